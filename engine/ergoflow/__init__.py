@@ -1,0 +1,20 @@
+"""Ensembles of power-law Stokes flow driven by transport noise.
+
+The names in `__all__` are the public interface. Every module inside the package is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+__all__ = ["load_job", "open_results", "run"]
+
+if TYPE_CHECKING:
+    from ergoflow.api import load_job, open_results, run
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, so that the command line can listen for signals before the slow imports.
+    if name in __all__:
+        return getattr(importlib.import_module("ergoflow.api"), name)
+    raise AttributeError(f"module 'ergoflow' has no attribute {name!r}")

@@ -1,0 +1,38 @@
+"""The errors that reach a user as one line, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from traceback import extract_tb
+
+
+class InputError(ValueError):
+    """Bad input. The arguments are the file, the key if there is one, and the cause."""
+
+    def __str__(self) -> str:
+        return ": ".join(str(part) for part in self.args if part)
+
+
+class RunError(RuntimeError):
+    """A run cannot go on, for a reason that is no fault of its input or of our code."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The nearest of the known words, or else all of them, as the end of a message."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if close:
+        return f"did you mean {by_lower_case[close[0]]}?"
+    return "choose from " + (", ".join(by_lower_case.values()) or "nothing")
+
+
+def describe(error: BaseException) -> str:
+    """One line for any error. An unforeseen one says where it arose."""
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory. {error}".strip()
+    text = " ".join(str(error).split())[-500:]
+    places = [f" in {Path(f.filename).name}:{f.lineno}" for f in extract_tb(error.__traceback__)]
+    hint = "ERGOFLOW_TRACEBACK=1 shows more"
+    return f"{type(error).__name__}{''.join(places[-1:])}: {text} ({hint})"

@@ -1,0 +1,1 @@
+"""The scheme in Firedrake and PETSc, on one group of ranks."""

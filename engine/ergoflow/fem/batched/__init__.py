@@ -1,0 +1,1 @@
+"""Many samples at once, one to a SIMD lane."""

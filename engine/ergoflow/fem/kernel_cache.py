@@ -1,0 +1,82 @@
+"""Compiled kernels, shared between runs and kept apart within one.
+
+Each rank of a group looks in PyOP2's cache by itself. If anyone else writes there between two of
+those looks, the group hangs, or files one kernel under another's key. So each rank gets a private
+copy, and new kernels go back to the shared cache by atomic renames.
+"""
+
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+from pyop2.configuration import configuration
+
+
+@cache
+def _machine() -> str:
+    """Kernels are compiled for the CPU at hand, and unlike nodes may share a home folder."""
+    description = [platform.machine(), platform.processor(), sys.prefix]
+    with suppress(OSError):
+        first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        wanted = ("model", "flags", "Features", "CPU part", "cpu family", "vendor_id")
+        description += [line for line in first_core if line.startswith(wanted)]
+    return hashlib.sha256("\n".join(description).encode()).hexdigest()[:16]
+
+
+def shared_folder() -> Path:
+    # Firedrake points XDG_CACHE_HOME into its own prefix when the user has not set it.
+    home = os.environ.get("XDG_CACHE_HOME", sys.prefix)
+    base = Path.home() / ".cache" if home.startswith(sys.prefix) else Path(home)
+    return Path(os.environ.get("ERGOFLOW_CACHE") or base / "ergoflow") / "kernels" / _machine()
+
+
+def _libraries(folder: Path) -> dict[Path, bytes]:
+    with suppress(OSError):
+        return {path.relative_to(folder): path.read_bytes() for path in folder.glob("*/*.so")}
+    return {}
+
+
+def _publish(libraries: dict[Path, bytes], folder: Path) -> None:
+    for name, content in libraries.items():
+        # A cache that cannot be written only makes the next start slower.
+        with suppress(OSError):
+            if not (folder / name).exists():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                with tempfile.NamedTemporaryFile(dir=folder, suffix=".tmp", delete=False) as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+                Path(file.name).replace(folder / name)
+
+
+def private_folder() -> Path:
+    return Path(configuration["cache_dir"])
+
+
+def share_kernels() -> None:
+    _publish(_libraries(private_folder()), shared_folder())
+
+
+@contextmanager
+def private_cache(comm: MPI.Comm) -> Iterator[None]:
+    """For a communicator that has compiled nothing yet."""
+    alike = len(set(comm.allgather(_machine()))) == 1
+    libraries = comm.bcast(_libraries(shared_folder()) if alike and comm.rank == 0 else {})
+    previous = configuration["cache_dir"]
+    with tempfile.TemporaryDirectory(prefix="ergoflow-", ignore_cleanup_errors=True) as folder:
+        for name, content in libraries.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+        configuration["cache_dir"] = folder
+        try:
+            yield
+            share_kernels()
+        finally:
+            configuration["cache_dir"] = previous

@@ -1,0 +1,66 @@
+"""A job's mesh in Firedrake, spread over a group of ranks."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from FIAT import create_quadrature, ufc_simplex
+from firedrake import mesh as firedrake_mesh
+from firedrake.cython import dmcommon
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
+
+# Without an overlap, a rank's unknowns are exactly those of its own cells.
+DISTRIBUTION = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+
+
+class _SortedTetrahedra(firedrake_mesh.MeshTopology):
+    """Orders a cell's corners as the job's mesh does, where Firedrake would follow the partition.
+
+    Quadrature rules on tetrahedra are not symmetric, so the order decides where their points lie.
+    """
+
+    points: np.ndarray
+
+    @cached_property
+    def cell_closure(self) -> np.ndarray:
+        plex = self.topology_dm
+        _, numbers = KDTree(self.points).query(plex.getCoordinatesLocal().array_r.reshape(-1, 3))
+        section = PETSc.Section().create(comm=plex.comm)
+        section.setChart(*plex.getChart())
+        for vertex, number in zip(range(*plex.getDepthStratum(0)), numbers.tolist(), strict=True):
+            section.setDof(vertex, 1)
+            section.setOffset(vertex, number)
+        entities = np.array([4, 6, 4, 1], dtype=PETSc.IntType)
+        return dmcommon.closure_ordering(plex, section, self._cell_numbering, entities)
+
+
+class Triangulation:
+    """The arrays describe this rank's cells, with their corners in Firedrake's order."""
+
+    def __init__(self, mesh: Mesh, comm: MPI.Comm) -> None:
+        self.comm, self.dimension = comm, mesh.dimension
+        plex = firedrake_mesh.plex_from_cell_list(mesh.dimension, mesh.cells, mesh.points, comm)
+        if mesh.dimension == 2:
+            self.mesh = fd.Mesh(plex, comm=comm, distribution_parameters=DISTRIBUTION)
+        else:
+            topology = _SortedTetrahedra(
+                plex, name="topology", reorder=True, distribution_parameters=DISTRIBUTION, comm=comm
+            )
+            topology.points = mesh.points
+            self.mesh = firedrake_mesh.make_mesh_from_mesh_topology(topology, "mesh")
+        coordinates = self.mesh.coordinates
+        self.corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+        self.volumes = volumes(self.corners)
+        self.gradients = barycentric_gradients(self.corners)
+        # Each cell's number in the job's mesh.
+        _, self.cells = KDTree(mesh.corners.mean(axis=1)).query(self.corners.mean(axis=1))
+
+    def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Firedrake's default rule: barycentric points, and weights that sum to one."""
+        rule = create_quadrature(ufc_simplex(self.dimension), degree)
+        points, weights = np.array(rule.get_points()), np.array(rule.get_weights())
+        return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()

@@ -1,0 +1,137 @@
+"""From a job file's bytes, as users save and type them, to its settings."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from ergoflow.errors import InputError, suggestion
+from ergoflow.job.schema import Settings, Table
+
+MAX_BYTES = 10_000_000
+# What a line that TOML rejects may look like, and what to say of it.
+HABITS = [
+    (r"[“”‘’„]", 'it has curly quotes; type straight ones, "like these"'),
+    (r"=[^\"']*[−–]", "it has a Unicode minus or dash; type a plain -"),
+    (r"=[^\"'\[]*\d,\d|\d,0\d", "write a decimal point and no decimal comma or thousands separator"),
+    (r"\\", "write a path with /, not with backslashes"),
+    (r"=[^\"']*((?<!\d)\.\d|\d\.(?!\d))", "a decimal point needs a digit on both sides, as in 0.5"),
+    (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
+    (r"=[^\"']*([*/^]|[a-df-zA-DF-Z])", 'put formulas and names in quotes, as in "2**-8"'),
+]
+EXPECTED = {
+    "list_type": "a list in [ ]",
+    "model_type": "a table",
+    "dict_type": "a table",
+    "string_type": "text in quotes",
+}
+
+
+def read_settings(path: Path, overrides: Mapping[str, Any]) -> Settings:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(path, f"cannot read the job: {error.strerror}") from None
+    if content.startswith(b"\x89HDF"):
+        raise InputError(path, "this is a results file, not a job")
+    if len(content) > MAX_BYTES:
+        raise InputError(path, f"a job file may have at most {MAX_BYTES:,} bytes")
+    return parse_settings(_decode(content), path, overrides)
+
+
+def parse_settings(text: str, source: Path, overrides: Mapping[str, Any] | None = None) -> Settings:
+    tables = _parse_toml(text, source)
+    for key, value in (overrides or {}).items():
+        *parents, last = key.split(".")
+        table = tables
+        for parent in parents:
+            table = table.setdefault(parent, {})
+            if not isinstance(table, dict):
+                raise InputError(source, key, f"{parent} is not a table")
+        table[last] = value
+    try:
+        return Settings.model_validate(tables)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, and the spelling is the cause.
+        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(source, *_explain(first)) from None
+
+
+def parse_override(assignment: str) -> tuple[str, Any]:
+    """`table.key=VALUE`, where a VALUE that is not TOML counts as text."""
+    key, equals, value = assignment.partition("=")
+    if not equals or "." not in key:
+        raise InputError("--set", f"{assignment!r} is not of the form table.key=VALUE")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+        text = content.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", errors="replace")
+    return re.sub("\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+
+
+def _parse_toml(text: str, source: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(source, "lists are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r" \(at line (\d+), column \d+\)", str(error))
+        lines = text.split("\n")
+        number = int(place[1]) if place else len(text.rstrip().split("\n"))
+        line = lines[number - 1].split("#")[0].strip()
+        cause = str(error)[: place.start()] if place else str(error)
+        if cause.startswith(("Cannot overwrite", "Cannot declare")):
+            cause = "it is given twice"
+        else:
+            cause = next((hint for habit, hint in HABITS if re.search(habit, line)), cause)
+        key = ""
+        if assigned := re.match(r"([\w.-]+)\s*=", line):
+            headers = re.findall(r"^\s*\[([\w.]+)\]", "\n".join(lines[:number]), re.MULTILINE)
+            key = ".".join([*headers[-1:], assigned[1]])
+        raise InputError(source, key, f"line {number}, {line[:70]!r}, is not TOML: {cause}") from None
+
+
+def _tables() -> dict[str, type[Table]]:
+    kinds = {name: field.annotation for name, field in Settings.model_fields.items()}
+    return {name: kind for name, kind in kinds.items() if kind and hasattr(kind, "model_fields")}
+
+
+def _explain(fault: ErrorDetails) -> tuple[str, str]:
+    """The key and the cause of one of pydantic's findings."""
+    names = [part for part in fault["loc"] if isinstance(part, str)]
+    key = ".".join(names)
+    error = fault.get("ctx", {}).get("error")
+    if isinstance(error, InputError):
+        return ".".join([*names, error.args[0]]), error.args[1]
+    if error is not None:
+        return key, str(error)
+    if fault["type"] == "missing":
+        return key, "this table is required" if len(names) == 1 else "this key is required"
+    if fault["type"] == "extra_forbidden":
+        for table, kind in _tables().items():
+            if names[-1] in kind.model_fields:
+                return key, f"unknown here; did you mean {table}.{names[-1]}?"
+        known = _tables()[names[0]].model_fields if len(names) > 1 else Settings.model_fields
+        return key, f"unknown {'key' if len(names) > 1 else 'table'}; {suggestion(names[-1], known)}"
+    if fault["type"] in EXPECTED:
+        return key, f"expected {EXPECTED[fault['type']]}, not {fault['input']!r:.60}"
+    if fault["type"] == "too_short":
+        return key, "the list is empty"
+    if fault["type"] == "too_long":
+        return key, f"the limit is {fault['ctx']['max_length']:,} entries"
+    return key, f"{fault['input']!r:.60} {fault['msg'].removeprefix('Input ')}"

@@ -1,0 +1,48 @@
+"""The kinds of value that a job's keys take."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator
+
+from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
+
+
+def _formula(value: Any, variables: Sequence[str]) -> Formula:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError(f"expected a number or a formula in quotes, not {value!r:.60}")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{value} is not finite")
+    return Formula.parse(str(value), variables)
+
+
+def _number(value: Any) -> float:
+    number = float(_formula(value, ())({}))
+    if not math.isfinite(number):
+        raise ValueError(f"{value!r:.60} is not finite")
+    return number
+
+
+def _whole(value: Any) -> int:
+    if type(value) is int:
+        return value
+    number = _number(value)
+    if not number.is_integer():
+        raise ValueError(f"expected a whole number, not {value!r:.60}")
+    return int(number)
+
+
+def _formula_in(*variables: str) -> Callable[[Any], Formula]:
+    return lambda value: _formula(value, variables)
+
+
+_as_text = PlainSerializer(lambda formula: formula.text)
+
+OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Component = Annotated[Formula, PlainValidator(_formula_in(*COORDINATES)), _as_text]
+Integrand = Annotated[
+    Formula, PlainValidator(_formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES)), _as_text
+]

@@ -1,0 +1,70 @@
+"""Piecewise polynomials by their values at nodes."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ergoflow.mesh.simplicial import Mesh, label_rows
+
+
+def lattice(dimension: int, degree: int) -> np.ndarray:
+    """The barycentric multi-indices α with |α| = degree."""
+    every = itertools.product(range(degree, -1, -1), repeat=dimension + 1)
+    return np.array([alpha for alpha in every if sum(alpha) == degree])
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Those of a degree on each cell, with or without the bubble λ₀⋯λ_d."""
+
+    degree: int
+    continuous: bool = True
+    bubble: bool = False
+
+    def multi_index(self, dimension: int) -> np.ndarray:
+        indices = lattice(dimension, self.degree)
+        return np.vstack([indices, np.ones(dimension + 1, dtype=int)]) if self.bubble else indices
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """On each cell, the monomials λ^α span the space, and the nodes lie at λ = α/|α|."""
+
+    points: np.ndarray  # [node, axis]
+    cells: np.ndarray  # [cell, node of the cell]
+    multi_index: np.ndarray  # [node of the cell, corner]
+
+    @classmethod
+    def on(cls, mesh: Mesh, polynomials: Polynomials) -> "Nodes":
+        """Number the nodes. In a continuous space the mesh's points come first, in their order."""
+        alpha = polynomials.multi_index(mesh.dimension)
+        if polynomials.continuous:
+            keys = np.where(alpha > 0, mesh.cells[:, None] * (alpha.max() + 1) + alpha, -1)
+            labels = label_rows(np.sort(keys, axis=2).reshape(-1, alpha.shape[1]))
+        else:
+            labels = np.arange(len(mesh.cells) * len(alpha))
+        cells = labels.reshape(len(mesh.cells), len(alpha))
+        points = np.empty((labels.max() + 1, mesh.dimension))
+        for k, weights in enumerate(alpha / alpha.sum(axis=1, keepdims=True)):
+            # Measured from a corner, a node on the wall y = 0.3 has y == 0.3 exactly.
+            corner = mesh.corners[:, weights.argmax()]
+            points[cells[:, k]] = corner + weights @ (mesh.corners - corner[:, None])
+        return cls(points, cells, alpha)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def degree(self) -> int:
+        return int(self.multi_index.sum(axis=1).max())
+
+    def basis(self, barycentric: np.ndarray) -> np.ndarray:
+        """A cell's nodal basis at points: [..., corner] gives [..., node of the cell]."""
+        alpha = self.multi_index
+
+        def monomials(at: np.ndarray) -> np.ndarray:
+            return np.prod(at[..., None, :] ** alpha, axis=-1)
+
+        vandermonde = monomials(alpha / alpha.sum(axis=1, keepdims=True))
+        return monomials(barycentric) @ np.linalg.inv(vandermonde)

@@ -1,0 +1,1 @@
+"""Split the communicator, hand out blocks, reduce, checkpoint and stop."""

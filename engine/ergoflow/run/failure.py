@@ -1,0 +1,61 @@
+"""One rank's error ends the run, with one message, and nothing hangs."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from ergoflow.errors import InputError, RunError, describe
+from ergoflow.run.mailbox import ROOT, Mailbox, Word, idle_barrier
+
+T = TypeVar("T")
+
+
+class RankError(Exception):
+    """The root has heard that another rank crashed."""
+
+
+def agreed(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Every rank runs `action`. An InputError or RunError on any is then raised on all."""
+    fault: Exception | None = None
+    try:
+        result = action()
+    except (InputError, RunError) as error:
+        fault = error
+    idle_barrier(comm)
+    for first in filter(None, comm.allgather(fault)):
+        first.on_every_rank = True
+        raise first
+    return result
+
+
+def abort(comm: MPI.Comm, error: BaseException) -> None:
+    message = str(error) if isinstance(error, RankError) else f"rank {comm.rank}: {describe(error)}"
+    if os.environ.get("ERGOFLOW_TRACEBACK"):
+        traceback.print_exception(error)
+    if comm.rank != ROOT:
+        # The root saves and speaks for all, unless it is stuck waiting for this rank.
+        mailbox = Mailbox(comm)
+        mailbox.send(ROOT, Word.CRASHED, message)
+        deadline = time.monotonic() + 3 + 0.3 * min(comm.rank, 10)
+        while time.monotonic() < deadline:
+            list(mailbox.poll())
+            time.sleep(0.01)
+    print(f"ergoflow: {message}", file=sys.stderr, flush=True)
+    comm.Abort(1)
+
+
+@contextmanager
+def aborting(comm: MPI.Comm) -> Iterator[None]:
+    """An error that the other ranks do not know of would leave them waiting for ever."""
+    try:
+        yield
+    except BaseException as error:
+        if comm.size > 1 and not getattr(error, "on_every_rank", False):
+            abort(comm, error)
+        raise

@@ -1,0 +1,61 @@
+"""How a job is run, and how that ended. None of this changes its numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ergoflow.errors import InputError
+from ergoflow.job.job import Job
+from ergoflow.run.stopping import Stop
+from ergoflow.sampling.block import Shard
+from ergoflow.sampling.ledger import Ledger
+
+CELLS_PER_RANK = 8  # with fewer, a partition can leave a rank empty, and Firedrake hangs
+
+
+@dataclass(frozen=True)
+class Progress:
+    steps: int
+    total_steps: int
+    share: float  # of the time that the whole run will take, roughly
+
+
+@dataclass(frozen=True)
+class Options:
+    output: Path
+    ranks_per_trajectory: int = 1
+    shard: Shard = field(default_factory=Shard)
+    checkpoint_every: float = 300.0
+    overwrite: bool = False
+    stop: Stop = field(default_factory=Stop)
+    # Only the root calls these.
+    on_progress: Callable[[Progress], None] = lambda progress: None
+    on_warning: Callable[[str], None] = lambda text: None
+
+    def check(self, job: Job, ranks: int) -> None:
+        size, key = self.ranks_per_trajectory, "--ranks-per-trajectory"
+        if size < 1 or ranks % size:
+            raise job.error(key, f"groups of {size} do not divide the {ranks} rank(s) of this run")
+        if size > 1 and job.settings.solver.stepper == "batched":
+            raise job.error(
+                key,
+                'stepper = "batched" holds whole samples in the SIMD lanes of one core; '
+                'use one rank per trajectory, or stepper = "snes"',
+            )
+        if size > 1 and len(job.mesh.cells) < CELLS_PER_RANK * size:
+            cause = f"{len(job.mesh.cells)} cells are too few for {size} ranks"
+            raise job.error(key, f"{cause}; each needs {CELLS_PER_RANK}")
+        named = (job.settings.mesh.file, job.settings.ensemble.wiener_increments)
+        inputs = [job.folder / job.path.name, *(job.named_file(name) for name in named if name)]
+        if self.output.resolve() in [path.resolve() for path in inputs]:
+            raise InputError(self.output, "the output would replace an input; choose another")
+
+
+@dataclass(frozen=True)
+class Ending:
+    complete: bool
+    lost_samples: int
+    # The rest is on the root alone.
+    ledger: Ledger | None = None
+    untouched: bool = False  # the file held all that was asked for
+    seconds: list[dict[str, float]] = field(default_factory=list)  # for each group, by phase

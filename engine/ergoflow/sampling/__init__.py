@@ -1,0 +1,1 @@
+"""Brownian paths, trajectories and mergeable statistics, in NumPy alone."""

@@ -1,0 +1,50 @@
+"""The unit of work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TWIN = -1  # the sample whose increments are all zero
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples that advance together, one to a lane, through one case or several coupled ones."""
+
+    cases: tuple[str, ...]  # from coarse to fine
+    counted: tuple[str, ...]  # the others have these samples already, and run for their errors
+    samples: tuple[int, ...]
+
+    @property
+    def key(self) -> str:
+        return f"{self.cases[-1]}_{'twin' if self.samples == (TWIN,) else self.samples[0]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """A block that has taken `step` of its finest steps, saved in the mesh's own order."""
+
+    block: Block
+    step: int
+    state: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Shard i of n has the samples i, i + n, i + 2n, …"""
+
+    index: int = 0
+    count: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.index}/{self.count}"
+
+    @classmethod
+    def parse(cls, text: str) -> "Shard":
+        index, _, count = text.partition("/")
+        if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+            raise ValueError(f"{text!r} is not I/N with I from 0 to N − 1")
+        return cls(int(index), int(count))
+
+    def share(self, samples: int) -> range:
+        return range(self.index, samples, self.count)
