@@ -38,7 +38,10 @@ class Baseline:
 
         sigma, force = interpolant(settings.flow.noise[0]), interpolant(settings.flow.force)
         lid = interpolant(settings.boundary.get("top", []))
-        self.bcs = [fd.DirichletBC(space.sub(0), 0, (1, 2, 3)), fd.DirichletBC(space.sub(0), lid, 4)]
+        self.bcs = [
+            fd.DirichletBC(space.sub(0), 0, (1, 2, 3)),
+            fd.DirichletBC(space.sub(0), lid, 4),
+        ]
         self.new, self.old, self.dW = fd.Function(space), fd.Function(velocities), fd.Constant(0)
         u, pressure = fd.split(self.new)
         xi, q = fd.TestFunctions(space)

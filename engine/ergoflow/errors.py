@@ -1,20 +1,34 @@
 """The errors that reach a user as one line, without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from traceback import extract_tb
 
 
-class InputError(ValueError):
+class ForeseenError(Exception):
+    on_every_rank = False  # if so, the ranks can leave together, and need not abort
+
+
+class InputError(ForeseenError, ValueError):
     """Bad input. The arguments are the file, the key if there is one, and the cause."""
 
     def __str__(self) -> str:
         return ": ".join(str(part) for part in self.args if part)
 
 
-class RunError(RuntimeError):
+class RunError(ForeseenError, RuntimeError):
     """A run cannot go on, for a reason that is no fault of its input or of our code."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """For a file or folder that the user has named."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(path, f"cannot write there: {error.strerror or error}") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -28,7 +42,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def describe(error: BaseException) -> str:
     """One line for any error. An unforeseen one says where it arose."""
-    if isinstance(error, InputError | RunError):
+    if isinstance(error, ForeseenError):
         return str(error)
     if isinstance(error, MemoryError):
         return f"out of memory. {error}".strip()

@@ -134,7 +134,9 @@ class Discretisation:
         entries = np.zeros((len(modes), self.mass.nnz))
         for k, mode in enumerate(modes):
             sigma = self._data(f"flow.noise[{k}]", mode)
-            entries[k] = owned_rows(transport(sigma, w, xi) * self.dx(degree=self._data_degree)).data
+            entries[k] = owned_rows(
+                transport(sigma, w, xi) * self.dx(degree=self._data_degree)
+            ).data
         return entries
 
     @cached_property

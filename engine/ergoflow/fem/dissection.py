@@ -68,7 +68,9 @@ class _Dissection:
 
     def eliminate(self, cells: np.ndarray) -> tuple[int, np.ndarray]:
         """Append the fronts of these cells. Gives the last one's number and Schur complement."""
-        parts = [self.eliminate(half) for half in self.halves(cells)] if len(cells) > self.leaf else []
+        parts = (
+            [self.eliminate(half) for half in self.halves(cells)] if len(cells) > self.leaf else []
+        )
         touched = self.unknowns[cells]
         members, counts = np.unique(touched[touched >= 0], return_counts=True)
         ready = counts == self.cell_counts[members]
@@ -91,7 +93,9 @@ class _Dissection:
         pivots = np.concatenate([velocities, safe])
         rest = np.setdiff1d(np.arange(len(members)), pivots)
         children = tuple(k for k, _ in parts)
-        self.fronts.append(Front(members[pivots], members[rest], cells[: 0 if parts else None], children))
+        self.fronts.append(
+            Front(members[pivots], members[rest], cells[: 0 if parts else None], children)
+        )
         return len(self.fronts) - 1, _schur(matrix, pivots, rest)
 
     def _add_couplings(self, matrix: np.ndarray, members: np.ndarray) -> None:
@@ -105,7 +109,9 @@ class _Dissection:
             couplings.data[entries[here]] = 0
 
     @staticmethod
-    def _safe(matrix: np.ndarray, velocities: np.ndarray, pressures: np.ndarray, last: bool) -> np.ndarray:
+    def _safe(
+        matrix: np.ndarray, velocities: np.ndarray, pressures: np.ndarray, last: bool
+    ) -> np.ndarray:
         if not len(pressures):
             return pressures
         complement = -_schur(matrix, velocities, pressures)

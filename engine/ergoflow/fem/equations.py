@@ -24,7 +24,9 @@ class StepEquations:
         self._linear = saddle.matrix(saddle.linear_entries)
         self.jacobian = saddle.matrix([*saddle.linear_entries, self._stress_entries])
         self._rhs, self._work = self._linear.createVecs()
-        self._lifts = np.array([saddle.lift(mode) for mode in d.noise]).reshape(len(d.noise), saddle.split)
+        self._lifts = np.array([saddle.lift(mode) for mode in d.noise]).reshape(
+            len(d.noise), saddle.split
+        )
 
     def pose(self, case: Case, old: PETSc.Vec, dW: np.ndarray) -> None:
         d, saddle = self.discretisation, self.saddle

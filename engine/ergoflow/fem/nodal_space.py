@@ -47,7 +47,9 @@ class NodalSpace:
         numbers = np.zeros(self.scalars.node_set.total_size, dtype=np.int64)
         for k, node in enumerate(self.tabulate(barycentric)[0].argmax(axis=0)):
             position = barycentric[node] @ triangulation.corners
-            nearest = np.abs(nodes.points[candidates] - position[:, None]).sum(axis=2).argmin(axis=1)
+            nearest = (
+                np.abs(nodes.points[candidates] - position[:, None]).sum(axis=2).argmin(axis=1)
+            )
             numbers[self.cell_nodes[:, k]] = candidates[np.arange(len(candidates)), nearest]
         return numbers
 

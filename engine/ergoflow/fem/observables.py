@@ -96,7 +96,9 @@ class Observables:
         for axis in (None, *range(self.velocity.components)):
             names = [u if axis is None else f"d{u}_d{COORDINATES[axis]}" for u in VELOCITIES]
             if needed.intersection(names):
-                values.update(zip(names, rule.at_points(velocity, axis).swapaxes(0, 1), strict=False))
+                values.update(
+                    zip(names, rule.at_points(velocity, axis).swapaxes(0, 1), strict=False)
+                )
         shape = len(rule.points), velocity.shape[1]
         integrands = (np.broadcast_to(f(values), shape) for f in self._integrands.values())
         return np.array([rule.integrate(integrand) for integrand in integrands])

@@ -79,7 +79,9 @@ class Saddle:
 
     def linear_values(self, scalar_entries: np.ndarray, pressure_scale: float) -> np.ndarray:
         """For `linear_entries`, given the velocity block of one component."""
-        return np.concatenate([scalar_entries[self._scalar_source], pressure_scale * self._coupling])
+        return np.concatenate(
+            [scalar_entries[self._scalar_source], pressure_scale * self._coupling]
+        )
 
     def lift(self, scalar_entries: np.ndarray) -> np.ndarray:
         """What the boundary data contribute to the free rows of a velocity block."""

@@ -98,13 +98,17 @@ def _size(job: Job) -> None:
     numbers = {
         "time.step": sum(12 * series * case.steps for case in cases),
         "ensemble.samples": sum(4 * series * case.samples for case in cases),
-        "observe.keep_paths": sum(min(observe.keep_paths, c.samples) * kept * c.steps for c in cases),
+        "observe.keep_paths": sum(
+            min(observe.keep_paths, c.samples) * kept * c.steps for c in cases
+        ),
         "observe.snapshots": sum(6 * field * (len(case.snapshots) + 2) for case in cases),
     }
     size = 8 * sum(numbers.values())
     if size > MAX_RESULTS_BYTES:
         cause = f"the results would take {size / 1e9:,.0f} GB; the limit is "
-        raise job.error(max(numbers, key=numbers.__getitem__), f"{cause}{MAX_RESULTS_BYTES / 1e9:g} GB")
+        raise job.error(
+            max(numbers, key=numbers.__getitem__), f"{cause}{MAX_RESULTS_BYTES / 1e9:g} GB"
+        )
 
 
 def _probes(job: Job) -> None:

@@ -17,7 +17,10 @@ MAX_BYTES = 10_000_000
 HABITS = [
     (r"[“”‘’„]", 'it has curly quotes; type straight ones, "like these"'),
     (r"=[^\"']*[−–]", "it has a Unicode minus or dash; type a plain -"),
-    (r"=[^\"'\[]*\d,\d|\d,0\d", "write a decimal point and no decimal comma or thousands separator"),
+    (
+        r"=[^\"'\[]*\d,\d|\d,0\d",
+        "write a decimal point and no decimal comma or thousands separator",
+    ),
     (r"\\", "write a path with /, not with backslashes"),
     (r"=[^\"']*((?<!\d)\.\d|\d\.(?!\d))", "a decimal point needs a digit on both sides, as in 0.5"),
     (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
@@ -103,7 +106,9 @@ def _parse_toml(text: str, source: Path) -> dict[str, Any]:
         if assigned := re.match(r"([\w.-]+)\s*=", line):
             headers = re.findall(r"^\s*\[([\w.]+)\]", "\n".join(lines[:number]), re.MULTILINE)
             key = ".".join([*headers[-1:], assigned[1]])
-        raise InputError(source, key, f"line {number}, {line[:70]!r}, is not TOML: {cause}") from None
+        raise InputError(
+            source, key, f"line {number}, {line[:70]!r}, is not TOML: {cause}"
+        ) from None
 
 
 def _tables() -> dict[str, type[Table]]:
@@ -127,7 +132,10 @@ def _explain(fault: ErrorDetails) -> tuple[str, str]:
             if names[-1] in kind.model_fields:
                 return key, f"unknown here; did you mean {table}.{names[-1]}?"
         known = _tables()[names[0]].model_fields if len(names) > 1 else Settings.model_fields
-        return key, f"unknown {'key' if len(names) > 1 else 'table'}; {suggestion(names[-1], known)}"
+        return (
+            key,
+            f"unknown {'key' if len(names) > 1 else 'table'}; {suggestion(names[-1], known)}",
+        )
     if fault["type"] in EXPECTED:
         return key, f"expected {EXPECTED[fault['type']]}, not {fault['input']!r:.60}"
     if fault["type"] == "too_short":

@@ -135,7 +135,9 @@ class EnsembleTable(Table):
 
 class ObserveTable(Table):
     probes: Annotated[
-        list[list[Number]], _listed("one for each point, as in [[0.5, 0.75]]"), Field(max_length=500)
+        list[list[Number]],
+        _listed("one for each point, as in [[0.5, 0.75]]"),
+        Field(max_length=500),
     ] = []
     keep_paths: Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)] = 100
     snapshots: Annotated[list[Number], OneOrMore, Field(max_length=10_000)] = []

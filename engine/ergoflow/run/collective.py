@@ -21,7 +21,9 @@ def _write_slabs(comm: MPI.Comm, dataset: h5py.Dataset, array: np.ndarray | None
         bounds = rows * np.arange(comm.size + 1) // comm.size
         start, count = first + bounds[comm.rank], np.diff(bounds)[comm.rank]
         slab = np.empty((count, *dataset.shape[1:]), dataset.dtype)
-        comm.Scatterv(None if array is None else [array[first : first + rows], np.diff(bounds) * row], slab)
+        comm.Scatterv(
+            None if array is None else [array[first : first + rows], np.diff(bounds) * row], slab
+        )
 
         # h5py's indexing skips an empty slab, and its rank would then miss the collective call.
         in_file = dataset.id.get_space()

@@ -1,6 +1,5 @@
 """A run from start to finish, on every rank."""
 
-import os
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -26,28 +25,14 @@ from ergoflow.store.resuming import resume
 from ergoflow.store.tree import Tree
 
 OpenScheme = Callable[[Job, MPI.Comm], AbstractContextManager[Scheme]]
-# How many tasks a launcher says that it started.
-LAUNCHED = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
-
-
-def world() -> MPI.Intracomm:
-    """All the ranks that were launched, provided that they know of each other."""
-    if not MPI.Is_initialized():
-        MPI.Init_thread()
-    for name in LAUNCHED:
-        tasks = os.environ.get(name, "1")
-        if MPI.COMM_WORLD.size == 1 and tasks.isdecimal() and int(tasks) > 1:
-            raise InputError(
-                f"the launcher started {tasks} separate runs of one rank each, not one run of "
-                f"{tasks} ranks ({name}); use srun --mpi=pmix, or the mpiexec of this environment"
-            )
-    return MPI.COMM_WORLD
 
 
 class Books:
     """The ledger and its file, which the root alone holds."""
 
-    def __init__(self, job: Job, options: Options, output: Output, ranks: int, clock: Clock) -> None:
+    def __init__(
+        self, job: Job, options: Options, output: Output, ranks: int, clock: Clock
+    ) -> None:
         self.output, self._ranks, self._clock = output, ranks, clock
         self.is_new = options.overwrite or not output.path.exists()
         if self.is_new:
@@ -56,7 +41,9 @@ class Books:
             self.ledger, self.untouched = resume(job, options.shard, output.path)
         self._billed = options.stop.started
         if not output.locked:
-            options.on_warning(f"{output.path}: its file system has no locks; start no second run on it")
+            options.on_warning(
+                f"{output.path}: its file system has no locks; start no second run on it"
+            )
 
     def tree(self, complete: bool) -> Tree:
         now = time.monotonic()
@@ -88,7 +75,9 @@ def _finish(comm: MPI.Comm, books: Books | None) -> None:
     agreed(comm, lambda: books and tree and books.output.adopt(tree))
 
 
-def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm, open_scheme: OpenScheme) -> Ending:
+def run_ensemble(
+    job: Job, options: Options, comm: MPI.Intracomm, open_scheme: OpenScheme
+) -> Ending:
     comm, clock = comm.Dup(), Clock(options.stop.started)
     # The stack is outside, so that a rank that fails aborts before it cleans up.
     with ExitStack() as stack, aborting(comm):
@@ -97,7 +86,9 @@ def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm, open_scheme: O
             options.check(job, comm.size)
             if comm.rank != ROOT:
                 return None
-            return Books(job, options, stack.enter_context(Output(options.output)), comm.size, clock)
+            return Books(
+                job, options, stack.enter_context(Output(options.output)), comm.size, clock
+            )
 
         books = agreed(comm, open_books)
         ledger = books.ledger if books else None
@@ -111,7 +102,9 @@ def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm, open_scheme: O
             if books:
                 for warning in job.warnings[known:]:
                     options.on_warning(f"{job.path}: {warning}")
-                desk = Root(comm, books.ledger, scheme.stepper.width, options, clock, books.checkpoint)
+                desk = Root(
+                    comm, books.ledger, scheme.stepper.width, options, clock, books.checkpoint
+                )
             elif group.rank == 0:
                 desk = Worker(comm, options.stop, clock)
             clock.switch("solving")

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from mpi4py import MPI
 
-from ergoflow.errors import InputError, RunError, describe
+from ergoflow.errors import ForeseenError, describe
 from ergoflow.run.mailbox import ROOT, Mailbox, Word, idle_barrier
 
 T = TypeVar("T")
@@ -21,11 +21,11 @@ class RankError(Exception):
 
 
 def agreed(comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Every rank runs `action`. An InputError or RunError on any is then raised on all."""
-    fault: Exception | None = None
+    """Every rank runs `action`. A foreseen error on any is then raised on all."""
+    fault: ForeseenError | None = None
     try:
         result = action()
-    except (InputError, RunError) as error:
+    except ForeseenError as error:
         fault = error
     idle_barrier(comm)
     for first in filter(None, comm.allgather(fault)):

@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 SIGNALS = (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM)
@@ -22,8 +22,8 @@ class Stop:
     def _note(self, *_: object) -> None:
         self.signals += 1
 
-    def listen(self) -> None:
-        for number in SIGNALS:
+    def listen(self, numbers: Iterable[int] = SIGNALS) -> None:
+        for number in numbers:
             signal.signal(number, self._note)
 
     @contextmanager

@@ -1,6 +1,7 @@
 """The unit of work."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -48,3 +49,7 @@ class Shard:
 
     def share(self, samples: int) -> range:
         return range(self.index, samples, self.count)
+
+    def output(self, whole: Path) -> Path:
+        """The shard's file, beside that of the whole run."""
+        return whole.with_name(f"{whole.stem}.shard-{self.index}-of-{self.count}{whole.suffix}")

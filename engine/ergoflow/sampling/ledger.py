@@ -51,7 +51,9 @@ class Ledger:
         ledger = cls(job.resolved, job.file_digests, job.mesh, *nodes, shard)
         unknowns = job.velocity_nodes.points.size + len(job.pressure_nodes)
         for case in job.settings.cases:
-            record = Record.empty(case, ledger.quantities.width, len(job.settings.flow.noise), unknowns)
+            record = Record.empty(
+                case, ledger.quantities.width, len(job.settings.flow.noise), unknowns
+            )
             ledger.tallies[case.name] = Tally.of(job.settings, ledger.quantities, case, record)
         return ledger
 

@@ -55,7 +55,9 @@ class Trajectory:
 
     def _of_state(self, u: np.ndarray) -> np.ndarray:
         space = self.scheme.space
-        return np.concatenate([inner(u, self._mass_u)[None] / 2, space.probes(u), space.integrals(u)])
+        return np.concatenate(
+            [inner(u, self._mass_u)[None] / 2, space.probes(u), space.integrals(u)]
+        )
 
     def advance(self) -> None:
         state, space, n, live = self.state, self.scheme.space, self.n, self.live

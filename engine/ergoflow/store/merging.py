@@ -25,7 +25,9 @@ def combine(paths: Sequence[Path], partial: bool) -> Ledger:
         if total is not None:
             _check_fit(ledger, path, total, paths[0], partial)
         if ledger.shard.index in seen:
-            raise InputError(path, f"shard {ledger.shard} is doubled: so is {seen[ledger.shard.index]}")
+            raise InputError(
+                path, f"shard {ledger.shard} is doubled: so is {seen[ledger.shard.index]}"
+            )
         seen[ledger.shard.index] = path
         if not (ledger.finished or partial):
             raise InputError(path, f"shard {ledger.shard} is unfinished; continue it, or {PARTIAL}")
@@ -48,7 +50,10 @@ def _check_fit(ledger: Ledger, path: Path, total: Ledger, first: Path, partial: 
         key, ours, theirs = changed
         raise InputError(path, key, f"it is of another job: {ours} here, but {theirs} in {first}")
     if ledger.shard.count != total.shard.count:
-        raise InputError(path, f"it is one of {ledger.shard.count} shards, but {first} is one of {total.shard.count}")
+        raise InputError(
+            path,
+            f"it is one of {ledger.shard.count} shards, but {first} is one of {total.shard.count}",
+        )
     if ledger.settings.levels != total.settings.levels and not partial:
         cause = f"it differs from that of {first}; extend the smaller shards, or {PARTIAL}"
         raise InputError(path, "ensemble.samples", cause)

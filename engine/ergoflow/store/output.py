@@ -32,7 +32,9 @@ class Output:
     def __enter__(self) -> Self:
         try:
             if self._target.exists() and not self._target.is_file():
-                raise InputError(self.path, "cannot write the results there: it is not a plain file")
+                raise InputError(
+                    self.path, "cannot write the results there: it is not a plain file"
+                )
             self._target.parent.mkdir(parents=True, exist_ok=True)
             self._acquire()
         except OSError as error:

@@ -62,7 +62,9 @@ class _Reader:
         return self.arrays[path].reshape(self.file[path].attrs["shape"])
 
     def nodes(self, name: str) -> Nodes:
-        return Nodes(*(self.arrays[f"/mesh/{name}/{n}"] for n in ("points", "cells", "multi_index")))
+        return Nodes(
+            *(self.arrays[f"/mesh/{name}/{n}"] for n in ("points", "cells", "multi_index"))
+        )
 
     def histograms(self, root: str) -> Iterator[tuple[str, Histogram]]:
         for path, counts in self.arrays.items():
@@ -90,7 +92,9 @@ class _Reader:
                 quantity.pick(averages[:, k])[:] = read(f"time_averages/{window}/{name}")
         errors = Rows(counted[:0], np.zeros((0, len(ERRORS))))
         if ledger.settings.observe.convergence:
-            errors = Rows(read("errors/sample"), np.column_stack([read(f"errors/{e}") for e in ERRORS]))
+            errors = Rows(
+                read("errors/sample"), np.column_stack([read(f"errors/{e}") for e in ERRORS])
+            )
         twin = None
         if f"{raw}/twin_series" in self.arrays:
             twin = Twin(self.raw(f"{raw}/twin_series"), self.raw(f"{raw}/twin_fields"))

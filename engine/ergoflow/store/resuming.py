@@ -22,7 +22,9 @@ def resume(job: Job, shard: Shard, path: Path) -> tuple[Ledger, bool]:
         key, ours, theirs = changed
         raise job.error(key, f"it is {ours} here, but {theirs} in {path}; {WAY_OUT}")
     if ledger.shard != shard:
-        raise InputError(path, "--shard", f"the file holds shard {ledger.shard}, not {shard}; {WAY_OUT}")
+        raise InputError(
+            path, "--shard", f"the file holds shard {ledger.shard}, not {shard}; {WAY_OUT}"
+        )
 
     pairs = list(zip(job.settings.cases, ledger.settings.cases, strict=True))
     if complete and all(now.samples <= before.samples for now, before in pairs):

@@ -49,7 +49,9 @@ class Outline:
                 if (scale := self.scale_of(path, axis)) != path:
                     h5py.h5ds.attach_scale(created[path].id, created[str(scale)].id, k)
         for path, attributes in self.attributes.items():
-            (created[path] if path in created else file.require_group(path)).attrs.update(attributes)
+            (created[path] if path in created else file.require_group(path)).attrs.update(
+                attributes
+            )
         return created
 
 
@@ -80,7 +82,11 @@ class Tree:
     @property
     def size(self) -> int:
         """An upper bound on the bytes of the file."""
-        text = sum(len(str(value)) for group in self.outline.attributes.values() for value in group.values())
+        text = sum(
+            len(str(value))
+            for group in self.outline.attributes.values()
+            for value in group.values()
+        )
         return sum(array.nbytes + 8192 for array in self.arrays.values()) + 4 * text + 65536
 
 

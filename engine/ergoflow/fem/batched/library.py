@@ -80,7 +80,9 @@ class Kernels:
 
     def call(self, name: str, rules: Rules, *arrays: np.ndarray) -> int:
         function = getattr(self._library, name)
-        return function(_address(self._problem), ctypes.byref(rules), self._work, *map(_address, arrays))
+        return function(
+            _address(self._problem), ctypes.byref(rules), self._work, *map(_address, arrays)
+        )
 
     def product(self, panels: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         sizes = map(ctypes.c_int64, panels.shape[:2])

@@ -27,7 +27,9 @@ class BatchedStepper:
     def __init__(self, saddle: Saddle) -> None:
         self._saddle, self._discretisation = saddle, saddle.discretisation
         d = self._discretisation
-        self.fronts = saddle.fronts(leaf=max(1, LEAF_UNKNOWNS * len(d.job.mesh.cells) // saddle.size))
+        self.fronts = saddle.fronts(
+            leaf=max(1, LEAF_UNKNOWNS * len(d.job.mesh.cells) // saddle.size)
+        )
         points = len(d.triangulation.rule(d.job.quadrature_degree)[1])
         self.width = self._width(points)
         nodes = d.velocity.cell_nodes.shape[1]
@@ -42,13 +44,17 @@ class BatchedStepper:
         linearisation = len(job.mesh.cells) * points * (2 + d.dimension * (d.dimension + 1))
         solver = 4 * (factor_entries(self.fronts) + linearisation) + 8 * d.mass.nnz
         columns = Quantities(job.settings, d.dimension).width + len(d.noise)
-        states = [(len(c.snapshots) + 16) * job.unknowns + columns * c.steps for c in job.settings.cases]
+        states = [
+            (len(c.snapshots) + 16) * job.unknowns + columns * c.steps for c in job.settings.cases
+        ]
         coupled = len(job.settings.levels) if job.settings.observe.convergence else 1
         lane = solver + 8 * coupled * max(states)
         for width in WIDTHS:
             if width * lane <= MEMORY_BOUND:
                 return width
-        cause = f"a sample takes {lane / 2**30:.1f} GiB, and a block may take {MEMORY_BOUND / 2**30:g}"
+        cause = (
+            f"a sample takes {lane / 2**30:.1f} GiB, and a block may take {MEMORY_BOUND / 2**30:g}"
+        )
         raise job.error("solver.stepper", f'{cause}; use "snes" for a job this large')
 
     @cached_property
@@ -91,17 +97,25 @@ class BatchedStepper:
                 self.kernels.call("dissipation_of", rules, midpoint, dissipation)
                 counts[1] = live
             else:
-                midpoint, pressure = np.zeros_like(velocity), np.zeros((d.pressure.owned, self.width))
+                midpoint, pressure = (
+                    np.zeros_like(velocity),
+                    np.zeros((d.pressure.owned, self.width)),
+                )
                 outputs = midpoint, pressure, dissipation, counts
                 self.kernels.call("step", rules, velocity, guess, dW, live, *outputs)
-            pressure -= inner(np.broadcast_to(d.pressure_weights[:, None], pressure.shape), pressure) / d.volume
+            pressure -= (
+                inner(np.broadcast_to(d.pressure_weights[:, None], pressure.shape), pressure)
+                / d.volume
+            )
             pressure /= case.step
         step = Step(midpoint, pressure, dissipation, *counts)
 
         unsolved = (step.outcome == Outcome.FAILED) | ~np.isfinite(dissipation)
         for lane in np.flatnonzero(live & unsolved):
             one = slice(lane, lane + 1)
-            retry = self._fallback.step(case, velocity[:, one], guess[:, one], dW[:, one], live[one])
+            retry = self._fallback.step(
+                case, velocity[:, one], guess[:, one], dW[:, one], live[one]
+            )
             midpoint[:, one], pressure[:, one] = retry.midpoint, retry.pressure
             dissipation[one] = retry.dissipation
             step.outcome[one] = np.maximum(retry.outcome, Outcome.RETRIED)

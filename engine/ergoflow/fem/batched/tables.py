@@ -79,7 +79,11 @@ def build_tables(saddle: Saddle, fronts: list[Front]) -> Tables:
     free_nodes = np.argsort(node_slots)[: saddle.split // dimension]
     numbered = sparse.csr_array((np.arange(d.mass.nnz) + 1, d.mass.indices, d.mass.indptr))
     scalar = numbered[free_nodes]
-    source, rows, columns = scalar.data - 1, node_slots[free_nodes][_rows(scalar)], node_slots[scalar.indices]
+    source, rows, columns = (
+        scalar.data - 1,
+        node_slots[free_nodes][_rows(scalar)],
+        node_slots[scalar.indices],
+    )
     upper = (columns >= rows) & (columns < unknowns)
     norm_mass = d.mass.data[source] * np.where(rows == columns, 0.5, 1) / d.volume
     divergence = d.divergence.tobsr(blocksize=(1, dimension))
@@ -108,7 +112,9 @@ def build_tables(saddle: Saddle, fronts: list[Front]) -> Tables:
     opens, opens_end, cells_end = _schedule(fronts)
     front = [storage.first, storage.k, storage.r, storage.rest_start, storage.start]
     in_cell = (cell_slots[..., None] + component).reshape(len(cells), -1)
-    cell_positions = [storage.positions(part[..., None], part[:, None]) for part in np.array_split(in_cell, 64)]
+    cell_positions = [
+        storage.positions(part[..., None], part[:, None]) for part in np.array_split(in_cell, 64)
+    ]
 
     return {
         "unknowns": unknowns,
@@ -144,6 +150,8 @@ def build_tables(saddle: Saddle, fronts: list[Front]) -> Tables:
         "opens": opens,
         "rest": np.concatenate(storage.rests),
         "cell_positions": np.concatenate(cell_positions),
-        "update_positions": np.concatenate([storage.positions(rest[:, None], rest).ravel() for rest in storage.rests]),
+        "update_positions": np.concatenate(
+            [storage.positions(rest[:, None], rest).ravel() for rest in storage.rests]
+        ),
         "entries": entries,
     }

@@ -1,0 +1,29 @@
+"""The `ergoflow` command."""
+
+import os
+import sys
+from contextlib import suppress
+
+from ergoflow.run.stopping import Stop
+
+
+def main() -> None:
+    stop, arguments = Stop(), sys.argv[1:]
+    del sys.argv[1:]  # Firedrake would hand them to PETSc as its options
+    if arguments[:1] == ["run"]:
+        stop.listen()  # before the slow imports, during which SIGUSR1 would kill the run
+    for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(threads, "1")
+    with suppress(ImportError):
+        import mpi4py
+
+        # Importing h5py would start MPI, which only the commands that solve need.
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+
+    from ergoflow.cli.app import command_line
+
+    sys.exit(command_line(arguments, stop))
+
+
+if __name__ == "__main__":
+    main()

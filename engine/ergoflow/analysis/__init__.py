@@ -1,0 +1,1 @@
+"""Estimates with errors, figures, the report and exports. None of it needs MPI or Firedrake."""

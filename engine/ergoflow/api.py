@@ -1,0 +1,106 @@
+"""The three public functions."""
+
+import importlib.util
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ergoflow.errors import InputError, RunError
+from ergoflow.job.job import Job
+from ergoflow.job.loading import load
+from ergoflow.run.options import Ending, Options
+from ergoflow.sampling.block import Shard
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+    from xarray import DataTree
+
+AnyPath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class RunStatus:
+    complete: bool  # if not, the same call continues the run
+    lost_samples: int
+
+
+def load_job(path: AnyPath, overrides: Mapping[str, Any] | None = None) -> Job:
+    """Read and check a job file. `overrides` is like {"ensemble.samples": 100}.
+
+    Bad input raises a ValueError that names the file, the key and the cause.
+    """
+    job = load(Path(path), overrides or {})
+    for warning in job.warnings:
+        warnings.warn(f"{job.path}: {warning}", stacklevel=2)
+    return job
+
+
+def run(
+    job: Job,
+    output: AnyPath,
+    comm: "MPI.Intracomm | None" = None,
+    *,
+    ranks_per_trajectory: int = 1,
+    shard: tuple[int, int] = (0, 1),
+    checkpoint_every: float = Options.checkpoint_every,
+    wall_time: float = math.inf,
+    overwrite: bool = False,
+) -> RunStatus:
+    """Run, continue or extend a job. Every rank of `comm`, by default the world, must call this.
+
+    The keywords are the options of `ergoflow run`, with durations in seconds. SIGUSR1, SIGINT and
+    SIGTERM save the run and return early.
+    """
+    if not isinstance(job, Job):
+        raise TypeError(f"run takes what load_job returns, not {type(job).__name__}")
+    try:
+        share = Shard.parse("/".join(map(str, shard)))
+    except ValueError as error:
+        raise InputError("shard", error) from None
+    options = Options(
+        Path(output),
+        ranks_per_trajectory,
+        share,
+        checkpoint_every,
+        overwrite,
+        on_warning=lambda text: warnings.warn(text, stacklevel=1),
+    )
+    options.stop.wall_time = wall_time
+    with options.stop.listening():
+        ending = execute(job, options, comm)
+    return RunStatus(ending.complete, ending.lost_samples)
+
+
+def open_results(path: AnyPath) -> "DataTree":
+    """A results file as labelled arrays in memory, in the file's own groups."""
+    from ergoflow.analysis.labelled import labelled
+
+    return labelled(Path(path))
+
+
+def require_stack() -> None:
+    missing = [n for n in ("firedrake", "petsc4py", "mpi4py") if not importlib.util.find_spec(n)]
+    if missing:
+        raise RunError(
+            f"solving needs {', '.join(missing)}, which this Python lacks. In a clone of ergoflow, "
+            "./with-env ergoflow ... builds all that is needed. Or install Firedrake with MUMPS "
+            "(www.firedrakeproject.org/install.html), and ergoflow into its environment"
+        )
+
+
+def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:
+    """Gives `run/` its scheme from `fem/`."""
+    require_stack()
+    from ergoflow.run.ensemble import run_ensemble
+    from ergoflow.run.world import world
+
+    def open_scheme(job: Job, group: "MPI.Comm") -> Any:
+        from ergoflow.fem.scheme import open_scheme  # Firedrake, only once there is work for it
+
+        return open_scheme(job, group)
+
+    return run_ensemble(job, options, world() if comm is None else comm, open_scheme)

@@ -1,0 +1,84 @@
+"""The commands, and how each way of ending becomes a message and a status."""
+
+import os
+import sys
+import time
+import traceback
+from typing import Annotated
+
+import typer
+
+from ergoflow import __version__
+from ergoflow.cli import inspecting, publishing, running, sharding, starting
+from ergoflow.cli.arguments import Invocation
+from ergoflow.cli.messages import Status, say
+from ergoflow.cluster.local import is_launched_by_us, launched_rank, tell_parent
+from ergoflow.errors import InputError, describe
+from ergoflow.run.stopping import Stop
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (
+    starting.init,
+    inspecting.check,
+    running.run,
+    inspecting.status,
+    sharding.submit,
+    sharding.merge,
+    publishing.report,
+    publishing.export,
+    inspecting.constants,
+):
+    app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"ergoflow {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def ergoflow(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Ensembles of power-law Stokes flow driven by transport noise.
+
+    \b
+    Example:
+      ergoflow init cavity.toml
+      ergoflow run cavity.toml -n auto
+      ergoflow report cavity.h5 -o report
+
+    Exit status: 0 done, 1 failed, 2 bad input, 3 finished but lost samples, 75 stopped early and
+    resumable.
+    """
+
+
+def command_line(arguments: list[str], stop: Stop) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    silent = arguments[:1] == ["run"] and launched_rank() > 0
+    status: int = Status.DONE
+    try:
+        app(arguments, prog_name="ergoflow", obj=Invocation(arguments, stop))
+    except SystemExit as leaving:
+        status = int(leaving.code or 0)
+    except Exception as error:
+        if os.environ.get("ERGOFLOW_TRACEBACK"):
+            traceback.print_exc()
+        status = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
+        if not silent:
+            say(describe(error))
+        elif not getattr(error, "on_every_rank", False):
+            time.sleep(2)  # the first rank to exit ends the others, and the root must speak first
+    sys.stdout.flush()
+    tell_parent(int(status))
+    return 0 if is_launched_by_us() else status

@@ -1,0 +1,67 @@
+"""Arguments that several commands share."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ergoflow.errors import InputError
+from ergoflow.run.stopping import Stop
+
+if TYPE_CHECKING:
+    from ergoflow.job.job import Job
+
+SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job's TOML file.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a key of the job; repeatable."),
+]
+ResultsFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--output", "-o", metavar="RESULTS.h5", help="The results. [default: the job's name, here]"
+    ),
+]
+GroupSize = Annotated[
+    int, typer.Option(metavar="K", min=1, help="Ranks that solve one trajectory together.")
+]
+CheckpointEvery = Annotated[
+    str, typer.Option(metavar="DURATION", help="The time between checkpoints.")
+]
+
+
+@dataclass(frozen=True)
+class Invocation:
+    arguments: list[str]
+    stop: Stop
+
+
+def duration(option: str, text: str) -> float:
+    """In seconds."""
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text.strip()):
+        parts = zip(clock.groups(default="0"), "dhms", strict=True)
+    elif re.fullmatch(r"(\d*\.?\d+[smhd])+", text.strip()):
+        parts = zip(re.findall(r"[\d.]+", text), re.findall("[smhd]", text), strict=True)
+    else:
+        bare = "has no unit, and SLURM would read it as minutes"
+        cause = bare if re.fullmatch(r"[\d.]+", text) else "is not a duration"
+        raise InputError(option, f"{text!r} {cause}; write 90s, 20m, 2h or HH:MM:SS")
+    seconds = sum(float(number) * SECONDS[unit] for number, unit in parts)
+    if not seconds:
+        raise InputError(option, "the duration must be above zero")
+    return seconds
+
+
+def load_job(path: Path, overrides: list[str] | None) -> "Job":
+    from ergoflow.job.loading import load
+    from ergoflow.job.reading import parse_override
+
+    return load(path, dict(map(parse_override, overrides or [])))
+
+
+def default_output(job: Path) -> Path:
+    return Path(f"{job.stem}.h5")

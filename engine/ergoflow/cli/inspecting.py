@@ -1,0 +1,94 @@
+"""`ergoflow check`, `status` and `constants`"""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ergoflow.cli import arguments
+from ergoflow.cli.messages import advise, clock, print_estimates, print_table, warn
+
+
+def check(job: arguments.JobFile, overrides: arguments.Overrides = None) -> None:
+    """Check a job and its files, and show its size. This needs no Firedrake.
+
+    \b
+    Example:
+      ergoflow check jobs/exp2-cavity.toml --set "mesh.cells=[24, 24]"
+    """
+    loaded = arguments.load_job(job, overrides)
+    settings, cases = loaded.resolved, loaded.settings.cases
+    shape = "triangles" if loaded.dimension == 2 else "tetrahedra"
+    element = f"{settings.mesh.element} of degree {settings.mesh.degree}"
+    print(f"{job}: {len(loaded.mesh.cells):,} {shape}, {element}, {loaded.unknowns:,} unknowns")
+    if settings.mesh.file:
+        print("sides:", ", ".join(loaded.domain.sides) or "none")
+    rows = [[c.name, f"{c.p:g}", f"{c.step:.6g}", f"{c.steps:,}", f"{c.samples:,}"] for c in cases]
+    print_table([["case", "p", "step", "steps", "samples"], *rows])
+    steps = sum(case.steps * (case.samples + 1) for case in cases)
+    modes, stepper = len(settings.flow.noise), settings.solver.stepper
+    print(f"{steps:,} steps with the twins; {modes} noise mode(s); stepper {stepper}", flush=True)
+    advise(loaded)
+
+
+def status(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="RESULTS.h5...", help="Results, checkpoints or shards.")
+    ],
+    steps: Annotated[
+        bool, typer.Option("--steps", help="Print only the number of steps that are saved.")
+    ] = False,
+) -> None:
+    """Show each case's progress, lost samples and estimates, as of the last checkpoint.
+
+    It does not disturb a run. Shards of one job are shown together.
+
+    \b
+    Example:
+      ergoflow status exp1-forced.shard-*.h5
+    """
+    from ergoflow.analysis.runs import read_runs
+
+    runs = read_runs(files)
+    if steps:
+        print(sum(run.ledger.total_steps()[0] for run in runs))
+        return
+    for run in runs:
+        age = time.time() - max(path.stat().st_mtime for path in run.paths)
+        spent = f"{run.ledger.core_seconds / 3600:.3g} core-hours"
+        print(f"{run.name}: {run.state}; {spent}; written {clock(max(age, 0))} ago")
+        print_estimates(run.ledger)
+
+
+def constants(
+    job: arguments.JobFile,
+    overrides: arguments.Overrides = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, name to value.")] = False,
+) -> None:
+    """Compute the stability constants of a job's mesh and element, in the norms of p = 2.
+
+    \b
+    Example:
+      ergoflow constants jobs/quickstart.toml --set mesh.element=mini --json
+    """
+    from ergoflow.api import require_stack
+
+    loaded = arguments.load_job(job, overrides)
+    require_stack()
+    from ergoflow.run.world import world
+
+    if world().rank:
+        return
+    if world().size > 1:
+        warn("constants uses one rank only")
+    from ergoflow.fem.constants import DEFINITIONS, stability_constants
+
+    values = stability_constants(loaded)
+    if as_json:
+        print(json.dumps(values, indent=2))
+        return
+    rows = [[name, f"{value:.6g}", DEFINITIONS[name]] for name, value in values.items()]
+    print_table([["constant", "value", "definition"], *rows])
+    print("v: discrete velocities that vanish on the boundary; q: mean-free pressures; L² norms")

@@ -1,0 +1,69 @@
+"""What the commands print."""
+
+import sys
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ergoflow.job.job import Job
+    from ergoflow.sampling.ledger import Ledger
+
+# Up to here the batched stepper wins by far, and from here the gain is worth a word.
+BATCHED_UNKNOWNS, BATCHED_SAMPLES = 25_000, 16
+
+
+class Status(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    LOST_SAMPLES = 3
+    STOPPED = 75
+
+
+def say(text: str) -> None:
+    print(f"ergoflow: {text}", file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    say(f"warning: {text}")
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    """Plain, so that it reads the same in a log. The first row is the header."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip(), flush=True)
+
+
+def clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+def advise(job: "Job", ranks_per_trajectory: int = 1) -> None:
+    for warning in job.warnings:
+        warn(f"{job.path}: {warning}")
+    settings = job.settings
+    small = job.unknowns <= BATCHED_UNKNOWNS / (job.dimension - 1) ** 2
+    many = settings.cases[0].samples >= BATCHED_SAMPLES
+    if settings.solver.stepper == "snes" and small and many and ranks_per_trajectory == 1:
+        say('hint: stepper = "batched" under [solver] would run this job several times as fast')
+
+
+def print_estimates(ledger: "Ledger") -> None:
+    from ergoflow.analysis.summary import summarise
+
+    header = ["case", "samples", "steps", "lost", "stationary energy", "twin's"]
+    rows = [[*header, "c(τ) from time 0", "c(τ) stationary"]]
+    for line in summarise(ledger):
+        progress = [f"{line.counted}/{line.wanted}", f"{int(100 * line.share)}%", str(line.lost)]
+        estimates = line.energy, line.twin_energy, line.increment, line.stationary_increment
+        rows.append([line.name, *progress, *map(str, estimates)])
+    print_table(rows)
+    if ledger.lost_samples:
+        warn(
+            f"{ledger.lost_samples} trajectories are LOST to failed solves. The statistics leave "
+            "them out, and so may be biased; failures/ in each case lists the samples"
+        )

@@ -1,0 +1,80 @@
+"""A run's progress: a bar on a terminal, and plain lines in a log."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import rich.console
+import rich.progress
+
+from ergoflow.cli.messages import clock
+from ergoflow.run.options import Progress
+
+FIRST_LINE, LONGEST_SILENCE = (
+    5.0,
+    120.0,
+)  # seconds; the gaps between lines grow from one to the other
+
+
+def _terminal_width() -> int | None:
+    with suppress(OSError):
+        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    # Behind mpiexec, stderr is a pipe, and what counts is where mpiexec's own leads.
+    with suppress(OSError):
+        target = Path(f"/proc/{os.getppid()}/fd/2").readlink()
+        if "OMPI_COMM_WORLD_RANK" in os.environ and target.match("/dev/pts/*"):
+            descriptor = os.open(target, os.O_WRONLY | os.O_NOCTTY)
+            try:
+                return os.get_terminal_size(descriptor).columns or 80
+            finally:
+                os.close(descriptor)
+    return None
+
+
+class Display:
+    def __init__(self) -> None:
+        self._first: tuple[float, Progress] | None = None
+        self._next_line = FIRST_LINE
+        self._bar: rich.progress.Progress | None = None
+        if (width := _terminal_width()) and os.environ.get("TERM") != "dumb":
+            self._bar = rich.progress.Progress(
+                rich.progress.BarColumn(bar_width=None),
+                rich.progress.TextColumn("{task.description}", markup=False),
+                console=rich.console.Console(stderr=True, force_terminal=True, width=width),
+                auto_refresh=False,
+                transient=True,
+                expand=True,
+                redirect_stdout=False,
+            )
+            self._task = self._bar.add_task("", total=1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar and self.started:
+            self._bar.stop()
+
+    @property
+    def started(self) -> bool:
+        return self._first is not None
+
+    def show(self, progress: Progress) -> None:
+        now = time.monotonic()
+        if self._first is None:
+            self._first = now, progress
+            if self._bar:
+                self._bar.start()
+                self._bar.console.show_cursor()  # a killed run could not bring it back
+        elapsed, gained = now - self._first[0], progress.share - self._first[1].share
+        left = clock(elapsed * (1 - progress.share) / gained) if gained > 0 and elapsed > 1 else "?"
+        steps = f"{progress.steps:,} of {progress.total_steps:,} steps"
+        text = f"{int(100 * progress.share):3}%  {steps}  {clock(elapsed)} gone, {left} left"
+        if self._bar:
+            self._bar.update(self._task, completed=progress.share, description=text, refresh=True)
+        elif elapsed >= self._next_line:
+            print(text, file=sys.stderr, flush=True)
+            self._next_line = elapsed + min(elapsed, LONGEST_SILENCE)

@@ -1,0 +1,73 @@
+"""`ergoflow report` and `export`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ergoflow.cli.messages import warn
+from ergoflow.errors import InputError
+
+
+def report(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="RESULTS.h5...", help="Results, checkpoints or shards.")
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="For index.html and its files.")
+    ] = Path("report"),
+    tolerance: Annotated[
+        float,
+        typer.Option(
+            metavar="SHARE",
+            min=1e-6,
+            max=1,
+            help="The relative standard error that multilevel sample counts are planned for.",
+        ),
+    ] = 0.01,
+) -> None:
+    """Write an HTML page, with each figure as PDF and PNG, and each table and series as CSV.
+
+    \b
+    Example:
+      ergoflow report exp1-forced.h5 exp2-cavity.h5 -o report
+    """
+    from ergoflow.analysis.report.page import write_report
+    from ergoflow.analysis.runs import read_runs
+
+    for warning in write_report(read_runs(files), output, tolerance):
+        warn(warning)
+    print(output / "index.html")
+
+
+def export(
+    file: Annotated[Path, typer.Argument(metavar="RESULTS.h5", help="Results or a checkpoint.")],
+    netcdf: Annotated[
+        Path | None, typer.Option(metavar="FILE.nc", help="All results, as netCDF4.")
+    ] = None,
+    vtk: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="The fields, for ParaView.")
+    ] = None,
+) -> None:
+    """Export results as netCDF4, or their fields as VTK time series.
+
+    \b
+    Example:
+      ergoflow export quickstart.h5 --netcdf quickstart.nc --vtk fields
+    """
+    from ergoflow.analysis.runs import read_runs
+
+    if netcdf is None and vtk is None:
+        raise InputError(file, "give --netcdf FILE.nc, --vtk FOLDER or both")
+    (run,) = read_runs([file])
+    if not run.finished:
+        warn(f"{file}: {run.state}")
+    if netcdf:
+        from ergoflow.analysis.netcdf import write_netcdf
+
+        write_netcdf(file, netcdf)
+        print(netcdf)
+    if vtk:
+        from ergoflow.analysis.vtk import write_vtk
+
+        print(*write_vtk(run, vtk), sep="\n")

@@ -1,0 +1,139 @@
+"""`ergoflow run`"""
+
+import json
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ergoflow.cli import arguments
+from ergoflow.cli.messages import Status, advise, clock, print_estimates, say, warn
+from ergoflow.cluster import local
+from ergoflow.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from ergoflow.run.options import Ending, Options
+
+
+def run(
+    context: typer.Context,
+    job: arguments.JobFile,
+    output: arguments.ResultsFile = None,
+    ranks: Annotated[
+        str | None,
+        typer.Option("-n", metavar="N|auto", help="Start N ranks here, or one for each core."),
+    ] = None,
+    ranks_per_trajectory: arguments.GroupSize = 1,
+    overrides: arguments.Overrides = None,
+    shard: Annotated[
+        str | None, typer.Option(metavar="I/N", help="Run share I of N, counted from 0.")
+    ] = None,
+    checkpoint_every: arguments.CheckpointEvery = "5m",
+    wall_time: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Save and stop after this long.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Start afresh, whatever the output holds.")
+    ] = False,
+    timings: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.json", help="Write each group's seconds in each phase."),
+    ] = None,
+) -> None:
+    """Run a job, continue it, or extend it to more samples.
+
+    It also runs under mpiexec and srun --mpi=pmix. Ctrl-C or SIGUSR1 saves and stops. A duration
+    is 90s, 20m, 2h or HH:MM:SS.
+
+    \b
+    Example:
+      ergoflow run jobs/quickstart.toml -n auto --set ensemble.samples=200
+    """
+    from ergoflow.api import require_stack
+    from ergoflow.run.options import Options
+    from ergoflow.sampling.block import Shard
+
+    try:
+        share = Shard.parse(shard or "0/1")
+    except ValueError as error:
+        raise InputError("--shard", error) from None
+    default = arguments.default_output(job)
+    options = Options(
+        output or (share.output(default) if shard else default),
+        ranks_per_trajectory,
+        share,
+        arguments.duration("--checkpoint-every", checkpoint_every),
+        overwrite,
+        stop=context.obj.stop,
+        on_warning=warn,
+    )
+    options.stop.wall_time = arguments.duration("--wall-time", wall_time) if wall_time else math.inf
+    if ranks is None or local.is_launched_by_us():
+        raise typer.Exit(_run_here(job, overrides, options, timings))
+
+    count = _rank_count(ranks, ranks_per_trajectory)
+    options.check(arguments.load_job(job, overrides), count)
+    require_stack()
+    raise typer.Exit(local.launch(count, context.obj.arguments, options.stop))
+
+
+def _rank_count(text: str, group: int) -> int:
+    if text == "auto":
+        return max(1, local.usable_cores() // group) * group
+    if not text.isdecimal() or not 1 <= int(text) <= local.MAX_RANKS:
+        raise InputError("-n", f"{text!r} is neither auto nor a count from 1 to {local.MAX_RANKS}")
+    return int(text)
+
+
+def _run_here(
+    path: Path, overrides: list[str] | None, options: "Options", timings: Path | None
+) -> Status:
+    from ergoflow.api import execute, require_stack
+    from ergoflow.cli.progress import Display
+
+    try:
+        require_stack()
+    except RunError:
+        arguments.load_job(path, overrides)  # a fault of the job goes first
+        raise
+    from ergoflow.run.failure import aborting, agreed
+    from ergoflow.run.world import world
+
+    comm = world()
+    with aborting(comm):
+        job = agreed(comm, lambda: arguments.load_job(path, overrides))
+    local.tell_parent(None)
+    if comm.rank == 0:
+        advise(job, options.ranks_per_trajectory)
+    try:
+        with Display() as display:
+            ending = execute(job, replace(options, on_progress=display.show), comm)
+    except Exception:
+        # Ctrl-C also reaches a compiler that Firedrake is waiting for.
+        if not options.stop.signals or display.started:
+            raise
+        say("stopped before the first step; run the same command to start again")
+        return Status.STOPPED
+    if comm.rank == 0:
+        _conclude(ending, options, comm.size)
+        if timings:
+            timings.write_text(json.dumps(ending.seconds))
+    if not ending.complete:
+        return Status.STOPPED
+    return Status.LOST_SAMPLES if ending.lost_samples else Status.DONE
+
+
+def _conclude(ending: "Ending", options: "Options", ranks: int) -> None:
+    assert ending.ledger
+    print_estimates(ending.ledger)
+    took = f"{clock(time.monotonic() - options.stop.started)} on {ranks} rank(s)"
+    if ending.untouched:
+        print(f"{options.output} is finished already; more samples would extend it")
+    elif ending.complete:
+        print(f"{options.output} is finished, after {took}")
+    else:
+        without = ", without --overwrite," if options.overwrite else ""
+        print(f"{options.output} is saved, after {took}; run the same command{without} to continue")

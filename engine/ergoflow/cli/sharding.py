@@ -1,0 +1,123 @@
+"""`ergoflow submit` and `merge`"""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ergoflow.cli import arguments
+from ergoflow.cli.messages import Status, advise, print_estimates, warn
+
+
+def submit(
+    job: arguments.JobFile,
+    output: arguments.ResultsFile = None,
+    shards: Annotated[int, typer.Option(metavar="N", min=1, help="Elements of the array.")] = 1,
+    tasks: Annotated[int, typer.Option(metavar="N", min=1, help="Ranks of each element.")] = 1,
+    ranks_per_trajectory: arguments.GroupSize = 1,
+    time: Annotated[str, typer.Option(metavar="DURATION", help="An attempt's time limit.")] = "4h",
+    partition: Annotated[str | None, typer.Option(metavar="NAME", help="As for sbatch.")] = None,
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="As for sbatch.")] = None,
+    memory: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="For each node, such as 16G.")
+    ] = None,
+    sbatch: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="OPTION", help="A further option, as --sbatch=--qos=long; repeatable."
+        ),
+    ] = None,
+    preamble: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LINE", help="Shell code to run first, for modules; repeatable."),
+    ] = None,
+    overrides: arguments.Overrides = None,
+    checkpoint_every: arguments.CheckpointEvery = "5m",
+    margin: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION",
+            help="Save this long before the limit. [default: a tenth of it, from 20s to 5m]",
+        ),
+    ] = None,
+    max_requeues: Annotated[
+        int, typer.Option(metavar="N", min=0, help="How often an element may requeue itself.")
+    ] = 100,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the scripts, and submit nothing.")
+    ] = False,
+) -> None:
+    """Submit a job to SLURM, as an array of shards and a merge that waits for them.
+
+    An element saves before its time limit and requeues itself. Submitting again finishes only what
+    is left.
+
+    \b
+    Example:
+      ergoflow submit jobs/exp1-forced.toml --shards 4 --tasks 8 --time 2h --partition short
+    """
+    from ergoflow.cluster import submission
+    from ergoflow.cluster.scripts import Request
+    from ergoflow.run.options import Options
+
+    limit = arguments.duration("--time", time)
+    request = Request(
+        output=(output or arguments.default_output(job)).absolute(),
+        shards=shards,
+        tasks=tasks,
+        ranks_per_trajectory=ranks_per_trajectory,
+        time=limit,
+        margin=arguments.duration("--margin", margin) if margin else min(max(limit / 10, 20), 300),
+        checkpoint_every=arguments.duration("--checkpoint-every", checkpoint_every),
+        max_requeues=max_requeues,
+        partition=partition,
+        account=account,
+        memory=memory,
+        sbatch=sbatch or [],
+        preamble=preamble or [],
+    )
+    loaded = arguments.load_job(job, overrides)
+    Options(request.output, ranks_per_trajectory).check(loaded, tasks)
+    plan = submission.plan(loaded, request)
+    advise(loaded, ranks_per_trajectory)
+    if not plan.scripts:
+        print(f"{request.output} is finished already; more samples would extend it")
+        return
+    if request.output.exists() and not any(map(Path.exists, request.shard_files)):
+        warn(f"{request.output} has no shards beside it, so its samples will be computed again")
+    if dry_run:
+        print("\n".join(plan.scripts.values()), end="")
+        return
+    ids = submission.submit(loaded, request, plan)
+    if plan.unfinished:
+        print(f"array job {ids['array.sh']}: {len(plan.unfinished)} of {shards} shard(s)")
+    print(f"merge job {ids['merge.sh']}: writes {request.output}")
+    print(f"logs: {request.folder}")
+    print(f"progress: ergoflow status {shlex.quote(str(request.output.with_suffix('')))}.shard-*")
+
+
+def merge(
+    shards: Annotated[list[Path], typer.Argument(metavar="SHARD.h5...", help="A run's shards.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="RESULTS.h5", help="The merged results.")
+    ],
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Allow missing and unfinished shards.")
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an output that holds other work.")
+    ] = False,
+) -> None:
+    """Merge shards into what one run would have given. `run` can continue or extend the result.
+
+    \b
+    Example:
+      ergoflow merge exp1-forced.shard-*.h5 -o exp1-forced.h5
+    """
+    from ergoflow.store import merging
+
+    ledger = merging.merge(shards, output, partial, overwrite)
+    print_estimates(ledger)
+    print(f"{output} is {'a PARTIAL merge' if ledger.partial_merge else 'finished'}")
+    raise typer.Exit(Status.LOST_SAMPLES if ledger.lost_samples else Status.DONE)

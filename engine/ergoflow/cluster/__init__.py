@@ -1,0 +1,1 @@
+"""Start ranks: on this machine, or through SLURM."""
