@@ -5,7 +5,6 @@
 """
 
 import firedrake as fd
-import numpy as np
 from firedrake import div, dx, grad, inner, sym
 
 from ergoflow.job.formula import field_at
@@ -64,15 +63,16 @@ class Baseline:
         problem = fd.NonlinearVariationalProblem(self.residual, self.new, self.bcs)
         self.solver = reuse and fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
 
-    def run(self, increments: np.ndarray) -> None:
+    def restart(self):
         self.new.assign(self.start)
-        for dW in increments:
-            self.old.assign(self.new.subfunctions[0])
-            self.dW.assign(dW)
-            if self.solver:
-                self.solver.solve()
-            else:
-                fd.solve(self.residual == 0, self.new, self.bcs, solver_parameters=OPTIONS)
+
+    def advance(self, dW):
+        self.old.assign(self.new.subfunctions[0])
+        self.dW.assign(dW)
+        if self.solver:
+            self.solver.solve()
+        else:
+            fd.solve(self.residual == 0, self.new, self.bcs, solver_parameters=OPTIONS)
 
     def kinetic_energy(self) -> float:
         u = self.new.subfunctions[0]

@@ -1,7 +1,5 @@
 """A job's mesh in Firedrake, spread over a group of ranks."""
 
-from functools import cached_property
-
 import firedrake as fd
 import numpy as np
 from FIAT import create_quadrature, ufc_simplex
@@ -17,25 +15,21 @@ from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
 DISTRIBUTION = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
 
 
-class _SortedTetrahedra(firedrake_mesh.MeshTopology):
-    """Orders a cell's corners as the job's mesh does, where Firedrake would follow the partition.
+def _sort_corners(topology: firedrake_mesh.MeshTopology, points: np.ndarray) -> None:
+    """Order a cell's corners as the job's mesh does, where Firedrake would follow the partition.
 
     Quadrature rules on tetrahedra are not symmetric, so the order decides where their points lie.
     """
-
-    points: np.ndarray
-
-    @cached_property
-    def cell_closure(self) -> np.ndarray:
-        plex = self.topology_dm
-        _, numbers = KDTree(self.points).query(plex.getCoordinatesLocal().array_r.reshape(-1, 3))
-        section = PETSc.Section().create(comm=plex.comm)
-        section.setChart(*plex.getChart())
-        for vertex, number in zip(range(*plex.getDepthStratum(0)), numbers.tolist(), strict=True):
-            section.setDof(vertex, 1)
-            section.setOffset(vertex, number)
-        entities = np.array([4, 6, 4, 1], dtype=PETSc.IntType)
-        return dmcommon.closure_ordering(plex, section, self._cell_numbering, entities)
+    plex = topology.topology_dm
+    _, numbers = KDTree(points).query(plex.getCoordinatesLocal().array_r.reshape(-1, 3))
+    section = PETSc.Section().create(comm=plex.comm)
+    section.setChart(*plex.getChart())
+    for vertex, number in zip(range(*plex.getDepthStratum(0)), numbers.tolist(), strict=True):
+        section.setDof(vertex, 1)
+        section.setOffset(vertex, number)
+    entities = np.array([4, 6, 4, 1], dtype=PETSc.IntType)
+    cells = topology._cell_numbering
+    topology.cell_closure = dmcommon.closure_ordering(plex, section, cells, entities)
 
 
 class Triangulation:
@@ -47,10 +41,10 @@ class Triangulation:
         if mesh.dimension == 2:
             self.mesh = fd.Mesh(plex, comm=comm, distribution_parameters=DISTRIBUTION)
         else:
-            topology = _SortedTetrahedra(
+            topology = firedrake_mesh.MeshTopology(
                 plex, name="topology", reorder=True, distribution_parameters=DISTRIBUTION, comm=comm
             )
-            topology.points = mesh.points
+            _sort_corners(topology, mesh.points)
             self.mesh = firedrake_mesh.make_mesh_from_mesh_topology(topology, "mesh")
         coordinates = self.mesh.coordinates
         self.corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
