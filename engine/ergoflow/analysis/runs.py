@@ -1,5 +1,6 @@
 """Runs as the analysis sees them: whole files, or the shards of one job taken together."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,12 +19,18 @@ from ergoflow.store.reading import open_file, read_ledger
 
 @dataclass(frozen=True, eq=False)
 class CaseResults:
-    """Indexed by a dataset's path within the case's group."""
+    """Indexed by a dataset's path within the case's group.
+
+    A name such as probe_velocity[0,1] in the path picks a probe and a component.
+    """
 
     case: Case
     arrays: dict[str, np.ndarray]
 
     def __getitem__(self, path: str) -> np.ndarray:
+        picked = re.search(r"\[(\d+),(\d+)\]", path)
+        if picked:
+            return self[path.replace(picked[0], "")][..., int(picked[1]), int(picked[2])]
         return self.arrays[f"/cases/{self.case.name}/{path}"]
 
     @property
@@ -92,6 +99,12 @@ class Run:
     def scalars(self) -> list[str]:
         """The quantities that should have a limit as the step shrinks."""
         return ["kinetic_energy", "dissipation", *self.ledger.settings.observe.integrals]
+
+    @property
+    def probe_components(self) -> list[str]:
+        probes = range(len(self.ledger.settings.observe.probes))
+        components = range(self.ledger.mesh.dimension)
+        return [f"probe_velocity[{k},{i}]" for k in probes for i in components]
 
 
 def read_runs(paths: Sequence[Path]) -> list[Run]:

@@ -7,6 +7,7 @@ from importlib import metadata
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ergoflow import __version__
 from ergoflow.fem.discretisation import Discretisation
 from ergoflow.fem.kernel_cache import private_cache, share_kernels
 from ergoflow.fem.observables import Observables
@@ -17,7 +18,8 @@ from ergoflow.sampling.stepper import Scheme, Stepper
 
 
 def _versions() -> dict[str, str]:
-    versions = {name: metadata.version(name) for name in ("firedrake", "numpy", "scipy", "h5py")}
+    versions = {"ergoflow": __version__}
+    versions |= {name: metadata.version(name) for name in ("firedrake", "numpy", "scipy", "h5py")}
     mpi, mpi_version = MPI.get_vendor()
     for name, numbers in (("petsc", PETSc.Sys.getVersion()), (mpi, mpi_version)):
         versions[name] = ".".join(map(str, numbers))

@@ -1,5 +1,7 @@
 """Find the faults of a mesh that a user brings."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh, barycentric_gradients, label_rows, volumes
@@ -9,7 +11,7 @@ class MeshError(Exception):
     """The cause alone; the caller knows the file."""
 
 
-def show_point(point: np.ndarray) -> str:
+def show_point(point: Iterable[float]) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 

@@ -1,16 +1,18 @@
 """The look that all figures share, and what a figure consists of."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib
-from matplotlib.axes import Axes
+import numpy as np
 from matplotlib.figure import Figure
 
-from ergoflow.analysis.estimates import Estimate
+from ergoflow.job.formula import VELOCITIES
+from ergoflow.job.schema import Case
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -53,13 +55,10 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def panels(titles: Sequence[str], columns: int = 3) -> tuple[Figure, list[Axes]]:
+def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     """With room for a legend below."""
-    columns = min(columns, len(titles))
-    rows = math.ceil(len(titles) / columns)
     figure = new_figure(max(PANEL[0] * columns, 5.2), PANEL[1] * rows + 0.45)
-    axes = [figure.add_subplot(rows, columns, k + 1, title=t) for k, t in enumerate(titles)]
-    return figure, axes
+    return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def legend_below(figure: Figure) -> None:
@@ -77,21 +76,19 @@ def look(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
 
 
-def error_bars(
-    axes: Axes, k: int, steps: Sequence[float], estimates: Sequence[Estimate], label: str
-) -> dict[str, Any]:
-    """Against the step size, with 95% intervals. Gives the columns for a CSV file."""
-    values = [estimate.value for estimate in estimates]
-    widths = [estimate.half_width() for estimate in estimates]
-    bars = [width if math.isfinite(width) else 0 for width in widths]
-    axes.errorbar(steps, values, bars, marker=MARKERS[k % len(MARKERS)], label=label, **look(k))
-    axes.set_xscale("log", base=2)
-    axes.set_xlabel("step τ")
-    return {"step": steps, "value": values, "standard_error": [e.error for e in estimates]}
-
-
 def step_text(step: float) -> str:
     exponent = math.log2(step)
     if not exponent.is_integer():
         return f"{step:.4g}"
     return "2" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def title(case: Case) -> str:
+    return f"p = {case.p:g}, τ = {step_text(case.step)}"
+
+
+def spoken(name: str) -> str:
+    """A quantity's name in a label."""
+    if picked := re.fullmatch(r"probe_velocity\[(\d+),(\d+)\]", name):
+        return f"{VELOCITIES[int(picked[2])]} at probe {picked[1]}"
+    return name.replace("_", " ")

@@ -1,0 +1,1 @@
+"""One page, with its figures and tables also as files."""

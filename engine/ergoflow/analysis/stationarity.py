@@ -1,0 +1,39 @@
+"""Whether the stationary window is stationary, and how long the flow remembers."""
+
+import math
+
+import numpy as np
+
+from ergoflow.analysis.estimates import Estimate
+from ergoflow.analysis.runs import CaseResults
+
+
+def drift(results: CaseResults, name: str) -> Estimate:
+    """The mean over the window's second half, less that over its first."""
+    first, second = (results.averages(name, half) for half in ("first_half", "second_half"))
+    return Estimate.mean(results.samples, second - first)
+
+
+def pooled_variance(results: CaseResults, name: str) -> Estimate:
+    """Over samples and stationary steps. Its error comes from the kept paths."""
+    count = len(results.samples)
+    mean = results.stationary(f"moments/{name}/mean")
+    between = results.stationary(f"moments/{name}/variance").mean() if count > 1 else 0.0
+    squares = ((results.stationary(f"paths/{name}") - mean.mean()) ** 2).mean(axis=1)
+    kept = Estimate.mean(results["paths/sample"], squares)
+    value = between * (count - 1) / count + mean.var()
+    return kept.mapped(value, math.sqrt(len(squares) / count))
+
+
+def autocorrelation_time(results: CaseResults, name: str) -> Estimate:
+    """∫₀^∞ ρ(t) dt, from Var(time average over T) ≈ 2 · that · Var / T.
+
+    It is too small, by a share of about itself over T, unless the window is much longer.
+    """
+    case, averages = results.case, results.averages(name)
+    count, variance = len(averages), results.stationary(f"moments/{name}/variance").mean()
+    if not variance > 0:
+        return Estimate.exact(math.nan)
+    squares = np.square(averages - averages.mean()) * count / (count - 1)
+    window = case.step * (case.steps - case.burn_in)
+    return Estimate.mean(results.samples, squares).scaled(window / (2 * variance))

@@ -1,0 +1,86 @@
+"""Export the fields for ParaView, as VTK's Lagrange cells of the velocity's own degree."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+
+from ergoflow.analysis.runs import CaseResults, Run
+from ergoflow.errors import writing
+from ergoflow.mesh.nodes import Nodes, Polynomials
+from ergoflow.sampling.ledger import Ledger
+
+CELL_TYPES = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
+EDGES = ((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3))
+FACES = ((0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1))
+
+
+def vtk_order(corners: int, degree: int) -> np.ndarray:
+    """The nodes' multi-indices: vertices, edges, faces, and then the inside in the same way."""
+    if degree <= 0:
+        return np.zeros((int(degree == 0), corners), dtype=int)
+    unit, along = np.eye(corners, dtype=int), np.arange(1, degree)[:, None]
+    parts = [degree * unit]
+    parts += [(degree - along) * unit[a] + along * unit[b] for a, b in EDGES[: 3 * corners - 6]]
+    if corners == 4:
+        parts += [(vtk_order(3, degree - 3) + 1) @ unit[list(face)] for face in FACES]
+    return np.vstack([*parts, vtk_order(corners, degree - corners) + 1])
+
+
+class Grid:
+    """Nodes on which both the velocity and the pressure are polynomials of VTK's."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        mesh, pressure = ledger.mesh, ledger.pressure_nodes
+        self._spaces = {"velocity": ledger.velocity_nodes, "pressure": pressure}
+        continuous = len(pressure) < pressure.cells.size
+        self._nodes = nodes = Nodes.on(mesh, Polynomials(ledger.velocity_nodes.degree, continuous))
+        number = {tuple(alpha): k for k, alpha in enumerate(nodes.multi_index)}
+        order = vtk_order(mesh.dimension + 1, nodes.degree)
+        mirrored = order[:, [1, 0, *range(2, mesh.dimension + 1)]]
+        turns = [nodes.cells[:, [number[tuple(alpha)] for alpha in o]] for o in (order, mirrored)]
+        positive = np.linalg.det(mesh.corners[:, 1:] - mesh.corners[:, :1]) > 0
+        self._cells = [(CELL_TYPES[mesh.dimension], np.where(positive[:, None], *turns))]
+
+    def _resampled(self, name: str, field: np.ndarray) -> np.ndarray:
+        space, nodes = self._spaces[name], self._nodes
+        basis = space.basis(nodes.multi_index / nodes.degree)
+        values = np.zeros((len(nodes), *field.shape[1:]))
+        values[nodes.cells] = np.einsum("nk,ck...->cn...", basis, field[space.cells])
+        return _in_space(values) if values.ndim == 2 else values
+
+    def write(self, path: Path, results: CaseResults, statistics: Sequence[str], k: int | None) -> None:
+        """Snapshot k, or else the stationary fields."""
+        data = {}
+        for name, statistic in itertools.product(self._spaces, statistics):
+            group = "stationary" if k is None else "snapshots"
+            field = results[f"fields/{group}/{name}/{statistic}"]
+            data[f"{name}_{statistic}"] = self._resampled(name, field if k is None else field[k])
+        meshio.Mesh(_in_space(self._nodes.points), self._cells, data).write(path)
+
+
+def _in_space(vectors: np.ndarray) -> np.ndarray:
+    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
+
+
+def write_vtk(run: Run, folder: Path) -> list[Path]:
+    """Gives the files to open: for each case, a time series and the stationary fields."""
+    grid, written = Grid(run.ledger), []
+    statistics = ["mean", "variance", "deterministic"]
+    with writing(folder):
+        for results in run.cases:
+            name = results.case.name
+            (folder / name).mkdir(parents=True, exist_ok=True)
+            series = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+            collection = ElementTree.SubElement(series, "Collection")
+            for k, time in enumerate(results["fields/snapshots/snapshot_time"].tolist()):
+                file = f"{name}/snapshot-{k}.vtu"
+                grid.write(folder / file, results, statistics, k)
+                ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
+            written += [folder / f"{name}.pvd", folder / f"{name}-stationary.vtu"]
+            ElementTree.ElementTree(series).write(written[-2], xml_declaration=True)
+            grid.write(written[-1], results, [*statistics, "standard_error"], None)
+    return written
