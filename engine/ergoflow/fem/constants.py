@@ -1,0 +1,139 @@
+"""The stability constants of a discretisation in the norms of p = 2, as extreme eigenvalues."""
+
+import math
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+from ufl import div, grad, inner
+from ufl.core.expr import Expr
+
+from ergoflow.fem.discretisation import Discretisation, owned_rows, strain
+from ergoflow.fem.saddle import Saddle, helmholtz_start
+from ergoflow.job.job import Job
+
+DEFINITIONS = {
+    "poincare": "sup ‖v‖ / ‖εv‖",
+    "korn": "sup ‖∇v‖ / ‖εv‖",
+    "divergence": "sup ‖div v‖ / ‖εv‖",
+    "inf_sup": "inf_q sup_v (div v, q) / (‖εv‖ ‖q‖)",
+    "inverse": "sup ‖εv‖ / ‖v‖",
+    "projection": "sup ‖ε Kz‖ / (‖z‖² + ‖∇z‖²)^½, where K projects in L² onto the discretely "
+    "solenoidal v; z is like v but of one degree more, so this is a lower bound",
+}
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+def _inverse(matrix: sparse.sparray) -> Map:
+    """By MUMPS. A short right-hand side is padded with zeros."""
+    rows = sparse.csr_array(matrix)
+    rows.sort_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    operator = PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=PETSc.COMM_SELF)
+    lu = PETSc.PC().create(comm=PETSc.COMM_SELF)
+    lu.setOperators(operator)
+    lu.setType("lu")
+    lu.setFactorSolverType("mumps")
+    lu.setFactorSetUpSolverType()
+    lu.getFactorMatrix().setMumpsIcntl(14, 200)
+    lu.setUp()
+    if (status := lu.getFactorMatrix().getMumpsInfog(1)) < 0:
+        raise MemoryError(f"MUMPS stopped with INFOG(1) = {status}")
+    x, rhs = operator.createVecs()
+
+    def solve(values: np.ndarray) -> np.ndarray:
+        rhs.array[:] = np.pad(values, (0, rows.shape[0] - len(values)))
+        lu.apply(rhs, x)
+        return x.array_r.copy()
+
+    return solve
+
+
+def _largest(numerator: Map, denominator: sparse.sparray) -> float:
+    """The largest xᵀNx / xᵀDx, by Lanczos' method."""
+    shape = denominator.shape
+    if shape[0] == 1:
+        return float(numerator(np.ones(1))[0] / denominator.sum())
+    values = eigsh(
+        LinearOperator(shape, numerator, dtype=float),
+        k=1,
+        M=denominator,
+        Minv=LinearOperator(shape, _inverse(denominator), dtype=float),
+        which="LA",
+        v0=np.random.default_rng(0).standard_normal(shape[0]),
+        ncv=min(shape[0], 40),
+        tol=1e-8,
+        return_eigenvectors=False,
+    )
+    return float(values[0])
+
+
+def _largest_below(bound: float, numerator: sparse.sparray, denominator: sparse.sparray) -> float:
+    """The same where eigenvalues crowd towards a known bound. A shift to it spreads them out."""
+    shift = bound + 1e-7
+    return shift - 1 / _largest(denominator.dot, shift * denominator - numerator)
+
+
+def _inf_sup(saddle: Saddle, stiffness: sparse.sparray) -> float:
+    """β⁻² is the largest eigenvalue of the inverse Schur complement, which a Stokes solve applies."""
+    d, divergence = saddle.discretisation, saddle.free_divergence()
+    stokes = _inverse(sparse.block_array([[stiffness, divergence.T], [divergence, None]]))
+    q, r = fd.TrialFunction(d.pressure.functions), fd.TestFunction(d.pressure.functions)
+    mass, weights = owned_rows(q * r * d.dx), d.pressure_weights
+
+    def mean_free_mass(pressure: np.ndarray) -> np.ndarray:
+        return mass @ pressure - weights * (weights @ pressure) / d.volume
+
+    def inverse_schur(pressure: np.ndarray) -> np.ndarray:
+        rhs = np.concatenate([np.zeros(saddle.split), mean_free_mass(pressure)[saddle.unpinned]])
+        solution = np.zeros_like(pressure)
+        solution[saddle.unpinned] = -stokes(rhs)[saddle.split :]
+        return mean_free_mass(solution)
+
+    return _largest(inverse_schur, mass) ** -0.5
+
+
+def _projection(saddle: Saddle, mass: sparse.sparray, stiffness: sparse.sparray) -> float:
+    d = saddle.discretisation
+    finer = fd.VectorFunctionSpace(d.triangulation.mesh, "CG", d.velocity.degree + 1)
+    inside = np.ones((finer.node_count, d.dimension), dtype=bool)
+    inside[fd.DirichletBC(finer, 0, "on_boundary").nodes] = False
+    free = np.flatnonzero(inside)
+    z, w, v = fd.TrialFunction(finer), fd.TestFunction(finer), fd.TestFunction(d.velocity.functions)
+    h1 = owned_rows((inner(z, w) + inner(grad(z), grad(w))) * d.dx)[free][:, free]
+    moments = owned_rows(inner(z, v) * d.dx)[saddle.free][:, free]
+    divergence = saddle.pressure_scale(0) * saddle.free_divergence()
+    helmholtz = _inverse(sparse.block_array([[mass, divergence.T], [divergence, None]]))
+
+    def squared_strain(field: np.ndarray) -> np.ndarray:
+        projected = helmholtz(moments @ field)[: saddle.split]
+        return moments.T @ helmholtz(stiffness @ projected)[: saddle.split]
+
+    return math.sqrt(_largest(squared_strain, h1))
+
+
+def stability_constants(job: Job) -> dict[str, float]:
+    """Those of `DEFINITIONS`, on one rank."""
+    d = Discretisation(job, MPI.COMM_SELF.Dup())
+    saddle = Saddle(d)
+    helmholtz_start(saddle)  # refuses a mesh that is too coarse for its element
+    u, v = fd.TrialFunction(d.velocity.functions), fd.TestFunction(d.velocity.functions)
+
+    def gram(of: Callable[[Expr], Expr]) -> sparse.csr_array:
+        return owned_rows(inner(of(u), of(v)) * d.dx)[saddle.free][:, saddle.free]
+
+    mass, stiffness = gram(lambda field: field), gram(strain)
+    # The bounds follow from 2‖εv‖² = ‖∇v‖² + ‖div v‖² and ‖div v‖ ≤ ‖∇v‖.
+    return {
+        "poincare": math.sqrt(_largest(mass.dot, stiffness)),
+        "korn": math.sqrt(_largest_below(2, gram(grad), stiffness)),
+        "divergence": math.sqrt(_largest_below(1, gram(div), stiffness)),
+        "inf_sup": _inf_sup(saddle, stiffness),
+        "inverse": math.sqrt(_largest(stiffness.dot, mass)),
+        "projection": _projection(saddle, mass, stiffness),
+    }
