@@ -8,8 +8,8 @@ import time
 from contextlib import ExitStack
 
 import numpy as np
-import reporting
 
+import reporting
 from ergoflow.job.loading import load
 from ergoflow.sampling.block import Block, Flight
 from ergoflow.sampling.brownian import block_increments

@@ -4,7 +4,7 @@ import os
 import sys
 from contextlib import suppress
 
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.stopping import Stop
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
 from ergoflow.job.loading import load
-from ergoflow.run.options import Ending, Options
+from ergoflow.parallel.options import Ending, Options
 from ergoflow.sampling.block import Shard
 
 if TYPE_CHECKING:
@@ -93,10 +93,10 @@ def require_stack() -> None:
 
 
 def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:
-    """Gives `run/` its scheme from `fem/`."""
+    """Gives `parallel/` its scheme from `fem/`."""
     require_stack()
-    from ergoflow.run.ensemble import run_ensemble
-    from ergoflow.run.world import world
+    from ergoflow.parallel.ensemble import run_ensemble
+    from ergoflow.parallel.world import world
 
     def open_scheme(job: Job, group: "MPI.Comm") -> Any:
         from ergoflow.fem.scheme import open_scheme  # Firedrake, only once there is work for it

@@ -46,7 +46,9 @@ class Law:
     def distance(self, other: "Law") -> float:
         """Wasserstein's W₁ = ∫ |F − G|"""
         x = np.union1d(self.edges, other.edges)
-        gap = np.interp(x, self.edges, self.cumulative) - np.interp(x, other.edges, other.cumulative)
+        gap = np.interp(x, self.edges, self.cumulative) - np.interp(
+            x, other.edges, other.cumulative
+        )
         left, right = gap[:-1], gap[1:]
         span = np.abs(left) + np.abs(right)
         # Where the gap changes sign, the area is that of two triangles.

@@ -11,7 +11,9 @@ PIXELS = 200  # along each side of a square
 class Raster:
     """Spans two axes, through a point. Where there is no cell, values are NaN."""
 
-    def __init__(self, mesh: Mesh, nodes: Nodes, axes: tuple[int, int], through: np.ndarray) -> None:
+    def __init__(
+        self, mesh: Mesh, nodes: Nodes, axes: tuple[int, int], through: np.ndarray
+    ) -> None:
         self.axes, self.through, spanned = axes, through, list(axes)
         low, high = mesh.points.min(axis=0)[spanned], mesh.points.max(axis=0)[spanned]
         extent = high - low

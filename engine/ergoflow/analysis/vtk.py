@@ -52,7 +52,9 @@ class Grid:
         values[nodes.cells] = np.einsum("nk,ck...->cn...", basis, field[space.cells])
         return _in_space(values) if values.ndim == 2 else values
 
-    def write(self, path: Path, results: CaseResults, statistics: Sequence[str], k: int | None) -> None:
+    def write(
+        self, path: Path, results: CaseResults, statistics: Sequence[str], k: int | None
+    ) -> None:
         """Snapshot k, or else the stationary fields."""
         data = {}
         for name, statistic in itertools.product(self._spaces, statistics):

@@ -14,7 +14,7 @@ from ergoflow.cli.arguments import Invocation
 from ergoflow.cli.messages import Status, say
 from ergoflow.cluster.local import is_launched_by_us, launched_rank, tell_parent
 from ergoflow.errors import InputError, describe
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.stopping import Stop
 
 app = typer.Typer(
     add_completion=False,

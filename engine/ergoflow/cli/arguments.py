@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ergoflow.errors import InputError
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.stopping import Stop
 
 if TYPE_CHECKING:
     from ergoflow.job.job import Job

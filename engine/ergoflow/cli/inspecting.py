@@ -77,7 +77,7 @@ def constants(
 
     loaded = arguments.load_job(job, overrides)
     require_stack()
-    from ergoflow.run.world import world
+    from ergoflow.parallel.world import world
 
     if world().rank:
         return

@@ -11,7 +11,7 @@ import rich.console
 import rich.progress
 
 from ergoflow.cli.messages import clock
-from ergoflow.run.options import Progress
+from ergoflow.parallel.options import Progress
 
 FIRST_LINE, LONGEST_SILENCE = (
     5.0,

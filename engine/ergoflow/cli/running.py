@@ -15,7 +15,7 @@ from ergoflow.cluster import local
 from ergoflow.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from ergoflow.run.options import Ending, Options
+    from ergoflow.parallel.options import Ending, Options
 
 
 def run(
@@ -53,7 +53,7 @@ def run(
       ergoflow run jobs/quickstart.toml -n auto --set ensemble.samples=200
     """
     from ergoflow.api import require_stack
-    from ergoflow.run.options import Options
+    from ergoflow.parallel.options import Options
     from ergoflow.sampling.block import Shard
 
     try:
@@ -99,8 +99,8 @@ def _run_here(
     except RunError:
         arguments.load_job(path, overrides)  # a fault of the job goes first
         raise
-    from ergoflow.run.failure import aborting, agreed
-    from ergoflow.run.world import world
+    from ergoflow.parallel.failure import aborting, agreed
+    from ergoflow.parallel.world import world
 
     comm = world()
     with aborting(comm):

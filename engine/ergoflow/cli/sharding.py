@@ -59,7 +59,7 @@ def submit(
     """
     from ergoflow.cluster import submission
     from ergoflow.cluster.scripts import Request
-    from ergoflow.run.options import Options
+    from ergoflow.parallel.options import Options
 
     limit = arguments.duration("--time", time)
     request = Request(

@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ergoflow.errors import InputError, RunError
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.stopping import Stop
 
 # The root says in this file that the ranks listen, and then how the run ended. They all exit
 # with 0, since mpiexec would add a paragraph of its own to any other status.

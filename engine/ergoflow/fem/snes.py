@@ -143,11 +143,17 @@ class Newton:
         if len(self._corrections) > 1:
             self._scale = max(equations.old_norm, equations.norm(snes.getSolution()))
             error = iteration.error_estimate(self._corrections[-1], self._corrections[-2])
-            if error <= self._tolerance * self._scale:
+            if error <= self._tolerance * self._scale or self._is_at_rest():
                 return Reason.CONVERGED_SNORM_RELATIVE
             if not self._careful and count > 1 and self._corrections[-1] > 2 * self._corrections[1]:
                 return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if count >= snes.max_it else Reason.ITERATING
+
+    def _is_at_rest(self) -> bool:
+        """Where the pressure balances the whole force, the velocity is nothing but its rounding."""
+        rounding = 1e-13 * self._equations.tau * self._equations.discretisation.force_norm
+        before, last = self._corrections[-2:]
+        return 0 < before / 2 < last and max(last, self._scale * self._tolerance) < rounding
 
 
 class SnesStepper:

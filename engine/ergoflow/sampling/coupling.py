@@ -3,7 +3,7 @@
 import numpy as np
 
 from ergoflow.job.job import Job
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Flight
 from ergoflow.sampling.rows import Rows
 from ergoflow.sampling.stepper import Scheme
 from ergoflow.sampling.tally import Tally

@@ -47,7 +47,7 @@ def open_file(path: Path) -> Iterator[h5py.File]:
         if isinstance(error, OSError) and error.errno:
             raise InputError(path, f"cannot read it: {os.strerror(error.errno)}") from None
         fault = "truncated" if "truncated" in str(error) else "damaged"
-        raise InputError(path, f"the file is {fault}; HDF5 says: {str(error):.200}") from None
+        raise InputError(path, f"the file is {fault}; HDF5 says: {error!s:.200}") from None
 
 
 class _Reader:

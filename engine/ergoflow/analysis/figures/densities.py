@@ -70,9 +70,14 @@ def density(finest: Sequence[CaseResults], name: str) -> Chart:
     return chart
 
 
-def _draw_joint(axes: Axes, results: CaseResults, probe: int, pair: tuple[int, int]) -> dict[str, Any]:
+def _draw_joint(
+    axes: Axes, results: CaseResults, probe: int, pair: tuple[int, int]
+) -> dict[str, Any]:
     group = f"histograms/integer/probe_velocity/{probe}"
-    counts, (x, y) = results[f"{group}/counts"], (results[f"{group}/edges_{COORDINATES[i]}"] for i in pair)
+    counts, (x, y) = (
+        results[f"{group}/counts"],
+        (results[f"{group}/edges_{COORDINATES[i]}"] for i in pair),
+    )
     counts = counts.sum(axis=tuple(i for i in range(counts.ndim) if i not in pair))
     axes.set(xlabel=VELOCITIES[pair[0]], ylabel=VELOCITIES[pair[1]])
     if _is_point(x) and _is_point(y):
@@ -83,7 +88,10 @@ def _draw_joint(axes: Axes, results: CaseResults, probe: int, pair: tuple[int, i
     join = max(1, round(max(counts.shape) / max(8, counts.sum() ** (1 / 3))))
     counts = np.pad(counts, [(0, -n % join) for n in counts.shape])
     counts = counts.reshape(len(counts) // join, join, -1, join).sum(axis=(1, 3))
-    x, y = (e[0] + (e[1] - e[0]) * join * np.arange(n + 1) for e, n in zip((x, y), counts.shape, strict=True))
+    x, y = (
+        e[0] + (e[1] - e[0]) * join * np.arange(n + 1)
+        for e, n in zip((x, y), counts.shape, strict=True)
+    )
     dx, dy = x[1] - x[0], y[1] - y[0]
     joint = counts / counts.sum() / dx / dy
 

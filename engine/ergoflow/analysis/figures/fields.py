@@ -33,7 +33,10 @@ def _slice(raster: Raster) -> tuple[str, str]:
     if len(raster.through) == 2:
         return "", ""
     across = 3 - sum(raster.axes)
-    return f"-{COORDINATES[across]}", f", in the slice {COORDINATES[across]} = {raster.through[across]:g}"
+    return (
+        f"-{COORDINATES[across]}",
+        f", in the slice {COORDINATES[across]} = {raster.through[across]:g}",
+    )
 
 
 def _grid(raster: Raster, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
@@ -60,7 +63,10 @@ def _seeds(raster: Raster) -> np.ndarray:
     """On both diagonals, and on the two lines through the probe; those near corners go first."""
     s = (np.arange(SEEDS) + 0.5) / SEEDS
     s = s[np.argsort(-np.abs(s - 0.5), kind="stable")]
-    low, extent = np.array([raster.x[0], raster.y[0]]), np.array([np.ptp(raster.x), np.ptp(raster.y)])
+    low, extent = (
+        np.array([raster.x[0], raster.y[0]]),
+        np.array([np.ptp(raster.x), np.ptp(raster.y)]),
+    )
     a, b = np.clip((raster.through[list(raster.axes)] - low) / extent, 1e-6, 1 - 1e-6)
     lines = [(np.full(SEEDS, a), s), (s, s), (s, 1 - s), (s, np.full(SEEDS, b))]
     return low + extent * np.concatenate([np.column_stack(line) for line in lines])
@@ -78,18 +84,24 @@ def streamlines(ledger: Ledger, finest: Sequence[CaseResults], raster: Raster) -
     suffix, where = _slice(raster)
     caption = f"Streamlines and speed of the velocity averaged over the stationary steps{where}."
     chart = Chart(f"streamlines{suffix}", caption, figure)
-    density = 1.5 * np.sqrt(np.array([len(raster.x) / len(raster.y), len(raster.y) / len(raster.x)]))
+    density = 1.5 * np.sqrt(
+        np.array([len(raster.x) / len(raster.y), len(raster.y) / len(raster.x)])
+    )
     for column, results in zip(axes.T, finest, strict=True):
         fields = {name: results[f"{VELOCITY}/{name}"] for name in ("deterministic", "mean")}
         images = [raster(field) for field in fields.values()]
         speeds = [np.linalg.norm(image, axis=0) for image in images]
         top = np.nan_to_num(speeds).max()
-        for panel, image, speed, label in zip(column, images, speeds, ("without noise", "mean"), strict=True):
+        for panel, image, speed, label in zip(
+            column, images, speeds, ("without noise", "mean"), strict=True
+        ):
             painted = _paint(panel, raster, speed, top, "viridis")
             u, v = np.ma.masked_invalid(image[list(raster.axes)] / (top or 1))
             if np.hypot(u, v).filled(0).max() > 1e-9:
                 lines = {"color": "white", "linewidth": 0.45, "arrowsize": 0.5, "minlength": 0.05}
-                panel.streamplot(raster.x, raster.y, u, v, density, start_points=_seeds(raster), **lines)
+                panel.streamplot(
+                    raster.x, raster.y, u, v, density, start_points=_seeds(raster), **lines
+                )
             panel.set_title(f"{label}: {style.title(results.case)}")
         _colour_bar(painted, column, "speed")
         fields["standard_error"] = results[f"{VELOCITY}/standard_error"]

@@ -24,7 +24,10 @@ def _draw_paths(axes: Axes, results: CaseResults, name: str) -> dict[str, Any]:
     shown = _thinned(len(time))
     time, mean, twin = time[shown], mean[shown], results[f"deterministic/{name}"][shown]
     deviation = np.sqrt(results[f"moments/{name}/variance"][shown])
-    paths, least = results[f"paths/{name}"][:MAX_PATHS, shown], results[f"moments/{name}/min"][shown]
+    paths, least = (
+        results[f"paths/{name}"][:MAX_PATHS, shown],
+        results[f"moments/{name}/min"][shown],
+    )
 
     alpha = min(1, 2.5 / np.sqrt(len(paths) + 1))
     for k, path in enumerate(paths):
@@ -49,7 +52,9 @@ def _draw_paths(axes: Axes, results: CaseResults, name: str) -> dict[str, Any]:
 
 def paths(finest: Sequence[CaseResults], names: Sequence[str], stem: str, subject: str) -> Chart:
     figure, axes = style.panels(len(names), len(finest))
-    caption = f"{subject}: paths, their mean and spread over all samples, and the flow without noise."
+    caption = (
+        f"{subject}: paths, their mean and spread over all samples, and the flow without noise."
+    )
     chart = Chart(f"{stem}-paths", caption, figure)
     for row, name in enumerate(names):
         for panel, results in zip(axes[row], finest, strict=True):

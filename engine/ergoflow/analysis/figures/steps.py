@@ -15,7 +15,9 @@ from ergoflow.analysis.figures.style import Chart
 Curves = Mapping[float, tuple[Sequence[float], Sequence[Estimate]]]
 
 
-def _draw(axes: Axes, k: int, p: float, steps: Sequence[float], estimates: Sequence[Estimate]) -> None:
+def _draw(
+    axes: Axes, k: int, p: float, steps: Sequence[float], estimates: Sequence[Estimate]
+) -> None:
     marker, look = style.MARKERS[k % len(style.MARKERS)], style.look(k)
     values = [abs(estimate.value) for estimate in estimates]
     axes.plot(steps, values, marker=marker, label=f"p = {p:g}", **look)

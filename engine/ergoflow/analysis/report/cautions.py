@@ -36,7 +36,9 @@ def cautions(run: Run) -> Iterator[str]:
         yield f"With only {fewest} samples in a case, its error bars are themselves uncertain."
     for name in run.scalars:
         tests = len(begun) * len(run.scalars)
-        drifting = [r.case.name for r in begun if _moves(stationarity.drift(r, name), r, name, tests)]
+        drifting = [
+            r.case.name for r in begun if _moves(stationarity.drift(r, name), r, name, tests)
+        ]
         if drifting:
             yield (
                 f"The burn-in is too short: the {spoken(name)} still drifts within the stationary "

@@ -99,7 +99,9 @@ def _plan(run: Run, ladder: list[CaseResults], name: str, window: str, target: f
     if plan is None:
         return {"samples": "", "saving": math.nan, "verdict": "no variance to plan from"}
     # In the job's own order, and never fewer than there are, so that they extend the run.
-    counts = {r.case.step: max(n, r.case.samples) for r, n in zip(ladder, plan.samples, strict=True)}
+    counts = {
+        r.case.step: max(n, r.case.samples) for r, n in zip(ladder, plan.samples, strict=True)
+    }
     saving = plan.plain_cost / plan.cost
     if saving > 1:
         verdict = "multilevel pays"

@@ -104,7 +104,9 @@ def probes(run: Run) -> Section:
         yield densities.joint_density(finest, k, dimension, subject)
 
 
-def _with_orders(ladder: Sequence[CaseResults], sizes: Sequence[Estimate]) -> list[tuple[Estimate, Estimate]]:
+def _with_orders(
+    ladder: Sequence[CaseResults], sizes: Sequence[Estimate]
+) -> list[tuple[Estimate, Estimate]]:
     steps = [results.case.step for results in ladder]
     orders = [order(steps[k : k + 2], sizes[k : k + 2]) for k in range(len(steps) - 1)]
     return list(zip(sizes, [NOTHING, *orders], strict=True))
@@ -120,7 +122,9 @@ def increments(run: Run) -> Section:
         heads = "c(τ) from time 0", "EOC", "c(τ) stationary", "stationary EOC"
         for results, one, other in zip(ladder, whole, stationary, strict=True):
             rows.append(of_case(results.case) | dict(zip(heads, one + other, strict=True)))
-    caption = "c(τ), the mean of ‖uⁿ⁺¹ − uⁿ‖², and its order from the coarser step, with paired errors."
+    caption = (
+        "c(τ), the mean of ‖uⁿ⁺¹ − uⁿ‖², and its order from the coarser step, with paired errors."
+    )
     yield Table("increments", caption, rows)
     yield from map(series.running_increments, _groups(run))
 
@@ -133,7 +137,9 @@ def measures(run: Run) -> Section:
         sizes[p] = steps, [results.estimate("velocity_increment") for results in ladder]
         for results, distance in zip(ladder, distances[p][1], strict=True):
             gap = results.estimate("kinetic_energy") - results.estimate("midpoint_energy")
-            rows.append(of_case(results.case) | {"Wasserstein distance": distance, "gap of the means": gap})
+            rows.append(
+                of_case(results.case) | {"Wasserstein distance": distance, "gap of the means": gap}
+            )
     caption = (
         "The distance W₁ between the energy's stationary laws at integer times and at midpoints. "
         "It is at least the gap of their means, which is c(τ)/8 in a stationary state."

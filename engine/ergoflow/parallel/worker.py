@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 from mpi4py import MPI
 
-from ergoflow.run.clock import Clock
-from ergoflow.run.desk import Order
-from ergoflow.run.mailbox import ROOT, Mailbox, Word, rest
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.clock import Clock
+from ergoflow.parallel.desk import Order
+from ergoflow.parallel.mailbox import ROOT, Mailbox, Word, rest
+from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Block, Flight
 from ergoflow.sampling.tally import Tally
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
 

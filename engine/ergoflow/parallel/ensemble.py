@@ -9,14 +9,14 @@ from mpi4py import MPI
 
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
-from ergoflow.run.clock import Clock
-from ergoflow.run.collective import write_collectively
-from ergoflow.run.desk import Desk, work
-from ergoflow.run.failure import aborting, agreed
-from ergoflow.run.mailbox import ROOT
-from ergoflow.run.options import Ending, Options
-from ergoflow.run.root import Root
-from ergoflow.run.worker import Worker
+from ergoflow.parallel.clock import Clock
+from ergoflow.parallel.collective import write_collectively
+from ergoflow.parallel.desk import Desk, work
+from ergoflow.parallel.failure import aborting, agreed
+from ergoflow.parallel.mailbox import ROOT
+from ergoflow.parallel.options import Ending, Options
+from ergoflow.parallel.root import Root
+from ergoflow.parallel.worker import Worker
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.stepper import Scheme
 from ergoflow.store.layout import lay_out

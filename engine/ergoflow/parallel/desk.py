@@ -7,8 +7,8 @@ from typing import Protocol
 from mpi4py import MPI
 
 from ergoflow.job.job import Job
-from ergoflow.run.mailbox import idle_barrier
-from ergoflow.run.stopping import Stop
+from ergoflow.parallel.mailbox import idle_barrier
+from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Block, Flight
 from ergoflow.sampling.coupling import Coupling
 from ergoflow.sampling.stepper import Scheme

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from ergoflow.run.failure import aborting
+from ergoflow.parallel.failure import aborting
 from ergoflow.store.tree import LIBVER, Outline, Tree
 
 LARGE = 2**16  # bytes; the root writes smaller arrays by itself

@@ -11,7 +11,7 @@ from typing import TypeVar
 from mpi4py import MPI
 
 from ergoflow.errors import ForeseenError, describe
-from ergoflow.run.mailbox import ROOT, Mailbox, Word, idle_barrier
+from ergoflow.parallel.mailbox import ROOT, Mailbox, Word, idle_barrier
 
 T = TypeVar("T")
 

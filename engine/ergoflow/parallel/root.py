@@ -10,11 +10,11 @@ from typing import Any
 from mpi4py import MPI
 
 from ergoflow.errors import RunError
-from ergoflow.run.clock import Clock
-from ergoflow.run.desk import Order
-from ergoflow.run.failure import RankError
-from ergoflow.run.mailbox import ROOT, Mailbox, Word, rest
-from ergoflow.run.options import Options, Progress
+from ergoflow.parallel.clock import Clock
+from ergoflow.parallel.desk import Order
+from ergoflow.parallel.failure import RankError
+from ergoflow.parallel.mailbox import ROOT, Mailbox, Word, rest
+from ergoflow.parallel.options import Options, Progress
 from ergoflow.sampling.block import TWIN, Block, Flight
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.tally import Tally

@@ -1,0 +1,206 @@
+"""Small jobs, and ways to run them. Every test starts in an empty folder of its own."""
+
+import contextlib
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tomli_w
+
+import ergoflow
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+DATA, JOBS = CHECKOUT / "tests" / "data", CHECKOUT / "jobs"
+EXPERIMENTS = {1: JOBS / "exp1-forced.toml", 2: JOBS / "exp2-cavity.toml"}
+ERGOFLOW = [sys.executable, "-P", "-m", "ergoflow"]
+OVERSUBSCRIBE = {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+
+SWIRL = ["sin(pi*x)**2 * sin(2*pi*y)", "-sin(2*pi*x) * sin(pi*y)**2"]
+SHEAR = ["sin(pi*y)", "0"]
+SMALL = {
+    "mesh.cells": [4, 4],
+    "fluid.p": 3,
+    "flow.initial": SWIRL,
+    "flow.force": ["10*sin(2*pi*y)", "5*x"],
+    "flow.noise": [SWIRL, SHEAR],
+    "boundary.top": ["1", "0"],
+    "time.step": "2**-6",
+    "time.end": 0.25,
+    "time.burn_in": 0.125,
+    "ensemble.samples": 6,
+    "observe.probes": [[0.5, 0.75]],
+}
+
+
+def reference(name):
+    return json.loads((DATA / name).read_text())
+
+
+def dotted(changes):
+    return {key.replace("__", "."): value for key, value in changes.items()}
+
+
+def write_job(path="job.toml", **changes):
+    """The small job, with table__key=value for each change. None takes a key out."""
+    tables = {}
+    for key, value in (SMALL | dotted(changes)).items():
+        table, name = key.split(".")
+        if value is not None:
+            tables.setdefault(table, {})[name] = value
+    Path(path).write_text(tomli_w.dumps(tables))
+    return Path(path)
+
+
+def load(job=None, **changes):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if job is None:
+            return ergoflow.load_job(write_job(**changes))
+        return ergoflow.load_job(job, dotted(changes))
+
+
+def read(path):
+    """Every dataset by its path, and every attribute as path@name."""
+    content = {}
+
+    def visit(name, item):
+        content.update({f"{name}@{key}": value for key, value in item.attrs.items()})
+        if isinstance(item, h5py.Dataset):
+            content[name] = item[()]
+
+    with h5py.File(path) as file:
+        visit("", file)
+        file.visititems(visit)
+    return {name: value for name, value in content.items() if not name.endswith("_LIST")}
+
+
+def cases(path):
+    """For each case, what `read` gives below it."""
+    split = {}
+    for name, value in read(path).items():
+        if name.startswith("cases/"):
+            case, _, rest = name.removeprefix("cases/").replace("@", "/@", 1).partition("/")
+            split.setdefault(case, {})[rest.replace("/@", "@")] = value
+    return split
+
+
+def solve(job=None, output="results.h5", **changes):
+    """Run in this process. Gives the one case, or all of them by name."""
+    status = ergoflow.run(load(job, **changes), output, overwrite=True)
+    assert status.complete and not status.lost_samples
+    results = cases(output)
+    return results if len(results) > 1 else results.popitem()[1]
+
+
+def assert_same(path, other, tolerance=None):
+    """Equal paths and counts, and sums to rounding; or, with a tolerance, close paths and means."""
+    ours, theirs = cases(path), cases(other)
+    assert ours.keys() == theirs.keys()
+    for case, arrays in ours.items():
+        assert arrays.keys() == theirs[case].keys()
+        for name, value in arrays.items():
+            summed, expected = name.startswith(("moments", "fields")), theirs[case][name]
+            if name.endswith(("skewness", "kurtosis")) or "@" in name[1:]:
+                continue
+            if tolerance is None and not summed:
+                np.testing.assert_array_equal(value, expected, err_msg=f"{case}/{name}")
+            elif not name.startswith(("histograms", "@")):
+                size = max(np.abs(np.nan_to_num(expected)).max(initial=0), 1e-12)
+                slack = (tolerance or 1e-10) * size
+                np.testing.assert_allclose(value, expected, 0, slack, err_msg=f"{case}/{name}")
+
+
+def environment(**more):
+    # Explicit, because MPI puts variables into this process that would confuse another mpiexec.
+    return os.environ | OVERSUBSCRIBE | more
+
+
+def shell(*command, status=0, timeout=300, **more):
+    result = subprocess.run(
+        list(map(str, command)),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env=environment(**more),
+        stdin=subprocess.DEVNULL,
+        check=False,
+    )
+    said = result.stdout + result.stderr
+    assert result.returncode == status, said
+    assert "Traceback" not in said
+    return said
+
+
+def command(*arguments, **options):
+    """Run ergoflow as a user does, and give all that it said."""
+    return shell(*ERGOFLOW, *arguments, **options)
+
+
+def quick(*arguments, status=0):
+    """The same in this process, for the commands that start no ranks."""
+    from ergoflow.cli.app import command_line
+    from ergoflow.parallel.stopping import Stop
+
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="utf-8", write_through=True)
+    with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream):
+        code = command_line(list(map(str, arguments)), Stop())
+    said = stream.buffer.getvalue().decode()
+    assert code == status, said
+    return said
+
+
+@contextlib.contextmanager
+def started(*arguments):
+    with subprocess.Popen(
+        [*ERGOFLOW, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        stdin=subprocess.DEVNULL,
+        text=True,
+        env=environment(),
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, timeout=180):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+
+
+def steps_saved(path):
+    return int(quick("status", "--steps", path)) if Path(path).exists() else 0
+
+
+def processes_in(folder):
+    """The other processes that work in a folder."""
+    found = []
+    for entry in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if (entry / "cwd").readlink() == Path(folder).resolve():
+                found.append(int(entry.name))
+    return [pid for pid in found if pid != os.getpid()]
+
+
+def needs(*programs):
+    """Skips, except in CI, where a missing part must fail."""
+    missing = [program for program in programs if not shutil.which(program)]
+    if "unshare" in programs and not missing:
+        refused = subprocess.run(["unshare", "-rnm", "true"], capture_output=True, check=False)
+        missing = ["the right to make namespaces"] if refused.returncode else []
+    return pytest.mark.skipif(
+        bool(missing) and not os.environ.get("CI"), reason=f"needs {', '.join(missing)}"
+    )
