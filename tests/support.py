@@ -2,14 +2,17 @@
 
 import contextlib
 import io
+import itertools
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -22,7 +25,7 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 DATA, JOBS = CHECKOUT / "tests" / "data", CHECKOUT / "jobs"
 EXPERIMENTS = {1: JOBS / "exp1-forced.toml", 2: JOBS / "exp2-cavity.toml"}
 ERGOFLOW = [sys.executable, "-P", "-m", "ergoflow"]
-OVERSUBSCRIBE = {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+LOCAL_MPI = {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe", "OMPI_MCA_btl": "self,sm"}
 
 SWIRL = ["sin(pi*x)**2 * sin(2*pi*y)", "-sin(2*pi*x) * sin(pi*y)**2"]
 SHEAR = ["sin(pi*y)", "0"]
@@ -121,15 +124,15 @@ def assert_same(path, other, tolerance=None):
 
 def environment(**more):
     # Explicit, because MPI puts variables into this process that would confuse another mpiexec.
-    return os.environ | OVERSUBSCRIBE | more
+    return os.environ | LOCAL_MPI | more
 
 
-def shell(*command, status=0, timeout=300, **more):
+def shell(*command, status=0, timeout=180, **more):
+    # Unlike subprocess's own timeout, this one lets mpiexec end its ranks.
     result = subprocess.run(
-        list(map(str, command)),
+        ["timeout", "--kill-after=10", str(timeout), *map(str, command)],
         capture_output=True,
         text=True,
-        timeout=timeout,
         env=environment(**more),
         stdin=subprocess.DEVNULL,
         check=False,
@@ -174,11 +177,11 @@ def started(*arguments):
             process.kill()
 
 
-def wait_until(condition, timeout=180):
+def wait_until(condition, timeout=180, every=0.05):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
+        time.sleep(every)
 
 
 def steps_saved(path):
@@ -204,3 +207,19 @@ def needs(*programs):
     return pytest.mark.skipif(
         bool(missing) and not os.environ.get("CI"), reason=f"needs {', '.join(missing)}"
     )
+
+
+@contextlib.contextmanager
+def stopping_after(steps):
+    """Signals this process once a run in it has taken so many steps."""
+    from ergoflow.sampling.trajectory import Trajectory
+
+    advance, count = Trajectory.advance, itertools.count(1)
+
+    def counted(self):
+        if next(count) == steps:
+            signal.raise_signal(signal.SIGUSR1)
+        return advance(self)
+
+    with mock.patch.object(Trajectory, "advance", counted):
+        yield

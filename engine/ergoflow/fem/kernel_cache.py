@@ -15,8 +15,11 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from firedrake import parameters
 from mpi4py import MPI
-from pyop2.configuration import configuration
+
+# Not PyOP2's own configuration, which Firedrake overwrites with this one at its first mesh.
+configuration = parameters["pyop2_options"]
 
 
 @cache

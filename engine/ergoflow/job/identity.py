@@ -21,8 +21,11 @@ def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, A
     def collect(key: str, value: Any) -> None:
         if key in IGNORED or value is None:
             return
-        if isinstance(value, BaseModel | dict):
-            for name, entry in dict(value).items():
+        if isinstance(value, BaseModel):
+            # Not dict(value), which has the cached properties too.
+            value = {name: getattr(value, name) for name in type(value).model_fields}
+        if isinstance(value, dict):
+            for name, entry in value.items():
                 collect(f"{key}.{name}".lstrip("."), entry)
         else:
             keys[key] = sorted(value) if key in ORDERLESS else value

@@ -1,0 +1,117 @@
+"""Real MPI launches: the rank count changes nothing, and one rank's error ends the run."""
+
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from support import (
+    ERGOFLOW,
+    JOBS,
+    assert_same,
+    command,
+    processes_in,
+    shell,
+    solve,
+    write_job,
+)
+
+MANY = {"snes": 9, "batched": 150}
+
+
+def with_patch(patch):
+    """The ergoflow command, after some code that each rank runs first."""
+    head = "import os, time\nrank = int(os.environ['OMPI_COMM_WORLD_RANK'])\n"
+    Path("patched.py").write_text(f"{head}{patch}\nfrom ergoflow.__main__ import main\nmain()\n")
+    return [sys.executable, "patched.py"]
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 5])
+def test_any_number_of_ranks_gives_the_bits_of_one(ranks, stepper):
+    solve(fluid__p=[2, 3], ensemble__samples=MANY[stepper], solver__stepper=stepper)
+    shell("mpiexec", "-n", ranks, *ERGOFLOW, "run", "job.toml")
+    assert_same("job.h5", "results.h5")
+
+
+def test_groups_of_two_survive_a_cold_cache_with_one_slow_rank(tmp_path):
+    solve(mesh__cells=[6, 6])
+    slow = """
+import sys
+arguments, sys.argv[1:] = sys.argv[1:], []
+import firedrake, pyop2.compilation
+sys.argv[1:] = arguments
+access, calls = pyop2.compilation.CompilerDiskAccess, []
+look_up = access.__getitem__
+def late(self, key):
+    if rank == 1 and not calls:
+        calls.append(open('delayed', 'w'))
+        time.sleep(4)
+    return look_up(self, key)
+access.__getitem__ = late
+"""
+    run = [*with_patch(slow), "run", "job.toml", "--ranks-per-trajectory", 2]
+    cold = {name: str(tmp_path / name) for name in ("PYOP2_CACHE_DIR", "ERGOFLOW_CACHE")}
+    shell("mpiexec", "-n", 4, *run, **cold)
+    assert Path("delayed").exists()
+    assert_same("job.h5", "results.h5", tolerance=1e-6)
+
+
+@pytest.mark.parametrize(("rank", "group"), [(0, 1), (1, 1), (1, 2)])
+def test_an_exception_on_one_rank_ends_the_run(rank, group, tmp_path):
+    faulty = f"""
+from ergoflow.sampling.trajectory import Trajectory
+def fail(self):
+    open('failed', 'w')
+    raise ZeroDivisionError('made to fail')
+if rank == {rank}:
+    Trajectory.advance = fail
+"""
+    write_job(ensemble__samples=100_000)
+    run = [*with_patch(faulty), "run", "job.toml", "--ranks-per-trajectory", group]
+    said = shell("mpiexec", "-n", 2, *run, status=1)
+    assert time.time() - Path("failed").stat().st_mtime < 30
+    assert said.count("made to fail") == 1
+    assert not processes_in(tmp_path)
+
+
+def test_a_group_size_must_divide_the_ranks():
+    run = ["run", write_job(), "--ranks-per-trajectory", 2]
+    for said in (
+        shell("mpiexec", "-n", 3, *ERGOFLOW, *run, status=2),
+        command(*run, "-n", 3, status=2),
+    ):
+        assert said.count("--ranks-per-trajectory") == 1
+    assert not Path("job.h5").exists()
+
+
+def test_the_batched_stepper_refuses_groups():
+    job = write_job(solver__stepper="batched")
+    assert "batched" in command("run", job, "-n", 2, "--ranks-per-trajectory", 2, status=2)
+
+
+def test_groups_on_an_unstructured_mesh_across_a_restart():
+    changes = {"time.end": 0.25, "time.burn_in": 0.125, "ensemble.samples": 2}
+    changes |= {"solver.stepper": "snes", "fluid.p": 1.5, "time.step": 2**-6}
+    changes |= {"observe.snapshots": [0.125]}
+    job = JOBS / "obstacle.toml"
+    solve(job, **changes)
+    run = ["run", job, "-o", "groups.h5", *(f"--set={k}={v}" for k, v in changes.items())]
+    stop_midway = """
+import signal
+from ergoflow.sampling.trajectory import Trajectory
+advance, calls = Trajectory.advance, []
+def counted(self):
+    calls.append(1)
+    if rank == 0 and len(calls) == 5:
+        signal.raise_signal(signal.SIGUSR1)
+    return advance(self)
+Trajectory.advance = counted
+"""
+    shell("mpiexec", "-n", 4, *with_patch(stop_midway), *run, "--ranks-per-trajectory", 2, status=75)
+    command(*run, "-n", 3, "--ranks-per-trajectory", 3)
+    assert_same("groups.h5", "results.h5", tolerance=1e-6)
+
+
+def test_constants_under_a_launcher_do_not_hang():
+    said = shell("mpiexec", "-n", 2, *ERGOFLOW, "constants", write_job(), timeout=120)
+    assert said.count("inf_sup") == 1
