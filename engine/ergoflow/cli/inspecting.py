@@ -79,11 +79,14 @@ def constants(
     require_stack()
     from ergoflow.parallel.world import world
 
-    if world().rank:
-        return
-    if world().size > 1:
-        warn("constants uses one rank only")
+    ranks = world()
+    # On every rank, because starting PETSc is collective.
     from ergoflow.fem.constants import DEFINITIONS, stability_constants
+
+    if ranks.rank:
+        return
+    if ranks.size > 1:
+        warn("constants uses one rank only")
 
     values = stability_constants(loaded)
     if as_json:
