@@ -1,17 +1,23 @@
-"""What every benchmark writes: a table, JSON and perhaps a plot, with the hardware named."""
+"""What the benchmarks share: timed runs, and a table, JSON and plot with the hardware named."""
 
 import argparse
 import json
+import os
 import platform
 import re
+import statistics
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 
 from ergoflow.cluster.local import usable_cores
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 JOBS = CHECKOUT / "jobs"
+EXPERIMENTS = [JOBS / "exp1-forced.toml", JOBS / "exp2-cavity.toml"]
+PHASES = ("solving", "waiting", "reducing", "writing")
 
 
 def parser(description):
@@ -25,6 +31,7 @@ def parser(description):
 def parse(parser):
     options = parser.parse_args()
     del sys.argv[1:]  # Firedrake would hand them to PETSc
+    options.folder.mkdir(parents=True, exist_ok=True)
     return options
 
 
@@ -41,11 +48,33 @@ def ergoflow(*arguments, **settings):
     return [sys.executable, "-P", "-m", "ergoflow", *map(str, arguments), *sets]
 
 
-def call(command):
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
-    if result.returncode:
-        sys.exit(f"{' '.join(map(str, command))} failed:\n{result.stderr}")
-    return result.stdout
+def measured(command):
+    """A command's output, its wall time, and the peak memory in MB of its largest process."""
+    start = time.monotonic()
+    with tempfile.TemporaryFile("w+") as errors:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process:
+            output = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            errors.seek(0)
+            sys.exit(f"{' '.join(map(str, command))} failed:\n{errors.read()}")
+    return output, time.monotonic() - start, usage.ru_maxrss * 1024 / 1e6
+
+
+def timed_run(job, folder, *arguments, launcher=(), **settings):
+    """One `ergoflow run` afresh. Phases are means over groups; start-up is the rest of the time."""
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        timings, output = Path(scratch, "timings.json"), Path(scratch, "run.h5")
+        run = ergoflow("run", job, "-o", output, "--timings", timings, *arguments, **settings)
+        _, wall, memory = measured([*launcher, *run])
+        groups = json.loads(timings.read_text())
+    phases = {f"{name}, s": statistics.fmean(group[name] for group in groups) for name in PHASES}
+    return {"wall, s": wall, "start-up, s": wall - sum(phases.values()), **phases}, memory
+
+
+def first_steps(steps, p=3):
+    """Settings for the start of EXP-1 at its finest step."""
+    return {"fluid__p": p, "time__step": 2**-9, "time__end": steps * 2**-9, "time__burn_in": 0}
 
 
 def _cell(value):
@@ -56,7 +85,6 @@ def _cell(value):
 
 def write(folder, name, rows, plot=None):
     """`rows` are dicts with the same keys; `plot` draws on a Matplotlib figure."""
-    folder.mkdir(parents=True, exist_ok=True)
     lines = [list(rows[0]), ["---"] * len(rows[0]), *([*map(_cell, r.values())] for r in rows)]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{hardware()}\n"
     print(table)

@@ -3,33 +3,19 @@
 The phases are means over the groups. Start-up is all of the wall time that is no other phase.
 """
 
-import json
 import os
-import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
 import reporting
 
 from ergoflow.cluster.local import usable_cores
 
-PHASES = ("solving", "waiting", "reducing", "writing")
-JOB = reporting.JOBS / "exp1-forced.toml"
-
 
 def timed_run(options, ranks, group, **settings):
-    with tempfile.TemporaryDirectory(dir=options.folder) as folder:  # one that all nodes see
-        timings = Path(folder, "timings.json")
-        arguments = ["run", JOB, "-o", Path(folder, "run.h5"), "--timings", timings]
-        command = reporting.ergoflow(*arguments, "--ranks-per-trajectory", group, **settings)
-        srun = ["srun", "--mpi=pmix", f"--ntasks={ranks}", "--distribution=block,Pack"]
-        start = time.monotonic()
-        reporting.call([*srun, *command] if options.srun else [*command, "-n", str(ranks)])
-        wall = time.monotonic() - start
-        groups = json.loads(timings.read_text())
-    phases = {f"{name}, s": float(np.mean([g[name] for g in groups])) for name in PHASES}
-    return {"wall, s": wall, "start-up, s": wall - sum(phases.values()), **phases}
+    arguments = ["--ranks-per-trajectory", group, *([] if options.srun else ["-n", ranks])]
+    launcher = ["srun", "--mpi=pmix", f"--ntasks={ranks}"] if options.srun else []
+    job = reporting.EXPERIMENTS[0]
+    return reporting.timed_run(job, options.folder, *arguments, launcher=launcher, **settings)[0]
 
 
 def study(name, options, counts, grouped, **settings):
@@ -57,7 +43,7 @@ def plot(studies, figure):
     axes.legend()
     rows = [row for rows in studies for row in rows if not row["oversubscribed"]]
     labels, left = [f"{row['study']}, {row['ranks']}" for row in rows], np.zeros(len(rows))
-    for phase in ("start-up", *PHASES):
+    for phase in ("start-up", *reporting.PHASES):
         seconds = [row[f"{phase}, s"] for row in rows]
         phases.barh(labels, seconds, left=left, label=phase)
         left += seconds
@@ -70,25 +56,23 @@ def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
     parser.add_argument("--groups", type=int, nargs="+", help="default: as --ranks, up to 32")
-    parser.add_argument("--samples", type=int, default=256, help="of the ensemble, for each p")
-    parser.add_argument("--cells", type=int, default=96, help="a side of the large mesh")
-    parser.add_argument("--steps", type=int, default=4, help="of the large trajectory")
+    parser.add_argument("--samples", type=int, default=128, help="of the ensemble, for each p")
+    parser.add_argument("--end", type=float, default=1.0, help="of the ensemble's trajectories")
+    parser.add_argument("--cells", type=int, default=64, help="a side of the large mesh")
+    parser.add_argument("--steps", type=int, default=3, help="of the large trajectory")
     parser.add_argument("--srun", action="store_true", help="launch inside a SLURM allocation")
     options = reporting.parse(parser)
-    options.folder.mkdir(parents=True, exist_ok=True)
     groups = options.groups or [ranks for ranks in options.ranks if ranks <= 32]
 
-    ensemble = {"time__step": "2**-7", "ensemble__samples": options.samples}
-    large = {
+    ensemble = {"time__step": 2**-7, "time__end": options.end, "time__burn_in": 0}
+    ensemble["ensemble__samples"] = options.samples
+    large = reporting.first_steps(options.steps) | {
         "mesh__cells": [options.cells] * 2,
-        "fluid__p": 3,
-        "time__step": "2**-9",
-        "time__end": options.steps / 512,
-        "time__burn_in": 0,
         "ensemble__samples": 1,
         "solver__stepper": "snes",
     }
-    timed_run(options, 1, 1, **large | {"mesh__cells": [12, 12], "solver__stepper": "batched"})
+    for stepper in ("snes", "batched"):  # so that no point pays for compiling
+        timed_run(options, 1, 1, **large | {"mesh__cells": [12, 12], "solver__stepper": stepper})
     studies = [
         study("ensemble", options, options.ranks, False, **ensemble),
         study("trajectory", options, groups, True, **large),

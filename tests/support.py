@@ -177,7 +177,7 @@ def started(*arguments):
             process.kill()
 
 
-def wait_until(condition, timeout=180, every=0.05):
+def wait_until(condition, timeout=180, every=0.1):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"

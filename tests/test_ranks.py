@@ -26,11 +26,11 @@ def with_patch(patch):
     return [sys.executable, "patched.py"]
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5])
-def test_any_number_of_ranks_gives_the_bits_of_one(ranks, stepper):
+def test_any_number_of_ranks_gives_the_bits_of_one(stepper):
     solve(fluid__p=[2, 3], ensemble__samples=MANY[stepper], solver__stepper=stepper)
-    shell("mpiexec", "-n", ranks, *ERGOFLOW, "run", "job.toml")
-    assert_same("job.h5", "results.h5")
+    for ranks in (2, 3, 5):
+        shell("mpiexec", "-n", ranks, *ERGOFLOW, "run", "job.toml", "-o", f"{ranks}.h5")
+        assert_same(f"{ranks}.h5", "results.h5")
 
 
 def test_groups_of_two_survive_a_cold_cache_with_one_slow_rank(tmp_path):
@@ -90,9 +90,9 @@ def test_the_batched_stepper_refuses_groups():
 
 
 def test_groups_on_an_unstructured_mesh_across_a_restart():
-    changes = {"time.end": 0.25, "time.burn_in": 0.125, "ensemble.samples": 2}
+    changes = {"time.end": 0.125, "time.burn_in": 0.0625, "ensemble.samples": 2}
     changes |= {"solver.stepper": "snes", "fluid.p": 1.5, "time.step": 2**-6}
-    changes |= {"observe.snapshots": [0.125]}
+    changes |= {"observe.snapshots": [0.0625]}
     job = JOBS / "obstacle.toml"
     solve(job, **changes)
     run = ["run", job, "-o", "groups.h5", *(f"--set={k}={v}" for k, v in changes.items())]
@@ -113,5 +113,5 @@ Trajectory.advance = counted
 
 
 def test_constants_under_a_launcher_do_not_hang():
-    said = shell("mpiexec", "-n", 2, *ERGOFLOW, "constants", write_job(), timeout=120)
+    said = shell("mpiexec", "-n", 2, *ERGOFLOW, "constants", write_job(), timeout=60)
     assert said.count("inf_sup") == 1

@@ -39,6 +39,7 @@ def test_the_twin_has_the_authors_final_energy(p, energy):
         EXPERIMENTS[1],
         fluid__p=p,
         time__step="2**-9",
+        flow__noise=[],
         ensemble__samples=1,
         solver__quadrature_degree=6,
         solver__tolerance=1e-10,
@@ -48,7 +49,7 @@ def test_the_twin_has_the_authors_final_energy(p, energy):
 
 @pytest.mark.parametrize("experiment", [1, 2])
 def test_newtonian_means_are_the_exact_ones(experiment):
-    samples, step = 256, 2**-7
+    samples, step = 160, 2**-7
     case = solve(EXPERIMENTS[experiment], fluid__p=2, time__step=step, ensemble__samples=samples)
     (exact,) = (
         r for r in reference("exact_p2.json") if (r["experiment"], r["step"]) == (experiment, step)

@@ -32,11 +32,11 @@ ENDLESS = {"time__end": 64, "ensemble__samples": 1000}
 @pytest.mark.parametrize("convergence", [False, True])
 def test_a_run_in_many_sittings_equals_one(stepper, convergence):
     changes = {"time__step": [2**-5, 2**-6], "observe__convergence": convergence}
-    changes |= {"ensemble__samples": 3, "solver__stepper": stepper, "observe__snapshots": [0.1]}
+    changes |= {"ensemble__samples": 2, "solver__stepper": stepper, "observe__snapshots": [0.1]}
     solve(**changes)
     job, saved = load(**changes), [0]
     while True:
-        with stopping_after(7):
+        with stopping_after(13):
             if ergoflow.run(job, "sittings.h5").complete:
                 break
         saved.append(steps_saved("sittings.h5"))

@@ -72,18 +72,18 @@ with_slurm = needs("sbatch", "unshare", "nsenter", "ip")
 
 @with_slurm
 def test_an_array_with_a_requeue_ends_in_a_plain_runs_file(slurm):
-    solve(time__end=3, ensemble__samples=9)
+    solve(time__end=8, ensemble__samples=4, fluid__p=2)
     folder = Path(ODD)
     folder.mkdir()
     job, output = shutil.copy("job.toml", folder / "a job.toml"), folder / f"{ODD}.h5"
-    options = ["--shards", 3, "--tasks", 2, "--checkpoint-every", "0.1s"]
+    options = ["--shards", 3, "--tasks", 2, "--checkpoint-every", "0.5s"]
     array = slurm.submit(job, "-o", output, *options, "--preamble", "echo modules are loaded")
-    wait_until(lambda: steps_saved(folder / f"{ODD}.shard-2-of-3.h5"))
-    slurm("scancel", "--signal=USR1", f"{array}_2")
+    wait_until(lambda: steps_saved(folder / f"{ODD}.shard-0-of-3.h5"))
+    slurm("scancel", "--signal=USR1", f"{array}_0")
 
     assert set(slurm.drain().values()) == {"COMPLETED"}
     logs = [(folder / f"{ODD}.slurm" / f"shard-{k}.log").read_text() for k in range(3)]
-    assert [log.count("modules are loaded") for log in logs] == [1, 1, 2]
+    assert [log.count("modules are loaded") for log in logs] == [2, 1, 1]
     assert_same(output, "results.h5")
     assert not list(Path().rglob("hacked"))
 
@@ -124,7 +124,7 @@ def test_the_scripts_to_copy(slurm):
     slurm(scripts / "study.sh", "--shards", 1, "--tasks", 1, *(f"--set={key}" for key in small))
     sbatch = ["sbatch", "--nodes=1", "--ntasks-per-node=2"]
     slurm(*sbatch, scripts / "large-run.sbatch", write_job(), "--ranks-per-trajectory", 2)
-    slurm(*sbatch, scripts / "scaling.sbatch", "--samples", 2, "--cells", 4, "--steps", 2)
+    slurm(*sbatch, scripts / "scaling.sbatch", "--samples", 2, "--end", 2**-6, "--cells", 4, "--steps", 2)
 
     assert set(slurm.drain().values()) == {"COMPLETED"}
     for name in ("exp1-forced", "exp2-cavity", "job"):

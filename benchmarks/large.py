@@ -1,0 +1,31 @@
+"""One sample of a cavity on a large mesh, on a group of two ranks. Its twin is solved too."""
+
+import reporting
+
+from ergoflow.job.loading import load
+
+MESHES = {"exp2-cavity": [236, 236], "cavity-3d": [13, 12, 12]}
+
+
+def main():
+    parser = reporting.parser(__doc__)
+    parser.add_argument("--steps", type=int, default=2)
+    parser.add_argument("--p", type=float, default=3)
+    options = reporting.parse(parser)
+    rows = []
+    for name, cells in MESHES.items():
+        job = reporting.JOBS / f"{name}.toml"
+        settings = reporting.first_steps(options.steps, options.p)
+        settings |= {"mesh__cells": cells, "ensemble__samples": 1, "solver__stepper": "snes"}
+        group = ["-n", 2, "--ranks-per-trajectory", 2]
+        times, memory = reporting.timed_run(job, options.folder, *group, **settings)
+        unknowns = load(job, {k.replace("__", "."): v for k, v in settings.items()}).unknowns
+        rows.append(
+            {"job": name, "p": options.p, "unknowns": unknowns, **times}
+            | {"a step, s": times["solving, s"] / options.steps / 2, "peak of a rank, MB": memory}
+        )
+    reporting.write(options.folder, "large", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""Faulty jobs are refused by file, key and cause, and ordinary habits are understood."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import JOBS, SWIRL, command, load, quick, shell, write_job
+
+from ergoflow.job.identity import fingerprint, identity
+
+FAULTS = [
+    ({"fluid.kapa": 1}, "fluid.kapa", "kappa"),
+    ({"fluids.p": 2}, "fluids", "fluid"),
+    ({"fluid.p": 1}, "fluid.p", "greater than 1"),
+    ({"fluid.p": "1,5"}, "fluid.p", "comma"),
+    ({"time.step": 0.03}, "time.step", "does not divide"),
+    ({"time.step": ["1/16", "1/48"]}, "time.step", "power of two"),
+    ({"time.step": "9**9**9**9"}, "time.step", "finite"),
+    ({"time.end": None}, "time.end", "missing"),
+    ({"flow.force": ["1"]}, "flow.force", "components"),
+    ({"flow.noise": SWIRL}, "flow.noise", "list of lists"),
+    ({"flow.force": ["__import__('os').getcwd()", 0]}, "flow.force", ""),
+    ({"flow.force": ["x.real", 0]}, "flow.force", ""),
+    ({"flow.force": ["sinn(x)", 0]}, "flow.force", "sin"),
+    ({"flow.force": ["z", 0]}, "flow.force", "z"),
+    ({"flow.force": ["2pi", 0]}, "flow.force", "2*pi"),
+    ({"flow.force": ["0,5*x", 0]}, "flow.force", "comma"),
+    ({"flow.force": ["log(x - 0.5)", 0]}, "flow.force", "not finite"),
+    ({"flow.force": ["(" * 500 + "x" + ")" * 500, 0]}, "flow.force", "100"),
+    ({"flow.force": ["x+" * 20_000 + "x", 0]}, "flow.force", "20,000"),
+    ({"observe.probes": [[0.5, 1.5]]}, "observe.probes", "outside"),
+    ({"observe.integrals": {"a": "du_dz"}}, "observe.integrals.a", "du_dz"),
+    ({"boundary.left": [1, 0]}, "boundary", "flux"),
+    ({"boundary.lid": [1, 0]}, "boundary.lid", "top"),
+    ({"mesh.cells": [10**7, 10**7]}, "mesh.cells", "limit"),
+    ({"mesh.cells": [1, 1]}, "mesh", "too coarse"),
+    ({"mesh.element": "taylorhood"}, "mesh.element", "taylor-hood"),
+    ({"ensemble.samples": [4, 2]}, "ensemble.samples", "step sizes"),
+    ({"ensemble.wiener_increments": "none.npy"}, "ensemble.wiener_increments", "none.npy"),
+]
+
+
+@pytest.mark.parametrize(("changes", "key", "cause"), FAULTS, ids=[fault[1] for fault in FAULTS])
+def test_a_fault_is_named(changes, key, cause):
+    said = quick("check", write_job(**changes), status=2)
+    assert f"job.toml: {key}" in said
+    assert cause in said.partition(key)[2]
+
+
+def test_ranks_refuse_a_faulty_job_once_and_write_nothing():
+    said = command("run", write_job(fluid__kapa=1), "-n", 2, status=2)
+    assert said.count("fluid.kapa") == 1
+    assert [path.name for path in Path().iterdir()] == ["job.toml"]
+
+
+def same_job(*jobs):
+    return len({fingerprint(identity(job.resolved, job.file_digests)) for job in jobs}) == 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_job_saved_on_windows_is_the_same_job(encoding):
+    text = "# σ, as in the paper\n" + write_job().read_text()
+    Path("windows.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert same_job(load("windows.toml"), load("job.toml"))
+
+
+@pytest.mark.parametrize(
+    ("habit", "meaning"), [("-x^2 + y", "-x**2 + y"), ("−x × π", "-x * pi"), (" x\n + y", "x + y")]
+)
+def test_habits_in_formulas(habit, meaning):
+    assert same_job(load(flow__force=[habit, 0]), load(flow__force=[meaning, 0]))
+
+
+def test_noise_with_a_divergence_gets_a_warning():
+    assert "divergence" in quick("check", write_job(flow__noise=[["x", "y"]]))
+    assert "divergence" not in quick("check", write_job())
+
+
+def test_given_increments_must_fit_the_job():
+    np.save("dW.npy", np.zeros((6, 15, 2)))
+    assert "16" in quick("check", write_job(ensemble__wiener_increments="dW.npy"), status=2)
+
+
+def test_a_bare_number_is_no_duration():
+    assert "90s" in quick("submit", write_job(), "--time", "90", "--dry-run", status=2)
+
+
+@pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
+def test_each_example_is_sound_wherever_init_puts_it(job):
+    quick("init", "new/job.toml", "--example", job.stem)
+    assert "warning" not in quick("check", "new/job.toml")
+    assert "exists" in quick("init", "new/job.toml", status=2)
+
+
+def test_check_needs_no_firedrake():
+    said = shell(sys.executable, "-X", "importtime", "-m", "ergoflow", "check", JOBS / "obstacle.toml")
+    assert "unknowns" in said
+    assert "firedrake" not in said
+    assert "petsc4py" not in said

@@ -1,0 +1,108 @@
+"""Errors in the step size, and estimates across step sizes."""
+
+import ast
+import itertools
+from pathlib import Path
+
+import fields
+import numpy as np
+import pytest
+from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
+
+import ergoflow
+from ergoflow.analysis import convergence, multilevel
+from ergoflow.analysis.estimates import Estimate
+from ergoflow.analysis.report import errors
+from ergoflow.analysis.runs import read_runs
+from ergoflow.sampling.brownian import wiener_increments
+
+
+def read_run(path="results.h5"):
+    return read_runs([Path(path)])[0]
+
+
+def test_errors_are_those_of_separately_stored_fields(stepper):
+    changes = {"time__step": [2**-4, 2**-6], "time__burn_in": 0, "ensemble__samples": 1}
+    changes |= {"solver__stepper": stepper, "solver__quadrature_degree": 12}
+    changes |= {"fluid__kappa": 10, "observe__snapshots": [n / 64 for n in range(16)]}
+    coupled = solve(**changes, observe__convergence=True)
+    apart, job = solve(**changes), load(**changes)
+    for case, arrays in apart.items():
+        for name in (name for name in arrays if "@" not in name):
+            np.testing.assert_array_equal(coupled[case][name], arrays[name])
+
+    coarse, fine = (apart[case]["fields/snapshots/velocity/mean"] for case in ("p3_n4", "p3_n16"))
+    gaps = [fields.squared_norm(job, gap) for gap in coarse - fine[::4]]
+
+    def V(before, after):
+        A = fields.strain(job, (before + after) / 2)
+        return (10 + (A**2).sum(axis=(2, 3), keepdims=True)) ** 0.25 * A
+
+    pairs = zip(itertools.pairwise(coarse), itertools.pairwise(fine[::4]), strict=True)
+    natural = sum(fields.integral(job, (V(*a) - V(*b)) ** 2).sum() for a, b in pairs) / 16
+    integrals = [0.25 * case["fields/stationary/pressure/mean"] for case in apart.values()]
+    pressure = fields.squared_norm(job, integrals[0] - integrals[1], job.pressure_nodes)
+    squares = {"final_l2": gaps[-1], "max_l2": max(gaps), "natural": natural, "pressure_l2": pressure}
+    for name, square in squares.items():
+        assert coupled["p3_n4"][f"errors/{name}"] == pytest.approx(np.sqrt(square), rel=1e-5)
+
+
+def test_without_noise_the_fitted_order_is_two():
+    solve(
+        flow__initial=SWIRL,
+        flow__noise=None,
+        boundary__top=None,
+        fluid__viscosity=0.02,
+        time__step=[2**-4, 2**-5, 2**-6, 2**-7, 2**-10],
+        ensemble__samples=1,
+        observe__convergence=True,
+        solver__tolerance=1e-12,
+        solver__stepper="batched",
+    )
+    (ladder,) = read_run().ladders
+    for name in ("final_l2", "max_l2", "natural", "pressure_l2"):
+        assert convergence.strong(ladder[:-1], name).order.value == pytest.approx(2, abs=0.1)
+
+
+def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
+    solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[96, 64, 32])
+    (ladder,) = read_run().ladders
+    exact = [r["stationary_energy"] for r in reference("exact_p2.json") if r["experiment"] == 1]
+    estimates = convergence.weak(ladder, "kinetic_energy").sizes
+    estimates = [*estimates, multilevel.telescoped(ladder, "kinetic_energy", "stationary")]
+    for estimate, value in zip(estimates, [*-np.diff(exact), exact[-1]], strict=True):
+        assert abs(estimate.value - value) < 3 * estimate.error < 0.3 * value
+
+
+def test_planned_counts_extend_the_run_to_their_tolerance():
+    changes = {"fluid__p": 2, "time__step": [2**-5, 2**-6, 2**-7], "solver__stepper": "batched"}
+    solve(**changes, ensemble__samples=32)
+    (ladder,) = read_run().ladders
+    before = multilevel.telescoped(ladder, "kinetic_energy", "stationary")
+    tolerance = before.error / before.value / 3
+    row = next(errors.telescoped(read_run(), tolerance)).rows[0]
+    assert ergoflow.run(load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5").complete
+    after = multilevel.telescoped(read_run().ladders[0], "kinetic_energy", "stationary")
+    assert after.error / after.value == pytest.approx(tolerance, rel=0.35)
+
+
+def test_intervals_cover_the_exact_value_as_often_as_they_claim(tmp_path):
+    seeds, samples, steps = 200, 12, 16
+    # One run, through which each seed's own paths pass.
+    streams = itertools.product(range(seeds), range(samples))
+    np.save("dW.npy", [wiener_increments(*s, 0, 2**-7, steps)[:, None] for s in streams])
+    job = load(
+        EXPERIMENTS[2],
+        fluid__p=2,
+        time__step=2**-7,
+        time__end=steps * 2**-7,
+        time__burn_in=0,
+        ensemble__samples=seeds * samples,
+        ensemble__wiener_increments=str(tmp_path / "dW.npy"),
+    )
+    ergoflow.run(job, "results.h5")
+    averages = cases("results.h5")["p2_n16"]["time_averages/stationary/kinetic_energy"]
+    exact = reference("exact_p2.json")[3]["mean_energy_of_16_steps"]
+    estimates = [Estimate.mean(np.arange(samples), one) for one in averages.reshape(seeds, -1)]
+    covered = np.mean([abs(e.value - exact) <= e.half_width() for e in estimates])
+    assert 0.91 <= covered <= 0.99

@@ -1,0 +1,55 @@
+"""The manual keeps step with the program."""
+
+import re
+import shutil
+
+import pytest
+import typer
+from pydantic import BaseModel
+from support import CHECKOUT, DATA, JOBS, quick, read
+
+from ergoflow.cli.app import app
+from ergoflow.job.schema import Settings
+
+DOCS = CHECKOUT / "docs"
+COMMANDS = typer.main.get_command(app).commands
+
+
+def test_the_job_reference_has_the_keys_of_the_schema():
+    keys = {
+        f"{table}.{key}"
+        for table, field in Settings.model_fields.items()
+        if table != "boundary" and issubclass(field.annotation, BaseModel)
+        for key in field.annotation.model_fields
+    }
+    documented = re.findall(r"^\| `(\w+\.\w+)` \|", (DOCS / "job.md").read_text(), re.M)
+    assert set(documented) == keys | {"boundary.NAME"}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_command_has_an_example_and_a_reference(name):
+    assert f"ergoflow {name}" in quick(name, "--help").partition("Example:")[2]
+    section = (DOCS / "commands.md").read_text().split(f"\n## {name}\n")[1].split("\n## ")[0]
+    options = [o for p in COMMANDS[name].params for o in p.opts if o.startswith("-")]
+    assert [o for o in options if not re.search(rf"(?<![\w-]){o}(?![\w-])", section)] == []
+
+
+def test_each_name_in_the_results_has_a_reference():
+    paths = (p for p in read(DATA / "format-1" / "finished.h5") if not p.startswith("checkpoint/"))
+    names = {name for path in paths for name in re.split("[/@]", path)}
+    names = {n for n in names if re.fullmatch("[a-z][a-z_0-9]*", n) and not re.match(r"p\d", n)}
+    assert names - set(re.findall(r"\w+", (DOCS / "results.md").read_text())) == set()
+
+
+def test_links_lead_somewhere():
+    for page in [CHECKOUT / "README.md", *DOCS.glob("*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_python_example(capsys):
+    shutil.copytree(JOBS, "jobs")
+    (example,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.S)
+    exec(example, {})
+    mean, error = map(float, re.search(r"(\S+) ± (\S+)", capsys.readouterr().out).groups())
+    assert abs(mean - 0.026692) < 3 * error < 0.1 * mean

@@ -1,0 +1,55 @@
+"""A wheel outside the checkout, and the script that builds the environment."""
+
+import shutil
+import sys
+from pathlib import Path
+
+from support import CHECKOUT, shell
+
+WITHOUT_STACK = """
+import sys
+sys.modules.update(dict.fromkeys(["firedrake", "petsc4py"]))
+from ergoflow.__main__ import main
+main()
+"""
+
+
+def test_a_wheel_is_enough_to_run_and_report(tmp_path):
+    Path("source").mkdir()
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(CHECKOUT / name, "source")
+    for name in ("engine", "jobs"):
+        shutil.copytree(CHECKOUT / name, f"source/{name}", symlinks=True)
+    pip, offline = [sys.executable, "-m", "pip"], ["--no-deps", "--no-index"]
+    shell(*pip, "wheel", *offline, "--no-build-isolation", "./source")
+    shutil.rmtree("source")
+    shell(*pip, "install", *offline, "--target", "site", *Path().glob("*.whl"))
+
+    def installed(*command, status=0):
+        return shell(*command, status=status, PYTHONPATH=str(tmp_path / "site"))
+
+    where = installed(sys.executable, "-c", "import ergoflow; print(ergoflow.__file__)")
+    assert where.startswith(str(tmp_path))
+    bare = [sys.executable, "-c", WITHOUT_STACK]
+    installed(*bare, "init", "--example", "obstacle")
+    small = ["fluid.p=3", "time.end=2**-6", "time.burn_in=0", "ensemble.samples=2"]
+    run = ["run", "obstacle.toml", *(f"--set={key}" for key in small)]
+    assert "install Firedrake" in installed(*bare, *run, status=1)
+    installed("site/bin/ergoflow", *run)
+    installed(*bare, "report", "obstacle.h5")
+    assert "enstrophy" in Path("report/index.html").read_text()
+
+
+def test_with_env_says_how_to_get_conda(tmp_path):
+    Path("bin").mkdir()
+    for tool in ("bash", "dirname", "readlink", "tr", "grep", "uname", "sha256sum", "cut"):
+        Path("bin", tool).symlink_to(shutil.which(tool))
+    variables = [f"PATH={tmp_path}/bin", f"ERGOFLOW_CACHE={tmp_path}/cache"]
+    assert "micromamba" in shell("env", *variables, CHECKOUT / "with-env", "true", status=1)
+
+
+def test_with_env_finds_its_environment_from_within_firedrake():
+    script = "import firedrake, os, sys; os.execv(sys.argv[1], [sys.argv[1], 'which', 'python'])"
+    with_env = CHECKOUT / "with-env"
+    said = shell(with_env, "python", "-c", script, with_env, timeout=60)
+    assert said == shell(with_env, "which", "python")

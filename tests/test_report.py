@@ -1,0 +1,118 @@
+"""The report, its estimates, and its page in a browser."""
+
+import csv
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import DATA, SWIRL, load, needs, quick, shell, solve, stopping_after
+
+import ergoflow
+from ergoflow.analysis import laws, stationarity
+
+from ergoflow.analysis.report.cautions import cautions
+from ergoflow.analysis.runs import read_runs
+
+FAST = {"solver__stepper": "batched"}
+SPACE = {
+    "mesh__cells": [2, 2, 2],
+    "flow__initial": None,
+    "flow__force": None,
+    "flow__noise": [[*SWIRL, "0"]],
+    "boundary__top": [1, 0, 0],
+    "observe__probes": [[0.5, 0.75, 0.4]],
+}
+CORNER_CASES = {
+    "one sample": {"ensemble__samples": 1, "time__step": [2**-4, 2**-5], "observe__convergence": True},
+    "no noise, no probes": {"flow__noise": None, "observe__probes": None, "observe__keep_paths": 0},
+    "decay": {"flow__force": None, "boundary__top": None, "time__end": 4, "time__burn_in": 3, "fluid__p": 2},
+    "at rest": {"flow__force": None, "boundary__top": None, "flow__initial": None},
+    "three dimensions": SPACE,
+}
+
+
+def table(name):
+    (path,) = Path("report").glob(f"*/tables/{name}.csv")
+    return list(csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines()))
+
+
+def visible_text():
+    return re.sub(r"<style.*?</style>|<[^>]*>", " ", Path("report/index.html").read_text(), flags=re.S)
+
+
+@pytest.mark.parametrize("name", CORNER_CASES)
+def test_reports_of_corner_cases(name):
+    results = solve(**FAST, **CORNER_CASES[name])
+    quick("report", "results.h5")
+    case = results.get("p3_n8", results)
+    row = table("kinetic_energy-stationary")[-1]
+    mean = case["time_averages/stationary/kinetic_energy"].mean()
+    assert float(row["mean"]) == pytest.approx(mean, rel=1e-9, abs=0)
+    assert not re.search(r"\b(nan|inf|None)\b", visible_text())
+    for link in re.findall(r'href="([^"#]+)"', Path("report/index.html").read_text()):
+        assert link.startswith("data:") or Path("report", link).stat().st_size
+
+
+def test_an_unfinished_run_says_so():
+    with stopping_after(3):
+        ergoflow.run(load(), "results.h5")
+    assert "not a finished run" in quick("report", "results.h5")
+    assert "not a finished run" in visible_text()
+
+
+@needs("chromium")
+def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path):
+    hostile = "<img src=x onerror=console.error(1)>$\\bad$.h5"
+    shutil.copy(DATA / "format-1" / "finished.h5", hostile)
+    quick("report", hostile)
+    Path("alone.html").write_bytes(Path("report/index.html").read_bytes())
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync enable-logging=stderr dump-dom "
+    flags += "log-net-log=net.json user-data-dir=profile" + (" no-sandbox" * (os.geteuid() == 0))
+    said = shell("chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "alone.html").as_uri())
+
+    assert "&lt;img src=x onerror" in said
+    assert ":CONSOLE" not in said
+    sources = re.findall(r'<\w+[^<>]* src="([^"]{1,22})', said)
+    assert len(sources) > 5
+    assert set(sources) == {"data:image/png;base64,"}
+    # The browser's own requests have no initiator; a page's have the page's origin.
+    events = json.loads(Path("net.json").read_text())["events"]
+    assert {e.get("params", {}).get("initiator") for e in events} <= {None, "not an origin"}
+
+
+def test_quantiles_distances_and_spread_against_the_kept_paths():
+    case = solve(**FAST, time__end=1, time__burn_in=0.5, ensemble__samples=64)
+    (results,) = read_runs([Path("results.h5")])[0].cases
+    integer, midpoint = (case[f"paths/{name}"][:, 32:64] for name in ("kinetic_energy", "midpoint_energy"))
+    levels = (0.05, 0.5, 0.95)
+    ours = [estimate.value for estimate in laws.quantiles(results, "kinetic_energy", levels)]
+    np.testing.assert_allclose(ours, np.quantile(integer, levels), rtol=5e-3)
+    distance = stats.wasserstein_distance(integer.ravel(), midpoint.ravel())
+    assert laws.measure_gap(results).value == pytest.approx(distance, rel=0.05)
+    variance = stationarity.pooled_variance(results, "kinetic_energy").value
+    assert variance == pytest.approx(integer.var(), rel=0.01)
+
+
+def test_the_autocorrelation_time_of_weak_noise_follows_the_paths():
+    case = solve(**FAST, fluid__p=2, time__end=8, time__burn_in=0.5, ensemble__samples=64)
+    (results,) = read_runs([Path("results.h5")])[0].cases
+    energy = case["paths/kinetic_energy"][:, 32:]
+    energy = energy - energy.mean()
+    rho = [(energy[:, lag:] * energy[:, :-lag]).mean() / energy.var() for lag in range(1, 16)]
+    estimate = stationarity.autocorrelation_time(results, "kinetic_energy")
+    assert abs(estimate.value - (0.5 + sum(rho)) / 64) < 3 * estimate.error < estimate.value
+
+
+@pytest.mark.parametrize(("burn_in", "warned"), [(0, True), (0.5, False)])
+def test_a_short_burn_in_and_a_coarse_step_get_warnings(burn_in, warned):
+    steps = [2**-5, 2**-6] if warned else 2**-6
+    solve(**FAST, fluid__p=2, time__step=steps, time__end=1, time__burn_in=burn_in, ensemble__samples=128)
+    said = " ".join(cautions(read_runs([Path("results.h5")])[0]))
+    assert ("burn-in is too short" in said) == warned
+    assert ("not converged" in said) == warned
