@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import reporting
 
 import ergoflow
+import reporting
 
 EXACT = json.loads((reporting.CHECKOUT / "tests" / "data" / "exact_p2.json").read_text())
 
@@ -41,7 +41,11 @@ def main():
     for exact in (exact for exact in EXACT if 1 / exact["step"] in options.steps):
         job, steps = reporting.EXPERIMENTS[exact["experiment"] - 1], round(1 / exact["step"])
         output = options.runs / f"{job.stem}-p2-n{steps}.h5"
-        settings = {"fluid__p": 2, "time__step": exact["step"], "ensemble__samples": options.samples}
+        settings = {
+            "fluid__p": 2,
+            "time__step": exact["step"],
+            "ensemble__samples": options.samples,
+        }
         reporting.measured(reporting.ergoflow("run", job, "-o", output, "-n", "auto", **settings))
         case = ergoflow.open_results(output)[f"cases/p2_n{steps}"]
         size = {"job": job.stem, "steps": steps, "samples": int(case.attrs["samples"])}

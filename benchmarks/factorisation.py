@@ -7,10 +7,10 @@ for forced in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they would slow the 
     os.environ.pop(forced, None)
 
 import numpy as np  # noqa: E402
-import reporting  # noqa: E402
-from step_cost import first_block  # noqa: E402
 
+import reporting  # noqa: E402
 from ergoflow.job.loading import load  # noqa: E402
+from step_cost import first_block  # noqa: E402
 
 
 def best_time(action, repeats):

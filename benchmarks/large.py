@@ -1,7 +1,6 @@
 """One sample of a cavity on a large mesh, on a group of two ranks. Its twin is solved too."""
 
 import reporting
-
 from ergoflow.job.loading import load
 
 MESHES = {"exp2-cavity": [236, 236], "cavity-3d": [13, 12, 12]}

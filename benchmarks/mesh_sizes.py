@@ -8,18 +8,17 @@ import sys
 import time
 
 import reporting
-from step_cost import first_block
-
 from ergoflow.job.loading import load
 from ergoflow.sampling.brownian import block_increments
+from step_cost import first_block
 
 METHODS = ("plain", "baseline", "snes", "batched")
 
 
 def step_cost(method, cells):
-    from baseline import Baseline
     from mpi4py import MPI
 
+    from baseline import Baseline
     from ergoflow.fem.scheme import open_scheme
 
     steps = max(1, 4608 // cells**2)
@@ -47,7 +46,9 @@ def plot(rows, figure):
     for axes, column in zip(figure.subplots(1, 2), ("step, ms", "peak, MB"), strict=True):
         for method in METHODS:
             ours = [row for row in rows if row["method"] == method]
-            axes.loglog([r["unknowns"] for r in ours], [r[column] for r in ours], "o-", label=method)
+            axes.loglog(
+                [r["unknowns"] for r in ours], [r[column] for r in ours], "o-", label=method
+            )
         axes.set(xlabel="unknowns", ylabel=column)
         axes.legend()
 

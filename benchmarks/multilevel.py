@@ -8,7 +8,6 @@ import tomllib
 from pathlib import Path
 
 import reporting
-
 from ergoflow.analysis import multilevel
 from ergoflow.analysis.runs import read_runs
 
@@ -19,7 +18,9 @@ def ladder(folder, strength, **settings):
     (mode,) = tomllib.loads(JOB.read_text())["flow"]["noise"]
     settings |= {"fluid__p": 2, "flow__noise": [[f"{strength} * ({part})" for part in mode]]}
     output = Path(folder, "run.h5")
-    reporting.measured(reporting.ergoflow("run", JOB, "-o", output, "-n", "auto", "--overwrite", **settings))
+    reporting.measured(
+        reporting.ergoflow("run", JOB, "-o", output, "-n", "auto", "--overwrite", **settings)
+    )
     return read_runs([output])[0].ladders[0]
 
 
@@ -38,7 +39,11 @@ def main():
                 "plain": {"ensemble__samples": options.plain, "time__step": 2**-9},
             }.items():
                 levels = ladder(folder, strength, ensemble__seed=2, **settings)
-                row = {"noise": strength, "method": method, "samples": [r.case.samples for r in levels]}
+                row = {
+                    "noise": strength,
+                    "method": method,
+                    "samples": [r.case.samples for r in levels],
+                }
                 row["steps"] = sum(r.case.samples * r.case.steps for r in levels)
                 estimate = multilevel.telescoped(levels, *QUANTITY)
                 rows.append(row | {"planned error": error, "estimate": str(estimate)})

@@ -8,11 +8,10 @@ import statistics
 import time
 
 import reporting
-from step_cost import first_block
-
 from ergoflow.job.loading import load
 from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
+from step_cost import first_block
 
 REPEATS = 30
 

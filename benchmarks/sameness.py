@@ -15,6 +15,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+
 import reporting
 
 SETTINGS = {"mesh__cells": [6, 6], "fluid__p": [2, 3], "time__step": 2**-7}

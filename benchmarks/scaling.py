@@ -6,8 +6,8 @@ The phases are means over the groups. Start-up is all of the wall time that is n
 import os
 
 import numpy as np
-import reporting
 
+import reporting
 from ergoflow.cluster.local import usable_cores
 
 

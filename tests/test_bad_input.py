@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import JOBS, SWIRL, command, load, quick, shell, write_job
 
 from ergoflow.job.identity import fingerprint, identity
+from support import JOBS, SWIRL, command, load, quick, shell, write_job
 
 FAULTS = [
     ({"fluid.kapa": 1}, "fluid.kapa", "kappa"),
@@ -94,7 +94,9 @@ def test_each_example_is_sound_wherever_init_puts_it(job):
 
 
 def test_check_needs_no_firedrake():
-    said = shell(sys.executable, "-X", "importtime", "-m", "ergoflow", "check", JOBS / "obstacle.toml")
+    said = shell(
+        sys.executable, "-X", "importtime", "-m", "ergoflow", "check", JOBS / "obstacle.toml"
+    )
     assert "unknowns" in said
     assert "firedrake" not in said
     assert "petsc4py" not in said

@@ -4,17 +4,17 @@ import ast
 import itertools
 from pathlib import Path
 
-import fields
 import numpy as np
 import pytest
-from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
 import ergoflow
+import fields
 from ergoflow.analysis import convergence, multilevel
 from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.report import errors
 from ergoflow.analysis.runs import read_runs
 from ergoflow.sampling.brownian import wiener_increments
+from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
 
 def read_run(path="results.h5"):
@@ -42,7 +42,12 @@ def test_errors_are_those_of_separately_stored_fields(stepper):
     natural = sum(fields.integral(job, (V(*a) - V(*b)) ** 2).sum() for a, b in pairs) / 16
     integrals = [0.25 * case["fields/stationary/pressure/mean"] for case in apart.values()]
     pressure = fields.squared_norm(job, integrals[0] - integrals[1], job.pressure_nodes)
-    squares = {"final_l2": gaps[-1], "max_l2": max(gaps), "natural": natural, "pressure_l2": pressure}
+    squares = {
+        "final_l2": gaps[-1],
+        "max_l2": max(gaps),
+        "natural": natural,
+        "pressure_l2": pressure,
+    }
     for name, square in squares.items():
         assert coupled["p3_n4"][f"errors/{name}"] == pytest.approx(np.sqrt(square), rel=1e-5)
 
@@ -81,7 +86,9 @@ def test_planned_counts_extend_the_run_to_their_tolerance():
     before = multilevel.telescoped(ladder, "kinetic_energy", "stationary")
     tolerance = before.error / before.value / 3
     row = next(errors.telescoped(read_run(), tolerance)).rows[0]
-    assert ergoflow.run(load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5").complete
+    assert ergoflow.run(
+        load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5"
+    ).complete
     after = multilevel.telescoped(read_run().ladders[0], "kinetic_energy", "stationary")
     assert after.error / after.value == pytest.approx(tolerance, rel=0.35)
 

@@ -6,10 +6,10 @@ import shutil
 import pytest
 import typer
 from pydantic import BaseModel
-from support import CHECKOUT, DATA, JOBS, quick, read
 
 from ergoflow.cli.app import app
 from ergoflow.job.schema import Settings
+from support import CHECKOUT, DATA, JOBS, quick, read
 
 DOCS = CHECKOUT / "docs"
 COMMANDS = typer.main.get_command(app).commands

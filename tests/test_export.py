@@ -7,9 +7,9 @@ import meshio
 import numpy as np
 import pytest
 import xarray as xr
-from support import DATA, cases, needs, quick, shell, solve
 
 import ergoflow
+from support import DATA, cases, needs, quick, shell, solve
 
 FINISHED = DATA / "format-1" / "finished.h5"
 
@@ -38,7 +38,12 @@ def test_an_export_never_replaces_the_results():
 @pytest.mark.parametrize(("element", "nodes"), [("taylor-hood", 6), ("mini", 10)])
 def test_vtk_has_the_fields_at_full_order(element, nodes):
     probe = [0.25, 0.375] if nodes == 6 else [0.25, 0.25 + 1 / 12]  # inside an edge
-    case = solve(mesh__element=element, observe__snapshots=[0.125], observe__probes=[probe], ensemble__samples=2)
+    case = solve(
+        mesh__element=element,
+        observe__snapshots=[0.125],
+        observe__probes=[probe],
+        ensemble__samples=2,
+    )
     quick("export", "results.h5", "--vtk", "fields")
     series = re.findall(r'timestep="(.*?)".*?file="(.*?)"', Path("fields/p3_n16.pvd").read_text())
     assert [float(time) for time, _ in series] == [0.125, 0.25]

@@ -7,6 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+
+import ergoflow
 from support import (
     DATA,
     ERGOFLOW,
@@ -20,8 +22,6 @@ from support import (
     stopping_after,
     write_job,
 )
-
-import ergoflow
 
 
 @needs("unshare")

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXPERIMENTS, load, needs, quick, shell, solve, write_job
 
 from ergoflow.mesh.box import box_mesh
+from support import EXPERIMENTS, load, needs, quick, shell, solve, write_job
 
 SHORT = {"fluid__p": 3, "time__step": 2**-7, "time__end": 2**-5, "time__burn_in": 0}
 SHORT |= {"ensemble__samples": 2, "solver__tolerance": 1e-12}
@@ -48,7 +48,9 @@ def test_the_papers_mesh_in_every_format_gives_the_built_in_paths():
             shell("gmsh", "source.msh", "-save", "-format", version, *binary, "-o", names[-1])
     built_in = 'shape = "rectangle"\ncells = [12, 12]'
     for name in names:
-        Path("job.toml").write_text(EXPERIMENTS[2].read_text().replace(built_in, f'file = "{name}"'))
+        Path("job.toml").write_text(
+            EXPERIMENTS[2].read_text().replace(built_in, f'file = "{name}"')
+        )
         assert load("job.toml").settings.mesh.file == name
         case = solve("job.toml", **SHORT)
         for path in ("paths/kinetic_energy", "paths/probe_velocity", "paths/dissipation"):

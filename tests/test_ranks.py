@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import pytest
+
 from support import (
     ERGOFLOW,
     JOBS,
@@ -107,7 +108,9 @@ def counted(self):
     return advance(self)
 Trajectory.advance = counted
 """
-    shell("mpiexec", "-n", 4, *with_patch(stop_midway), *run, "--ranks-per-trajectory", 2, status=75)
+    shell(
+        "mpiexec", "-n", 4, *with_patch(stop_midway), *run, "--ranks-per-trajectory", 2, status=75
+    )
     command(*run, "-n", 3, "--ranks-per-trajectory", 3)
     assert_same("groups.h5", "results.h5", tolerance=1e-6)
 

@@ -10,13 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from support import DATA, SWIRL, load, needs, quick, shell, solve, stopping_after
 
 import ergoflow
 from ergoflow.analysis import laws, stationarity
-
 from ergoflow.analysis.report.cautions import cautions
 from ergoflow.analysis.runs import read_runs
+from support import DATA, SWIRL, load, needs, quick, shell, solve, stopping_after
 
 FAST = {"solver__stepper": "batched"}
 SPACE = {
@@ -28,9 +27,19 @@ SPACE = {
     "observe__probes": [[0.5, 0.75, 0.4]],
 }
 CORNER_CASES = {
-    "one sample": {"ensemble__samples": 1, "time__step": [2**-4, 2**-5], "observe__convergence": True},
+    "one sample": {
+        "ensemble__samples": 1,
+        "time__step": [2**-4, 2**-5],
+        "observe__convergence": True,
+    },
     "no noise, no probes": {"flow__noise": None, "observe__probes": None, "observe__keep_paths": 0},
-    "decay": {"flow__force": None, "boundary__top": None, "time__end": 4, "time__burn_in": 3, "fluid__p": 2},
+    "decay": {
+        "flow__force": None,
+        "boundary__top": None,
+        "time__end": 4,
+        "time__burn_in": 3,
+        "fluid__p": 2,
+    },
     "at rest": {"flow__force": None, "boundary__top": None, "flow__initial": None},
     "three dimensions": SPACE,
 }
@@ -42,7 +51,9 @@ def table(name):
 
 
 def visible_text():
-    return re.sub(r"<style.*?</style>|<[^>]*>", " ", Path("report/index.html").read_text(), flags=re.S)
+    return re.sub(
+        r"<style.*?</style>|<[^>]*>", " ", Path("report/index.html").read_text(), flags=re.S
+    )
 
 
 @pytest.mark.parametrize("name", CORNER_CASES)
@@ -74,7 +85,9 @@ def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
     flags += "disable-component-update disable-sync enable-logging=stderr dump-dom "
     flags += "log-net-log=net.json user-data-dir=profile" + (" no-sandbox" * (os.geteuid() == 0))
-    said = shell("chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "alone.html").as_uri())
+    said = shell(
+        "chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "alone.html").as_uri()
+    )
 
     assert "&lt;img src=x onerror" in said
     assert ":CONSOLE" not in said
@@ -89,7 +102,9 @@ def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path)
 def test_quantiles_distances_and_spread_against_the_kept_paths():
     case = solve(**FAST, time__end=1, time__burn_in=0.5, ensemble__samples=64)
     (results,) = read_runs([Path("results.h5")])[0].cases
-    integer, midpoint = (case[f"paths/{name}"][:, 32:64] for name in ("kinetic_energy", "midpoint_energy"))
+    integer, midpoint = (
+        case[f"paths/{name}"][:, 32:64] for name in ("kinetic_energy", "midpoint_energy")
+    )
     levels = (0.05, 0.5, 0.95)
     ours = [estimate.value for estimate in laws.quantiles(results, "kinetic_energy", levels)]
     np.testing.assert_allclose(ours, np.quantile(integer, levels), rtol=5e-3)
@@ -112,7 +127,14 @@ def test_the_autocorrelation_time_of_weak_noise_follows_the_paths():
 @pytest.mark.parametrize(("burn_in", "warned"), [(0, True), (0.5, False)])
 def test_a_short_burn_in_and_a_coarse_step_get_warnings(burn_in, warned):
     steps = [2**-5, 2**-6] if warned else 2**-6
-    solve(**FAST, fluid__p=2, time__step=steps, time__end=1, time__burn_in=burn_in, ensemble__samples=128)
+    solve(
+        **FAST,
+        fluid__p=2,
+        time__step=steps,
+        time__end=1,
+        time__burn_in=burn_in,
+        ensemble__samples=128,
+    )
     said = " ".join(cautions(read_runs([Path("results.h5")])[0]))
     assert ("burn-in is too short" in said) == warned
     assert ("not converged" in said) == warned

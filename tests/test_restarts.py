@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 
 import pytest
+
+import ergoflow
 from support import (
     DATA,
     assert_same,
@@ -23,8 +25,6 @@ from support import (
     wait_until,
     write_job,
 )
-
-import ergoflow
 
 ENDLESS = {"time__end": 64, "ensemble__samples": 1000}
 
@@ -86,7 +86,9 @@ def test_the_wall_time_saves_the_run():
 def test_more_samples_extend_a_finished_run(stepper):
     solve(ensemble__samples=7, solver__stepper=stepper)
     for samples in (3, 7):
-        assert ergoflow.run(load(ensemble__samples=samples, solver__stepper=stepper), "b.h5").complete
+        assert ergoflow.run(
+            load(ensemble__samples=samples, solver__stepper=stepper), "b.h5"
+        ).complete
     assert_same("b.h5", "results.h5")
 
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import pytest
-from support import assert_same, cases, command, load, quick, read, solve, stopping_after
 
 import ergoflow
+from support import assert_same, cases, command, load, quick, read, solve, stopping_after
 
 
 def run_shards(count, **changes):

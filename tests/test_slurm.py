@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+
 from support import (
     CHECKOUT,
     ERGOFLOW,
@@ -24,7 +25,7 @@ from support import (
     write_job,
 )
 
-ODD = "it's a \"50%j\" $(touch hacked) `run`"
+ODD = 'it\'s a "50%j" $(touch hacked) `run`'
 
 
 class Cluster:
@@ -124,7 +125,18 @@ def test_the_scripts_to_copy(slurm):
     slurm(scripts / "study.sh", "--shards", 1, "--tasks", 1, *(f"--set={key}" for key in small))
     sbatch = ["sbatch", "--nodes=1", "--ntasks-per-node=2"]
     slurm(*sbatch, scripts / "large-run.sbatch", write_job(), "--ranks-per-trajectory", 2)
-    slurm(*sbatch, scripts / "scaling.sbatch", "--samples", 2, "--end", 2**-6, "--cells", 4, "--steps", 2)
+    slurm(
+        *sbatch,
+        scripts / "scaling.sbatch",
+        "--samples",
+        2,
+        "--end",
+        2**-6,
+        "--cells",
+        4,
+        "--steps",
+        2,
+    )
 
     assert set(slurm.drain().values()) == {"COMPLETED"}
     for name in ("exp1-forced", "exp2-cavity", "job"):

@@ -1,0 +1,52 @@
+"""The manual's figures and tables, from reports of the jobs. Runs that have finished are reused."""
+
+import shutil
+from pathlib import Path
+
+from PIL import Image
+
+import reporting
+
+DOCS = reporting.CHECKOUT / "docs"
+STUDY = ["streamlines.png", "standard-deviation.png", "kinetic_energy-paths.png"]
+STUDY += ["kinetic_energy-stationary.csv", "probes-stationary.csv", "increments.csv"]
+STUDY += ["measures.csv", "stationarity.csv"]
+SHOWN = {
+    "exp1-forced": [*STUDY, "probe-0-density.png", "measures-against-step.png"],
+    "exp2-cavity": STUDY,
+    "convergence": [
+        *(f"{kind}-{what}" for kind in ("strong", "weak") for what in ("errors.png", "orders.csv")),
+        "kinetic_energy-stationary.csv",
+        "multilevel-stationary.csv",
+    ],
+    "obstacle": ["streamlines.png"],
+    "cavity-3d": ["streamlines-z.png"],
+    "many-modes": ["standard-deviation.png"],
+}
+
+
+def main():
+    parser = reporting.parser(__doc__)
+    parser.add_argument("jobs", nargs="*", default=list(SHOWN))
+    parser.add_argument("--runs", type=Path, default=Path("study"), help="the folder for results")
+    options = reporting.parse(parser)
+    for folder in (options.runs, DOCS / "figures", DOCS / "tables"):
+        folder.mkdir(exist_ok=True)
+    for name in options.jobs:
+        job, output = reporting.JOBS / f"{name}.toml", options.runs / f"{name}.h5"
+        report = options.runs / f"{name}-report"
+        reporting.measured(reporting.ergoflow("run", job, "-o", output, "-n", "auto"))
+        reporting.measured(reporting.ergoflow("report", output, "-o", report))
+        for file in SHOWN[name]:
+            kind = "figures" if file.endswith(".png") else "tables"
+            source, copy = report / name / kind / file, DOCS / kind / f"{name}-{file}"
+            if kind == "tables":
+                shutil.copy(source, copy)
+            else:
+                image = Image.open(source).convert("RGB")
+                image.thumbnail((1100, 1100), Image.LANCZOS)
+                image.quantize(256, dither=Image.Dither.NONE).save(copy, optimize=True)
+
+
+if __name__ == "__main__":
+    main()
