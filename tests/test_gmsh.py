@@ -1,5 +1,6 @@
 """Mesh files as Gmsh writes them, and as they go wrong."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ def square(cells=12, extra=()):
     nodes = [f"{tag} {x!r} {y!r} 0" for tag, (x, y) in zip(tags, mesh.points.tolist(), strict=True)]
     top = sorted(np.flatnonzero(mesh.points[:, 1] == 1), key=lambda node: mesh.points[node, 0])
     elements = [f"15 2 9 1 {tags[0]}", *extra]
-    elements += [f"1 2 7 1 {tags[a]} {tags[b]}" for a, b in zip(top, top[1:], strict=False)]
+    elements += [f"1 2 7 1 {tags[a]} {tags[b]}" for a, b in itertools.pairwise(top)]
     for cell in generator.permutation(mesh.cells):
         elements.append("2 2 8 1 {} {} {}".format(*tags[generator.permutation(cell)]))
     sections = {

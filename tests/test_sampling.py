@@ -57,7 +57,8 @@ def test_histograms_merge_exactly_in_any_order(sizes, seed, kind, random):
 
 
 def test_the_noise_of_a_seed_never_changes():
-    assert wiener_increments(1, 0, 0, 2**-7, 3) == pytest.approx([0.0], rel=1e-14)
+    pinned = [0.03708916221802064, -0.08097117642182619, -0.04215593092107393]
+    assert wiener_increments(1, 0, 0, 2**-7, 3) == pytest.approx(pinned, rel=1e-14)
 
 
 def test_finer_steps_and_a_later_end_keep_the_path():

@@ -42,7 +42,7 @@ def telescoped(ladder: Sequence[CaseResults], name: str, window: str) -> Estimat
 
 
 def bias(ladder: Sequence[CaseResults], name: str, window: str) -> Estimate:
-    """The finest step's expectation less the limit's, if the differences go on falling as fitted."""
+    """The finest step's expectation less the limit's, if the differences keep falling as fitted."""
     decay = weak(ladder, name, window)
     fitted = decay.order.value
     rate = ORDERS[0] if math.isnan(fitted) else float(np.clip(fitted, *ORDERS))

@@ -114,7 +114,8 @@ element=${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID
 steps() {{ "${{ergoflow[@]}}" status --steps "$shard" 2> /dev/null || echo 0; }}
 
 before=$(steps)
-srun --mpi="${{SLURM_MPI_TYPE:-pmix}}" "${{ergoflow[@]}}" run {shlex.quote(str(request.job_copy))} \\
+srun --mpi="${{SLURM_MPI_TYPE:-pmix}}" "${{ergoflow[@]}}" run \\
+    {shlex.quote(str(request.job_copy))} \\
     --output "$shard" --shard "$SLURM_ARRAY_TASK_ID/{request.shards}" \\
     --ranks-per-trajectory {request.ranks_per_trajectory} \\
     --checkpoint-every {request.checkpoint_every:.3f}s

@@ -80,7 +80,7 @@ def _largest_below(bound: float, numerator: sparse.sparray, denominator: sparse.
 
 
 def _inf_sup(saddle: Saddle, stiffness: sparse.sparray) -> float:
-    """β⁻² is the largest eigenvalue of the inverse Schur complement, which a Stokes solve applies."""
+    """β⁻² is the largest eigenvalue of the inverse Schur complement: a Stokes solve applies it."""
     d, divergence = saddle.discretisation, saddle.free_divergence()
     stokes = _inverse(sparse.block_array([[stiffness, divergence.T], [divergence, None]]))
     q, r = fd.TrialFunction(d.pressure.functions), fd.TestFunction(d.pressure.functions)

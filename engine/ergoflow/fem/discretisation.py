@@ -173,6 +173,6 @@ class Discretisation:
         return flux / self.volume * self.pressure_weights
 
     def on_components(self, entries: np.ndarray) -> sparse.csr_array:
-        """The vector matrix that has these entries, in the pattern of `mass`, for each component."""
+        """The vector matrix with these entries, in the pattern of `mass`, for each component."""
         scalar = sparse.csr_array((entries, self.mass.indices, self.mass.indptr), self.mass.shape)
         return sparse.csr_array(sparse.kron(scalar, sparse.eye_array(self.dimension), format="csr"))

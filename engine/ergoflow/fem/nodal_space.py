@@ -40,7 +40,7 @@ class NodalSpace:
         self._all_owned = triangulation.comm.gather(self.index[: self.owned])
 
     def _match(self, nodes: Nodes) -> np.ndarray:
-        """The job's number for each node here. Groups may partition and number a mesh differently."""
+        """The job's number for each node here. Each group may number the mesh in its own way."""
         triangulation = self.triangulation
         barycentric = nodes.multi_index / nodes.multi_index.sum(axis=1, keepdims=True)
         candidates = nodes.cells[triangulation.cells]

@@ -175,7 +175,7 @@ class _Parser:
             case ast.BoolOp(op=logic):
                 return apply(LOGIC[type(logic)], *node.values)
             case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
-                # Each inner operand is evaluated twice, so nested chains would double at each level.
+                # Each inner operand is evaluated twice, so nested chains would keep doubling.
                 inner = (part for side in node.comparators[:-1] for part in ast.walk(side))
                 if any(isinstance(part, ast.Compare) for part in inner):
                     raise ValueError("a chain of comparisons cannot hold further comparisons")

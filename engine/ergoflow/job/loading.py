@@ -128,7 +128,8 @@ def _data(job: Job) -> None:
 
 def _flux(job: Job) -> None:
     stated, discrete = net_flux(job.mesh, job.velocity_nodes, job.settings.boundary, job.boundary)
-    flux = f"a net flux of {abs(discrete):.1%} of ∫|g| {'out of' if discrete > 0 else 'into'} the domain"
+    way = "out of" if discrete > 0 else "into"
+    flux = f"a net flux of {abs(discrete):.1%} of ∫|g| {way} the domain"
     if min(abs(stated), abs(discrete)) > 0.01:
         raise job.error("boundary", f"the data have {flux}, but what flows in must flow out")
     if abs(discrete) > 0.1:

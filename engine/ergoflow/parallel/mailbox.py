@@ -46,7 +46,7 @@ class Mailbox:
         self._sending.append(self._comm.isend((word, content), rank))
 
     def poll(self) -> Iterator[tuple[int, Word, Any]]:
-        """What has arrived, in each sender's order. A large message moves only during such calls."""
+        """What has arrived, in each sender's order. A large message moves only in such calls."""
         self._sending = [request for request in self._sending if not request.Test()]
         status, misses = MPI.Status(), 0
         while misses < 3:  # a first probe can miss what is already there

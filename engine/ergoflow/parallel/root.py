@@ -53,7 +53,7 @@ class Root:
         return next(self._queue)
 
     def _hand_out(self) -> None:
-        """Groups hold blocks in advance, except near the end, where that would leave others idle."""
+        """Groups hold blocks in advance, except near the end, where that would idle the others."""
         for depth in range(3):
             for leader in sorted(self._hungry):
                 if self._held[leader] == depth and self._left > depth * 2 * len(self._held):

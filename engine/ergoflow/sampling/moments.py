@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(eq=False)
 class Moments:
-    """`sums` stacks the mean and Σ(x − mean)², and with four moments also Σ(…)³, Σ(…)⁴, min, max."""
+    """`sums` stacks the mean and Σ(x − mean)², and for four moments also Σ(…)³, Σ(…)⁴, min, max."""
 
     count: int
     sums: np.ndarray

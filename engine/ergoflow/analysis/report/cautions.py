@@ -23,9 +23,9 @@ def _listed(names: list[str]) -> str:
 
 def cautions(run: Run) -> Iterator[str]:
     if not run.finished:
-        yield f"This is not a finished run ({run.state}). Its numbers are those of the samples so far."
+        yield f"This is not a finished run ({run.state}). It shows the samples so far."
     if lost := run.ledger.lost_samples:
-        yield f"{lost} trajectories were lost to failed solves. Leaving them out may bias every number."
+        yield f"{lost} trajectories were lost to failed solves, which may bias every number."
     begun = [results for ladder in run.ladders for results in ladder]
     fewest = min((len(results.samples) for results in begun), default=0)
     if fewest == 0:

@@ -1,7 +1,7 @@
 """The shortcut for p = 2 with at most one noise mode, on a small mesh.
 
-With H = 2M + τA and the noise matrix N, a step solves (H − ΔW N) m − Bᵀλ = 2Muⁿ + τF. The discretely
-solenoidal fields have a basis Q with QᵀHQ = I in which the skew QᵀNQ only turns pairs of
+With H = 2M + τA and the noise matrix N, a step solves (H − ΔW N) m − Bᵀλ = 2Muⁿ + τF. The
+discretely solenoidal fields have a basis Q with QᵀHQ = I in which the skew QᵀNQ only turns pairs of
 coordinates. A step is then a product to enter that basis, 2 × 2 solves, and a product to leave it.
 """
 

@@ -48,7 +48,7 @@ def factor_flops(fronts: list[Front]) -> float:
 
 
 def _schedule(fronts: list[Front]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fronts from the top down, and for each one how many of them, and of the cells, it needs."""
+    """The fronts from the top down, and how many of them, and of the cells, each one needs."""
     opens, opens_end, stack = [], np.zeros(len(fronts), dtype=int), [len(fronts) - 1]
     while stack:
         f = stack.pop()
