@@ -17,14 +17,14 @@ FAULTS = [
     ({"time.step": 0.03}, "time.step", "does not divide"),
     ({"time.step": ["1/16", "1/48"]}, "time.step", "power of two"),
     ({"time.step": "9**9**9**9"}, "time.step", "finite"),
-    ({"time.end": None}, "time.end", "missing"),
-    ({"flow.force": ["1"]}, "flow.force", "components"),
+    ({"time.end": None}, "time.end", "required"),
+    ({"flow.force": ["1"]}, "flow.force", "2 dimensions"),
     ({"flow.noise": SWIRL}, "flow.noise", "list of lists"),
     ({"flow.force": ["__import__('os').getcwd()", 0]}, "flow.force", ""),
     ({"flow.force": ["x.real", 0]}, "flow.force", ""),
     ({"flow.force": ["sinn(x)", 0]}, "flow.force", "sin"),
     ({"flow.force": ["z", 0]}, "flow.force", "z"),
-    ({"flow.force": ["2pi", 0]}, "flow.force", "2*pi"),
+    ({"flow.force": ["2pi", 0]}, "flow.force", "with *"),
     ({"flow.force": ["0,5*x", 0]}, "flow.force", "comma"),
     ({"flow.force": ["log(x - 0.5)", 0]}, "flow.force", "not finite"),
     ({"flow.force": ["(" * 500 + "x" + ")" * 500, 0]}, "flow.force", "100"),
@@ -73,8 +73,8 @@ def test_habits_in_formulas(habit, meaning):
 
 
 def test_noise_with_a_divergence_gets_a_warning():
-    assert "divergence" in quick("check", write_job(flow__noise=[["x", "y"]]))
-    assert "divergence" not in quick("check", write_job())
+    assert "div σ" in quick("check", write_job(flow__noise=[["x", "y"]]))
+    assert "div σ" not in quick("check", write_job())
 
 
 def test_given_increments_must_fit_the_job():

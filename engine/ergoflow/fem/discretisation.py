@@ -69,6 +69,10 @@ class Discretisation:
         self.boundary_values = job.boundary.values.ravel()[self.velocity.index]
         self.fixed = np.repeat(job.boundary.fixed[self.velocity.nodes], self.dimension)
 
+    def offset(self, count: int) -> int:
+        """Where this rank's `count` entries start, after those of the ranks before it."""
+        return sum(self.comm.allgather(count)[: self.comm.rank])
+
     def rheology(self, case: Case) -> PowerLaw:
         fluid = self.job.settings.fluid
         return PowerLaw(case.p, fluid.kappa, fluid.viscosity)
@@ -112,7 +116,7 @@ class Discretisation:
     def force_norm(self) -> float:
         """Roughly ‖F‖, which sets the scale of a flow that starts from rest."""
         rows = self.mass.shape[0]
-        diagonal = np.repeat(self.mass.diagonal(self.comm.scan(rows) - rows), self.dimension)
+        diagonal = np.repeat(self.mass.diagonal(self.offset(rows)), self.dimension)
         return math.sqrt(self.comm.allreduce(float((self.force**2 / diagonal).sum())))
 
     @property

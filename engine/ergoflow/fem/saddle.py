@@ -34,7 +34,7 @@ class Saddle:
         self.free = np.flatnonzero(~d.fixed[: velocity.owned])
         self.unpinned = np.flatnonzero(pressure.index[: pressure.owned] != 0)
         self.split, self.size = len(self.free), len(self.free) + len(self.unpinned)
-        start = comm.scan(self.size) - self.size
+        start = d.offset(self.size)
         self._rows = np.full(velocity.owned, -1, dtype=PETSc.IntType)
         self._rows[self.free] = start + np.arange(self.split)
         self._pressure_rows = pressure_rows = np.full(pressure.owned, -1, dtype=PETSc.IntType)

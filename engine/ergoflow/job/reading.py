@@ -113,7 +113,11 @@ def _parse_toml(text: str, source: Path) -> dict[str, Any]:
 
 def _tables() -> dict[str, type[Table]]:
     kinds = {name: field.annotation for name, field in Settings.model_fields.items()}
-    return {name: kind for name, kind in kinds.items() if kind and hasattr(kind, "model_fields")}
+    return {
+        name: kind
+        for name, kind in kinds.items()
+        if isinstance(kind, type) and issubclass(kind, Table)
+    }
 
 
 def _explain(fault: ErrorDetails) -> tuple[str, str]:

@@ -84,8 +84,8 @@ def _nodes_2(section: Section) -> tuple[np.ndarray, np.ndarray]:
         table = section.take(DOUBLE, 4 * count).reshape(count, 4)
         return table[:, 0].astype(np.int64), table[:, 1:]
     record = np.dtype([("tag", section.byte_order + INT), ("x", section.byte_order + DOUBLE, 3)])
-    table = np.frombuffer(section.body, record, count, section.position)
-    return table["tag"].astype(np.int64), table["x"].astype(float)
+    records = np.frombuffer(section.body, record, count, section.position)
+    return records["tag"].astype(np.int64), records["x"].astype(float)
 
 
 def _elements_2(section: Section) -> Iterator[Group]:

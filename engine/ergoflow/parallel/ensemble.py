@@ -68,11 +68,11 @@ def _finish(comm: MPI.Comm, books: Books | None) -> None:
     """The last checkpoint is on disk, so a failure here costs nothing."""
     tree = books.tree(complete=True) if books else None
     if not h5py.get_config().mpi:
-        agreed(comm, lambda: books and tree and books.output.write(tree))
+        agreed(comm, lambda: books.output.write(tree) if books and tree else None)
         return
-    agreed(comm, lambda: books and tree and books.output.check_space(tree))
+    agreed(comm, lambda: books.output.check_space(tree) if books and tree else None)
     write_collectively(comm, books.output.temporary if books else None, tree)
-    agreed(comm, lambda: books and tree and books.output.adopt(tree))
+    agreed(comm, lambda: books.output.adopt(tree) if books and tree else None)
 
 
 def run_ensemble(
@@ -97,7 +97,7 @@ def run_ensemble(
             group = comm.Split(comm.rank // options.ranks_per_trajectory)
             known = len(job.warnings)
             scheme = agreed(comm, lambda: stack.enter_context(open_scheme(job, group)))
-            agreed(comm, lambda: books and books.begin(scheme))
+            agreed(comm, lambda: books.begin(scheme) if books else None)
             desk: Desk | None = None
             if books:
                 for warning in job.warnings[known:]:

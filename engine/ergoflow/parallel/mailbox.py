@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from enum import Enum, auto
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -60,7 +60,8 @@ class Mailbox:
                 if not done:
                     break
                 requests.popleft()
-                yield source, *letter
+                word, content = cast(tuple[Word, Any], letter)
+                yield source, word, content
             if not requests:
                 del self._arriving[source]
 

@@ -102,6 +102,7 @@ def streamlines(ledger: Ledger, finest: Sequence[CaseResults], raster: Raster) -
                 panel.streamplot(
                     raster.x, raster.y, u, v, density, start_points=_seeds(raster), **lines
                 )
+            panel.set(xlim=raster.x[[0, -1]], ylim=raster.y[[0, -1]])  # lines may overshoot
             panel.set_title(f"{label}: {style.title(results.case)}")
         _colour_bar(painted, column, "speed")
         fields["standard_error"] = results[f"{VELOCITY}/standard_error"]

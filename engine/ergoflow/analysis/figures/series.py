@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from ergoflow.analysis.figures import style
 from ergoflow.analysis.figures.style import COLOURS, Chart
@@ -30,15 +31,16 @@ def _draw_paths(axes: Axes, results: CaseResults, name: str) -> dict[str, Any]:
     )
 
     alpha = min(1, 2.5 / np.sqrt(len(paths) + 1))
-    for k, path in enumerate(paths):
-        label = None if k else "sample paths"
-        axes.plot(time, path, color="0.6", lw=0.3, alpha=alpha, label=label, rasterized=True)
+    if len(paths):
+        lines = [np.column_stack([time, path]) for path in paths]
+        axes.add_collection(LineCollection(lines, color="0.6", lw=0.3, alpha=alpha))
+        axes.plot([], [], color="0.6", lw=0.8, label="sample paths")
     lower = mean - deviation
     if (least >= 0).all() and mean.max() > DECADES * mean[-1] and mean.max() > 0:
         axes.set_yscale("log", nonpositive="mask")
         lower = np.maximum(lower, least)
     if (deviation > 0).any():
-        band = {"color": COLOURS[0], "alpha": 0.3, "linewidth": 0, "zorder": 2.5}
+        band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.3, "linewidth": 0, "zorder": 2.5}
         axes.fill_between(time, lower, mean + deviation, label="±1 standard deviation", **band)
     axes.plot(time, mean, color=COLOURS[0], label="mean", zorder=3)
     axes.plot(time, twin, color=COLOURS[1], ls="--", label="without noise", zorder=3)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
@@ -27,7 +28,7 @@ def _draw(
             axes.errorbar(step, value, width, color=look["color"])
         elif not is_resolved(estimate) and math.isfinite(width):
             hollow = {"color": look["color"], "mfc": "white", "ms": 5}
-            axes.errorbar(step, value, [[0], [width]], marker=marker, **hollow)
+            axes.errorbar(step, value, np.array([[0], [width]]), marker=marker, **hollow)
 
 
 def against_step(name: str, caption: str, panels: Mapping[str, Curves]) -> Chart:

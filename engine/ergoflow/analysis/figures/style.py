@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from ergoflow.job.formula import VELOCITIES
 from ergoflow.job.schema import Case
@@ -20,7 +21,7 @@ MARKERS = "os^Dv<>"
 DASHES = ("-", "--", "-.", ":")
 PANEL = (3.3, 2.7)  # inches
 STYLE: Any = {
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
@@ -62,13 +63,14 @@ def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
 
 
 def legend_below(figure: Figure) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, entries)))))
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=fitting)
+        placing: dict[str, Any] = {"loc": "outside lower center", "ncols": fitting}
+        figure.legend(entries.values(), entries, **placing)
 
 
 def look(k: int) -> dict[str, Any]:

@@ -87,7 +87,7 @@ def weak(run: Run) -> Section:
                 }
                 rows.append({"quantity": spoken(name)} | of_case(results.case) | row)
     caption = "How much a stationary mean changes from τ to the next finer step, in magnitude."
-    yield _chart("weak-errors", caption, decays)
+    yield _chart("weak-errors", caption, {f"change in {k}": v for k, v in decays.items()})
     yield Table("weak-errors", "Paired differences of stationary means between steps.", rows)
     yield _orders("weak-orders", decays)
 
