@@ -25,7 +25,11 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 DATA, JOBS = CHECKOUT / "tests" / "data", CHECKOUT / "jobs"
 EXPERIMENTS = {1: JOBS / "exp1-forced.toml", 2: JOBS / "exp2-cavity.toml"}
 ERGOFLOW = [sys.executable, "-P", "-m", "ergoflow"]
-LOCAL_MPI = {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe", "OMPI_MCA_btl": "self,sm"}
+LOCAL_MPI = {
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_btl": "self,sm",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
 
 SWIRL = ["sin(pi*x)**2 * sin(2*pi*y)", "-sin(2*pi*x) * sin(pi*y)**2"]
 SHEAR = ["sin(pi*y)", "0"]

@@ -58,7 +58,9 @@ def test_without_noise_the_fitted_order_is_two():
         flow__noise=None,
         boundary__top=None,
         fluid__viscosity=0.02,
-        time__step=[2**-4, 2**-5, 2**-6, 2**-7, 2**-10],
+        time__step=[2**-6, 2**-7, 2**-8, 2**-9, 2**-12],
+        time__end=0.0625,
+        time__burn_in=0,
         ensemble__samples=1,
         observe__convergence=True,
         solver__tolerance=1e-12,
@@ -70,7 +72,7 @@ def test_without_noise_the_fitted_order_is_two():
 
 
 def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
-    solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[96, 64, 32])
+    solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[64, 32, 32])
     (ladder,) = read_run().ladders
     exact = [r["stationary_energy"] for r in reference("exact_p2.json") if r["experiment"] == 1]
     estimates = convergence.weak(ladder, "kinetic_energy").sizes

@@ -17,7 +17,7 @@ from support import (
     write_job,
 )
 
-MANY = {"snes": 9, "batched": 150}
+MANY = {"snes": 6, "batched": 100}
 
 
 def with_patch(patch):

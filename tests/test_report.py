@@ -40,7 +40,12 @@ CORNER_CASES = {
         "time__burn_in": 3,
         "fluid__p": 2,
     },
-    "at rest": {"flow__force": None, "boundary__top": None, "flow__initial": None},
+    "at rest": {
+        "flow__force": None,
+        "boundary__top": None,
+        "flow__initial": None,
+        "observe__probes": None,
+    },
     "three dimensions": SPACE,
 }
 

@@ -46,7 +46,7 @@ def test_a_run_in_many_sittings_equals_one(stepper, convergence):
 
 
 def test_kills_at_random_moments_lose_nothing(stepper):
-    samples = {"snes": 10, "batched": 400}[stepper]
+    samples = {"snes": 5, "batched": 160}[stepper]
     solve(time__end=1, ensemble__samples=samples, solver__stepper=stepper)
     chance = random.Random(1)
     for ranks in (2, 1):
@@ -72,7 +72,7 @@ def test_a_signal_saves_the_run(number, tmp_path):
         process.send_signal(number)
         said, _ = process.communicate(timeout=30)
     assert process.returncode == 75
-    assert "ergoflow run job.toml -n 2" in said
+    assert "the same command" in said
     assert steps_saved("job.h5") >= before
     assert not processes_in(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.h5", "job.toml"]

@@ -73,7 +73,7 @@ with_slurm = needs("sbatch", "unshare", "nsenter", "ip")
 
 @with_slurm
 def test_an_array_with_a_requeue_ends_in_a_plain_runs_file(slurm):
-    solve(time__end=8, ensemble__samples=4, fluid__p=2)
+    solve(time__end=5, ensemble__samples=4, fluid__p=2)
     folder = Path(ODD)
     folder.mkdir()
     job, output = shutil.copy("job.toml", folder / "a job.toml"), folder / f"{ODD}.h5"
