@@ -38,7 +38,8 @@ def main():
         flops = factor_flops(stepper.fronts)
         lanes = stepper.kernels.call("refactorise", rules)
         seconds = best_time(lambda: stepper.kernels.call("refactorise", rules), 100) / lanes
-    matrix = np.random.default_rng(0).random((1500, 1500))
+    # In single precision, as the factorisation is.
+    matrix = np.random.default_rng(0).random((1500, 1500), dtype=np.float32)
     dense = 2 * len(matrix) ** 3 / best_time(lambda: matrix @ matrix, 5)
     row = {"MFLOP": flops / 1e6, "a sample's, ms": 1e3 * seconds, "GFLOP/s": flops / seconds / 1e9}
     row |= {"dense GFLOP/s": dense / 1e9, "share, %": 100 * flops / seconds / dense}

@@ -15,7 +15,7 @@ import ergoflow
 from ergoflow.analysis import laws, stationarity
 from ergoflow.analysis.report.cautions import cautions
 from ergoflow.analysis.runs import read_runs
-from support import DATA, SWIRL, load, needs, quick, shell, solve, stopping_after
+from support import DATA, SWIRL, command, load, needs, quick, shell, solve, stopping_after
 
 FAST = {"solver__stepper": "batched"}
 SPACE = {
@@ -74,11 +74,12 @@ def test_reports_of_corner_cases(name):
         assert link.startswith("data:") or Path("report", link).stat().st_size
 
 
-def test_an_unfinished_run_says_so():
-    with stopping_after(3):
-        ergoflow.run(load(), "results.h5")
-    assert "not a finished run" in quick("report", "results.h5")
-    assert "not a finished run" in visible_text()
+def test_unfinished_runs_say_so():
+    for name in ("one.h5", "other.h5"):
+        with stopping_after(3):
+            ergoflow.run(load(), name)
+    assert command("report", "one.h5", "other.h5").count("not a finished run") == 2
+    assert visible_text().count("not a finished run") == 2
 
 
 @needs("chromium")

@@ -1,8 +1,11 @@
 """Put a report's sections on one page, and its figures and tables in files beside it."""
 
 import base64
+import multiprocessing
+import os
 import re
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,7 @@ from ergoflow.analysis.runs import Run
 from ergoflow.errors import writing
 
 DPI = 150
+MAX_WORKERS = 4  # a login node is shared
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -69,20 +73,32 @@ def _save(item: Chart | Table, folder: Path, taken: set[str]) -> dict[str, Any]:
 
 def _chapter(run: Run, folder: Path, tolerance: float) -> dict[str, Any]:
     taken: set[str] = set()
-    sections = [
-        (heading, [_save(item, folder, taken) for item in section])
-        for heading, section in _sections(run, tolerance)
-    ]
+    with styled(), np.errstate(all="ignore"):
+        sections = [
+            (heading, [_save(item, folder, taken) for item in section])
+            for heading, section in _sections(run, tolerance)
+        ]
+        warnings = list(cautions(run))
     return {
         "name": run.name,
         "folder": folder.name,
         "state": run.state,
         "core_hours": run.ledger.core_seconds / 3600,
-        "cautions": list(cautions(run)),
+        "cautions": warnings,
         "sections": [(heading, items) for heading, items in sections if items],
         "job": run.ledger.settings.to_toml(),
         "versions": run.ledger.versions,
     }
+
+
+def _chapters(runs: Sequence[Run], folders: list[Path], tolerance: float) -> list[dict[str, Any]]:
+    """Drawing takes most of the time, so several runs get a process each."""
+    arguments = runs, folders, [tolerance] * len(runs)
+    if len(runs) == 1:
+        return list(map(_chapter, *arguments))
+    workers = min(len(runs), os.cpu_count() or 1, MAX_WORKERS)
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
+        return list(pool.map(_chapter, *arguments))
 
 
 def write_report(runs: Sequence[Run], folder: Path, tolerance: float) -> list[str]:
@@ -92,8 +108,8 @@ def write_report(runs: Sequence[Run], folder: Path, tolerance: float) -> list[st
     folders = [folder / _unused(stem.strip("-") or "run", taken) for stem in stems]
     source = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    with writing(folder), styled(), np.errstate(all="ignore"):
-        chapters = [_chapter(*pair, tolerance) for pair in zip(runs, folders, strict=True)]
+    with writing(folder):
+        chapters = _chapters(runs, folders, tolerance)
         page = template.render(chapters=chapters, version=__version__)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return [f"{c['name']}: {caution}" for c in chapters for caution in c["cautions"]]
