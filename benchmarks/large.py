@@ -3,12 +3,12 @@
 import reporting
 from ergoflow.job.loading import load
 
-MESHES = {"exp2-cavity": [236, 236], "cavity-3d": [13, 12, 12]}
+MESHES = {"exp2-cavity": [237, 237], "cavity-3d": [14, 13, 13]}
 
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=2)
+    parser.add_argument("--steps", type=int, default=1)
     parser.add_argument("--p", type=float, default=3)
     options = reporting.parse(parser)
     rows = []

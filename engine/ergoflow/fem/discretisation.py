@@ -11,6 +11,7 @@ for all ξ that vanish on the boundary and all q of mean zero.
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -28,6 +29,8 @@ from ergoflow.job.formula import Formula
 from ergoflow.job.job import Job
 from ergoflow.job.loading import finite_field
 from ergoflow.job.schema import Case
+
+Part = TypeVar("Part", float, np.ndarray)
 
 
 def strain(u: Expr) -> Expr:
@@ -68,6 +71,10 @@ class Discretisation:
 
         self.boundary_values = job.boundary.values.ravel()[self.velocity.index]
         self.fixed = np.repeat(job.boundary.fixed[self.velocity.nodes], self.dimension)
+
+    def total(self, part: Part) -> Part:
+        """The sum over the ranks. One rank skips MPI, whose pickling shows in a small step."""
+        return self.comm.allreduce(part) if self.comm.size > 1 else part
 
     def offset(self, count: int) -> int:
         """Where this rank's `count` entries start, after those of the ranks before it."""

@@ -102,7 +102,7 @@ class Saddle:
         owned = self._pressure.dat.data_wo
         owned[:] = 0
         owned[self.unpinned] = x.array_r[self.split :]
-        owned -= d.comm.allreduce(float(d.pressure_weights @ owned)) / d.volume
+        owned -= d.total(float(d.pressure_weights @ owned)) / d.volume
         return self._pressure.dat.data_ro_with_halos.copy()
 
     def cell_unknowns(self) -> np.ndarray:

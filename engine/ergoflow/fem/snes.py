@@ -81,14 +81,15 @@ class Newton:
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         equations, stress = self._equations, self._equations.stress
+        if equations.rheology.linear:
+            self.factorisations = 1  # of the Jacobian as it was posed
+            return
         if self.factorisations and not self._wants_refresh():
             return
         d = equations.discretisation
         size = self._corrections[-1] or max(self._scale, equations.tau * d.force_norm) or 1.0
         floor = iteration.FLOOR * size * d.strain_per_norm
-        if equations.rheology.linear:
-            tangent = None
-        elif not self.factorisations and equations.rheology.picard_contracts:
+        if not self.factorisations and equations.rheology.picard_contracts:
             tangent = stress.picard(floor)
         elif self._careful and equations.rheology.thinning:
             tangent = stress.primal_dual(floor)
@@ -117,7 +118,8 @@ class Newton:
         elif not self._equations.rheology.linear:
             self._anderson.add(x.array_r, correction.array_r)
             if len(self._anderson) > 1:
-                gram = self._comm.allreduce(self._anderson.gram(self._equations.saddle.split))
+                equations = self._equations
+                gram = equations.discretisation.total(self._anderson.gram(equations.saddle.split))
                 correction.array[:] = x.array_r - self._anderson.next(gram)
         return True
 
@@ -211,11 +213,11 @@ class SnesStepper:
                 break
         if outcome == Outcome.FAILED:
             self._load(self._x, velocity)
-        dissipation = 0.0 if outcome == Outcome.FAILED else equations.own_dissipation
+        dissipation = 0.0 if outcome == Outcome.FAILED else equations.dissipation(self._x)
         return Step(
             midpoint=saddle.velocity(self._x)[:, None],
             pressure=saddle.pressure(self._x)[:, None] * (equations.pressure_scale / case.step),
-            dissipation=np.array([saddle.discretisation.comm.allreduce(dissipation)]),
+            dissipation=np.array([dissipation]),
             outcome=np.array([outcome]),
             iterations=np.array([iterations]),
             factorisations=np.array([factorisations]),

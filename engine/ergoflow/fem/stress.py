@@ -70,15 +70,15 @@ class StressTerm:
         self._assemble_forces()
         return self._forces.dat.data_ro.reshape(-1)
 
-    def picard(self, floor: float) -> sparse.csr_array:
+    def picard(self, floor: float) -> np.ndarray:
         """Also the start of a primal-dual iteration."""
         self._dual.dat.data_wo[:] = 0
         return self._assemble(0.0, floor)
 
-    def newton(self, floor: float) -> sparse.csr_array:
+    def newton(self, floor: float) -> np.ndarray:
         return self._assemble(1.0, floor)
 
-    def primal_dual(self, floor: float) -> sparse.csr_array:
+    def primal_dual(self, floor: float) -> np.ndarray:
         """Its dual is the stress that the last tangent predicts for the present m."""
         self._dual.dat.data_wo[:] = fd.assemble(self._predicted_stress).dat.data_ro
         return self._assemble(0.0, floor)
@@ -92,8 +92,13 @@ class StressTerm:
         stress = PowerLaw.stress(self._parameters, before) + change
         return fd.interpolate(stress, self._dual.function_space())
 
-    def _assemble(self, newton: float, floor: float) -> sparse.csr_array:
+    def _assemble(self, newton: float, floor: float) -> np.ndarray:
         self._newton.dat.data_wo[:], self._floor.dat.data_wo[:] = newton, floor
         self._linearised_at.dat.data_wo[:] = self._m.dat.data_ro
         self._tangent_assembler.assemble(tensor=self._tangent)
+        return self._tangent.petscmat.getValuesCSR()[2]
+
+    @property
+    def tangent(self) -> sparse.csr_array:
+        """The last one. The methods above give its entries alone."""
         return as_csr(self._tangent.petscmat)
