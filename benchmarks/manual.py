@@ -8,12 +8,17 @@ from PIL import Image
 import reporting
 
 DOCS = reporting.CHECKOUT / "docs"
-STUDY = ["streamlines.png", "standard-deviation.png", "kinetic_energy-paths.png"]
+STUDY = ["streamlines.png"]
 STUDY += ["kinetic_energy-stationary.csv", "probes-stationary.csv", "increments.csv"]
 STUDY += ["measures.csv", "stationarity.csv"]
 SHOWN = {
-    "exp1-forced": [*STUDY, "probe-0-density.png", "measures-against-step.png"],
-    "exp2-cavity": STUDY,
+    "exp1-forced": [
+        *STUDY,
+        "kinetic_energy-paths.png",
+        "probe-0-density.png",
+        "measures-against-step.png",
+    ],
+    "exp2-cavity": [*STUDY, "standard-deviation.png"],
     "convergence": [
         *(f"{kind}-{what}" for kind in ("strong", "weak") for what in ("errors.png", "orders.csv")),
         "kinetic_energy-stationary.csv",
