@@ -3,13 +3,14 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
 
 from ergoflow.errors import RunError
+from ergoflow.job.schema import Case
 from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.desk import Order
 from ergoflow.parallel.failure import RankError
@@ -19,7 +20,15 @@ from ergoflow.sampling.block import TWIN, Block, Flight
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.tally import Tally
 
-NEWTONIAN_COST = 0.2  # of a step with p = 2, against any other; only for the time left
+NEWTONIAN_COST = 0.2  # of a step with p = 2, against any other
+
+
+def _step_cost(case: Case) -> float:
+    return NEWTONIAN_COST if case.p == 2 else 1
+
+
+def _block_cost(cases: Iterable[Case]) -> float:
+    return sum(_step_cost(case) * case.steps for case in cases)
 
 
 class Root:
@@ -40,6 +49,11 @@ class Root:
         fresh = (Flight(block, 0, {}) for batch in batches for block in batch.blocks(width))
         self._queue = itertools.chain(list(ledger.flights.values()), fresh)
         self._left = len(ledger.flights) + sum(math.ceil(len(b.samples) / width) for b in batches)
+        # Without the flights, which go first.
+        self._cost_left = sum(
+            math.ceil(len(b.samples) / width) * _block_cost(b.cases) for b in batches
+        )
+        self._cost_taken = max((_block_cost(batch.cases) for batch in batches), default=0.0)
         size = options.ranks_per_trajectory
         self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks, by leader
         self._hungry = set(self._held)
@@ -50,13 +64,19 @@ class Root:
 
     def _take(self) -> Flight:
         self._left -= 1
-        return next(self._queue)
+        flight = next(self._queue)
+        if not flight.step:
+            self._cost_taken = _block_cost(map(self._ledger.settings.case, flight.block.cases))
+            self._cost_left -= self._cost_taken
+        return flight
 
     def _hand_out(self) -> None:
         """Groups hold blocks in advance, except near the end, where that would idle the others."""
         for depth in range(3):
             for leader in sorted(self._hungry):
-                if self._held[leader] == depth and self._left > depth * 2 * len(self._held):
+                # By cost, since many cheap blocks do not make up for a dear one that is held back.
+                plenty = self._cost_left > 2 * depth * (len(self._held) + 1) * self._cost_taken
+                if self._held[leader] == depth and self._left and (plenty or not depth):
                     self._mailbox.send(leader, Word.ASSIGN, self._take())
                     self._held[leader] += 1
         self._hungry.clear()
@@ -114,7 +134,7 @@ class Root:
         done = total = spent = cost = 0.0
         for case in self._ledger.settings.cases:
             steps, wanted = self._ledger.steps(case, self._reached)
-            weight = NEWTONIAN_COST if case.p == 2 else 1
+            weight = _step_cost(case)
             done, total = done + steps, total + wanted
             spent, cost = spent + weight * steps, cost + weight * wanted
         return Progress(int(done), int(total), spent / cost)
