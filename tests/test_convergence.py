@@ -24,19 +24,24 @@ def read_run(path="results.h5"):
 def test_errors_are_those_of_separately_stored_fields(stepper):
     changes = {"time__step": [2**-4, 2**-6], "time__burn_in": 0, "ensemble__samples": 1}
     changes |= {"solver__stepper": stepper, "solver__quadrature_degree": 12}
-    changes |= {"fluid__kappa": 10, "observe__snapshots": [n / 64 for n in range(16)]}
+    changes |= {
+        "fluid__p": 6,
+        "fluid__kappa": 10,
+        "observe__snapshots": [n / 64 for n in range(16)],
+    }
     coupled = solve(**changes, observe__convergence=True)
     apart, job = solve(**changes), load(**changes)
     for case, arrays in apart.items():
         for name in (name for name in arrays if "@" not in name):
             np.testing.assert_array_equal(coupled[case][name], arrays[name])
 
-    coarse, fine = (apart[case]["fields/snapshots/velocity/mean"] for case in ("p3_n4", "p3_n16"))
+    coarse, fine = (apart[case]["fields/snapshots/velocity/mean"] for case in ("p6_n4", "p6_n16"))
     gaps = [fields.squared_norm(job, gap) for gap in coarse - fine[::4]]
 
     def V(before, after):
+        """A polynomial for p = 6, so that both quadratures are exact."""
         A = fields.strain(job, (before + after) / 2)
-        return (10 + (A**2).sum(axis=(2, 3), keepdims=True)) ** 0.25 * A
+        return (10 + (A**2).sum(axis=(2, 3), keepdims=True)) * A
 
     pairs = zip(itertools.pairwise(coarse), itertools.pairwise(fine[::4]), strict=True)
     natural = sum(fields.integral(job, (V(*a) - V(*b)) ** 2).sum() for a, b in pairs) / 16
@@ -49,7 +54,7 @@ def test_errors_are_those_of_separately_stored_fields(stepper):
         "pressure_l2": pressure,
     }
     for name, square in squares.items():
-        assert coupled["p3_n4"][f"errors/{name}"] == pytest.approx(np.sqrt(square), rel=1e-5)
+        assert coupled["p6_n4"][f"errors/{name}"] == pytest.approx(np.sqrt(square), rel=1e-9)
 
 
 def test_without_noise_the_fitted_order_is_two():
@@ -57,7 +62,7 @@ def test_without_noise_the_fitted_order_is_two():
         flow__initial=SWIRL,
         flow__noise=None,
         boundary__top=None,
-        fluid__viscosity=0.02,
+        fluid__viscosity=0.002,
         time__step=[2**-6, 2**-7, 2**-8, 2**-9, 2**-12],
         time__end=0.0625,
         time__burn_in=0,
@@ -72,7 +77,7 @@ def test_without_noise_the_fitted_order_is_two():
 
 
 def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
-    solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[64, 32, 32])
+    solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[96, 64, 32])
     (ladder,) = read_run().ladders
     exact = [r["stationary_energy"] for r in reference("exact_p2.json") if r["experiment"] == 1]
     estimates = convergence.weak(ladder, "kinetic_energy").sizes
