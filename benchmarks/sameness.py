@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -83,16 +84,17 @@ def main():
     parser.add_argument("--ranks", type=int, default=32)
     parser.add_argument("--samples", type=int, default=1024)
     options, chance = reporting.parse(parser), random.Random(1)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
         plain, killed, many = (Path(folder, f"{name}.h5") for name in ("plain", "killed", "many"))
-        reporting.measured(run(plain, 1, options.samples))
+        undisturbed = run(plain, 1, options.samples), run(many, options.ranks, options.samples)
+        meanwhile = pool.map(reporting.measured, undisturbed)
         cut = 0
         for k in range(options.kills):
-            ranks = chance.choice([1, 1, 2, 3])
+            ranks = chance.choice([1, 1, 1, 1, 2, 3])
             command = run(killed, ranks, options.samples, "--checkpoint-every", "0.2s")
             cut += kill_midway(command, killed, chance, during_write=k % 2)
         reporting.measured(run(killed, 2, options.samples))
-        reporting.measured(run(many, options.ranks, options.samples))
+        list(meanwhile)
         rows = [
             {"run": f"{options.kills} kills, {cut} of them in a write"} | compare(killed, plain),
             {"run": f"{options.ranks} ranks"} | compare(many, plain),
