@@ -18,7 +18,7 @@ def main():
         settings |= {"mesh__cells": cells, "ensemble__samples": 1, "solver__stepper": "snes"}
         group = ["-n", 2, "--ranks-per-trajectory", 2]
         times, memory = reporting.timed_run(job, options.folder, *group, **settings)
-        unknowns = load(job, {k.replace("__", "."): v for k, v in settings.items()}).unknowns
+        unknowns = load(job, reporting.overrides(settings)).unknowns
         rows.append(
             {"job": name, "p": options.p, "unknowns": unknowns, **times}
             | {"a step, s": times["solving, s"] / options.steps / 2, "peak of a rank, MB": memory}

@@ -24,7 +24,7 @@ def step_cost(method, cells):
     steps = max(1, 4608 // cells**2)
     settings = reporting.first_steps(steps + 1) | {"mesh__cells": [cells] * 2}
     settings["solver__stepper"] = "batched" if method == "batched" else "snes"
-    job = load(reporting.EXPERIMENTS[0], {k.replace("__", "."): v for k, v in settings.items()})
+    job = load(reporting.EXPERIMENTS[0], reporting.overrides(settings))
     (case,) = job.settings.cases
 
     def timed(advance, width):

@@ -42,9 +42,14 @@ def hardware():
     return f"{model[1] if model else platform.machine()}, {vectors}, {usable_cores()} cores"
 
 
+def overrides(settings):
+    """The benchmarks write table__key for table.key, so that a setting can be a keyword."""
+    return {key.replace("__", "."): value for key, value in settings.items()}
+
+
 def ergoflow(*arguments, **settings):
-    """The command line for a run, with table__key=value for each --set."""
-    sets = [f"--set={key.replace('__', '.')}={json.dumps(v)}" for key, v in settings.items()]
+    """The command line for a run."""
+    sets = [f"--set={key}={json.dumps(value)}" for key, value in overrides(settings).items()]
     return [sys.executable, "-P", "-m", "ergoflow", *map(str, arguments), *sets]
 
 

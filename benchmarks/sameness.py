@@ -44,7 +44,7 @@ def kill_midway(command, output, chance, during_write):
         while not condition():
             if process.poll() is not None:
                 sys.exit(f"a run ended with status {process.returncode}; try more --samples")
-            time.sleep(0.002)
+            time.sleep(0.0005)
 
     before, temporary = stamp(), Path(f"{output}.tmp")
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
@@ -53,7 +53,6 @@ def kill_midway(command, output, chance, during_write):
         time.sleep(chance.uniform(0, 0.4))
         if during_write:
             wait_for(temporary.exists)
-            time.sleep(chance.uniform(0, 0.1))
         for pid in reversed(members):
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)

@@ -1,12 +1,18 @@
 """Faulty jobs are refused by file, key and cause, and ordinary habits are understood."""
 
+import contextlib
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import ergoflow
 from ergoflow.job.identity import fingerprint, identity
+from ergoflow.sampling.block import Shard
+from ergoflow.sampling.ledger import Ledger
+from ergoflow.store.layout import lay_out
+from ergoflow.store.output import Output
 from support import JOBS, SWIRL, command, load, quick, shell, write_job
 
 FAULTS = [
@@ -46,6 +52,16 @@ def test_a_fault_is_named(changes, key, cause):
     said = quick("check", write_job(**changes), status=2)
     assert f"job.toml: {key}" in said
     assert cause in said.partition(key)[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [("job.toml", "\n", "empty"), ("a.msh", "", "empty"), ("job.toml", "```toml\n", "pasted")],
+)
+def test_a_file_that_is_empty_or_fenced_is_named_so(name, text, cause):
+    write_job(mesh__cells=None, mesh__file="a.msh")
+    Path(name).write_text(text)
+    assert cause in quick("check", "job.toml", status=2).partition(name)[2]
 
 
 def test_ranks_refuse_a_faulty_job_once_and_write_nothing():
@@ -100,3 +116,26 @@ def test_check_needs_no_firedrake():
     assert "unknowns" in said
     assert "firedrake" not in said
     assert "petsc4py" not in said
+
+
+@pytest.mark.parametrize("timings", ["job.h5", "no/such/folder.json"])
+def test_timings_that_would_be_lost_or_replace_results_are_refused_first(timings):
+    assert "--timings" in quick("run", write_job(), "--timings", timings, status=2)
+    assert not Path("job.h5").exists()
+
+
+def test_an_integral_named_like_a_part_of_the_results_is_refused_or_does_no_harm():
+    paths = lay_out(Ledger.blank(load(), Shard()), complete=False).arrays
+    accepted = {}
+    for name in {name for path in paths for name in path.split("/")[1:]}:
+        with contextlib.suppress(ValueError):
+            load(observe__integrals={name: "u"})
+            accepted[name] = "u"
+    assert {"counts", "points"} <= accepted.keys()
+
+    ledger = Ledger.blank(load(observe__integrals=accepted), Shard())
+    Output(Path("results.h5")).write(lay_out(ledger, complete=False))
+    case = ergoflow.open_results("results.h5")["cases/p3_n16"]
+    for name in accepted:
+        assert case[f"paths/{name}"].dims == ("sample", "time")
+        assert case[f"moments/{name}/mean"].dims == ("time",)

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from ergoflow.cli.app import app
 from ergoflow.job.schema import Settings
-from support import CHECKOUT, DATA, JOBS, quick, read
+from support import CHECKOUT, DATA, JOBS, cases, load, quick, read, solve
 
 DOCS = CHECKOUT / "docs"
 COMMANDS = typer.main.get_command(app).commands
@@ -53,3 +53,14 @@ def test_the_python_example(capsys):
     exec(example, {})
     mean, error = map(float, re.search(r"(\S+) ± (\S+)", capsys.readouterr().out).groups())
     assert abs(mean - 0.026692) < 3 * error < 0.1 * mean
+
+
+@pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
+def test_the_first_steps_of_each_example(job):
+    settings = load(job).settings
+    steps = settings.time.step[:2]
+    start = {"time__step": steps, "time__end": 2 * steps[0], "time__burn_in": 0}
+    solve(job, **start, ensemble__samples=2, observe__snapshots=[])
+    assert len(cases("results.h5")) == len(settings.fluid.p) * len(steps)
+    for case in cases("results.h5").values():
+        assert case["moments/kinetic_energy/variance"][-1] > 0

@@ -27,12 +27,12 @@ def manufactured(dimension, p):
 @pytest.mark.parametrize(
     ("dimension", "element", "degree", "p", "order", "sizes"),
     [
-        (2, "taylor-hood", 2, 1.5, 3, (4, 8)),
-        (2, "taylor-hood", 2, 3, 3, (4, 8)),
-        (2, "taylor-hood", 3, 3, 4, (4, 8)),
-        (2, "mini", 1, 1.5, 2, (8, 16)),
-        (2, "scott-vogelius", 2, 3, 3, (4, 8)),
-        (3, "taylor-hood", 2, 3, 3, (2, 4)),
+        (2, "taylor-hood", 2, 1.5, 3, (4, 8, 16)),
+        (2, "taylor-hood", 2, 3, 3, (4, 8, 16)),
+        (2, "taylor-hood", 3, 3, 4, (4, 8, 16)),
+        (2, "mini", 1, 1.5, 2, (8, 16, 32)),
+        (2, "scott-vogelius", 2, 3, 3, (4, 8, 16)),
+        (3, "taylor-hood", 2, 3, 3, (2, 3, 4)),
     ],
 )
 def test_order_in_the_mesh_size(dimension, element, degree, p, order, sizes):
@@ -64,7 +64,7 @@ def test_order_in_the_mesh_size(dimension, element, degree, p, order, sizes):
             exact(*np.moveaxis(fields.points(job), 2, 0)), 2
         )
         errors.append(np.sqrt(fields.integral(job, gap**2).sum()))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.25)
+    assert -np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(order, abs=0.25)
 
 
 def test_the_twin_has_order_two_in_the_step(stepper):

@@ -75,6 +75,22 @@ if rank == {rank}:
     assert not processes_in(tmp_path)
 
 
+@pytest.mark.parametrize(("samples", "held"), [(3, 1), (40, 3)])
+def test_a_group_holds_dear_blocks_in_advance_only_while_dear_work_is_left(samples, held):
+    count = """
+from ergoflow.parallel.root import Root
+hand_out = Root._hand_out
+def counted(self):
+    hand_out(self)
+    print('held', *self._held.values(), file=open('held', 'a'))
+    self._options.stop.signals = 1
+Root._hand_out = counted
+"""
+    write_job(fluid__p=[2, 3], ensemble__samples=samples)
+    shell("mpiexec", "-n", 2, *with_patch(count), "run", "job.toml", status=75)
+    assert Path("held").read_text().splitlines()[0] == f"held {held}"
+
+
 def test_a_group_size_must_divide_the_ranks():
     run = ["run", write_job(), "--ranks-per-trajectory", 2]
     for said in (

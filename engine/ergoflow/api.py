@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ergoflow.errors import InputError, RunError
+from ergoflow.errors import RunError
 from ergoflow.job.job import Job
 from ergoflow.job.loading import load
 from ergoflow.parallel.options import Ending, Options
@@ -57,14 +57,10 @@ def run(
     """
     if not isinstance(job, Job):
         raise TypeError(f"run takes what load_job returns, not {type(job).__name__}")
-    try:
-        share = Shard.parse("/".join(map(str, shard)))
-    except ValueError as error:
-        raise InputError("shard", error) from None
     options = Options(
         Path(output),
         ranks_per_trajectory,
-        share,
+        Shard.parse("/".join(map(str, shard)), "shard"),
         checkpoint_every,
         overwrite,
         on_warning=lambda text: warnings.warn(text, stacklevel=1),

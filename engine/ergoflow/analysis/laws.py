@@ -40,15 +40,16 @@ class Law:
     def cumulative(self) -> np.ndarray:
         return np.append(0, np.cumsum(self.counts)) / self.counts.sum()
 
+    def distribution(self, x: np.ndarray) -> np.ndarray:
+        return np.interp(x, self.edges, self.cumulative)
+
     def quantile(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
         return np.interp(levels, self.cumulative, self.edges)
 
     def distance(self, other: "Law") -> float:
         """Wasserstein's W₁ = ∫ |F − G|"""
         x = np.union1d(self.edges, other.edges)
-        gap = np.interp(x, self.edges, self.cumulative) - np.interp(
-            x, other.edges, other.cumulative
-        )
+        gap = self.distribution(x) - other.distribution(x)
         left, right = gap[:-1], gap[1:]
         span = np.abs(left) + np.abs(right)
         # Where the gap changes sign, the area is that of two triangles.

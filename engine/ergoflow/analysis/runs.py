@@ -111,7 +111,7 @@ def read_runs(paths: Sequence[Path]) -> list[Run]:
     groups: dict[object, list[Path]] = {}
     for path in dict.fromkeys(paths):
         with open_file(path) as file:
-            shards = Shard.parse(file.attrs["shard"]).count
+            shards = Shard.parse(file.attrs["shard"], path).count
             key = (file.attrs["fingerprint"], shards) if shards > 1 else path
         groups.setdefault(key, []).append(path)
     return [

@@ -13,10 +13,8 @@ import rich.progress
 from ergoflow.cli.messages import clock
 from ergoflow.parallel.options import Progress
 
-FIRST_LINE, LONGEST_SILENCE = (
-    5.0,
-    120.0,
-)  # seconds; the gaps between lines grow from one to the other
+# In seconds. The gaps between the lines of a log grow from one to the other.
+FIRST_LINE, LONGEST_SILENCE = 5.0, 120.0
 
 
 def _terminal_width() -> int | None:

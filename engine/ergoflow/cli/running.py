@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -56,10 +57,7 @@ def run(
     from ergoflow.parallel.options import Options
     from ergoflow.sampling.block import Shard
 
-    try:
-        share = Shard.parse(shard or "0/1")
-    except ValueError as error:
-        raise InputError("--shard", error) from None
+    share = Shard.parse(shard or "0/1", "--shard")
     default = arguments.default_output(job)
     options = Options(
         output or (share.output(default) if shard else default),
@@ -71,6 +69,8 @@ def run(
         on_warning=warn,
     )
     options.stop.wall_time = arguments.duration("--wall-time", wall_time) if wall_time else math.inf
+    if timings and not (timings.suffix == ".json" and os.access(timings.parent, os.W_OK)):
+        raise InputError("--timings", timings, "name a .json file in a folder that can be written")
     if ranks is None or local.is_launched_by_us():
         raise typer.Exit(_run_here(job, overrides, options, timings))
 

@@ -67,7 +67,8 @@ class Discretisation:
         self.dx_stress = self.dx(degree=job.quadrature_degree)
         # Exact for the paper's σ, and to rounding for its force.
         self._data_degree = 2 * self.velocity.degree + 11
-        self.volume = comm.allreduce(float(cells.volumes.sum()))
+        self._dx_data = self.dx(degree=self._data_degree)
+        self.volume = self.total(float(cells.volumes.sum()))
 
         self.boundary_values = job.boundary.values.ravel()[self.velocity.index]
         self.fixed = np.repeat(job.boundary.fixed[self.velocity.nodes], self.dimension)
@@ -112,8 +113,7 @@ class Discretisation:
         if not field:
             return np.zeros(self.velocity.owned)
         xi = fd.TestFunction(self.velocity.functions)
-        form = inner(self._data(key, field), xi) * self.dx(degree=self._data_degree)
-        return fd.assemble(form).dat.data_ro.flatten()
+        return fd.assemble(inner(self._data(key, field), xi) * self._dx_data).dat.data_ro.flatten()
 
     @cached_property
     def force(self) -> np.ndarray:
@@ -124,7 +124,7 @@ class Discretisation:
         """Roughly ‖F‖, which sets the scale of a flow that starts from rest."""
         rows = self.mass.shape[0]
         diagonal = np.repeat(self.mass.diagonal(self.offset(rows)), self.dimension)
-        return math.sqrt(self.comm.allreduce(float((self.force**2 / diagonal).sum())))
+        return math.sqrt(self.total(float((self.force**2 / diagonal).sum())))
 
     @property
     def strain_per_norm(self) -> float:
@@ -145,9 +145,7 @@ class Discretisation:
         entries = np.zeros((len(modes), self.mass.nnz))
         for k, mode in enumerate(modes):
             sigma = self._data(f"flow.noise[{k}]", mode)
-            entries[k] = owned_rows(
-                transport(sigma, w, xi) * self.dx(degree=self._data_degree)
-            ).data
+            entries[k] = owned_rows(transport(sigma, w, xi) * self._dx_data).data
         return entries
 
     @cached_property
@@ -180,7 +178,7 @@ class Discretisation:
     @cached_property
     def mean_divergence(self) -> np.ndarray:
         """(div m, q) for every admissible m: g's net flux, spread evenly over the domain."""
-        flux = self.comm.allreduce(float((self.divergence @ self.all_boundary_values).sum()))
+        flux = self.total(float((self.divergence @ self.all_boundary_values).sum()))
         return flux / self.volume * self.pressure_weights
 
     def on_components(self, entries: np.ndarray) -> sparse.csr_array:

@@ -23,10 +23,9 @@ class Newton:
 
     def __init__(self, equations: StepEquations, careful: bool, options: Mapping[str, Any]) -> None:
         self._equations, self._careful = equations, careful
-        self._comm = equations.discretisation.comm
         self._tolerance = equations.discretisation.job.settings.solver.tolerance
         self._trial, self._trial_residual = equations.jacobian.createVecs()
-        self.snes = snes = PETSc.SNES().create(comm=self._comm)
+        self.snes = snes = PETSc.SNES().create(comm=equations.discretisation.comm)
         snes.setFunction(lambda _, x, f: equations.residual(x, f), self._trial.duplicate())
         snes.setJacobian(self._linearise, equations.jacobian)
         snes.setConvergenceTest(self._test)

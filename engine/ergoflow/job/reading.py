@@ -15,6 +15,7 @@ from ergoflow.job.schema import Settings, Table
 MAX_BYTES = 10_000_000
 # What a line that TOML rejects may look like, and what to say of it.
 HABITS = [
+    (r"^```", "leave out the ``` lines around a pasted job"),
     (r"[“”‘’„]", 'it has curly quotes; type straight ones, "like these"'),
     (r"=[^\"']*[−–]", "it has a Unicode minus or dash; type a plain -"),
     (
@@ -42,6 +43,8 @@ def read_settings(path: Path, overrides: Mapping[str, Any]) -> Settings:
         raise InputError(path, f"cannot read the job: {error.strerror}") from None
     if content.startswith(b"\x89HDF"):
         raise InputError(path, "this is a results file, not a job")
+    if not content.strip():
+        raise InputError(path, "the file is empty; ergoflow init writes a job to start from")
     if len(content) > MAX_BYTES:
         raise InputError(path, f"a job file may have at most {MAX_BYTES:,} bytes")
     return parse_settings(_decode(content), path, overrides)
@@ -136,10 +139,8 @@ def _explain(fault: ErrorDetails) -> tuple[str, str]:
             if names[-1] in kind.model_fields:
                 return key, f"unknown here; did you mean {table}.{names[-1]}?"
         known = _tables()[names[0]].model_fields if len(names) > 1 else Settings.model_fields
-        return (
-            key,
-            f"unknown {'key' if len(names) > 1 else 'table'}; {suggestion(names[-1], known)}",
-        )
+        what = "key" if len(names) > 1 else "table"
+        return key, f"unknown {what}; {suggestion(names[-1], known)}"
     if fault["type"] in EXPECTED:
         return key, f"expected {EXPECTED[fault['type']]}, not {fault['input']!r:.60}"
     if fault["type"] == "too_short":

@@ -156,6 +156,8 @@ def _physical_names(content: bytes, dimension: int) -> dict[int, str]:
 
 
 def _parse(content: bytes) -> tuple[np.ndarray, np.ndarray, list[Group]]:
+    if not content.strip():
+        raise MeshError("the file is empty")
     if b"$MeshFormat" not in content:
         raise MeshError("this is no Gmsh mesh: it has no $MeshFormat; mesh a .geo file with gmsh")
     header, _, one = _body(content, "MeshFormat").lstrip().partition(b"\n")

@@ -54,9 +54,8 @@ def _check_neighbours(mesh: Mesh) -> None:
     cell, neighbour = one // (mesh.dimension + 1), other // (mesh.dimension + 1)
 
     inward = barycentric_gradients(mesh.corners).reshape(-1, mesh.dimension)
-    folded = ((inward[one] * inward[other]).sum(axis=1) > 0) | (np.bincount(labels) > 2)[
-        labels[one]
-    ]
+    same_side = (inward[one] * inward[other]).sum(axis=1) > 0
+    folded = same_side | (np.bincount(labels)[labels[one]] > 2)
     if folded.any():
         where = show_point(mesh.corners[cell[folded.argmax()]].mean(axis=0))
         raise MeshError(f"cells overlap near {where}")

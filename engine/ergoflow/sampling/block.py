@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ergoflow.errors import InputError
+
 TWIN = -1  # the sample whose increments are all zero
 
 
@@ -41,10 +43,11 @@ class Shard:
         return f"{self.index}/{self.count}"
 
     @classmethod
-    def parse(cls, text: str) -> "Shard":
+    def parse(cls, text: str, source: object) -> "Shard":
+        """`source` is the option or file to blame."""
         index, _, count = text.partition("/")
         if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
-            raise ValueError(f"{text!r} is not I/N with I from 0 to N − 1")
+            raise InputError(source, f"{text!r} is not I/N with I from 0 to N − 1")
         return cls(int(index), int(count))
 
     def share(self, samples: int) -> range:

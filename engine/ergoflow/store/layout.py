@@ -153,10 +153,8 @@ def _fields(tree: Tree, root: str, ledger: Ledger, case: Case) -> None:
     shape, split = ledger.velocity_nodes.points.shape, ledger.velocity_nodes.points.size
 
     def add(group: str, statistic: str, field: np.ndarray, *axes: str) -> None:
-        velocity, pressure = (
-            field[..., :split].reshape(*field.shape[:-1], *shape),
-            field[..., split:],
-        )
+        velocity = field[..., :split].reshape(*field.shape[:-1], *shape)
+        pressure = field[..., split:]
         path = f"{root}/fields/{group}"
         tree.add(f"{path}/velocity/{statistic}", velocity, *axes, "velocity_node", "component")
         tree.add(f"{path}/pressure/{statistic}", pressure, *axes, "pressure_node")

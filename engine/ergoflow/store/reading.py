@@ -130,7 +130,7 @@ def read_ledger(path: Path) -> tuple[Ledger, bool]:
             mesh=Mesh(reader.arrays["/mesh/points"], reader.arrays["/mesh/cells"]),
             velocity_nodes=reader.nodes("velocity"),
             pressure_nodes=reader.nodes("pressure"),
-            shard=Shard.parse(attrs["shard"]),
+            shard=Shard.parse(attrs["shard"], path),
             versions=json.loads(attrs["versions"]),
             core_seconds=float(attrs["core_seconds"]),
             partial_merge=bool(attrs["partial_merge"]),

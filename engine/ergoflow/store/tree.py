@@ -49,9 +49,8 @@ class Outline:
                 if (scale := self.scale_of(path, axis)) != path:
                     h5py.h5ds.attach_scale(created[path].id, created[str(scale)].id, k)
         for path, attributes in self.attributes.items():
-            (created[path] if path in created else file.require_group(path)).attrs.update(
-                attributes
-            )
+            owner = created[path] if path in created else file.require_group(path)
+            owner.attrs.update(attributes)
         return created
 
 

@@ -45,7 +45,7 @@ def _draw_density(axes: Axes, results: CaseResults, name: str) -> dict[str, Any]
     widths = np.diff(np.log10(edges) if logarithmic else edges)
     columns = {"from": edges[:-1], "to": edges[1:]}
     for k, (measure, law) in enumerate(laws.items()):
-        density = np.diff(np.interp(edges, law.edges, law.cumulative)) / widths
+        density = np.diff(law.distribution(edges)) / widths
         axes.stairs(density, edges, label=MEASURES[measure], lw=1.3, **style.look(2 * k))
         columns[f"{measure}_density{'_per_decade' * bool(logarithmic)}"] = density
     if logarithmic:
@@ -74,10 +74,8 @@ def _draw_joint(
     axes: Axes, results: CaseResults, probe: int, pair: tuple[int, int]
 ) -> dict[str, Any]:
     group = f"histograms/integer/probe_velocity/{probe}"
-    counts, (x, y) = (
-        results[f"{group}/counts"],
-        (results[f"{group}/edges_{COORDINATES[i]}"] for i in pair),
-    )
+    counts = results[f"{group}/counts"]
+    x, y = (results[f"{group}/edges_{COORDINATES[i]}"] for i in pair)
     counts = counts.sum(axis=tuple(i for i in range(counts.ndim) if i not in pair))
     axes.set(xlabel=VELOCITIES[pair[0]], ylabel=VELOCITIES[pair[1]])
     if _is_point(x) and _is_point(y):

@@ -33,10 +33,8 @@ def _slice(raster: Raster) -> tuple[str, str]:
     if len(raster.through) == 2:
         return "", ""
     across = 3 - sum(raster.axes)
-    return (
-        f"-{COORDINATES[across]}",
-        f", in the slice {COORDINATES[across]} = {raster.through[across]:g}",
-    )
+    name = COORDINATES[across]
+    return f"-{name}", f", in the slice {name} = {raster.through[across]:g}"
 
 
 def _grid(raster: Raster, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
@@ -63,10 +61,8 @@ def _seeds(raster: Raster) -> np.ndarray:
     """On both diagonals, and on the two lines through the probe; those near corners go first."""
     s = (np.arange(SEEDS) + 0.5) / SEEDS
     s = s[np.argsort(-np.abs(s - 0.5), kind="stable")]
-    low, extent = (
-        np.array([raster.x[0], raster.y[0]]),
-        np.array([np.ptp(raster.x), np.ptp(raster.y)]),
-    )
+    low = np.array([raster.x[0], raster.y[0]])
+    extent = np.array([np.ptp(raster.x), np.ptp(raster.y)])
     a, b = np.clip((raster.through[list(raster.axes)] - low) / extent, 1e-6, 1 - 1e-6)
     lines = [(np.full(SEEDS, a), s), (s, s), (s, 1 - s), (s, np.full(SEEDS, b))]
     return low + extent * np.concatenate([np.column_stack(line) for line in lines])

@@ -25,10 +25,8 @@ def _draw_paths(axes: Axes, results: CaseResults, name: str) -> dict[str, Any]:
     shown = _thinned(len(time))
     time, mean, twin = time[shown], mean[shown], results[f"deterministic/{name}"][shown]
     deviation = np.sqrt(results[f"moments/{name}/variance"][shown])
-    paths, least = (
-        results[f"paths/{name}"][:MAX_PATHS, shown],
-        results[f"moments/{name}/min"][shown],
-    )
+    paths = results[f"paths/{name}"][:MAX_PATHS, shown]
+    least = results[f"moments/{name}/min"][shown]
 
     alpha = min(1, 2.5 / np.sqrt(len(paths) + 1))
     if len(paths):

@@ -48,9 +48,8 @@ class Newtonian:
         lift[free] = -T.T @ saddle.constraint
         tests = np.vstack([Q.T, T])
         self._enter = DenseMap(kernels, 2 * tests @ M[:, free], width)
-        self._steady = (tests @ (2 * M @ d.boundary_values + tau * d.force[free] - H @ lift))[
-            :, None
-        ]
+        steady = 2 * M @ d.boundary_values + tau * d.force[free] - H @ lift
+        self._steady = (tests @ steady)[:, None]
         self._transported = (tests @ (N @ lift))[:, None]
         self._leave = DenseMap(kernels, np.vstack([Q, T @ (N[:, free] @ Q)]), width)
         self._lift = lift[:, None]

@@ -97,16 +97,12 @@ class BatchedStepper:
                 self.kernels.call("dissipation_of", rules, midpoint, dissipation)
                 counts[1] = live
             else:
-                midpoint, pressure = (
-                    np.zeros_like(velocity),
-                    np.zeros((d.pressure.owned, self.width)),
-                )
+                midpoint = np.zeros_like(velocity)
+                pressure = np.zeros((d.pressure.owned, self.width))
                 outputs = midpoint, pressure, dissipation, counts
                 self.kernels.call("step", rules, velocity, guess, dW, live, *outputs)
-            pressure -= (
-                inner(np.broadcast_to(d.pressure_weights[:, None], pressure.shape), pressure)
-                / d.volume
-            )
+            weights = np.broadcast_to(d.pressure_weights[:, None], pressure.shape)
+            pressure -= inner(weights, pressure) / d.volume
             pressure /= case.step
         step = Step(midpoint, pressure, dissipation, *counts)
 

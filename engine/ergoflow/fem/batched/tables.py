@@ -79,11 +79,8 @@ def build_tables(saddle: Saddle, fronts: list[Front]) -> Tables:
     free_nodes = np.argsort(node_slots)[: saddle.split // dimension]
     numbered = sparse.csr_array((np.arange(d.mass.nnz) + 1, d.mass.indices, d.mass.indptr))
     scalar = numbered[free_nodes]
-    source, rows, columns = (
-        scalar.data - 1,
-        node_slots[free_nodes][_rows(scalar)],
-        node_slots[scalar.indices],
-    )
+    source = scalar.data - 1
+    rows, columns = node_slots[free_nodes][_rows(scalar)], node_slots[scalar.indices]
     upper = (columns >= rows) & (columns < unknowns)
     norm_mass = d.mass.data[source] * np.where(rows == columns, 0.5, 1) / d.volume
     divergence = d.divergence.tobsr(blocksize=(1, dimension))
