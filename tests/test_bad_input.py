@@ -93,6 +93,12 @@ def test_noise_with_a_divergence_gets_a_warning():
     assert "div σ" not in quick("check", write_job())
 
 
+def test_a_flow_that_nothing_drives_gets_a_warning():
+    undriven = {"flow__initial": None, "flow__force": None}
+    assert "at rest" in quick("check", write_job(**undriven, boundary__top=None))
+    assert "at rest" not in quick("check", write_job(**undriven))
+
+
 def test_given_increments_must_fit_the_job():
     np.save("dW.npy", np.zeros((6, 15, 2)))
     assert "16" in quick("check", write_job(ensemble__wiener_increments="dW.npy"), status=2)

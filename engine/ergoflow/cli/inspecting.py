@@ -41,9 +41,9 @@ def status(
         bool, typer.Option("--steps", help="Print only the number of steps that are saved.")
     ] = False,
 ) -> None:
-    """Show each case's progress, lost samples and estimates, as of the last checkpoint.
+    """Show each case's progress, lost samples and estimates.
 
-    It does not disturb a run. Shards of one job are shown together.
+    They are those of the last checkpoint, and no run is disturbed. Shards are shown together.
 
     \b
     Example:
@@ -67,7 +67,9 @@ def constants(
     overrides: arguments.Overrides = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, name to value.")] = False,
 ) -> None:
-    """Compute the stability constants of a job's mesh and element, in the norms of p = 2.
+    """Compute the stability constants of a mesh and element.
+
+    They are those of the norms of p = 2.
 
     \b
     Example:

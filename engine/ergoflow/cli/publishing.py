@@ -26,7 +26,9 @@ def report(
         ),
     ] = 0.01,
 ) -> None:
-    """Write an HTML page, with each figure as PDF and PNG, and each table and series as CSV.
+    """Write an HTML page of figures, tables and warnings.
+
+    Each figure is also written as PDF and PNG, and each table and series as CSV.
 
     \b
     Example:

@@ -48,7 +48,7 @@ def submit(
         bool, typer.Option("--dry-run", help="Print the scripts, and submit nothing.")
     ] = False,
 ) -> None:
-    """Submit a job to SLURM, as an array of shards and a merge that waits for them.
+    """Submit a job to SLURM, as an array and its merge.
 
     An element saves before its time limit and requeues itself. Submitting again finishes only what
     is left.

@@ -22,7 +22,9 @@ def init(
         str, typer.Option(metavar="NAME", help=f"One of {', '.join(NAMES)}.")
     ] = "quickstart",
 ) -> None:
-    """Write a commented job to start from, with its mesh if it has one. No file is replaced.
+    """Write a commented job to start from.
+
+    Its mesh comes with it, if it has one. No file is replaced.
 
     \b
     Example:

@@ -182,6 +182,8 @@ def _is_solenoidal(job: Job, field: Sequence[Formula]) -> bool:
 
 def _warnings(job: Job) -> Iterator[str]:
     settings = job.settings
+    if not (settings.flow.initial or settings.flow.force or settings.boundary):
+        yield "flow: without an initial field, a force or boundary data, the fluid stays at rest"
     for k, mode in enumerate(settings.flow.noise):
         if not _is_solenoidal(job, mode):
             yield (

@@ -22,6 +22,7 @@ RESERVED_NAMES = frozenset(
     {"kinetic_energy", "midpoint_energy", "velocity_increment", "dissipation", "probe_velocity"}
     | {"wiener_increment", "sample", "time", "midpoint_time", "probe", "component", "mode"}
     | {"mean", "variance", "skewness", "excess_kurtosis", "min", "max", "bin", "edge"}
+    | {"velocity_node", "pressure_node"}
 )
 
 Positive = Annotated[Number, Field(gt=0)]
