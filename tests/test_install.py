@@ -35,7 +35,12 @@ def test_a_wheel_is_enough_to_run_and_report(tmp_path):
     small = ["fluid.p=3", "time.end=2**-6", "time.burn_in=0", "ensemble.samples=2"]
     run = ["run", "obstacle.toml", *(f"--set={key}" for key in small)]
     assert "install Firedrake" in installed(*bare, *run, status=1)
-    installed("site/bin/ergoflow", *run)
+    # Without what with-env sets, and with no compiled kernel to fall back on.
+    unset = ["env", "-u", "OMPI_CC", "-u", "OMPI_CXX", "PATH=/usr/bin:/bin", "ERGOFLOW_CACHE=cold"]
+    assert "cannot compile" in installed(
+        *unset, "OMPI_CC=false", "site/bin/ergoflow", *run, status=1
+    )
+    installed(*unset, "site/bin/ergoflow", *run)
     installed(*bare, "report", "obstacle.h5")
     assert "enstrophy" in Path("report/index.html").read_text()
 

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from ufl import div, grad, inner
 from ufl.core.expr import Expr
 
+from ergoflow.fem.compiler import compiling
 from ergoflow.fem.discretisation import Discretisation, owned_rows, strain
 from ergoflow.fem.saddle import Saddle, helmholtz_start
 from ergoflow.job.job import Job
@@ -117,6 +118,7 @@ def _projection(saddle: Saddle, mass: sparse.sparray, stiffness: sparse.sparray)
     return math.sqrt(_largest(squared_strain, h1))
 
 
+@compiling()
 def stability_constants(job: Job) -> dict[str, float]:
     """Those of `DEFINITIONS`, on one rank."""
     d = Discretisation(job, MPI.COMM_SELF.Dup())

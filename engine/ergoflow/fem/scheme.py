@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ergoflow import __version__
+from ergoflow.fem.compiler import compiling
 from ergoflow.fem.discretisation import Discretisation
 from ergoflow.fem.kernel_cache import private_cache, share_kernels
 from ergoflow.fem.observables import Observables
@@ -26,20 +27,25 @@ def _versions() -> dict[str, str]:
     return versions
 
 
+@compiling()
+def _scheme(job: Job, comm: MPI.Comm) -> Scheme:
+    discretisation = Discretisation(job, comm)
+    saddle = Saddle(discretisation)
+    initial = helmholtz_start(saddle)
+    stepper: Stepper
+    if job.settings.solver.stepper == "batched":
+        from ergoflow.fem.batched.stepper import BatchedStepper
+
+        stepper = BatchedStepper(saddle)
+    else:
+        stepper = SnesStepper(saddle)
+    return Scheme(Observables(discretisation), stepper, initial, _versions())
+
+
 @contextmanager
 def open_scheme(job: Job, comm: MPI.Comm) -> Iterator[Scheme]:
     """`comm` must be new to Firedrake."""
     with private_cache(comm):
-        discretisation = Discretisation(job, comm)
-        saddle = Saddle(discretisation)
-        initial = helmholtz_start(saddle)
-        stepper: Stepper
-        if job.settings.solver.stepper == "batched":
-            from ergoflow.fem.batched.stepper import BatchedStepper
-
-            stepper = BatchedStepper(saddle)
-        else:
-            stepper = SnesStepper(saddle)
-        scheme = Scheme(Observables(discretisation), stepper, initial, _versions())
+        scheme = _scheme(job, comm)
         share_kernels()
         yield scheme
