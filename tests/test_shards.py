@@ -61,3 +61,12 @@ def test_a_partial_merge_says_so_and_can_be_finished():
     solve()
     assert ergoflow.run(load(), "merged.h5").complete
     assert_same("merged.h5", "results.h5")
+
+
+def test_a_pattern_may_match_the_side_files_of_a_run():
+    first, second = run_shards(2)
+    for side in (f"{first}.lock", f"{second}.tmp"):
+        Path(side).touch()
+    matched = sorted(Path().glob("job.shard-*"))
+    assert "in 2 shards" in quick("status", *matched)
+    assert "is finished" in quick("merge", *matched, "-o", "merged.h5")

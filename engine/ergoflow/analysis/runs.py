@@ -14,6 +14,7 @@ from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.store.layout import lay_out
 from ergoflow.store.merging import combine
+from ergoflow.store.output import without_side_files
 from ergoflow.store.reading import open_file, read_ledger
 
 
@@ -109,7 +110,7 @@ class Run:
 
 def read_runs(paths: Sequence[Path]) -> list[Run]:
     groups: dict[object, list[Path]] = {}
-    for path in dict.fromkeys(paths):
+    for path in dict.fromkeys(without_side_files(paths)):
         with open_file(path) as file:
             shards = Shard.parse(file.attrs["shard"], path).count
             key = (file.attrs["fingerprint"], shards) if shards > 1 else path

@@ -1,6 +1,5 @@
 """`ergoflow submit` and `merge`"""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -58,7 +57,7 @@ def submit(
       ergoflow submit jobs/exp1-forced.toml --shards 4 --tasks 8 --time 2h --partition short
     """
     from ergoflow.cluster import submission
-    from ergoflow.cluster.scripts import Request
+    from ergoflow.cluster.scripts import Request, shard_file
     from ergoflow.parallel.options import Options
 
     limit = arguments.duration("--time", time)
@@ -94,7 +93,7 @@ def submit(
         print(f"array job {ids['array.sh']}: {len(plan.unfinished)} of {shards} shard(s)")
     print(f"merge job {ids['merge.sh']}: writes {request.output}")
     print(f"logs: {request.folder}")
-    print(f"progress: ergoflow status {shlex.quote(str(request.output.with_suffix('')))}.shard-*")
+    print(f"progress: ergoflow status {shard_file(request, '*')}")
 
 
 def merge(

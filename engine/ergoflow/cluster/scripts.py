@@ -91,7 +91,7 @@ def _head(request: Request, role: str, log: str, options: Sequence[str]) -> str:
     return "\n".join([*lines, "", *request.preamble, f"ergoflow=({_ergoflow()})", ""])
 
 
-def _shard_file(request: Request, index: str) -> str:
+def shard_file(request: Request, index: str) -> str:
     """As `Shard.output` names it, for an index that the shell fills in."""
     before, after = request.output.with_suffix(""), request.output.suffix
     parts = f"{before}.shard-", f"-of-{request.shards}{after}"
@@ -108,7 +108,7 @@ def array_script(request: Request, indices: Sequence[int]) -> str:
         *request.sbatch,
     ]
     return f"""{_head(request, "shard", "shard-%a.log", options)}
-shard={_shard_file(request, '"$SLURM_ARRAY_TASK_ID"')}
+shard={shard_file(request, '"$SLURM_ARRAY_TASK_ID"')}
 # $SLURM_JOB_ID would, in the last element, name the whole array.
 element=${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID
 steps() {{ "${{ergoflow[@]}}" status --steps "$shard" 2> /dev/null || echo 0; }}
@@ -138,7 +138,7 @@ exit 75
 
 def merge_script(request: Request) -> str:
     options = ["--ntasks=1", *(o for o in request.sbatch if not re.match(ARRAY_ONLY, o))]
-    shards = _shard_file(request, f"{{0..{request.shards - 1}}}")
+    shards = shard_file(request, f"{{0..{request.shards - 1}}}")
     return f"""{_head(request, "merge", "merge.log", options)}
 "${{ergoflow[@]}}" merge {shards} \\
     --output {shlex.quote(str(request.output))}

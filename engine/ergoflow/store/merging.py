@@ -10,7 +10,7 @@ from ergoflow.job.identity import difference
 from ergoflow.sampling.block import TWIN, Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.store.layout import lay_out
-from ergoflow.store.output import Output
+from ergoflow.store.output import Output, without_side_files
 from ergoflow.store.reading import read_ledger
 
 PARTIAL = "--partial merges what there is"
@@ -80,7 +80,7 @@ def _absorb(total: Ledger, shard: Ledger) -> None:
 def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> Ledger:
     if any(path.resolve() == shard.resolve() for shard in paths):
         raise InputError(path, "the output is also one of the shards; choose another")
-    ledger = combine(paths, partial)
+    ledger = combine(without_side_files(paths), partial)
     with Output(path) as output:
         if path.exists() and not overwrite:
             _check_nothing_lost(ledger, path)

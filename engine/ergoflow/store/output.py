@@ -4,7 +4,7 @@ import errno
 import fcntl
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
@@ -16,6 +16,13 @@ from ergoflow.errors import InputError, RunError
 from ergoflow.store.tree import LIBVER, Tree
 
 NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+TEMPORARY, LOCK = ".tmp", ".lock"
+
+
+def without_side_files(paths: Sequence[Path]) -> list[Path]:
+    """A pattern such as run.shard-* also matches what a live or killed run keeps beside those."""
+    sides = tuple(path.suffix + side for path in paths if path.suffix for side in (TEMPORARY, LOCK))
+    return [path for path in paths if not path.name.endswith(sides)]
 
 
 class Output:
@@ -25,8 +32,8 @@ class Output:
         self.path = path
         self._target = path.resolve()  # write through a link, and lock what it points to
         # One name, because a killed run leaves it behind.
-        self.temporary = self._target.with_name(self._target.name + ".tmp")
-        self._lock = self._target.with_name(self._target.name + ".lock")
+        self.temporary = self._target.with_name(self._target.name + TEMPORARY)
+        self._lock = self._target.with_name(self._target.name + LOCK)
         self.locked = False
 
     def __enter__(self) -> Self:

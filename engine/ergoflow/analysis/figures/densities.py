@@ -97,6 +97,7 @@ def _draw_joint(
     twin = results.twin("probe_velocity")[probe, list(pair)]
     axes.plot(*twin, "X", color=COLOURS[1], mec="white", ms=8, label="without noise", clip_on=False)
     axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.get_offset_text().set(x=-0.02, ha="right")  # clear of the marginal
     top = axes.inset_axes((0, 1.03, 1, 0.2), sharex=axes)
     side = axes.inset_axes((1.03, 0, 0.2, 1), sharey=axes)
     top.stairs(joint.sum(axis=1) * dy, x, fill=True, color="0.6")

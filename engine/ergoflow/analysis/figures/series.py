@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from ergoflow.analysis.figures import style
 from ergoflow.analysis.figures.style import COLOURS, Chart
 from ergoflow.analysis.runs import CaseResults
+from ergoflow.job.formula import VELOCITIES
 
 MAX_PATHS, MAX_TIMES = 100, 2048
 DECADES = 20  # a series that falls to below its peak over this gets a logarithmic axis
@@ -58,7 +59,7 @@ def paths(finest: Sequence[CaseResults], names: Sequence[str], stem: str, subjec
     chart = Chart(f"{stem}-paths", caption, figure)
     for row, name in enumerate(names):
         for panel, results in zip(axes[row], finest, strict=True):
-            part = f"{results.case.name}-{row}" if names[1:] else results.case.name
+            part = f"{results.case.name}-{VELOCITIES[row]}" if names[1:] else results.case.name
             chart.data[part] = _draw_paths(panel, results, name)
     style.legend_below(figure)
     return chart

@@ -37,6 +37,7 @@ def against_step(name: str, caption: str, panels: Mapping[str, Curves]) -> Chart
     figure, axes = style.panels(math.ceil(len(panels) / columns), columns)
     bars = " Bars are 95% intervals; at a hollow marker, the interval holds zero."
     chart = Chart(name, caption + bars, figure)
+    points = []
     for spare in axes.flat[len(panels) :]:
         spare.remove()
     for panel, (label, curves) in zip(axes.flat, panels.items(), strict=False):
@@ -51,12 +52,8 @@ def against_step(name: str, caption: str, panels: Mapping[str, Curves]) -> Chart
         panel.xaxis.set_minor_formatter(NullFormatter())
         if any(abs(estimate.value) > 0 for *_, estimate in rows):
             panel.set_yscale("log", nonpositive="mask")
-        chart.data[str(len(chart.data))] = {
-            "quantity": [label] * len(rows),
-            "p": [p for p, *_ in rows],
-            "step": [step for _, step, _ in rows],
-            "value": [estimate.value for *_, estimate in rows],
-            "standard_error": [estimate.error for *_, estimate in rows],
-        }
+        points += [(label, p, step, size.value, size.error) for p, step, size in rows]
+    heads = "quantity", "p", "step", "value", "standard_error"
+    chart.data["points"] = dict(zip(heads, zip(*points, strict=True), strict=True))
     style.legend_below(figure)
     return chart

@@ -28,6 +28,7 @@ STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.useoffset": False,
+    "figure.constrained_layout.w_pad": 0.09,
     "legend.frameon": False,
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
