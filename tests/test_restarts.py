@@ -1,8 +1,12 @@
 """Runs that are stopped, killed, extended and repeated."""
 
+import os
+import pty
 import random
+import select
 import shutil
 import signal
+import subprocess
 import time
 from pathlib import Path
 
@@ -11,9 +15,11 @@ import pytest
 import ergoflow
 from support import (
     DATA,
+    ERGOFLOW,
     assert_same,
     cases,
     command,
+    environment,
     load,
     processes_in,
     quick,
@@ -118,3 +124,24 @@ def test_format_1_opens_whole_and_continues():
     assert ergoflow.run(load("job.toml", ensemble__samples=4), "finished.h5").complete
     solve("job.toml", ensemble__samples=4)
     assert_same("finished.h5", "results.h5", tolerance=1e-6)
+
+
+@pytest.mark.parametrize("ranks", [[], ["-n", "2"]], ids=["alone", "behind mpiexec"])
+def test_a_terminal_shows_the_bar_while_the_run_goes_on(ranks):
+    screen, terminal = pty.openpty()
+    run = [*ERGOFLOW, "run", write_job(**ENDLESS), *ranks]
+    with subprocess.Popen(run, stderr=terminal, env=environment(TERM="xterm")) as process:
+        try:
+            shown = b""
+            while b"left" not in shown:
+                assert select.select([screen], [], [], 120)[0], "the terminal stays silent"
+                shown += os.read(screen, 4096)
+            # The first bar, and not many that were held back.
+            assert shown.count(b"left") < 5
+            assert "━" in shown.decode(errors="replace")
+        finally:
+            process.terminate()
+            while process.poll() is None:
+                if select.select([screen], [], [], 0.1)[0]:
+                    os.read(screen, 4096)
+    assert process.returncode == 75

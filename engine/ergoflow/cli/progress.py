@@ -3,9 +3,9 @@
 import os
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Self
+from typing import Self, TextIO
 
 import rich.console
 import rich.progress
@@ -17,18 +17,17 @@ from ergoflow.parallel.options import Progress
 FIRST_LINE, LONGEST_SILENCE = 5.0, 120.0
 
 
-def _terminal_width() -> int | None:
-    with suppress(OSError):
-        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
-    # Behind mpiexec, stderr is a pipe, and what counts is where mpiexec's own leads.
+def _terminal(stack: ExitStack) -> TextIO | None:
+    if os.environ.get("TERM") == "dumb":
+        return None
+    if sys.stderr.isatty():
+        return sys.stderr
+    # mpiexec passes on whole lines only, so the bar goes straight to mpiexec's own terminal.
     with suppress(OSError):
         target = Path(f"/proc/{os.getppid()}/fd/2").readlink()
         if "OMPI_COMM_WORLD_RANK" in os.environ and target.match("/dev/pts/*"):
             descriptor = os.open(target, os.O_WRONLY | os.O_NOCTTY)
-            try:
-                return os.get_terminal_size(descriptor).columns or 80
-            finally:
-                os.close(descriptor)
+            return stack.enter_context(os.fdopen(descriptor, "w", errors="replace"))
     return None
 
 
@@ -37,11 +36,13 @@ class Display:
         self._first: tuple[float, Progress] | None = None
         self._next_line = FIRST_LINE
         self._bar: rich.progress.Progress | None = None
-        if (width := _terminal_width()) and os.environ.get("TERM") != "dumb":
+        self._stack = ExitStack()
+        if terminal := _terminal(self._stack):
+            width = os.get_terminal_size(terminal.fileno()).columns or 80
             self._bar = rich.progress.Progress(
                 rich.progress.BarColumn(bar_width=None),
                 rich.progress.TextColumn("{task.description}", markup=False),
-                console=rich.console.Console(stderr=True, force_terminal=True, width=width),
+                console=rich.console.Console(file=terminal, force_terminal=True, width=width),
                 auto_refresh=False,
                 transient=True,
                 expand=True,
@@ -53,8 +54,7 @@ class Display:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar and self.started:
-            self._bar.stop()
+        self._stack.close()
 
     @property
     def started(self) -> bool:
@@ -65,7 +65,7 @@ class Display:
         if self._first is None:
             self._first = now, progress
             if self._bar:
-                self._bar.start()
+                self._stack.enter_context(self._bar)
                 self._bar.console.show_cursor()  # a killed run could not bring it back
         elapsed, gained = now - self._first[0], progress.share - self._first[1].share
         left = clock(elapsed * (1 - progress.share) / gained) if gained > 0 and elapsed > 1 else "?"
