@@ -1,6 +1,6 @@
-"""The cost of EXP-1's stationary energy at τ = 2⁻⁹, for p = 2, by multilevel and plain sampling.
+"""The cost of EXP-1's stationary energy for p = 2, by multilevel and by plain sampling.
 
-A pilot plans both for one standard error, and both plans then run on other paths.
+The levels start at τ = 2⁻⁷. A pilot plans both for one standard error, and both plans then run on other paths.
 """
 
 import tempfile
@@ -12,6 +12,7 @@ from ergoflow.analysis import multilevel
 from ergoflow.analysis.runs import read_runs
 
 JOB, QUANTITY = reporting.EXPERIMENTS[0], ("kinetic_energy", "stationary")
+TRIALS = ((1, 9), (0.1, 9), (0.1, 11))  # the noise's strength, and −log₂ of the finest step
 
 
 def ladder(folder, strength, **settings):
@@ -30,20 +31,18 @@ def main():
     parser.add_argument("--plain", type=int, default=256, help="the samples that set the error")
     options, rows = reporting.parse(parser), []
     with tempfile.TemporaryDirectory() as folder:
-        for strength in (1, 0.1):
-            pilot = ladder(folder, strength, ensemble__samples=options.pilot)
+        for strength, finest in TRIALS:
+            steps = [2**-k for k in range(7, finest + 1)]
+            pilot = ladder(folder, strength, ensemble__samples=options.pilot, time__step=steps)
             error = pilot[-1].estimate(*QUANTITY).error * (options.pilot / options.plain) ** 0.5
             plan = multilevel.plan(pilot, *QUANTITY, error)
             for method, settings in {
-                "multilevel": {"ensemble__samples": plan.samples},
-                "plain": {"ensemble__samples": options.plain, "time__step": 2**-9},
+                "multilevel": {"ensemble__samples": plan.samples, "time__step": steps},
+                "plain": {"ensemble__samples": options.plain, "time__step": steps[-1]},
             }.items():
                 levels = ladder(folder, strength, ensemble__seed=2, **settings)
-                row = {
-                    "noise": strength,
-                    "method": method,
-                    "samples": [r.case.samples for r in levels],
-                }
+                row = {"noise": strength, "finest step": f"2**-{finest}", "method": method}
+                row["samples"] = [r.case.samples for r in levels]
                 row["steps"] = sum(r.case.samples * r.case.steps for r in levels)
                 estimate = multilevel.telescoped(levels, *QUANTITY)
                 rows.append(row | {"planned error": error, "estimate": str(estimate)})

@@ -12,7 +12,8 @@ import fields
 from ergoflow.analysis import convergence, multilevel
 from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.report import errors
-from ergoflow.analysis.runs import read_runs
+from ergoflow.analysis.runs import CaseResults, read_runs
+from ergoflow.job.schema import Case
 from ergoflow.sampling.brownian import wiener_increments
 from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
@@ -84,6 +85,45 @@ def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
     estimates = [*estimates, multilevel.telescoped(ladder, "kinetic_energy", "stationary")]
     for estimate, value in zip(estimates, [*-np.diff(exact), exact[-1]], strict=True):
         assert abs(estimate.value - value) < 3 * estimate.error < 0.3 * value
+
+
+def made_up(means, own_noise, shared_noise=1.0, samples=200):
+    """A ladder of time averages, whose levels share some of their noise."""
+    chance, ladder = np.random.default_rng(1), []
+    shared = shared_noise * chance.standard_normal(samples)
+    for k, mean in enumerate(means):
+        case = Case(2.0, 2.0**-k, 2**k, samples, 0, (2**k,))
+        arrays = {
+            "sample": np.arange(samples),
+            "stationary/q": mean + shared + own_noise * chance.standard_normal(samples),
+        }
+        root = f"/cases/{case.name}/time_averages"
+        ladder.append(CaseResults(case, {f"{root}/{n}": array for n, array in arrays.items()}))
+    return ladder
+
+
+@pytest.mark.parametrize(
+    ("means", "own_noise", "verdict"),
+    [
+        ([16, 8, 4, 2, 1], 0.01, convergence.ASYMPTOTIC),
+        ([16, 8, 4, 3, 2.9], 0.01, convergence.NOT_ASYMPTOTIC),
+        ([1, 1, 1, 1, 1], 1, convergence.NOISE),
+        ([4, 2, 1], 0.01, convergence.TOO_FEW),
+    ],
+)
+def test_verdicts_on_the_order(means, own_noise, verdict):
+    assert convergence.weak(made_up(means, own_noise), "q").verdict == verdict
+
+
+def test_the_bias_of_a_geometric_sequence_is_its_distance_from_the_limit():
+    ladder = made_up([3 + 2 ** (-0.75 * k) for k in range(5)], own_noise=0)
+    assert multilevel.bias(ladder, "q", "stationary").value == pytest.approx(2**-3)
+
+
+@pytest.mark.parametrize(("own_noise", "pays"), [(0.05, True), (3, False)])
+def test_multilevel_pays_only_where_the_levels_stay_close(own_noise, pays):
+    plan = multilevel.plan(made_up([4, 2, 1], own_noise), "q", "stationary", error=0.01)
+    assert (plan.cost < plan.plain_cost) == pays
 
 
 def test_planned_counts_extend_the_run_to_their_tolerance():

@@ -9,7 +9,7 @@ from ergoflow.analysis.estimates import Estimate, order
 from ergoflow.analysis.runs import CaseResults
 
 FITTED = 4  # the finest so many sizes give the order
-BENT = 0.15  # local orders that differ by more, beyond their errors, are not asymptotic
+BENT = 0.15  # local orders that differ by more, and by more than chance, are not asymptotic
 ROUNDING = 1e-12
 
 NOISE = "lost in the sampling noise"
@@ -45,7 +45,7 @@ def _decay(steps: Sequence[float], sizes: Sequence[Estimate], usable: int) -> De
     slope = order(x, y)
     local = [order(x[k : k + 2], y[k : k + 2]) for k in range(len(x) - 1)]
     bend = local[-1] - local[0]
-    bent = abs(bend.value) > BENT + (bend.half_width() if bend.count > 1 else 0)
+    bent = abs(bend.value) > BENT and is_resolved(bend)
     if bent or slope.value < 0.25 or len({size.value > 0 for size in y}) > 1:
         verdict = NOT_ASYMPTOTIC
     else:

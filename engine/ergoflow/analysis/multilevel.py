@@ -41,13 +41,18 @@ def telescoped(ladder: Sequence[CaseResults], name: str, window: str) -> Estimat
     return combination([1] * len(ladder), [ladder[0].estimate(name, window), *corrections])
 
 
+def remainder(ladder: Sequence[CaseResults], last: Estimate, rate: float) -> Estimate:
+    """The sum of the differences after the last one, if they fall with this order."""
+    ratio = ladder[-2].case.step / ladder[-1].case.step
+    return last.scaled(1 / (ratio**rate - 1))
+
+
 def bias(ladder: Sequence[CaseResults], name: str, window: str) -> Estimate:
     """The finest step's expectation less the limit's, if the differences keep falling as fitted."""
     decay = weak(ladder, name, window)
     fitted = decay.order.value
     rate = ORDERS[0] if math.isnan(fitted) else float(np.clip(fitted, *ORDERS))
-    ratio = ladder[-2].case.step / ladder[-1].case.step
-    return decay.sizes[-1].scaled(1 / (ratio**rate - 1))
+    return remainder(ladder, decay.sizes[-1], rate)
 
 
 def plan(ladder: Sequence[CaseResults], name: str, window: str, error: float) -> Plan | None:
