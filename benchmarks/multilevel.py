@@ -1,6 +1,7 @@
 """The cost of EXP-1's stationary energy for p = 2, by multilevel and by plain sampling.
 
-The levels start at τ = 2⁻⁷. A pilot plans both for one standard error, and both plans then run on other paths.
+The levels start at τ = 2⁻⁷. A pilot plans both ways for one standard error, and both plans then run
+on other paths.
 """
 
 import tempfile

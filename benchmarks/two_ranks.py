@@ -14,11 +14,12 @@ WIDTH = 32
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--blocks", type=int, default=40, help="of 32 samples, in all")
+    parser.add_argument("--blocks", type=int, default=100, help="of 32 samples, in all")
+    parser.add_argument("--rounds", type=int, default=4)
     options = reporting.parse(parser)
 
     def rate(blocks, *arguments):
-        """Samples a second, start-up aside. A twin counts as a whole block."""
+        """Samples a second, start-up aside."""
         times, _ = reporting.timed_run(
             reporting.EXPERIMENTS[0],
             options.folder,
@@ -26,16 +27,27 @@ def main():
             **reporting.first_steps(16),
             ensemble__samples=WIDTH * blocks,
         )
-        return WIDTH * (blocks + 1) / (times["wall, s"] - times["start-up, s"])
+        return WIDTH * blocks / (times["wall, s"] - times["start-up, s"])
 
     def apart():
         with ThreadPoolExecutor() as pool:
             return sum(pool.map(rate, [options.blocks // 2] * 2))
 
-    first, together, last = apart(), [rate(options.blocks, "-n", 2) for _ in range(2)], apart()
-    independent, ours = fmean([first, last]), fmean(together)
-    row = {"independent, samples/s": independent, "two ranks, samples/s": ours}
-    reporting.write(options.folder, "two-ranks", [row | {"share, %": 100 * ours / independent}])
+    def together():
+        return rate(options.blocks, "-n", 2)
+
+    rates = {apart: [], together: []}
+    for k in range(options.rounds):
+        for way in (together, apart) if k % 2 else (apart, together):
+            rates[way].append(way())
+    pairs = dict(enumerate(zip(*rates.values(), strict=True), start=1))
+    pairs["mean"] = tuple(map(fmean, rates.values()))
+    rows = [
+        {"round": name, "independent, samples/s": independent, "two ranks, samples/s": ours}
+        | {"share, %": 100 * ours / independent}
+        for name, (independent, ours) in pairs.items()
+    ]
+    reporting.write(options.folder, "two-ranks", rows)
 
 
 if __name__ == "__main__":
