@@ -145,3 +145,19 @@ def test_a_terminal_shows_the_bar_while_the_run_goes_on(ranks):
                 if select.select([screen], [], [], 0.1)[0]:
                     os.read(screen, 4096)
     assert process.returncode == 75
+
+
+def test_a_run_outlives_its_terminal():
+    screen, terminal = pty.openpty()
+    run = [*ERGOFLOW, "run", write_job(**ENDLESS), "-n", "2", "--checkpoint-every", "0.5s"]
+    with subprocess.Popen(run, stderr=terminal, env=environment(TERM="xterm")) as process:
+        try:
+            assert select.select([screen], [], [], 120)[0], "the terminal stays silent"
+            wait_until(lambda: steps_saved("job.h5"))
+            os.close(screen)
+            for _ in range(2):  # the first checkpoint may have been under way
+                before = steps_saved("job.h5")
+                wait_until(lambda least=before: steps_saved("job.h5") > least, timeout=20)
+        finally:
+            process.send_signal(signal.SIGHUP)
+    assert process.returncode == 75

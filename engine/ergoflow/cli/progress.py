@@ -54,13 +54,24 @@ class Display:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stack.close()
+        self._drop_bar()
+
+    def _drop_bar(self) -> None:
+        self._bar = None
+        with suppress(OSError):
+            self._stack.close()
 
     @property
     def started(self) -> bool:
         return self._first is not None
 
     def show(self, progress: Progress) -> None:
+        try:
+            self._show(progress)
+        except OSError:  # a terminal that has gone away must not end the run
+            self._drop_bar()
+
+    def _show(self, progress: Progress) -> None:
         now = time.monotonic()
         if self._first is None:
             self._first = now, progress
