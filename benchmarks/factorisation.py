@@ -24,10 +24,10 @@ def best_time(action, repeats):
 
 def main():
     options = reporting.parse(reporting.parser(__doc__))
+    from ergoflow.fem.scheme import open_scheme
     from mpi4py import MPI
 
     from ergoflow.fem.batched.tables import factor_flops
-    from ergoflow.fem.scheme import open_scheme
 
     job = load(reporting.EXPERIMENTS[0], {"fluid.p": 3, "time.step": 2**-9})
     (case,) = job.settings.cases

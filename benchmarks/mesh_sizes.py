@@ -16,10 +16,10 @@ METHODS = ("plain", "baseline", "snes", "batched")
 
 
 def step_cost(method, cells):
+    from ergoflow.fem.scheme import open_scheme
     from mpi4py import MPI
 
     from baseline import Baseline
-    from ergoflow.fem.scheme import open_scheme
 
     steps = max(1, 4608 // cells**2)
     settings = reporting.first_steps(steps + 1) | {"mesh__cells": [cells] * 2}

@@ -47,9 +47,9 @@ def plot(rows, figure):
 
 def main():
     options = reporting.parse(reporting.parser(__doc__))
+    from ergoflow.fem.scheme import open_scheme
     from mpi4py import MPI
 
-    from ergoflow.fem.scheme import open_scheme
     from ergoflow.parallel.mailbox import Mailbox
 
     rows, mailbox = [], Mailbox(MPI.COMM_SELF.Dup())

@@ -74,9 +74,8 @@ def main():
     parser.add_argument("--jobs", nargs="+", default=["exp1-forced", "exp2-cavity"])
     parser.add_argument("--steps", nargs="+", default=["2**-9", "2**-7"])
     options = reporting.parse(parser)
-    from mpi4py import MPI
-
     from ergoflow.fem.scheme import open_scheme
+    from mpi4py import MPI
 
     rows = []
     for name in options.jobs:

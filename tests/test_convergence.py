@@ -92,7 +92,7 @@ def made_up(means, own_noise, shared_noise=1.0, samples=200):
     chance, ladder = np.random.default_rng(1), []
     shared = shared_noise * chance.standard_normal(samples)
     for k, mean in enumerate(means):
-        case = Case(2.0, 2.0**-k, 2**k, samples, 0, (2**k,))
+        case = Case(2.0, 0.1, 1.0, 2.0**-k, 2**k, samples, 0, (2**k,))
         arrays = {
             "sample": np.arange(samples),
             "stationary/q": mean + shared + own_noise * chance.standard_normal(samples),

@@ -89,14 +89,15 @@ def require_stack() -> None:
 
 
 def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:
-    """Gives `parallel/` its scheme from `fem/`."""
+    """Gives `parallel/` its simulation."""
     require_stack()
     from ergoflow.parallel.ensemble import run_ensemble
     from ergoflow.parallel.world import world
 
-    def open_scheme(job: Job, group: "MPI.Comm") -> Any:
-        from ergoflow.fem.scheme import open_scheme  # Firedrake, only once there is work for it
+    def open_simulation(job: Job, group: "MPI.Comm") -> Any:
+        # Firedrake, only once there is work for it.
+        from ergoflow.simulation import open_simulation
 
-        return open_scheme(job, group)
+        return open_simulation(job, group)
 
-    return run_ensemble(job, options, world() if comm is None else comm, open_scheme)
+    return run_ensemble(job, options, world() if comm is None else comm, open_simulation)

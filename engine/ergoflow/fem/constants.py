@@ -12,10 +12,10 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from ufl import div, grad, inner
 from ufl.core.expr import Expr
 
-from ergoflow.fem.compiler import compiling
 from ergoflow.fem.discretisation import Discretisation, owned_rows, strain
 from ergoflow.fem.saddle import Saddle, helmholtz_start
 from ergoflow.job.job import Job
+from ergoflow.toolchain.compiler import compiling
 
 DEFINITIONS = {
     "poincare": "sup ‖v‖ / ‖εv‖",

@@ -7,8 +7,6 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ergoflow.fem.discretisation import Discretisation
-from ergoflow.job.formula import COORDINATES, VELOCITIES
-from ergoflow.job.schema import Case
 from ergoflow.mesh.simplicial import locate
 from ergoflow.sampling.trajectory import inner
 
@@ -47,11 +45,10 @@ class Observables:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation, self._comm = discretisation, discretisation.comm
         self.velocity, self.pressure = discretisation.velocity, discretisation.pressure
-        self._integrands = discretisation.job.settings.observe.integrals
+        self._rules: dict[int, Quadrature] = {}
         self._mass = self.velocity.local_mass()
-        self._probes = self._probe_map(np.array(discretisation.job.settings.observe.probes))
 
-    def _probe_map(self, points: np.ndarray) -> sparse.csr_array:
+    def evaluation(self, points: np.ndarray) -> sparse.csr_array:
         """Exactly one rank evaluates each probe, be it on a vertex, an edge or the wall."""
         cells, barycentric = locate(self._discretisation.triangulation.corners, points)
         depths = np.array(self._comm.allgather(barycentric.min(axis=1)))
@@ -65,13 +62,10 @@ class Observables:
     def _pressure_mass(self) -> sparse.csr_array:
         return self.pressure.local_mass()
 
-    @cached_property
-    def _stress_rule(self) -> Quadrature:
-        return Quadrature(self._discretisation, self._discretisation.job.quadrature_degree)
-
-    @cached_property
-    def _integral_rule(self) -> Quadrature:
-        return Quadrature(self._discretisation, 2 * self.velocity.degree + 2)
+    def quadrature(self, degree: int) -> Quadrature:
+        if degree not in self._rules:
+            self._rules[degree] = Quadrature(self._discretisation, degree)
+        return self._rules[degree]
 
     def total(self, part: np.ndarray) -> np.ndarray:
         if self._comm.size > 1:
@@ -83,27 +77,3 @@ class Observables:
 
     def pressure_mass(self, pressure: np.ndarray) -> np.ndarray:
         return self._pressure_mass @ pressure
-
-    def probes(self, velocity: np.ndarray) -> np.ndarray:
-        return self.velocity.apply(self._probes, velocity).reshape(-1, velocity.shape[1])
-
-    def integrals(self, velocity: np.ndarray) -> np.ndarray:
-        if not self._integrands:
-            return np.zeros((0, velocity.shape[1]))
-        rule = self._integral_rule
-        needed = {name for integrand in self._integrands.values() for name in integrand.variables}
-        values = dict(zip(COORDINATES, rule.points.T[..., None], strict=False))
-        for axis in (None, *range(self.velocity.components)):
-            names = [u if axis is None else f"d{u}_d{COORDINATES[axis]}" for u in VELOCITIES]
-            if needed.intersection(names):
-                values.update(
-                    zip(names, rule.at_points(velocity, axis).swapaxes(0, 1), strict=False)
-                )
-        shape = len(rule.points), velocity.shape[1]
-        integrands = (np.broadcast_to(f(values), shape) for f in self._integrands.values())
-        return np.array([rule.integrate(integrand) for integrand in integrands])
-
-    def natural_distance(self, case: Case, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        rule, natural = self._stress_rule, self._discretisation.rheology(case).natural
-        gap = natural(rule.strain(one)) - natural(rule.strain(other))
-        return rule.integrate((gap * gap).sum(axis=(0, 1)))

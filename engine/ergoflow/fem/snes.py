@@ -214,6 +214,7 @@ class SnesStepper:
             self._load(self._x, velocity)
         dissipation = 0.0 if outcome == Outcome.FAILED else equations.dissipation(self._x)
         return Step(
+            velocity=velocity,
             midpoint=saddle.velocity(self._x)[:, None],
             pressure=saddle.pressure(self._x)[:, None] * (equations.pressure_scale / case.step),
             dissipation=np.array([dissipation]),

@@ -11,6 +11,8 @@ from ergoflow.job.schema import Settings
 
 # More samples extend a run, and PETSc's options change how a step is solved, not its solution.
 IGNORED = ("ensemble.samples", "solver.petsc")
+# Keys that format 1 lacks count only when they differ from what it did.
+FORMAT_1 = {"time.scheme": "crank-nicolson"}
 ORDERLESS = ("time.step", "observe.snapshots")
 
 
@@ -19,7 +21,7 @@ def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, A
     keys: dict[str, Any] = {}
 
     def collect(key: str, value: Any) -> None:
-        if key in IGNORED or value is None:
+        if key in IGNORED or value is None or value == FORMAT_1.get(key):
             return
         if isinstance(value, BaseModel):
             # Not dict(value), which has the cached properties too.

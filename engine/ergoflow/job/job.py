@@ -12,10 +12,12 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, interpolate_boundary
-from ergoflow.job.schema import Settings
+from ergoflow.job.flow import Flow
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.gmsh import read_gmsh
+from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.mesh.soundness import MeshError
@@ -68,35 +70,46 @@ class Job:
             raise self.error("mesh.degree", str(error)) from None
 
     @cached_property
-    def mesh(self) -> Mesh:
-        """The mesh that the element lives on."""
+    def grid(self) -> Grid:
         mesh = self.element.refine(self.domain)
         size = len(mesh.cells) * len(self.element.velocity.multi_index(self.dimension))
         if size > MAX_NODES_IN_CELLS:
             cause = f"cells × nodes to a cell is {size:,}; the limit is {MAX_NODES_IN_CELLS:,}"
             raise self.error("mesh", cause)
-        return mesh
+        return Grid(mesh, self.element)
 
-    @cached_property
+    @property
+    def mesh(self) -> Mesh:
+        return self.grid.mesh
+
+    @property
     def velocity_nodes(self) -> Nodes:
-        return Nodes.on(self.mesh, self.element.velocity)
+        return self.grid.velocity_nodes
 
-    @cached_property
+    @property
     def pressure_nodes(self) -> Nodes:
-        return Nodes.on(self.mesh, self.element.pressure)
+        return self.grid.pressure_nodes
 
     @cached_property
     def boundary(self) -> BoundaryData:
         return interpolate_boundary(self.mesh, self.velocity_nodes, self.settings.boundary)
 
+    @cached_property
+    def _flow(self) -> Flow:
+        table = self.settings.flow
+        fields = table.initial, table.force, table.noise
+        return Flow(self.path, self.grid, *fields, self.boundary, self.quadrature_degree)
+
+    def flow(self, case: Case) -> Flow:
+        return self._flow
+
     @property
     def velocity_unknowns(self) -> int:
-        return int((~self.boundary.fixed).sum()) * self.dimension
+        return self._flow.velocity_unknowns
 
     @property
     def unknowns(self) -> int:
-        """The velocities off the boundary, and the mean-free pressures."""
-        return self.velocity_unknowns + len(self.pressure_nodes) - 1
+        return self._flow.unknowns
 
     @property
     def quadrature_degree(self) -> int:

@@ -15,7 +15,6 @@ from ergoflow.mesh.simplicial import locate
 from ergoflow.mesh.soundness import show_point
 
 MAX_RESULTS_BYTES = 32 * 10**9
-MAX_MAGNITUDE = 1e100  # squares and fourth moments must stay finite
 
 
 def load(path: Path, overrides: Mapping[str, Any]) -> Job:
@@ -37,14 +36,7 @@ def too_coarse(job: Job) -> tuple[str, str]:
 
 
 def finite_field(job: Job, key: str, field: Sequence[Formula], points: np.ndarray) -> np.ndarray:
-    """The field at the points, where it must be finite."""
-    values = field_at(field, points)
-    bad = np.argwhere(~(np.abs(values) < MAX_MAGNITUDE))
-    if len(bad):
-        *point, component = bad[0]
-        where = show_point(points[tuple(point)])
-        raise job.error(key, f"{field[component].text!r:.70} is not finite at {where}")
-    return values
+    return job.flow(job.settings.cases[0]).values(key, field, points)
 
 
 def _volume_fields(job: Job) -> list[tuple[str, list[Formula]]]:
@@ -77,7 +69,7 @@ def _components(job: Job) -> None:
 
 
 def _sides(job: Job) -> None:
-    for side, field in job.settings.boundary.items():
+    for side in job.settings.boundary:
         key = f"boundary.{side}"
         if not job.domain.sides:
             raise job.error(key, "the mesh file has no physical groups on its boundary")
@@ -86,8 +78,9 @@ def _sides(job: Job) -> None:
         facets = len(np.unique(job.domain.sides[side], axis=0))
         if job.domain.side(side).sum() < facets:
             raise job.error(key, "this group does not lie wholly on the boundary of the domain")
+    for side, field in job.settings.boundary.items():
         on_side = boundary_nodes(job.mesh, job.velocity_nodes, side)
-        finite_field(job, key, field, job.velocity_nodes.points[on_side])
+        finite_field(job, f"boundary.{side}", field, job.velocity_nodes.points[on_side])
 
 
 def _size(job: Job) -> None:

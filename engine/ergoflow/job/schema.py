@@ -102,6 +102,7 @@ class TimeTable(Table):
     step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
     end: Positive
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
+    scheme: Annotated[Literal["crank-nicolson"], Lowered] = "crank-nicolson"
 
     @model_validator(mode="after")
     def _nested_grids(self) -> Self:
@@ -175,6 +176,8 @@ class Case:
     """One p with one step."""
 
     p: float
+    kappa: float
+    viscosity: float
     step: float
     steps: int
     samples: int
@@ -227,7 +230,8 @@ class Settings(Table):
             steps = round(self.time.end / step)
             burn_in = min(math.ceil(self.time.burn_in / step - 1e-9), steps - 1)
             snapshots = sorted({steps, *(round(time / step) for time in self.observe.snapshots)})
-            cases.append(Case(p, step, steps, samples, burn_in, tuple(snapshots)))
+            fluid = p, self.fluid.kappa, self.fluid.viscosity
+            cases.append(Case(*fluid, step, steps, samples, burn_in, tuple(snapshots)))
         return cases
 
     def case(self, name: str) -> Case:

@@ -11,7 +11,7 @@ from ergoflow.parallel.mailbox import idle_barrier
 from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Block, Flight
 from ergoflow.sampling.coupling import Coupling
-from ergoflow.sampling.stepper import Scheme
+from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
 
 
@@ -34,7 +34,7 @@ class Desk(Protocol):
     def close(self) -> None: ...
 
 
-def work(job: Job, scheme: Scheme, group: MPI.Comm, desk: Desk | None, stop: Stop) -> None:
+def work(job: Job, simulation: Simulation, group: MPI.Comm, desk: Desk | None, stop: Stop) -> None:
     """Only the group's leader has a desk."""
     order = Order.GO
     while order != Order.STOP:
@@ -44,7 +44,7 @@ def work(job: Job, scheme: Scheme, group: MPI.Comm, desk: Desk | None, stop: Sto
             flight = group.bcast(flight)
         if flight is None:
             break
-        coupling = Coupling(job, scheme, flight)
+        coupling = Coupling(job, simulation, flight)
         while not coupling.finished:
             order = desk.poll(coupling.block, coupling.step) if desk else Order.GO
             if group.size > 1:

@@ -18,13 +18,13 @@ from ergoflow.parallel.options import Ending, Options
 from ergoflow.parallel.root import Root
 from ergoflow.parallel.worker import Worker
 from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.stepper import Scheme
+from ergoflow.sampling.stepper import Simulation
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import Output
 from ergoflow.store.resuming import resume
 from ergoflow.store.tree import Tree
 
-OpenScheme = Callable[[Job, MPI.Comm], AbstractContextManager[Scheme]]
+OpenSimulation = Callable[[Job, MPI.Comm], AbstractContextManager[Simulation]]
 
 
 class Books:
@@ -55,8 +55,8 @@ class Books:
         with self._clock.during("writing"):
             self.output.write(self.tree(complete=False))
 
-    def begin(self, scheme: Scheme) -> None:
-        self.ledger.versions = scheme.versions
+    def begin(self, simulation: Simulation) -> None:
+        self.ledger.versions = simulation.versions
         if self.is_new:
             try:
                 self.checkpoint()
@@ -76,7 +76,7 @@ def _finish(comm: MPI.Comm, books: Books | None) -> None:
 
 
 def run_ensemble(
-    job: Job, options: Options, comm: MPI.Intracomm, open_scheme: OpenScheme
+    job: Job, options: Options, comm: MPI.Intracomm, open_simulation: OpenSimulation
 ) -> Ending:
     comm, clock = comm.Dup(), Clock(options.stop.started)
     # The stack is outside, so that a rank that fails aborts before it cleans up.
@@ -95,20 +95,17 @@ def run_ensemble(
         untouched = comm.bcast(books and books.untouched)
         if not untouched:
             group = comm.Split(comm.rank // options.ranks_per_trajectory)
-            known = len(job.warnings)
-            scheme = agreed(comm, lambda: stack.enter_context(open_scheme(job, group)))
-            agreed(comm, lambda: books.begin(scheme) if books else None)
+            simulation = agreed(comm, lambda: stack.enter_context(open_simulation(job, group)))
+            agreed(comm, lambda: books.begin(simulation) if books else None)
             desk: Desk | None = None
             if books:
-                for warning in job.warnings[known:]:
+                for warning in simulation.warnings:
                     options.on_warning(f"{job.path}: {warning}")
-                desk = Root(
-                    comm, books.ledger, scheme.stepper.width, options, clock, books.checkpoint
-                )
+                desk = Root(comm, books.ledger, simulation, options, clock, books.checkpoint)
             elif group.rank == 0:
                 desk = Worker(comm, options.stop, clock)
             clock.switch("solving")
-            work(job, scheme, group, desk, options.stop)
+            work(job, simulation, group, desk, options.stop)
 
             def last_checkpoint() -> None:
                 if isinstance(desk, Root) and desk.fault:

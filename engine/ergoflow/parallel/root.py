@@ -18,17 +18,8 @@ from ergoflow.parallel.mailbox import ROOT, Mailbox, Word, rest
 from ergoflow.parallel.options import Options, Progress
 from ergoflow.sampling.block import TWIN, Block, Flight
 from ergoflow.sampling.ledger import Ledger
+from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
-
-NEWTONIAN_COST = 0.2  # of a step with p = 2, against any other
-
-
-def _step_cost(case: Case) -> float:
-    return NEWTONIAN_COST if case.p == 2 else 1
-
-
-def _block_cost(cases: Iterable[Case]) -> float:
-    return sum(_step_cost(case) * case.steps for case in cases)
 
 
 class Root:
@@ -36,7 +27,7 @@ class Root:
         self,
         comm: MPI.Comm,
         ledger: Ledger,
-        width: int,
+        simulation: Simulation,
         options: Options,
         clock: Clock,
         checkpoint: Callable[[], None],
@@ -45,15 +36,19 @@ class Root:
         self._clock, self._checkpoint = clock, checkpoint
         self.fault: RunError | None = None
 
+        self._simulation = simulation
         batches = ledger.batches()
-        fresh = (Flight(block, 0, {}) for batch in batches for block in batch.blocks(width))
+        widths = {batch: min(map(simulation.width, batch.cases)) for batch in batches}
+        fresh = (Flight(block, 0, {}) for b in batches for block in b.blocks(widths[b]))
         self._queue = itertools.chain(list(ledger.flights.values()), fresh)
-        self._left = len(ledger.flights) + sum(math.ceil(len(b.samples) / width) for b in batches)
+        self._left = len(ledger.flights) + sum(
+            math.ceil(len(b.samples) / widths[b]) for b in batches
+        )
         # Without the flights, which go first.
         self._cost_left = sum(
-            math.ceil(len(b.samples) / width) * _block_cost(b.cases) for b in batches
+            math.ceil(len(b.samples) / widths[b]) * self._block_cost(b.cases) for b in batches
         )
-        self._cost_taken = max((_block_cost(batch.cases) for batch in batches), default=0.0)
+        self._cost_taken = max((self._block_cost(batch.cases) for batch in batches), default=0.0)
         size = options.ranks_per_trajectory
         self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks, by leader
         self._hungry = set(self._held)
@@ -62,11 +57,15 @@ class Root:
         self._reached: dict[Block, int] = {}
         self._saved_at, self._shown_at = time.monotonic(), -math.inf
 
+    def _block_cost(self, cases: Iterable[Case]) -> float:
+        simulation = self._simulation
+        return sum(simulation.cost(case, simulation.width(case)) * case.steps for case in cases)
+
     def _take(self) -> Flight:
         self._left -= 1
         flight = next(self._queue)
         if not flight.step:
-            self._cost_taken = _block_cost(map(self._ledger.settings.case, flight.block.cases))
+            self._cost_taken = self._block_cost(map(self._ledger.settings.case, flight.block.cases))
             self._cost_left -= self._cost_taken
         return flight
 
@@ -134,7 +133,7 @@ class Root:
         done = total = spent = cost = 0.0
         for case in self._ledger.settings.cases:
             steps, wanted = self._ledger.steps(case, self._reached)
-            weight = _step_cost(case)
+            weight = self._simulation.cost(case, self._simulation.width(case))
             done, total = done + steps, total + wanted
             spent, cost = spent + weight * steps, cost + weight * wanted
         return Progress(int(done), int(total), spent / cost)

@@ -34,16 +34,19 @@ def wiener_increments(seed: int, sample: int, mode: int, step: float, steps: int
     return increments
 
 
-def block_increments(job: Job, case: Case, samples: Sequence[int], width: int) -> np.ndarray:
-    """ΔW as [step, mode, lane]; zero for the twin and in unused lanes."""
+def block_increments(
+    job: Job, case: Case, samples: Sequence[int], width: int, substeps: int = 1
+) -> np.ndarray:
+    """ΔW as [step, substep, mode, lane]; zero for the twin and in unused lanes."""
+    step, steps = case.step / substeps, case.steps * substeps
     modes, seed = len(job.settings.flow.noise), job.settings.ensemble.seed
-    increments = np.zeros((case.steps, modes, width))
+    increments = np.zeros((steps, modes, width))
     given = job.wiener_increments()
     for lane, sample in enumerate(samples):
         for mode in range(modes if sample != TWIN else 0):
             if given is None:
-                path = wiener_increments(seed, sample, mode, case.step, case.steps)
+                path = wiener_increments(seed, sample, mode, step, steps)
             else:
-                path = np.array(given[sample, :, mode], float).reshape(case.steps, -1).sum(axis=1)
+                path = np.array(given[sample, :, mode], float).reshape(steps, -1).sum(axis=1)
             increments[:, mode, lane] = path
-    return increments
+    return increments.reshape(case.steps, substeps, modes, width)

@@ -5,7 +5,7 @@ import numpy as np
 from ergoflow.job.job import Job
 from ergoflow.sampling.block import Flight
 from ergoflow.sampling.rows import Rows
-from ergoflow.sampling.stepper import Scheme
+from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
 from ergoflow.sampling.trajectory import Trajectory, inner
 
@@ -13,14 +13,15 @@ from ergoflow.sampling.trajectory import Trajectory, inner
 class Coupling:
     """With several cases, each coarse one keeps its errors against the finest as it goes."""
 
-    def __init__(self, job: Job, scheme: Scheme, flight: Flight) -> None:
-        self.job, self.space, self.block = job, scheme.space, flight.block
+    def __init__(self, job: Job, simulation: Simulation, flight: Flight) -> None:
+        self.job, self.block = job, flight.block
         cases = map(job.settings.case, self.block.cases)
-        self.levels = [Trajectory(job, scheme, case, self.block.samples) for case in cases]
+        self.levels = [Trajectory(job, simulation.stepper(c), c, self.block.samples) for c in cases]
         *self.coarse, self.finest = self.levels
+        self.space = self.finest.stepper.space
         for level in self.coarse:
             level.state["velocity_finest"] = self.finest.state["velocity"]
-            level.state["squared_errors"] = np.zeros((3, scheme.stepper.width))
+            level.state["squared_errors"] = np.zeros((3, len(level.used)))
         if flight.step:
             for level in self.levels:
                 prefix = f"{level.case.name}/"
@@ -52,7 +53,11 @@ class Coupling:
         gap = state["velocity"] - fine
         # Over the coarse step, so that the distance is of the scheme's own order without noise.
         fine_midpoint = (state["velocity_finest"] + fine) / 2
-        natural = self.space.natural_distance(level.case, state["velocity_guess"], fine_midpoint)
+        rule = self.space.quadrature(self.job.flow(level.case).quadrature_degree)
+        ours, theirs = (
+            level.stepper.natural(rule.strain(m)) for m in (state["velocity_guess"], fine_midpoint)
+        )
+        natural = rule.integrate(((ours - theirs) ** 2).sum(axis=(0, 1)))
         l2, natural = self.space.total(np.array([inner(gap, self.space.mass(gap)), natural]))
         _, worst, distance = state["squared_errors"]
         state["squared_errors"][:] = l2, np.maximum(worst, l2), distance + level.case.step * natural

@@ -1,15 +1,16 @@
-"""What a trajectory asks of the discretisation.
+"""What a trajectory asks of the solving half.
 
 Fields are arrays [unknown, lane] of the unknowns that this rank's cells touch. A lane's result
-never depends on the other lanes, on its position among them, or on earlier calls.
+never depends on the other lanes, on their number, on its position among them, or on earlier calls.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ergoflow.job.schema import Case
 
@@ -22,7 +23,10 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    midpoint: np.ndarray  # (uⁿ + uⁿ⁺¹)/2
+    """One time step of every lane. The fields of a lane that is not live, or failed, are junk."""
+
+    velocity: np.ndarray  # uⁿ⁺¹
+    midpoint: np.ndarray  # m, at which the stress is taken
     pressure: np.ndarray  # (πⁿ⁺¹ − πⁿ)/τ, of mean zero
     dissipation: np.ndarray  # this and the rest: one for each lane
     outcome: np.ndarray
@@ -30,24 +34,35 @@ class Step:
     factorisations: np.ndarray
 
 
-class Stepper(Protocol):
-    width: int  # the number of lanes, which the job alone fixes
-
-    def step(
-        self, case: Case, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
-    ) -> Step:
-        """One step from uⁿ, a guess of the midpoint, and ΔW [mode, lane], in the live lanes."""
-
-
 class Numbering(Protocol):
-    index: np.ndarray  # where this rank's unknowns stand in the mesh's own order
+    """The unknowns of a field on this rank."""
+
+    index: np.ndarray  # where they stand in the mesh's own order
 
     def gather(self, field: np.ndarray) -> np.ndarray:
         """[..., unknown, lane] in the mesh's own order. Only the group's first rank gets it."""
 
+    def apply(self, scalar_map: sparse.csr_array, field: np.ndarray) -> np.ndarray:
+        """A map of scalar fields on each component and lane: [row, component, lane]."""
+
+
+class Quadrature(Protocol):
+    """A rule on this rank's cells."""
+
+    points: np.ndarray  # [point, axis]
+
+    def at_points(self, velocity: np.ndarray, axis: int | None = None) -> np.ndarray:
+        """The velocity, or its derivative along an axis, as [point, component, lane]."""
+
+    def strain(self, velocity: np.ndarray) -> np.ndarray:
+        """εu, as [i, j, point, lane]."""
+
+    def integrate(self, values: np.ndarray) -> np.ndarray:
+        """From [point, lane] to [lane]."""
+
 
 class Space(Protocol):
-    """Each measurement is this rank's part, and `total` adds the parts up."""
+    """The means to measure a field. Each gives this rank's part, and `total` adds the parts up."""
 
     @property
     def velocity(self) -> Numbering: ...
@@ -55,28 +70,67 @@ class Space(Protocol):
     @property
     def pressure(self) -> Numbering: ...
 
-    def total(self, part: np.ndarray) -> np.ndarray: ...
+    def total(self, part: np.ndarray) -> np.ndarray:
+        """The sum over the group's ranks, in place."""
 
     def mass(self, velocity: np.ndarray) -> np.ndarray:
         """Mu, such that Σ u·Mu is this rank's part of ‖u‖²."""
 
-    def pressure_mass(self, pressure: np.ndarray) -> np.ndarray: ...
+    def pressure_mass(self, pressure: np.ndarray) -> np.ndarray:
+        """The same for a pressure."""
 
-    def probes(self, velocity: np.ndarray) -> np.ndarray:
-        """[probe and component, lane]"""
+    def evaluation(self, points: np.ndarray) -> sparse.csr_array:
+        """The map for `velocity.apply` that gives the values at points. Collective, and kept."""
 
-    def integrals(self, velocity: np.ndarray) -> np.ndarray:
-        """[the user's integral, lane]"""
-
-    def natural_distance(self, case: Case, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """‖V(ε one) − V(ε other)‖²"""
+    def quadrature(self, degree: int) -> Quadrature:
+        """The rule of a degree, which is built once."""
 
 
-@dataclass(frozen=True, eq=False)
-class Scheme:
-    """A job's scheme on one group of ranks."""
+class Stepper(Protocol):
+    """The time steps of one case, on one group of ranks."""
 
-    space: Space
-    stepper: Stepper
-    initial: np.ndarray  # u⁰
-    versions: Mapping[str, str]
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def initial(self) -> np.ndarray:
+        """u⁰, as [unknown]."""
+
+    @property
+    def substeps(self) -> int:
+        """Into how many equal parts a step divides the Brownian path."""
+
+    @property
+    def centred(self) -> bool:
+        """Whether m = (uⁿ + uⁿ⁺¹)/2. Otherwise m must be measured by itself."""
+
+    def lanes(self, samples: int) -> int:
+        """How many lanes the arrays of so many samples must have."""
+
+    def step(
+        self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+    ) -> Step:
+        """From uⁿ at a time, the last step's midpoint, and ΔW as [substep, mode, lane]."""
+
+    def natural(self, strain: np.ndarray) -> np.ndarray:
+        """The fluid's V(A), for which |V(A)|² = S(A):A, with A as [i, j, ...]."""
+
+
+class Simulation(Protocol):
+    """A job's steppers, on one group of ranks."""
+
+    @property
+    def versions(self) -> Mapping[str, str]: ...
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        """What setting up has found, such as an option without effect."""
+
+    def stepper(self, case: Case) -> Stepper:
+        """Collective. It is built on demand, and those of the last block's cases are kept."""
+
+    def width(self, case: Case) -> int:
+        """The most samples in a block. It follows from the job alone, and needs no stepper."""
+
+    def cost(self, case: Case, samples: int) -> float:
+        """A guess at the seconds for one step of a block of so many samples, without a stepper."""

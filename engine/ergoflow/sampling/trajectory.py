@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ergoflow.job.formula import COORDINATES, VELOCITIES
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.sampling.brownian import block_increments
 from ergoflow.sampling.quantities import Quantities
-from ergoflow.sampling.stepper import Outcome, Scheme
+from ergoflow.sampling.stepper import Outcome, Stepper
 from ergoflow.sampling.tally import EFFORTS, Record
 
 
@@ -23,15 +24,18 @@ class Trajectory:
     An array whose name starts with `velocity` or `pressure` is a field of that kind.
     """
 
-    def __init__(self, job: Job, scheme: Scheme, case: Case, samples: tuple[int, ...]) -> None:
-        self.scheme, self.case, self.samples = scheme, case, samples
+    def __init__(self, job: Job, stepper: Stepper, case: Case, samples: tuple[int, ...]) -> None:
+        self.stepper, self.case, self.samples = stepper, case, samples
         self.quantities = Quantities(job.settings, job.dimension)
-        space, width = scheme.space, scheme.stepper.width
-        self.dW = block_increments(job, case, samples, width)
+        space, width = stepper.space, stepper.lanes(len(samples))
+        self._probes = space.evaluation(np.array(job.settings.observe.probes))
+        self._integrands = job.settings.observe.integrals
+        self._degree = 2 * job.velocity_nodes.degree + 2
+        self.dW = block_increments(job, case, samples, width, stepper.substeps)
         self.used = np.arange(width) < len(samples)
         self.n = 0
 
-        u = np.repeat(scheme.initial[:, None], width, axis=1)
+        u = np.repeat(stepper.initial[:, None], width, axis=1)
         velocities, pressures = len(u), len(space.pressure.index)
         fields = len(case.snapshots) + 2
         self.state = {
@@ -54,30 +58,47 @@ class Trajectory:
         return self.used & (self.state["failed_at"] < 0)
 
     def _of_state(self, u: np.ndarray) -> np.ndarray:
-        space = self.scheme.space
-        return np.concatenate(
-            [inner(u, self._mass_u)[None] / 2, space.probes(u), space.integrals(u)]
-        )
+        space = self.stepper.space
+        probes = space.velocity.apply(self._probes, u).reshape(-1, u.shape[1])
+        return np.concatenate([inner(u, self._mass_u)[None] / 2, probes, self._integrals(u)])
+
+    def _integrals(self, velocity: np.ndarray) -> np.ndarray:
+        if not self._integrands:
+            return np.zeros((0, velocity.shape[1]))
+        rule = self.stepper.space.quadrature(self._degree)
+        needed = {name for integrand in self._integrands.values() for name in integrand.variables}
+        values = dict(zip(COORDINATES, rule.points.T[..., None], strict=False))
+        for axis in (None, *range(rule.points.shape[1])):
+            names = [u if axis is None else f"d{u}_d{COORDINATES[axis]}" for u in VELOCITIES]
+            if needed.intersection(names):
+                values.update(
+                    zip(names, rule.at_points(velocity, axis).swapaxes(0, 1), strict=False)
+                )
+        shape = len(rule.points), velocity.shape[1]
+        integrands = (np.broadcast_to(f(values), shape) for f in self._integrands.values())
+        return np.array([rule.integrate(integrand) for integrand in integrands])
 
     def advance(self) -> None:
-        state, space, n, live = self.state, self.scheme.space, self.n, self.live
+        state, space, n, live = self.state, self.stepper.space, self.n, self.live
         old, mass_old = state["velocity"], self._mass_u
-        step = self.scheme.stepper.step(self.case, old, state["velocity_guess"], self.dW[n], live)
+        step = self.stepper.step(n * self.case.step, old, state["velocity_guess"], self.dW[n], live)
         solved = live & (step.outcome != Outcome.FAILED)
         state["failed_at"][live & ~solved] = n
         state["effort"] += [step.outcome == Outcome.RETRIED, step.iterations, step.factorisations]
-        midpoint, pressure = step.midpoint, step.pressure
+        new, midpoint, pressure = step.velocity, step.midpoint, step.pressure
         if not solved.all():
-            midpoint, pressure = np.where(solved, midpoint, old), np.where(solved, pressure, 0)
+            new, midpoint = np.where(solved, new, old), np.where(solved, midpoint, old)
+            pressure = np.where(solved, pressure, 0)
 
-        change = midpoint - old
-        new = midpoint + change
         self._mass_u = space.mass(new)
+        mass_midpoint = (
+            (self._mass_u + mass_old) / 2 if self.stepper.centred else space.mass(midpoint)
+        )
         of_step = [
-            inner(midpoint, self._mass_u + mass_old) / 4,
-            2 * np.maximum(inner(change, self._mass_u - mass_old), 0),
+            inner(midpoint, mass_midpoint) / 2,
+            np.maximum(inner(new - old, self._mass_u - mass_old), 0),
         ]
-        parts = np.concatenate([self._of_state(new), of_step, space.integrals(midpoint)])
+        parts = np.concatenate([self._of_state(new), of_step, self._integrals(midpoint)])
         measured, split = space.total(parts), self.quantities.of_state
         state["series"][n + 1, :split] = measured[:split]
         state["series"][n, split:] = np.insert(measured[split:], 2, step.dissipation, axis=0)
@@ -109,7 +130,7 @@ class Trajectory:
         """Collective; only the group's first rank gets the fields."""
         saved = {}
         for name, array in self.state.items():
-            numbering = getattr(self.scheme.space, name.split("_")[0], None)
+            numbering = getattr(self.stepper.space, name.split("_")[0], None)
             saved[name] = numbering.gather(array) if numbering else array.copy()
         saved["series"] = saved["series"][: self.n + 1]
         return saved
@@ -117,19 +138,25 @@ class Trajectory:
     def restore(self, n: int, saved: Mapping[str, np.ndarray]) -> None:
         series = self.state["series"]
         for name in self.state:
-            numbering = getattr(self.scheme.space, name.split("_")[0], None)
+            numbering = getattr(self.stepper.space, name.split("_")[0], None)
             array = saved[name].take(numbering.index, axis=-2) if numbering else saved[name]
             self.state[name] = np.array(array, order="C")
         series[: n + 1] = saved["series"]
         self.state["series"], self.n = series, n
-        self._mass_u = self.scheme.space.mass(self.state["velocity"])
+        self._mass_u = self.stepper.space.mass(self.state["velocity"])
 
     def record(self) -> Record:
         """Collective, after the last step; only the group's first rank gets the fields."""
-        state, space = self.state, self.scheme.space
+        state, space = self.state, self.stepper.space
         velocities = space.velocity.gather(state["velocity_fields"])
         fields = np.concatenate([velocities, space.pressure.gather(state["pressure_fields"])], 1)
         fields[-1] /= self.case.steps - self.case.burn_in
-        by_lane = (state["series"], self.dW, fields, state["failed_at"], state["effort"])
+        by_lane = (
+            state["series"],
+            self.dW.sum(axis=1),
+            fields,
+            state["failed_at"],
+            state["effort"],
+        )
         by_sample = (np.moveaxis(array, -1, 0)[: len(self.samples)] for array in by_lane)
         return Record(np.array(self.samples), *by_sample)

@@ -13,7 +13,7 @@ import petsctools
 
 from ergoflow.errors import RunError
 from ergoflow.fem.batched.tables import Tables
-from ergoflow.fem.kernel_cache import private_folder
+from ergoflow.toolchain.cache import private_folder
 
 SOURCES = Path(__file__).parent
 # No -ffast-math: the kernels test for NaN, and a lane's bits must follow from the source.

@@ -104,7 +104,7 @@ class BatchedStepper:
             weights = np.broadcast_to(d.pressure_weights[:, None], pressure.shape)
             pressure -= inner(weights, pressure) / d.volume
             pressure /= case.step
-        step = Step(midpoint, pressure, dissipation, *counts)
+        step = Step(velocity, midpoint, pressure, dissipation, *counts)
 
         unsolved = (step.outcome == Outcome.FAILED) | ~np.isfinite(dissipation)
         for lane in np.flatnonzero(live & unsolved):
