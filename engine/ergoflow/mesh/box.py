@@ -22,7 +22,7 @@ def box_mesh(cells: Sequence[int], size: Sequence[float]) -> Mesh:
         # Mirrored in x, the diagonal falls to the right, as in Firedrake and the paper.
         walk[:, 0] = 1 - walk[:, 0]
         simplices.append(np.ravel_multi_index(tuple((origins[:, None] + walk).T), shape).T)
-    mesh = Mesh.canonical(grid / cells * size, np.concatenate(simplices), {})
+    mesh = Mesh(grid / cells * size, np.concatenate(simplices)).canonical()
 
     walls = mesh.facets[mesh.boundary]
     for axis in range(dimension):

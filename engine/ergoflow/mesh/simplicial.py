@@ -1,10 +1,13 @@
 """A mesh of triangles or tetrahedra, with named parts of its boundary."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+
+from ergoflow.mesh.refinement import halved
 
 MAX_CELLS = 5_000_000
 
@@ -47,25 +50,35 @@ def locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Each cell lists its vertices in ascending order. `sides` holds facets as rows of vertices."""
+    """Cells, and the facets of `sides`, are rows of vertices in ascending order.
+
+    A side may lie inside the domain. `periodic` pairs facets, vertex by vertex.
+    """
 
     points: np.ndarray
     cells: np.ndarray
     sides: dict[str, np.ndarray] = field(default_factory=dict)
+    periodic: np.ndarray | None = None  # [pair, copy or original, vertex]
 
-    @classmethod
-    def canonical(
-        cls, points: np.ndarray, cells: np.ndarray, sides: dict[str, np.ndarray]
-    ) -> "Mesh":
+    def canonical(self) -> "Mesh":
         """Drop unused points and doubled cells, and sort, so that no numbering is left over."""
-        used = np.unique(cells)
-        used = used[np.lexsort(points[used].T)]
-        number = np.full(len(points), -1)
+        used = np.unique(self.cells)
+        used = used[np.lexsort(self.points[used].T)]
+        number = np.full(len(self.points), -1)
         number[used] = np.arange(len(used))
-        cells = np.sort(number[cells], axis=1)
+        cells = np.sort(number[self.cells], axis=1)
         _, first = np.unique(label_rows(cells), return_index=True)
-        sides = {name: np.sort(number[facets], axis=1) for name, facets in sides.items()}
-        return cls(points[used], cells[first], sides)
+        return self._with(self.points[used], cells[first], lambda facets: number[facets])
+
+    def _with(
+        self, points: np.ndarray, cells: np.ndarray, carry: Callable[[np.ndarray], np.ndarray]
+    ) -> "Mesh":
+        """Other points and cells for the same domain. `carry` gives what becomes of facets."""
+        sides = {name: np.sort(carry(facets), axis=1) for name, facets in self.sides.items()}
+        periodic = self.periodic
+        if periodic is not None:
+            periodic = np.stack([carry(periodic[:, 0]), carry(periodic[:, 1])], axis=1)
+        return replace(self, points=points, cells=cells, sides=sides, periodic=periodic)
 
     @property
     def dimension(self) -> int:
@@ -99,10 +112,27 @@ class Mesh:
         labels = label_rows(np.concatenate([walls, self.sides[name]]))
         return np.isin(labels[: len(walls)], labels[len(walls) :])
 
-    def barycentric_refinement(self) -> "Mesh":
-        """Split each cell at its centre. The boundary stays as it is."""
-        centres = len(self.points) + np.arange(len(self.cells))
-        apex = np.repeat(centres, self.dimension + 1)
-        cells = np.column_stack([self.facets.reshape(-1, self.dimension), apex])
-        points = np.concatenate([self.points, self.corners.mean(axis=1)])
-        return Mesh.canonical(points, cells, self.sides)
+    def refined(self) -> "Mesh":
+        """Halve every edge. The new vertices lie on the old edges, so no wall gets rounder."""
+        count = len(self.points)
+        one, other = np.triu_indices(self.dimension + 1, 1)
+        edges = np.unique(self.cells[:, one] * count + self.cells[:, other])
+        middles = (self.points[edges // count] + self.points[edges % count]) / 2
+        points = np.concatenate([self.points, middles])
+
+        def middle(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return count + np.searchsorted(edges, np.minimum(a, b) * count + np.maximum(a, b))
+
+        def children(simplices: np.ndarray) -> np.ndarray:
+            return halved(simplices, points, middle)
+
+        return self._with(points, children(self.cells), children).canonical()
+
+    def barycentric_refinement(self, chosen: np.ndarray | None = None) -> "Mesh":
+        """Split each cell at its centre, or those of a mask. The old facets stay as they are."""
+        chosen = np.ones(len(self.cells), dtype=bool) if chosen is None else chosen
+        apex = np.repeat(len(self.points) + np.arange(chosen.sum()), self.dimension + 1)
+        parts = np.column_stack([self.facets[chosen].reshape(-1, self.dimension), apex])
+        points = np.concatenate([self.points, self.corners[chosen].mean(axis=1)])
+        cells = np.concatenate([self.cells[~chosen], parts])
+        return replace(self, points=points, cells=cells).canonical()

@@ -28,7 +28,7 @@ def sound_mesh(points: np.ndarray, cells: np.ndarray, sides: dict[str, np.ndarra
             "the triangles do not lie in a plane z = constant; for three dimensions, "
             "mesh with gmsh -3 and add a Physical Volume"
         )
-    mesh = Mesh.canonical(points[:, :dimension], cells, sides)
+    mesh = Mesh(points[:, :dimension], cells, sides).canonical()
     _check_cells(mesh)
     _check_neighbours(mesh)
     return mesh
