@@ -22,8 +22,6 @@ from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.mesh.soundness import MeshError
 
-MAX_NODES_IN_CELLS = 60_000_000
-
 
 @dataclass(eq=False)
 class Job:
@@ -71,12 +69,10 @@ class Job:
 
     @cached_property
     def grid(self) -> Grid:
-        mesh = self.element.refine(self.domain)
-        size = len(mesh.cells) * len(self.element.velocity.multi_index(self.dimension))
-        if size > MAX_NODES_IN_CELLS:
-            cause = f"cells × nodes to a cell is {size:,}; the limit is {MAX_NODES_IN_CELLS:,}"
-            raise self.error("mesh", cause)
-        return Grid(mesh, self.element)
+        try:
+            return Grid.on(self.domain, self.element, self.settings.boundary)
+        except MeshError as error:
+            raise self.error("mesh", str(error)) from None
 
     @property
     def mesh(self) -> Mesh:
@@ -144,8 +140,7 @@ class Job:
         """SHA-256 of what the named files hold, whatever their names and encodings."""
         contents: dict[str, list[Any]] = {}
         if self.settings.mesh.file is not None:
-            sides = [self.domain.side(side) for side in sorted(self.settings.boundary)]
-            contents["mesh.file"] = [self.domain.points, self.domain.cells, *sides]
+            contents["mesh.file"] = self.domain.contents(self.settings.boundary)
         if (increments := self.wiener_increments()) is not None:
             contents["ensemble.wiener_increments"] = list(increments)
         digests = {}

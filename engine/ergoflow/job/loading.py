@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ergoflow.errors import suggestion
-from ergoflow.job.boundary import boundary_nodes, net_flux
+from ergoflow.job import mesh_checks
 from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
 from ergoflow.job.job import Job
 from ergoflow.job.reading import read_settings
@@ -19,20 +18,14 @@ MAX_RESULTS_BYTES = 32 * 10**9
 
 def load(path: Path, overrides: Mapping[str, Any]) -> Job:
     job = Job(path, read_settings(path, overrides))
-    for check in (_components, _sides, _size, _probes, _data, _flux, _increments, _integrands):
+    for check in (_components, _sides, _size, _probes, _data, _increments, _integrands):
         check(job)
-    if job.velocity_unknowns < len(job.pressure_nodes):
-        raise job.error(*too_coarse(job))
     job.warnings.extend(_warnings(job))
     return job
 
 
 def too_coarse(job: Job) -> tuple[str, str]:
-    key = "mesh.file" if job.settings.mesh.file else "mesh.cells"
-    return key, (
-        f"the mesh is too coarse for {job.settings.mesh.element}: its inner velocities do not "
-        "determine the pressure; refine it, above all where cells have no inner vertex"
-    )
+    return mesh_checks.too_coarse(job.settings.mesh)
 
 
 def finite_field(job: Job, key: str, field: Sequence[Formula], points: np.ndarray) -> np.ndarray:
@@ -69,18 +62,10 @@ def _components(job: Job) -> None:
 
 
 def _sides(job: Job) -> None:
-    for side in job.settings.boundary:
-        key = f"boundary.{side}"
-        if not job.domain.sides:
-            raise job.error(key, "the mesh file has no physical groups on its boundary")
-        if side not in job.domain.sides:
-            raise job.error(key, f"the mesh has no such side; {suggestion(side, job.domain.sides)}")
-        facets = len(np.unique(job.domain.sides[side], axis=0))
-        if job.domain.side(side).sum() < facets:
-            raise job.error(key, "this group does not lie wholly on the boundary of the domain")
-    for side, field in job.settings.boundary.items():
-        on_side = boundary_nodes(job.mesh, job.velocity_nodes, side)
-        finite_field(job, f"boundary.{side}", field, job.velocity_nodes.points[on_side])
+    sides = job.settings.boundary
+    job.warnings += mesh_checks.check_sides(job.path, job.domain, sides)
+    job.warnings += mesh_checks.check_grid(job.path, job.grid, job.settings.mesh)
+    job.warnings += mesh_checks.check_boundary(job.flow(job.settings.cases[0]), sides)
 
 
 def _size(job: Job) -> None:
@@ -117,18 +102,6 @@ def _data(job: Job) -> None:
     points = np.concatenate([job.velocity_nodes.points, job.mesh.corners.mean(axis=1)])
     for key, field in _volume_fields(job):
         finite_field(job, key, field, points)
-
-
-def _flux(job: Job) -> None:
-    stated, discrete = net_flux(job.mesh, job.velocity_nodes, job.settings.boundary, job.boundary)
-    way = "out of" if discrete > 0 else "into"
-    flux = f"a net flux of {abs(discrete):.1%} of ∫|g| {way} the domain"
-    if min(abs(stated), abs(discrete)) > 0.01:
-        raise job.error("boundary", f"the data have {flux}, but what flows in must flow out")
-    if abs(discrete) > 0.1:
-        raise job.error("boundary", f"on this mesh the data have {flux}; refine the boundary")
-    if abs(discrete) > 0.001:
-        job.warnings.append(f"boundary: on this mesh the data have {flux}; it is spread evenly")
 
 
 def _increments(job: Job) -> None:

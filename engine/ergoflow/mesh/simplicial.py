@@ -1,7 +1,7 @@
 """A mesh of triangles or tetrahedra, with named parts of its boundary."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -111,6 +111,10 @@ class Mesh:
         walls = self.facets[self.boundary]
         labels = label_rows(np.concatenate([walls, self.sides[name]]))
         return np.isin(labels[: len(walls)], labels[len(walls) :])
+
+    def contents(self, listed: Collection[str]) -> list[np.ndarray]:
+        """What a run depends on, if it lists these sides. Results hold a digest of it."""
+        return [self.points, self.cells, *map(self.side, sorted(listed))]
 
     def refined(self) -> "Mesh":
         """Halve every edge. The new vertices lie on the old edges, so no wall gets rounder."""
