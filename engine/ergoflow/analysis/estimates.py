@@ -37,7 +37,8 @@ class Estimate:
 
     @property
     def error(self) -> float:
-        return math.hypot(*self.influence.tolist()) if self.count > 1 else math.nan
+        known = self.count > 1 and math.isfinite(self.value)
+        return math.hypot(*self.influence.tolist()) if known else math.nan
 
     def half_width(self, confidence: float = 0.95) -> float:
         """Of Student's confidence interval."""
@@ -63,22 +64,54 @@ class Estimate:
         value = self.value or math.nan
         return self.mapped(math.log2(abs(value)), 1 / (value * math.log(2)))
 
+    def __abs__(self) -> "Estimate":
+        return self.scaled(math.copysign(1, self.value))
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return combination([1, 1], [self, other])
+
     def __sub__(self, other: "Estimate") -> "Estimate":
         return combination([1, -1], [self, other])
 
+    def __truediv__(self, other: "Estimate") -> "Estimate":
+        divisor = other.value or math.nan
+        ratio = self.value / divisor
+        return (self - other.scaled(ratio)).mapped(ratio, 1 / divisor)
+
     def __str__(self) -> str:
-        """The error has two digits, and the value as many as that warrants."""
-        value, error = self.value, self.error
-        if not math.isfinite(value):
-            return "–"
-        if not error > 1e-9 * abs(value):
-            return f"{value:.6g}"
-        last = math.floor(math.log10(error)) - 1
-        lead = math.floor(math.log10(max(abs(value), error)))
-        if -4 <= lead < 6:
-            return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
-        digits, unit = lead - last, 10.0**lead
-        return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{lead}"
+        return plus_minus(self.value, self.error)
+
+
+NOTHING = Estimate.exact(math.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class PerSample:
+    """A number for each of some samples. A difference is over the samples that both have."""
+
+    samples: np.ndarray
+    values: np.ndarray
+
+    def __sub__(self, other: "PerSample") -> "PerSample":
+        shared, ours, theirs = np.intersect1d(self.samples, other.samples, return_indices=True)
+        return PerSample(shared, self.values[ours] - other.values[theirs])
+
+    def mean(self) -> Estimate:
+        return Estimate.mean(self.samples, self.values)
+
+
+def plus_minus(value: float, error: float) -> str:
+    """The error has two digits, and the value as many as that warrants."""
+    if not math.isfinite(value):
+        return "–"
+    if not error > 1e-9 * abs(value):
+        return f"{value:.6g}"
+    last = math.floor(math.log10(error)) - 1
+    lead = math.floor(math.log10(max(abs(value), error)))
+    if -4 <= lead < 6:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    digits, unit = lead - last, 10.0**lead
+    return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{lead}"
 
 
 def combination(weights: Sequence[float] | np.ndarray, parts: Sequence[Estimate]) -> Estimate:

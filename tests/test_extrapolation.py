@@ -1,0 +1,139 @@
+"""Limits and their bounds, on exact ladders and on made-up samples."""
+
+import math
+
+import numpy as np
+import pytest
+
+from ergoflow.analysis.estimates import PerSample
+from ergoflow.analysis.extrapolation import Obstacle
+from ergoflow.analysis.limits import limit
+from support import reference
+
+EXACT = reference("limits.json")
+
+
+def limit_of(means, own=0.0, shared=0.0, samples=64, drift=0.0, seed=0, **orders):
+    """`means` go by refinement and step. Cases share some of their noise, as on one path."""
+    chance = np.random.default_rng(seed)
+    counts = samples if isinstance(samples, dict) else dict.fromkeys(means, samples)
+    common = shared * chance.standard_normal((2, max(counts.values())))
+    tables = {}, {}
+    for case, mean in means.items():
+        noise = common[:, : counts[case]] + own * chance.standard_normal((2, counts[case]))
+        for table, values in zip(tables, (mean + noise[0], drift + 2 * noise[1]), strict=True):
+            table[case] = PerSample(np.arange(counts[case]), values)
+    return limit(*tables, **orders)
+
+
+def in_step(values, exponents=None):
+    exponents = exponents or range(len(values))
+    return {(0, 2.0**-k): value for k, value in zip(exponents, values, strict=True)}
+
+
+def in_mesh(values):
+    return {(r, 2.0**-k): value for r, value in enumerate(values) for k in range(3)}
+
+
+def exact(flow, cells, name="kinetic_energy"):
+    return next(r[name] for r in EXACT["limit"] if (r["flow"], r["cells"]) == (flow, cells))
+
+
+@pytest.mark.parametrize("exponents", [(0, 1, 2), (0, 1, 2, 3, 4), (0, 2, 3), (0, 1, 4)])
+@pytest.mark.parametrize("order", [0.75, 1, 2])
+def test_a_power_law_gives_its_order_and_its_limit(exponents, order):
+    found = limit_of(in_step([30 + 2 ** (-order * k) for k in exponents], exponents))
+    assert found.step_order == pytest.approx(order, abs=1e-3)
+    assert found.estimate.value == pytest.approx(30, abs=1e-3)
+    assert math.isnan(found.mesh_error)
+
+
+@pytest.mark.parametrize("flow", ["exp1", "exp2"])
+@pytest.mark.parametrize("finest", [10, 11, 12])
+def test_bounds_hold_on_the_split_schemes_exact_ladders(flow, finest):
+    rows = [r for r in EXACT["split"] if r["flow"] == flow and -r["log2_step"] <= finest]
+    found = limit_of({(0, 2.0 ** r["log2_step"]): r["kinetic_energy"] for r in rows})
+    truth = exact(flow, 12)
+    assert abs(found.estimate.value - truth) < found.bound < rows[-1]["kinetic_energy"] - truth
+
+
+@pytest.mark.parametrize(("name", "truth"), [("kinetic_energy", 0.00758), ("dissipation", 2.502)])
+def test_bounds_hold_while_the_order_in_h_still_rises(name, truth):
+    found = limit_of(in_mesh([exact("exp1", cells, name) for cells in (6, 12, 24)]))
+    assert abs(found.estimate.value - truth) < found.mesh_error == found.bound < 0.01 * truth
+
+
+@pytest.mark.parametrize("own", [0, 0.1, 1, 3])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_logarithm_gets_no_limit_however_noisy(own, seed):
+    found = limit_of(in_mesh([5.55, 7.23, 8.93]), own, shared=1, seed=seed)
+    assert found.obstacle
+    assert math.isnan(found.estimate.value) and math.isnan(found.bound)
+
+
+def test_a_difference_that_is_small_by_accident_does_not_shrink_the_bound():
+    h = np.array([1, 1 / 2, 1 / 4])
+    values = 1 - 0.05 * h + 0.067 * h**2
+    found = limit_of(in_mesh(values), mesh_order=1)
+    assert abs(values[2] - values[1]) < 1e-4 < abs(found.estimate.value - 1) < found.bound < 0.02
+
+
+@pytest.mark.parametrize(
+    ("means", "own", "obstacle"),
+    [
+        (in_step([1]), 0, Obstacle.TOO_FEW),
+        (in_step([1.1, 1]), 0, Obstacle.TOO_FEW),
+        (in_mesh([1.1, 1]), 0, Obstacle.TOO_FEW),
+        (in_step([1.3, 1, 1.1]), 0, Obstacle.STALLED),
+        (in_step([0.0756, 0.0455, 0.0286]), 0, Obstacle.TOO_FAR),  # the paper's steps
+        (in_step([1, 1, 1]), 3, Obstacle.NOISY),
+    ],
+)
+def test_no_order_no_limit(means, own, obstacle):
+    found = limit_of(means, own, samples=16)
+    assert found.obstacle == obstacle
+    assert np.isnan([found.estimate.value, found.step_error, found.mesh_error, found.bound]).all()
+
+
+def test_a_drift_widens_the_bound_or_forbids_a_limit():
+    assert limit_of(in_step([1, 1, 1]), drift=5e-4).bound == pytest.approx(5e-4)
+    assert limit_of(in_step([1, 1, 1]), shared=0.01, drift=0.03).obstacle == Obstacle.DRIFT
+
+
+def rising(refinement, step):
+    """Its limit is 1, and its error in τ grows on finer meshes."""
+    return 1 - 0.2 * 4.0**-refinement + (0.1 + 0.05 * (1 - 2.0**-refinement)) * step**1.5
+
+
+SPARSE = {(r, 2.0**-k): n for r, n in enumerate((256, 64, 16)) for k in range(5 - r - (r > 1))}
+LADDERS = {
+    "clear": (in_step([1 + 0.3 * 3.0**-k for k in range(4)]), 0.03, 64),
+    "lost in the noise": (in_step([1.004, 1.002, 1.001]), 0.03, 64),
+    "fewer on finer meshes": ({case: rising(*case) for case in SPARSE}, 0.005, SPARSE),
+}
+
+
+@pytest.mark.parametrize("name", LADDERS)
+def test_bounds_cover_without_being_idle(name):
+    means, own, samples = LADDERS[name]
+    found = [limit_of(means, own, 0.1, samples, seed=seed) for seed in range(60)]
+    errors, bounds = np.array([(abs(f.estimate.value - 1), f.bound) for f in found]).T
+    assert np.mean(errors < bounds) >= 0.9  # no limit counts as a miss
+    assert np.nanmedian(bounds) < 5 * np.sqrt(np.nanmean(errors**2))
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_the_bound_covers_a_mesh_correction_at_a_coarse_step(steps):
+    cases = [(r, 2.0**-k) for r in range(3) for k in range(steps if r else 6)]
+    found = limit_of({case: rising(*case) for case in cases})
+    assert abs(found.estimate.value - 1) < found.bound
+    assert (
+        found.step_error > 10 * limit_of(in_step([rising(0, 2**-k) for k in range(6)])).step_error
+    )
+
+
+def test_further_samples_on_cheap_cases_lessen_the_sampling_error():
+    means = in_step([1.16, 1.04, 1.01])
+    counts = dict(zip(means, (1024, 64, 16), strict=True))
+    errors = [limit_of(means, 0.003, 0.1, n).estimate.error for n in (16, counts)]
+    assert errors[1] < errors[0] / 4
