@@ -17,7 +17,7 @@ REPEATS = 30
 
 
 def measure(job, scheme, case, mailbox):
-    from ergoflow.parallel.mailbox import Word
+    from ergoflow.parallel.mailbox import Subject
 
     start = time.perf_counter()
     block = first_block(job, scheme, case)
@@ -28,7 +28,7 @@ def measure(job, scheme, case, mailbox):
 
     ledger, costs = Ledger.blank(job, Shard()), []
     for _ in range(REPEATS):
-        mailbox.send(0, Word.RESULT, result)  # the sender's work
+        mailbox.send(0, Subject.RESULT, result)  # the sender's work
         start, letters = time.perf_counter(), []
         while not letters:
             letters = list(mailbox.poll())

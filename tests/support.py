@@ -165,22 +165,6 @@ def quick(*arguments, status=0):
     return said
 
 
-@contextlib.contextmanager
-def started(*arguments):
-    with subprocess.Popen(
-        [*ERGOFLOW, *map(str, arguments)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        stdin=subprocess.DEVNULL,
-        text=True,
-        env=environment(),
-    ) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
 def wait_until(condition, timeout=180, every=0.1):
     deadline = time.monotonic() + timeout
     while not condition():

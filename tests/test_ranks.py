@@ -1,11 +1,11 @@
 """Real MPI launches: the rank count changes nothing, and one rank's error ends the run."""
 
-import sys
 import time
 from pathlib import Path
 
 import pytest
 
+from launching import with_patch
 from support import (
     ERGOFLOW,
     JOBS,
@@ -18,13 +18,6 @@ from support import (
 )
 
 MANY = {"snes": 6, "batched": 100}
-
-
-def with_patch(patch):
-    """The ergoflow command, after some code that each rank runs first."""
-    head = "import os, time\nrank = int(os.environ['OMPI_COMM_WORLD_RANK'])\n"
-    Path("patched.py").write_text(f"{head}{patch}\nfrom ergoflow.__main__ import main\nmain()\n")
-    return [sys.executable, "patched.py"]
 
 
 def test_any_number_of_ranks_gives_the_bits_of_one(stepper):

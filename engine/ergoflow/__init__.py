@@ -16,5 +16,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     # On demand, so that the command line can listen for signals before the slow imports.
     if name in __all__:
+        from ergoflow.requirements import check_libraries
+
+        check_libraries()
         return getattr(importlib.import_module("ergoflow.api"), name)
     raise AttributeError(f"module 'ergoflow' has no attribute {name!r}")

@@ -4,6 +4,7 @@ import os
 import sys
 from contextlib import suppress
 
+from ergoflow.errors import RunError
 from ergoflow.parallel.stopping import Stop
 
 
@@ -19,6 +20,13 @@ def main() -> None:
 
         # Importing h5py would start MPI, which only the commands that solve need.
         mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+
+    from ergoflow.requirements import check_libraries
+
+    try:
+        check_libraries()  # before an old typer can fail
+    except RunError as error:
+        sys.exit(f"ergoflow: {error}")
 
     from ergoflow.cli.app import command_line
 

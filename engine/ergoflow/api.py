@@ -13,6 +13,7 @@ from ergoflow.errors import RunError
 from ergoflow.job.job import Job
 from ergoflow.job.loading import load
 from ergoflow.parallel.options import Ending, Options
+from ergoflow.requirements import STACK, check_versions
 from ergoflow.sampling.block import Shard
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ def require_stack() -> None:
             "./with-env ergoflow ... builds all that is needed. Or install Firedrake with MUMPS "
             "(www.firedrakeproject.org/install.html), and ergoflow into its environment"
         )
+    check_versions(STACK)
 
 
 def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:

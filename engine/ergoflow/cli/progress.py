@@ -10,7 +10,7 @@ from typing import Self, TextIO
 import rich.console
 import rich.progress
 
-from ergoflow.cli.messages import clock
+from ergoflow.cli.messages import clock, say
 from ergoflow.parallel.options import Progress
 
 # In seconds. The gaps between the lines of a log grow from one to the other.
@@ -32,8 +32,11 @@ def _terminal(stack: ExitStack) -> TextIO | None:
 
 
 class Display:
-    def __init__(self) -> None:
-        self._first: tuple[float, Progress] | None = None
+    """Shows each `Progress`, and before the first of them the heading, if there is one."""
+
+    def __init__(self, heading: str = "") -> None:
+        self._heading = heading
+        self._started: float | None = None
         self._next_line = FIRST_LINE
         self._bar: rich.progress.Progress | None = None
         self._stack = ExitStack()
@@ -63,7 +66,7 @@ class Display:
 
     @property
     def started(self) -> bool:
-        return self._first is not None
+        return self._started is not None
 
     def show(self, progress: Progress) -> None:
         try:
@@ -73,13 +76,15 @@ class Display:
 
     def _show(self, progress: Progress) -> None:
         now = time.monotonic()
-        if self._first is None:
-            self._first = now, progress
+        if self._started is None:
+            self._started = now
+            if self._heading:
+                say(self._heading)
             if self._bar:
                 self._stack.enter_context(self._bar)
                 self._bar.console.show_cursor()  # a killed run could not bring it back
-        elapsed, gained = now - self._first[0], progress.share - self._first[1].share
-        left = clock(elapsed * (1 - progress.share) / gained) if gained > 0 and elapsed > 1 else "?"
+        elapsed, seconds_left = now - self._started, progress.seconds_left
+        left = "?" if seconds_left is None or elapsed < 1 else clock(seconds_left)
         steps = f"{progress.steps:,} of {progress.total_steps:,} steps"
         text = f"{int(100 * progress.share):3}%  {steps}  {clock(elapsed)} gone, {left} left"
         if self._bar:

@@ -105,11 +105,13 @@ def _run_here(
     comm = world()
     with aborting(comm):
         job = agreed(comm, lambda: arguments.load_job(path, overrides))
-    local.tell_parent(None)
+    local.tell_parent("under way")
     if comm.rank == 0:
         advise(job, options.ranks_per_trajectory)
+    # A run that is killed can say nothing, so it says this as it takes its first step.
+    every = f"{options.output} is saved every {clock(options.checkpoint_every)}"
     try:
-        with Display() as display:
+        with Display(f"{every}; if the run is killed, {_how_to_continue(options)}") as display:
             ending = execute(job, replace(options, on_progress=display.show), comm)
     except Exception:
         # Ctrl-C also reaches a compiler that Firedrake is waiting for.
@@ -135,5 +137,9 @@ def _conclude(ending: "Ending", options: "Options", ranks: int) -> None:
     elif ending.complete:
         print(f"{options.output} is finished, after {took}")
     else:
-        without = ", without --overwrite," if options.overwrite else ""
-        print(f"{options.output} is saved, after {took}; run the same command{without} to continue")
+        print(f"{options.output} is saved, after {took}; {_how_to_continue(options)}")
+
+
+def _how_to_continue(options: "Options") -> str:
+    without = ", without --overwrite," if options.overwrite else ""
+    return f"run the same command{without} to continue"

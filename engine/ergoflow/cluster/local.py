@@ -5,20 +5,24 @@ mpiexec passes SIGUSR1 on, but follows SIGINT or SIGTERM with SIGKILL a quarter 
 
 import ctypes
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
-import tempfile
+import threading
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from ergoflow.errors import InputError, RunError
 from ergoflow.parallel.stopping import Stop
 
-# The root says in this file that the ranks listen, and then how the run ended. They all exit
-# with 0, since mpiexec would add a paragraph of its own to any other status.
-STATUS_FILE = "ERGOFLOW_STATUS_FILE"
+# The root says on its standard output that the ranks listen, and then how the run ended; a file
+# would not do, since they may run on other nodes. They all exit with 0, since mpiexec would add a
+# paragraph of its own to any other status.
+LAUNCHED_BY_US = "ERGOFLOW_LAUNCHED"
+NEWS = "ergoflow tells its parent: "
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 MAX_RANKS = 1024
 IMPATIENT = 3  # so many signals end the run without saving
@@ -46,14 +50,23 @@ def usable_cores() -> int:
 
 
 def is_launched_by_us() -> bool:
-    return STATUS_FILE in os.environ
+    return LAUNCHED_BY_US in os.environ
 
 
-def tell_parent(status: int | None) -> None:
-    """None means that the run is under way."""
+def tell_parent(news: int | str) -> None:
+    """Give the run's status, or say that it is under way."""
     if is_launched_by_us() and launched_rank() == 0:
-        with suppress(OSError):  # the parent may have been killed
-            Path(os.environ[STATUS_FILE]).write_text("" if status is None else str(status))
+        print(f"{NEWS}{news}", flush=True)
+
+
+def _relay(lines: Iterable[bytes], news: list[str]) -> None:
+    """Pass on the ranks' output, but for the root's news."""
+    for line in lines:
+        if told := re.search(f"{NEWS}(.+)", line.decode(errors="replace")):
+            news.append(told[1].strip())
+        else:
+            with suppress(OSError):  # a terminal that has gone away must not end the run
+                os.write(sys.stdout.fileno(), line)
 
 
 def _stop_with_parent() -> None:
@@ -79,23 +92,39 @@ def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
     }
     if "SLURM_JOB_ID" not in os.environ:
         defaults["OMPI_MCA_btl"] = "^tcp"  # one machine needs no network, and may have none
-    with tempfile.TemporaryDirectory(prefix="ergoflow-") as folder:
-        status = Path(folder, "status")
-        process = subprocess.Popen(
-            [mpiexec, "-n", str(ranks), sys.executable, "-P", "-m", "ergoflow", *arguments],
-            env=defaults | dict(os.environ) | {STATUS_FILE: str(status)},
-            stdin=subprocess.DEVNULL,
-            start_new_session=True,  # out of reach of the terminal's Ctrl-C
-            preexec_fn=_stop_with_parent,
-        )
-        told = False
-        while process.poll() is None:
-            if stop.signals >= IMPATIENT:
-                process.terminate()
-                process.wait()
-            elif stop.signals and status.exists() and not told:
-                process.send_signal(signal.SIGUSR1)
-                told = True
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(0.05)
-        return int(status.read_text() or 1) if status.exists() else 1
+    process = subprocess.Popen(
+        [mpiexec, "-n", str(ranks), sys.executable, "-P", "-m", "ergoflow", *arguments],
+        env=defaults | dict(os.environ) | {LAUNCHED_BY_US: "1"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        start_new_session=True,  # out of reach of the terminal's Ctrl-C
+        preexec_fn=_stop_with_parent,
+    )
+    return _supervise(process, stop)
+
+
+def _supervise(mpiexec: subprocess.Popen[bytes], stop: Stop) -> int:
+    news: list[str] = []
+    relay = threading.Thread(target=_relay, args=(mpiexec.stdout, news), daemon=True)
+    relay.start()
+    told = False
+    while mpiexec.poll() is None:
+        if stop.signals >= IMPATIENT:
+            mpiexec.terminate()
+            mpiexec.wait()
+        elif stop.signals and news and not told:
+            mpiexec.send_signal(signal.SIGUSR1)
+            told = True
+        with suppress(subprocess.TimeoutExpired):
+            mpiexec.wait(0.05)
+    relay.join(5)
+    if news and news[-1].isdecimal():
+        return int(news[-1])
+    if news and mpiexec.returncode in (1, 75) and stop.signals < IMPATIENT:
+        return mpiexec.returncode  # a rank has said why it aborted
+    if not news:
+        raise RunError(f"mpiexec ended with status {mpiexec.returncode} before the run began")
+    raise RunError(
+        "the run was cut short, and its last checkpoint stands; "
+        "the same command continues from there, if it has no --overwrite"
+    )

@@ -8,6 +8,8 @@ PHASES = ("start-up", "solving", "waiting", "reducing", "writing")
 
 
 class Clock:
+    """Adds up the seconds of each phase."""
+
     def __init__(self, started: float) -> None:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self._phase, self._since = "start-up", started

@@ -33,8 +33,8 @@ def _write_slabs(comm: MPI.Comm, dataset: h5py.Dataset, array: np.ndarray | None
         dataset.id.write(h5py.h5s.create_simple(slab.shape), in_file, slab, dxpl=transfer)
 
 
-def write_collectively(comm: MPI.Comm, path: Path | None, tree: Tree | None) -> None:
-    """Only the root has the path and the tree."""
+def write_collectively(comm: MPI.Intracomm, path: Path | None, tree: Tree | None) -> None:
+    """Every rank calls this, and only the root passes a path and a tree."""
     outline: Outline
     path, outline = comm.bcast((path, tree and tree.outline))
     # Closing is collective too, so a rank that fails must abort before it gets there.

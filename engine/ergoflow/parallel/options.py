@@ -15,13 +15,18 @@ CELLS_PER_RANK = 8  # with fewer, a partition can leave a rank empty, and Firedr
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a run has come. Steps count each sample's, and the twins'."""
+
     steps: int
     total_steps: int
     share: float  # of the time that the whole run will take, roughly
+    seconds_left: float | None = None  # unknown until a step has been timed
 
 
 @dataclass(frozen=True)
 class Options:
+    """The options of `ergoflow run`. Durations are in seconds."""
+
     output: Path
     ranks_per_trajectory: int = 1
     shard: Shard = field(default_factory=Shard)
@@ -53,6 +58,8 @@ class Options:
 
 @dataclass(frozen=True)
 class Ending:
+    """How a run ended."""
+
     complete: bool
     lost_samples: int
     # The rest is on the root alone.

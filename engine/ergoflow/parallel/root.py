@@ -1,109 +1,134 @@
-"""The root's desk: it hands out blocks, reduces and checkpoints between its own steps."""
+"""The root: it hands out blocks, reduces results and writes checkpoints, between its own steps."""
 
-import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
 
 from ergoflow.errors import RunError
-from ergoflow.job.schema import Case
+from ergoflow.parallel.backlog import Backlog
+from ergoflow.parallel.checkpoints import Checkpoints
 from ergoflow.parallel.clock import Clock
-from ergoflow.parallel.desk import Order
-from ergoflow.parallel.failure import RankError
-from ergoflow.parallel.mailbox import ROOT, Mailbox, Word, rest
-from ergoflow.parallel.options import Options, Progress
-from ergoflow.sampling.block import TWIN, Block, Flight
-from ergoflow.sampling.ledger import Ledger
+from ergoflow.parallel.failure import AbortError
+from ergoflow.parallel.forecast import Forecast
+from ergoflow.parallel.group import Order, Position
+from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
+from ergoflow.parallel.options import Options
+from ergoflow.sampling.block import TWIN, Flight
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
 
+HELD = 3  # the most blocks that a group holds, with the one that it works on
+MANY_GROUPS = 100  # from here on the root only serves, since its own block would lag
+PATIENCE = 15.0  # seconds, besides ten steps, that a checkpoint waits for a group
+STOP_PATIENCE = 10.0  # seconds after which a stopping run writes what it has so far
+
 
 class Root:
+    """The first group's leader. `hosts` has each rank's host name."""
+
     def __init__(
         self,
-        comm: MPI.Comm,
-        ledger: Ledger,
+        comm: MPI.Intracomm,
+        hosts: Sequence[str],
+        checkpoints: Checkpoints,
         simulation: Simulation,
         options: Options,
         clock: Clock,
-        checkpoint: Callable[[], None],
     ) -> None:
-        self._mailbox, self._ledger, self._options = Mailbox(comm), ledger, options
-        self._clock, self._checkpoint = clock, checkpoint
-        self.fault: RunError | None = None
-
-        self._simulation = simulation
-        batches = ledger.batches()
-        widths = {batch: min(map(simulation.width, batch.cases)) for batch in batches}
-        fresh = (Flight(block, 0, {}) for b in batches for block in b.blocks(widths[b]))
-        self._queue = itertools.chain(list(ledger.flights.values()), fresh)
-        self._left = len(ledger.flights) + sum(
-            math.ceil(len(b.samples) / widths[b]) for b in batches
-        )
-        # Without the flights, which go first.
-        self._cost_left = sum(
-            math.ceil(len(b.samples) / widths[b]) * self._block_cost(b.cases) for b in batches
-        )
-        self._cost_taken = max((self._block_cost(batch.cases) for batch in batches), default=0.0)
+        self._mailbox, self._hosts, self._options = Mailbox(comm), hosts, options
+        self._checkpoints, self._ledger, self._clock = checkpoints, checkpoints.ledger, clock
         size = options.ranks_per_trajectory
         self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks, by leader
-        self._hungry = set(self._held)
-        self._awaited: set[int] | None = None  # the leaders that a checkpoint waits for
+        self._may_take = set(self._held)  # the leaders whose holdings have fallen
+        self._solves = len(self._held) < MANY_GROUPS
+        self._backlog = Backlog(self._ledger, simulation)
+        self._forecast = Forecast(self._ledger, self._backlog, len(self._held) + self._solves)
+
+        step = max(simulation.cost(c, simulation.width(c)) for c in self._ledger.settings.cases)
+        self._patience = PATIENCE + 10 * step
+        self._asked_at: dict[int, float] = {}  # for each leader that owes an answer
+        self._awaited: set[int] = set()  # the leaders that the next checkpoint waits for
+        self._named: set[int] = set()  # those that we have warned of
+        self._ask_at = time.monotonic() + options.checkpoint_every
+        self._write_by, self._show_at = math.inf, 0.0
         self._stopping = False
-        self._reached: dict[Block, int] = {}
-        self._saved_at, self._shown_at = time.monotonic(), -math.inf
-
-    def _block_cost(self, cases: Iterable[Case]) -> float:
-        simulation = self._simulation
-        return sum(simulation.cost(case, simulation.width(case)) * case.steps for case in cases)
-
-    def _take(self) -> Flight:
-        self._left -= 1
-        flight = next(self._queue)
-        if not flight.step:
-            self._cost_taken = self._block_cost(map(self._ledger.settings.case, flight.block.cases))
-            self._cost_left -= self._cost_taken
-        return flight
+        self.fault: RunError | None = None  # a failed write, which has stopped the run
 
     def _hand_out(self) -> None:
         """Groups hold blocks in advance, except near the end, where that would idle the others."""
-        for depth in range(3):
-            for leader in sorted(self._hungry):
-                # By cost, since many cheap blocks do not make up for a dear one that is held back.
-                plenty = self._cost_left > 2 * depth * (len(self._held) + 1) * self._cost_taken
-                if self._held[leader] == depth and self._left and (plenty or not depth):
-                    self._mailbox.send(leader, Word.ASSIGN, self._take())
+        for depth in range(HELD):
+            for leader in sorted(self._may_take):
+                plenty = self._backlog.outweighs(2 * depth * (len(self._held) + 1))
+                if self._held[leader] == depth and self._backlog and (plenty or not depth):
+                    self._mailbox.send(leader, Subject.ASSIGN, self._backlog.take())
                     self._held[leader] += 1
-        self._hungry.clear()
+        self._may_take.clear()
 
-    def _receive(self, leader: int, word: Word, content: Any) -> None:
-        match word:
-            case Word.RESULT:
+    def _receive(self, leader: int, subject: Subject, content: Any) -> None:
+        match subject:
+            case Subject.RESULT:
                 self.deliver(*content)
                 self._held[leader] -= 1
-                self._hungry.add(leader)
-            case Word.SAVED:
-                self.saved(content, leader)
-            case Word.REACHED:
-                self._reached[content[0]] = content[1]
-            case Word.SIGNALLED:
+                self._may_take.add(leader)
+            case Subject.SAVED:
+                self.save(content, leader)
+            case Subject.POSITION:
+                self._forecast.note(content)
+            case Subject.SIGNALLED:
                 self._stop_all()
-            case Word.GONE:
+            case Subject.STOPPED:
                 del self._held[leader]
-            case Word.CRASHED:
+                self._asked_at.pop(leader, None)
+            case Subject.CRASHED:
                 with suppress(RunError):
-                    self._checkpoint()
-                raise RankError(content)
+                    self._checkpoints.write()
+                raise AbortError(content)
+
+    def _ask(self, subject: Subject, leaders: set[int], patience: float) -> None:
+        """Send an order to save. The checkpoint follows the answers, or the end of our patience."""
+        now = time.monotonic()
+        for leader in leaders:
+            self._mailbox.send(leader, subject)
+            self._asked_at.setdefault(leader, now)
+        self._awaited = {ROOT, *leaders}
+        self._ask_at, self._write_by = math.inf, now + patience
 
     def _stop_all(self) -> None:
         if not self._stopping:
             self._stopping = True
-            for leader in self._held:
-                self._mailbox.send(leader, Word.STOP)
+            self._ask(Subject.STOP, set(self._held), STOP_PATIENCE)
+
+    def _silent(self, seconds: float) -> dict[int, str]:
+        """For each group that has owed an answer for so long, a sentence that names it."""
+        size, now, sentences = self._options.ranks_per_trajectory, time.monotonic(), {}
+        for leader, since in self._asked_at.items():
+            if now - since < seconds:
+                break  # the oldest come first
+            ranks = (
+                f"rank {leader}"
+                if size == 1
+                else f"the group of ranks {leader}-{leader + size - 1}"
+            )
+            hosts = ", ".join(sorted(set(self._hosts[leader : leader + size])))
+            sentences[leader] = f"{ranks} on {hosts} has not answered for {now - since:.0f} s"
+        return sentences
+
+    def _write_checkpoint(self) -> None:
+        silent = self._silent(self._patience)
+        for leader in silent.keys() - self._named:
+            self._options.on_warning(f"{silent[leader]}; the checkpoints go on without it")
+        self._named = set(silent)
+        try:
+            self._checkpoints.write()
+        except RunError as error:
+            self.fault = error
+            self._stop_all()
+        self._awaited, self._write_by = set(), math.inf
+        self._ask_at = time.monotonic() + self._options.checkpoint_every
 
     def _serve(self) -> None:
         for letter in self._mailbox.poll():
@@ -114,55 +139,53 @@ class Root:
             return
         self._hand_out()
         now = time.monotonic()
-        if self._awaited is None and now > self._saved_at + self._options.checkpoint_every:
-            self._awaited = {ROOT, *self._held}
-            for leader in self._held:
-                self._mailbox.send(leader, Word.SAVE)
-        if self._awaited is not None and not self._awaited:
-            try:
-                self._checkpoint()
-            except RunError as error:
-                self.fault = error
-                self._stop_all()
-            self._awaited, self._saved_at = None, time.monotonic()
-        if now > self._shown_at + 0.2:
-            self._options.on_progress(self._progress())
-            self._shown_at = now
+        if now > self._ask_at:
+            self._ask(Subject.SAVE, self._held.keys() - self._asked_at, self._patience)
+        elif self._ask_at == math.inf and (not self._awaited or now > self._write_by):
+            self._write_checkpoint()
+        if now > self._show_at:
+            self._options.on_progress(self._forecast.progress())
+            self._show_at = now + 0.2
 
-    def _progress(self) -> Progress:
-        done = total = spent = cost = 0.0
-        for case in self._ledger.settings.cases:
-            steps, wanted = self._ledger.steps(case, self._reached)
-            weight = self._simulation.cost(case, self._simulation.width(case))
-            done, total = done + steps, total + wanted
-            spent, cost = spent + weight * steps, cost + weight * wanted
-        return Progress(int(done), int(total), spent / cost)
+    def _serve_while_work_is_left(self) -> bool:
+        self._serve()
+        self.save(None)
+        return self._stopping or not (self._backlog or any(self._held.values()))
 
-    def next_flight(self) -> Flight | None:
-        if self._left and not self._stopping:
-            return self._take()
+    def _serve_until_all_have_stopped(self) -> bool:
+        self._serve()
+        if self._held and time.monotonic() > self._write_by:
+            self._write_checkpoint()
+        if silent := self._silent(2 * self._patience):
+            self._checkpoints.write()
+            saved = "all else is saved, and the same command continues"
+            raise AbortError(f"{next(iter(silent.values()))}; {saved}", status=75)
+        return not self._held
+
+    def next_block(self) -> Flight | None:
+        if self._solves and self._backlog and not self._stopping:
+            return self._backlog.take()
         with self._clock.during("waiting"):
-            while any(self._held.values()) and not self._stopping:
-                self._serve()
-                self.saved(None)
-                rest()
+            wait_until(self._serve_while_work_is_left)
         return None
 
-    def poll(self, block: Block, step: int) -> Order:
-        self._reached[block] = step
+    def poll(self, position: Position) -> Order:
+        self._forecast.note(position)
         self._serve()
-        return Order.STOP if self._stopping else Order(ROOT in (self._awaited or ()))
+        return Order.STOP if self._stopping else Order(ROOT in self._awaited)
 
-    def saved(self, flight: Flight | None, leader: int = ROOT) -> None:
-        if flight and flight.step:
-            self._ledger.flights[flight.block.key] = flight
-        if self._awaited:
-            self._awaited.discard(leader)
+    def save(self, saved: Flight | None, leader: int = ROOT) -> None:
+        if saved and saved.step:
+            self._ledger.flights[saved.block.key] = saved
+        self._awaited.discard(leader)
+        if not self._stopping:
+            self._asked_at.pop(leader, None)
 
-    def deliver(self, block: Block, tallies: Mapping[str, Tally]) -> None:
+    def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
+        block = position.block
         with self._clock.during("reducing"):
             self._ledger.enter(block, tallies)
-            self._reached.pop(block, None)
+            self._forecast.note(position, finished=True)
         for name, tally in tallies.items():
             lost = zip(tally.failed.samples, tally.failed.values, strict=True)
             for sample, step in lost:
@@ -173,8 +196,6 @@ class Root:
     def close(self) -> None:
         self._stop_all()
         with self._clock.during("waiting"):
-            while self._held:
-                self._serve()
-                rest()
+            wait_until(self._serve_until_all_have_stopped)
             self._mailbox.flush()
-        self._options.on_progress(self._progress())
+        self._options.on_progress(self._forecast.progress())

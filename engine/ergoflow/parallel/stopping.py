@@ -1,5 +1,6 @@
 """Requests to save and stop. This imports nothing slow, so that it can listen from the start."""
 
+import os
 import signal
 import threading
 import time
@@ -9,7 +10,23 @@ from contextlib import contextmanager
 SIGNALS = (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM)
 
 
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def keep_signals_from_petsc() -> None:
+    """PETSc's handler of SIGPIPE would leave a rank asleep for ever once its launcher is killed."""
+    options = os.environ.get("PETSC_OPTIONS", "")
+    if "-no_signal_handler" not in options:
+        os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler"
+    if _is_main_thread():  # a user's script may have started PETSc already
+        for number in (signal.SIGPIPE, signal.SIGHUP):
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+
+
 class Stop:
+    """Whether the run has been asked to stop, by a signal or by its wall time."""
+
     def __init__(self) -> None:
         self.started = time.monotonic()
         self.signals = 0
@@ -28,8 +45,8 @@ class Stop:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """For a caller whose own handlers must come back."""
-        if threading.current_thread() is not threading.main_thread():
+        """Listen for a while, and then give the caller its own handlers back."""
+        if not _is_main_thread():
             yield
             return
         handlers = {number: signal.getsignal(number) for number in SIGNALS}

@@ -1,4 +1,4 @@
-"""The desk of every group but the root's."""
+"""The leader of every group but the root's."""
 
 import time
 from collections import deque
@@ -7,66 +7,68 @@ from collections.abc import Mapping
 from mpi4py import MPI
 
 from ergoflow.parallel.clock import Clock
-from ergoflow.parallel.desk import Order
-from ergoflow.parallel.mailbox import ROOT, Mailbox, Word, rest
+from ergoflow.parallel.group import Order, Position
+from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
 from ergoflow.parallel.stopping import Stop
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Flight
 from ergoflow.sampling.tally import Tally
 
 REPORTS_PER_SECOND = 100  # of progress, from all ranks together
 
 
 class Worker:
-    def __init__(self, comm: MPI.Comm, stop: Stop, clock: Clock) -> None:
+    """Gets blocks from the root, and holds a few in advance so that it never waits for one."""
+
+    def __init__(self, comm: MPI.Intracomm, stop: Stop, clock: Clock) -> None:
         self._mailbox, self._stop, self._clock = Mailbox(comm), stop, clock
         self._held: deque[Flight] = deque()
         self._must_save = self._stopped = self._signalled = False
-        self._interval, self._reported = max(0.5, comm.size / REPORTS_PER_SECOND), time.monotonic()
+        self._interval = max(0.5, comm.size / REPORTS_PER_SECOND)
+        self._report_at = time.monotonic() + self._interval * comm.rank / comm.size
 
     def _read_mail(self) -> None:
-        for _, word, content in self._mailbox.poll():
-            if word == Word.ASSIGN:
+        for _, subject, content in self._mailbox.poll():
+            if subject == Subject.ASSIGN:
                 self._held.append(content)
-            self._must_save |= word == Word.SAVE
-            self._stopped |= word == Word.STOP
+            self._must_save |= subject == Subject.SAVE
+            self._stopped |= subject == Subject.STOP
         if self._stop.signals:
-            self._signal()
+            self._pass_signal_on()
 
-    def _signal(self) -> None:
+    def _pass_signal_on(self) -> None:
         if not (self._signalled or self._stopped):
-            self._mailbox.send(ROOT, Word.SIGNALLED)
+            self._mailbox.send(ROOT, Subject.SIGNALLED)
         self._signalled = True
 
-    def next_flight(self) -> Flight | None:
+    def _has_orders(self) -> bool:
+        self._read_mail()
+        if self._must_save and not self._held:
+            self.save(None)
+        return bool(self._held) or self._stopped
+
+    def next_block(self) -> Flight | None:
         with self._clock.during("waiting"):
-            self._read_mail()
-            while not (self._held or self._stopped):
-                if self._must_save:
-                    self.saved(None)
-                rest()
-                self._read_mail()
+            wait_until(self._has_orders)
         return None if self._stopped else self._held.popleft()
 
-    def poll(self, block: Block, step: int) -> Order:
+    def poll(self, position: Position) -> Order:
         self._read_mail()
-        if time.monotonic() > self._reported + self._interval:
-            self._mailbox.send(ROOT, Word.REACHED, (block, step))
-            self._reported = time.monotonic()
+        if time.monotonic() > self._report_at:
+            self._mailbox.send(ROOT, Subject.POSITION, position)
+            self._report_at = time.monotonic() + self._interval
         return Order.STOP if self._stopped else Order(self._must_save)
 
-    def saved(self, flight: Flight | None) -> None:
-        self._mailbox.send(ROOT, Word.SAVED, flight)
+    def save(self, saved: Flight | None) -> None:
+        self._mailbox.send(ROOT, Subject.SAVED, saved)
         self._must_save = False
 
-    def deliver(self, block: Block, tallies: Mapping[str, Tally]) -> None:
+    def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
         with self._clock.during("reducing"):
-            self._mailbox.send(ROOT, Word.RESULT, (block, tallies))
+            self._mailbox.send(ROOT, Subject.RESULT, (position, tallies))
 
     def close(self) -> None:
         with self._clock.during("waiting"):
-            self._signal()  # if it was another rank of this group that got the signal
-            while not self._stopped:
-                rest()
-                self._read_mail()
-            self._mailbox.send(ROOT, Word.GONE)
+            self._pass_signal_on()  # if it was another rank of this group that got the signal
+            wait_until(lambda: self._has_orders() and self._stopped)
+            self._mailbox.send(ROOT, Subject.STOPPED)
             self._mailbox.flush()

@@ -1,9 +1,10 @@
 """The output on disk: one writer at a time, and always a whole file."""
 
-import errno
 import fcntl
 import io
 import os
+import secrets
+import socket
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,6 @@ import numpy as np
 from ergoflow.errors import InputError, RunError
 from ergoflow.store.tree import LIBVER, Tree
 
-NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 TEMPORARY, LOCK = ".tmp", ".lock"
 
 
@@ -26,15 +26,20 @@ def without_side_files(paths: Sequence[Path]) -> list[Path]:
 
 
 class Output:
-    """As a context, it holds the lock that keeps a second writer out."""
+    """A results file to write. As a context, it holds the lock that keeps a second writer out."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._target = path.resolve()  # write through a link, and lock what it points to
-        # One name, because a killed run leaves it behind.
-        self.temporary = self._target.with_name(self._target.name + TEMPORARY)
         self._lock = self._target.with_name(self._target.name + LOCK)
-        self.locked = False
+        # These stay open, so that no other file can come to have their inodes.
+        self._descriptors: dict[Path, int] = {}
+        self.locked = self._displaced = False
+
+    @property
+    def temporary(self) -> Path:
+        """Where the next file is written. It has one name, since a killed run leaves it behind."""
+        return self._target.with_name(self._target.name + TEMPORARY)
 
     def __enter__(self) -> Self:
         try:
@@ -43,39 +48,71 @@ class Output:
                     self.path, "cannot write the results there: it is not a plain file"
                 )
             self._target.parent.mkdir(parents=True, exist_ok=True)
-            self._acquire()
+            if holder := self._acquire():
+                raise InputError(self.path, f"another run is writing this file: {holder}")
+            if self._target.exists():
+                self._open(self._target, os.O_RDONLY)
         except OSError as error:
+            self.__exit__()
             cause = f"cannot write the results there: {error.strerror}"
             raise InputError(self.path, cause) from None
         return self
 
-    def _acquire(self) -> None:
-        while True:
-            self._descriptor = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o666)
-            try:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno in NO_LOCKS:
-                    return
-                os.close(self._descriptor)
-                if isinstance(error, BlockingIOError):
-                    raise InputError(self.path, "another run is writing this file") from None
-                raise
-            # The last holder may have removed the side file between our open and our lock.
-            with suppress(FileNotFoundError):
-                if os.path.samestat(self._lock.stat(), os.fstat(self._descriptor)):
-                    self.locked = True
-                    return
-            os.close(self._descriptor)
-
     def __exit__(self, *_: object) -> None:
         with suppress(OSError):
-            self._lock.unlink()
-        os.close(self._descriptor)
+            if self._is_ours(self._lock):
+                self._lock.unlink()
+        for path in list(self._descriptors):
+            self._close(path)
+
+    def _open(self, path: Path, flags: int) -> int:
+        self._close(path)
+        self._descriptors[path] = os.open(path, flags, 0o666)
+        return self._descriptors[path]
+
+    def _close(self, path: Path) -> None:
+        if path in self._descriptors:
+            os.close(self._descriptors.pop(path))
+
+    def _is_ours(self, path: Path) -> bool:
+        try:
+            return os.path.samestat(path.stat(), os.fstat(self._descriptors[path]))
+        except (KeyError, OSError):
+            return False
+
+    def _acquire(self) -> str | None:
+        """Take the lock, or else say who holds it."""
+        # The last holder may remove the side file between our opening it and our locking it.
+        while not self._is_ours(self._lock):
+            descriptor = self._open(self._lock, os.O_RDWR | os.O_CREAT)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                holder = os.read(descriptor, 300).decode(errors="replace").strip()
+                self._close(self._lock)
+                return holder or "it is only just starting"
+            except OSError:  # file systems without locks each say so in their own way
+                return None
+        self.locked = True
+        with suppress(OSError):  # a full disk is reported when the results are written
+            os.truncate(self._lock, 0)
+            self._lock.write_text(f"process {os.getpid()} on {socket.gethostname()}\n")
+        return None
+
+    def _claim(self) -> None:
+        """Make the folder again if it was removed, and give way if another run has moved in."""
+        self._target.parent.mkdir(parents=True, exist_ok=True)
+        if self._displaced:
+            return
+        locked_out = not self._is_ours(self._lock) and self._acquire()
+        if locked_out or (self._target.exists() and not self._is_ours(self._target)):
+            name = f"rescued-{secrets.token_hex(3)}-{self._target.name}"
+            self._target, self._displaced = self._target.with_name(name), True
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:
+            self._claim()
             yield
         except OSError as error:
             with suppress(OSError):
@@ -84,7 +121,7 @@ class Output:
             raise RunError(f"{self.path}: cannot write: {error.strerror or error}{kept}") from None
 
     def write(self, tree: Tree) -> None:
-        """From one process. HDF5 works in memory, since it crashes on a full disk."""
+        """Write the file from one process. HDF5 works in memory, as a full disk crashes it."""
         image = io.BytesIO()
         with h5py.File(image, "w", libver=LIBVER) as file:
             tree.write(file)
@@ -93,7 +130,7 @@ class Output:
             self._replace()
 
     def check_space(self, tree: Tree) -> None:
-        """Before a collective write, which can hang on a full disk. This counts quotas too."""
+        """Try the disk and the quota, since a collective write can hang on a full one."""
         with self._writing():
             with self.temporary.open("wb") as file:
                 os.posix_fallocate(file.fileno(), 0, tree.size)
@@ -111,8 +148,14 @@ class Output:
     def _replace(self) -> None:
         _sync(self.temporary)
         self.temporary.replace(self._target)
+        self._open(self._target, os.O_RDONLY)
         with suppress(OSError):  # some network file systems cannot sync a folder
             _sync(self._target.parent)
+        if self._displaced:
+            raise RunError(
+                f"{self.path}: another run has taken this name meanwhile, and its file is left "
+                f"alone. This run is saved as {self._target}; give that as the output to continue"
+            )
 
 
 def _sync(path: Path) -> None:

@@ -5,18 +5,25 @@ those looks, the group hangs, or files one kernel under another's key. So each r
 copy, and new kernels go back to the shared cache by atomic renames.
 """
 
+import fcntl
 import hashlib
 import os
 import platform
+import shutil
+import socket
+import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
 
 from firedrake import parameters
 from mpi4py import MPI
+
+from ergoflow.errors import writing
 
 # Not PyOP2's own configuration, which Firedrake overwrites with this one at its first mesh.
 configuration = parameters["pyop2_options"]
@@ -67,13 +74,50 @@ def share_kernels() -> None:
     _publish(_libraries(private_folder()), shared_folder())
 
 
+def _remove_abandoned(folders: Iterable[Path]) -> None:
+    """Remove those that nobody has locked. An empty one may be about to be."""
+    for folder in folders:
+        with suppress(OSError), (folder / "owner").open("r+") as owner:
+            fcntl.flock(owner, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if owner.read():
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[str]:
+    """A folder from which libraries can be loaded, and which even SIGKILL does not leave behind."""
+    base = Path(tempfile.gettempdir())
+    if os.statvfs(base).f_flag & getattr(os, "ST_NOEXEC", 0):
+        base = shared_folder().with_name("private")
+        with writing(base):
+            base.mkdir(parents=True, exist_ok=True)
+    prefix = f"ergoflow-{socket.gethostname()}-"  # locks may not reach other hosts
+    _remove_abandoned(base.glob(f"{prefix}*"))  # of runs that were killed with their sweepers
+    folder = tempfile.mkdtemp(prefix=prefix, dir=base)
+    # The sweeper's input closes when this process ends, however it ends.
+    sweeper = ["/bin/sh", "-c", 'read -r _; exec rm -rf "$0"', folder]
+    with (
+        subprocess.Popen(
+            sweeper, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, cwd="/", start_new_session=True
+        ) as process,
+        Path(folder, "owner").open("w") as owner,
+    ):
+        with suppress(OSError):
+            fcntl.flock(owner, fcntl.LOCK_EX)
+            print(os.getpid(), file=owner, flush=True)
+        try:
+            yield folder
+        finally:
+            process.communicate(b"\n")  # a forked child may hold the input open
+
+
 @contextmanager
 def private_cache(comm: MPI.Comm) -> Iterator[None]:
-    """For a communicator that has compiled nothing yet."""
+    """Give each rank its own copy of the cache. The communicator must have compiled nothing yet."""
     alike = len(set(comm.allgather(_machine()))) == 1
     libraries = comm.bcast(_libraries(shared_folder()) if alike and comm.rank == 0 else {})
     previous = configuration["cache_dir"]
-    with tempfile.TemporaryDirectory(prefix="ergoflow-", ignore_cleanup_errors=True) as folder:
+    with _scratch_folder() as folder:
         for name, content in libraries.items():
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_bytes(content)

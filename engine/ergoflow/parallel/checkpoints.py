@@ -1,0 +1,52 @@
+"""The run's ledger and its file, which the root alone holds."""
+
+import time
+
+from ergoflow.errors import InputError, RunError
+from ergoflow.job.job import Job
+from ergoflow.parallel.clock import Clock
+from ergoflow.parallel.options import Options
+from ergoflow.sampling.ledger import Ledger
+from ergoflow.sampling.stepper import Simulation
+from ergoflow.store.layout import lay_out
+from ergoflow.store.output import Output
+from ergoflow.store.resuming import resume
+from ergoflow.store.tree import Tree
+
+
+class Checkpoints:
+    """Starts or resumes the ledger, and writes it to the output when asked."""
+
+    def __init__(
+        self, job: Job, options: Options, output: Output, ranks: int, clock: Clock
+    ) -> None:
+        self.output, self._ranks, self._clock = output, ranks, clock
+        self._is_new = options.overwrite or not output.path.exists()
+        if self._is_new:
+            self.ledger, self.untouched = Ledger.blank(job, options.shard), False
+        else:
+            self.ledger, self.untouched = resume(job, options.shard, output.path)
+        self._billed = options.stop.started
+        if not output.locked:
+            options.on_warning(
+                f"{output.path}: its file system has no locks; start no second run on it"
+            )
+
+    def tree(self, complete: bool) -> Tree:
+        now = time.monotonic()
+        self.ledger.core_seconds += self._ranks * (now - self._billed)
+        self._billed = now
+        return lay_out(self.ledger, complete)
+
+    def write(self) -> None:
+        with self._clock.during("writing"):
+            self.output.write(self.tree(complete=False))
+
+    def begin(self, simulation: Simulation) -> None:
+        """A new run writes at once, so that an output that cannot be written costs no work."""
+        self.ledger.versions = simulation.versions
+        if self._is_new:
+            try:
+                self.write()
+            except RunError as error:
+                raise InputError(str(error)) from None

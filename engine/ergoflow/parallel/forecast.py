@@ -1,0 +1,66 @@
+"""How far a run has come, and how long the rest will take."""
+
+from collections import defaultdict
+
+from ergoflow.parallel.backlog import Backlog, Shape
+from ergoflow.parallel.group import Position
+from ergoflow.parallel.options import Progress
+from ergoflow.sampling.ledger import Ledger
+
+
+class Forecast:
+    """Blocks are timed by their shape, since a twin may take as long as 32 samples together.
+
+    For a shape that has not run yet, the stepper's guess is scaled as the timed shapes suggest.
+    """
+
+    def __init__(self, ledger: Ledger, backlog: Backlog, groups: int) -> None:
+        self._backlog, self._groups = backlog, groups
+        self._steps = {case.name: case.steps for case in ledger.settings.cases}
+        self._done, self._total = ledger.total_steps()
+        self._share_before = self._done / self._total
+        # For each shape: the blocks left, and the blocks and seconds that were timed.
+        self._left = {shape: float(count) for shape, count in backlog.counts.items()}
+        self._timed: dict[Shape, float] = defaultdict(float)
+        self._seconds: dict[Shape, float] = defaultdict(float)
+        # For each block under way: its shape, the part of it that is done, and its seconds.
+        self._under_way: dict[str, tuple[Shape, float, float]] = {}
+        for saved in ledger.flights.values():
+            shape = Shape.of(saved.block)
+            part = saved.step / self._steps[shape.cases[-1]]
+            self._under_way[saved.block.key] = shape, part, 0.0
+            self._left[shape] -= part
+        self._cost_at_start = self._guessed_cost(self._left)
+
+    def _guessed_cost(self, blocks: dict[Shape, float]) -> float:
+        return sum(self._backlog.costs[shape] * count for shape, count in blocks.items())
+
+    def note(self, position: Position, finished: bool = False) -> None:
+        shape, key = Shape.of(position.block), position.block.key
+        part = 1.0 if finished else position.step / self._steps[shape.cases[-1]]
+        _, part_before, seconds_before = self._under_way.pop(key, (shape, 0.0, 0.0))
+        if not finished:
+            self._under_way[key] = shape, part, position.seconds
+        self._left[shape] -= part - part_before
+        if part > part_before:
+            self._timed[shape] += part - part_before
+            self._seconds[shape] += position.seconds - seconds_before
+        for steps in map(self._steps.__getitem__, shape.counted):
+            self._done += shape.samples * (round(part * steps) - round(part_before * steps))
+
+    def _seconds_left(self) -> float | None:
+        if not self._timed:
+            return None
+        scale = sum(self._seconds.values()) / self._guessed_cost(self._timed)
+        block = {shape: scale * cost for shape, cost in self._backlog.costs.items()}
+        block |= {shape: self._seconds[shape] / count for shape, count in self._timed.items()}
+        shared = sum(block[shape] * count for shape, count in self._left.items()) / self._groups
+        # However many groups there are, one of them must see each block through.
+        waiting = (block[shape] for shape, count in self._backlog.counts.items() if count)
+        running = (block[shape] * (1 - part) for shape, part, _ in self._under_way.values())
+        return max(0.0, shared, *waiting, *running)
+
+    def progress(self) -> Progress:
+        left = self._guessed_cost(self._left) / (self._cost_at_start or 1)
+        share = 1 - (1 - self._share_before) * min(max(left, 0), 1)
+        return Progress(self._done, self._total, share, self._seconds_left())

@@ -1,0 +1,90 @@
+"""The loop of a group of ranks: take a block, step it, and hand in its result."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from ergoflow.job.job import Job
+from ergoflow.parallel.mailbox import idle_barrier
+from ergoflow.parallel.stopping import Stop
+from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.coupling import Coupling
+from ergoflow.sampling.stepper import Simulation
+from ergoflow.sampling.tally import Tally
+
+
+class Order(IntEnum):
+    """What a group is to do before its next step."""
+
+    GO = 0
+    SAVE = 1
+    STOP = 2  # after saving
+
+
+@dataclass(frozen=True)
+class Position:
+    """How far a block has come, and the seconds that its group has spent on it."""
+
+    block: Block
+    step: int
+    seconds: float
+
+
+class Leader(Protocol):
+    """A group's first rank, which deals with the root, or is the root."""
+
+    def next_block(self) -> Flight | None:
+        """Waits for work. None means that the run is finished or stopping."""
+
+    def poll(self, position: Position) -> Order:
+        """Called before each step."""
+
+    def save(self, saved: Flight) -> None: ...
+
+    def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def work(
+    job: Job, simulation: Simulation, group: MPI.Intracomm, leader: Leader | None, stop: Stop
+) -> None:
+    """Every rank of a group calls this. `leader` is None on all but the first."""
+    while True:
+        start = leader.next_block() if leader else None
+        if group.size > 1:
+            idle_barrier(group)
+            start = pkl5.Intracomm(group).bcast(start)
+        if start is None or not _run_block(Coupling(job, simulation, start), group, leader, stop):
+            break
+    if leader:
+        leader.close()
+
+
+def _run_block(coupling: Coupling, group: MPI.Comm, leader: Leader | None, stop: Stop) -> bool:
+    """Gives whether the block came to its end."""
+    started = time.monotonic()
+
+    def position() -> Position:
+        return Position(coupling.block, coupling.step, time.monotonic() - started)
+
+    while not coupling.finished:
+        order = leader.poll(position()) if leader else Order.GO
+        if group.size > 1:
+            order = Order(group.allreduce(Order.STOP if stop.signals else order, MPI.MAX))
+        if order != Order.GO:
+            saved = coupling.save()
+            if leader:
+                leader.save(saved)
+        if order == Order.STOP:
+            return False
+        coupling.advance()
+    tallies = coupling.tallies()
+    if leader:
+        leader.deliver(position(), tallies)
+    return True

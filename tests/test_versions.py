@@ -1,0 +1,50 @@
+"""Libraries that are too old are refused by name."""
+
+import configparser
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import CHECKOUT, ERGOFLOW, environment, shell, write_job
+
+
+def with_old(name, version):
+    """A path on which a library claims to have another version."""
+    folder = Path("site", f"{name}-{version}.dist-info")
+    folder.mkdir(parents=True)
+    (folder / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+    return {"PYTHONPATH": f"{folder.parent.resolve()}:{environment().get('PYTHONPATH', '')}"}
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        ("xarray", "2024.10.0"),
+        ("meshio", "5.3.4"),
+        ("typer", "0.15.0"),
+        ("firedrake", "2025.4.2"),
+        ("petsc4py", "3.24.5"),
+    ],
+)
+def test_an_old_library_is_named_before_any_work(name, version):
+    said = shell(*ERGOFLOW, "run", write_job(), status=1, **with_old(name, version))
+    assert f"{name} {version} is too old" in said
+    assert not Path("job.h5").exists()
+
+
+def test_a_script_hears_of_it_too():
+    script = "import ergoflow\ntry: ergoflow.open_results\nexcept RuntimeError as e: print(e)"
+    assert "is too old" in shell(sys.executable, "-c", script, **with_old("xarray", "2024.10.0"))
+
+
+def test_the_package_states_the_versions_that_it_checks():
+    from ergoflow.requirements import LIBRARIES, STACK
+
+    setup = configparser.ConfigParser()
+    setup.read(CHECKOUT / "setup.cfg")
+    stated = setup["options"]["install_requires"], setup["options.extras_require"]["solve"]
+    assert [dict(line.split(">=") for line in text.split()) for text in stated] == [
+        LIBRARIES,
+        STACK,
+    ]
