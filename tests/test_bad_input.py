@@ -111,7 +111,8 @@ def test_a_bare_number_is_no_duration():
 @pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
 def test_each_example_is_sound_wherever_init_puts_it(job):
     quick("init", "new/job.toml", "--example", job.stem)
-    assert "warning" not in quick("check", "new/job.toml")
+    said = quick("check", "new/job.toml")
+    assert said.count("warning") == said.count("fluid leaks")  # as the paper's lid does
     assert "exists" in quick("init", "new/job.toml", status=2)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from ergoflow.mesh.box import box_mesh
+from ergoflow.mesh.gmsh import read_gmsh
+from geometries import CUBE, PLATE, SQUARE, job_on, meshed
 from support import EXPERIMENTS, load, needs, quick, shell, solve, write_job
 
 SHORT = {"fluid__p": 3, "time__step": 2**-7, "time__end": 2**-5, "time__burn_in": 0}
@@ -60,15 +62,11 @@ def test_the_papers_mesh_in_every_format_gives_the_built_in_paths():
 
 @needs("gmsh")
 def test_tetrahedra_with_a_lid_by_its_tag():
-    Path("cube.geo").write_text(
-        'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.MeshSizeMax = 0.5;\n'
-        "Physical Surface(11) = {4}; Physical Volume(1) = {1};\n"
-    )
-    shell("gmsh", "-3", "-bin", "cube.geo")
-    nothing = dict.fromkeys(["flow__initial", "flow__force", "flow__noise", "observe__probes"])
-    job = load(on_file("cube.msh", **nothing, boundary__top=None, boundary__11=[1, 0, 0]))
-    moving = job.boundary.values[:, 0] == 1
-    np.testing.assert_array_equal(moving, np.isclose(job.velocity_nodes.points[:, 1], 1))
+    meshed(CUBE + "Physical Surface(11) = {4}; Physical Volume(1) = {1};", "-bin")
+    job = load(job_on(boundary__11=[1, 0, 0]))
+    flow = job.flow(job.settings.cases[0])
+    moving, y = flow.boundary.values[:, 0] == 1, flow.grid.velocity_nodes.points[:, 1]
+    np.testing.assert_array_equal(moving, np.isclose(y, 1))
 
 
 @pytest.mark.parametrize(
@@ -80,11 +78,107 @@ def test_tetrahedra_with_a_lid_by_its_tag():
         (square(4, ["2 2 8 1 2 5 9999"]), "9999"),
         (square(4).replace('"top"', '"lid"'), "lid"),
         ("Point(1) = {0, 0, 0};\n", "Gmsh|gmsh"),
+        (square(4).replace("$Elements\n37", "$Elements\n36"), "more than it announces"),
     ],
-    ids=["truncated", "quadrangle", "degenerate", "no node", "unknown name", "geometry"],
+    ids=["truncated", "quadrangle", "degenerate", "no node", "unknown name", "geometry", "surplus"],
 )
 def test_a_faulty_mesh_is_refused_with_its_cause(text, cause):
     Path("square.msh").write_text(text)
     said = quick("check", on_file("square.msh"), status=2)
     assert "job.toml" in said
     assert any(word in said for word in cause.split("|")), said
+
+
+@needs("gmsh")
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-order 2",
+        "-order 3 -format msh22 -bin -setnumber Mesh.SecondOrderIncomplete 1",
+        "-part 3 -part_ghosts",
+        "-part 3 -save_all -bin",
+        "-part 2 -format msh22",
+        "-save_parametric -format msh22",
+        "-save_parametric -format msh22 -bin",
+        "-save_parametric -bin",
+    ],
+)
+def test_gmshs_options_leave_the_mesh_as_it_is(dimension, options):
+    expected = read_gmsh(meshed(PLATE[dimension], *(o for o in options.split() if o == "-bin")))
+    mesh = read_gmsh(meshed(PLATE[dimension], *options.split()))
+    assert list(mesh.sides) == list(expected.sides) == ["2", "3", "outer", "plate"]
+    for ours, theirs in zip(mesh.contents(mesh.sides), expected.contents(mesh.sides), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    np.testing.assert_array_equal(mesh.periodic, expected.periodic)
+    assert ["corners" in remark for remark in mesh.remarks] == [True] * ("-order" in options)
+
+
+@pytest.mark.parametrize(("order", "size"), [("<", 4), (">", 4), (">", 8)])
+def test_binary_files_of_other_machines(order, size):
+    def section(name, *parts):
+        body = b"".join(np.array(values, order + kind).tobytes() for kind, values in parts)
+        return f"${name}\n".encode() + body + f"\n$End{name}\n".encode()
+
+    count, corners = f"u{size}", [[0, 0, 0], [2, 0, 0], [0, 1, 0]]
+    nodes = [(count, [1, 3, 1, 3]), ("i4", [2, 1, 0]), (count, [3, 1, 2, 3]), ("f8", corners)]
+    cells = [(count, [1, 1, 1, 1]), ("i4", [2, 1, 2]), (count, [1, 1, 1, 2, 3])]
+    head = section("MeshFormat", ("u1", list(f"4.1 1 {size}\n".encode())), ("i4", [1]))
+    mesh = read_gmsh(head + section("Nodes", *nodes) + section("Elements", *cells))
+    assert mesh.corners.tolist() == [[[0, 0], [2, 0], [0, 1]]]
+
+
+def test_a_section_may_recur():
+    *head, last, end = square(4).replace("$Elements\n37", "$Elements\n36").splitlines()
+    mesh = read_gmsh("\n".join([*head, end, "$Elements", "1", last, end]).encode())
+    assert len(mesh.cells) == 32
+
+
+FLUID = 'Physical Surface("fluid", 9) = {1}; Physical Curve("lid") = {3};'
+LOOSE = "Point(5) = {0.5, 0.2, 0}; Point(6) = {0.5, 0.8, 0}; Line(5) = {5, 6};"
+SOLID = """Disk(2) = {0.5, 0.5, 0, 0.2}; BooleanFragments{Surface{1, 2}; Delete;}{}
+Physical Surface("solid") = {2}; Physical Surface("fluid") = {3};"""
+NAMED_2 = FLUID + 'Physical Curve("2", 7) = {1}; Physical Curve(2) = {4};'
+
+
+@needs("gmsh")
+@pytest.mark.parametrize(
+    ("geometry", "options", "listed", "status", "words"),
+    [
+        (FLUID, "-save_all -format msh22", "lid", 2, "-save_all"),
+        (FLUID, "", "fluid", 2, 'Physical Surface "fluid" is no side'),
+        (FLUID, "", "9", 2, 'Physical Surface "fluid" is no side'),
+        (FLUID + 'Physical Point("pin") = {1};', "", None, 0, '"pin" can take no boundary data'),
+        (FLUID + LOOSE + 'Physical Curve("fin") = {5};', "", None, 0, '"fin" is not joined'),
+        (FLUID + LOOSE + 'Physical Curve("fin") = {5};', "", "fin", 2, "In Surface"),
+        (LOOSE, "", None, 0, "a curve is not joined"),
+        (FLUID + LOOSE + "Curve{5} In Surface{1};", "", None, 0, "curve that is embedded"),
+        (LOOSE + "Curve{5} In Surface{1};", "-format msh22", None, 0, "curve that is embedded"),
+        (SOLID, "", None, 0, "all filled with the one fluid"),
+        (NAMED_2, "", "2", 0, "boundary.2 means the group of that name"),
+    ],
+)
+def test_no_part_of_a_file_is_dropped_silently(geometry, options, listed, status, words):
+    meshed(SQUARE + geometry, *options.split())
+    sides = {f"boundary__{listed}": [0, 0]} if listed else {}
+    assert words in quick("check", job_on(**sides), status=status)
+
+
+@needs("gmsh")
+@pytest.mark.parametrize(("version", "status"), [("msh41", 2), ("msh22", 0)])
+def test_one_file_of_a_split_mesh_is_noticed(version, status):
+    meshed(SQUARE + FLUID, "-part", 2, "-part_split", "-format", version)
+    assert "-part_split" in quick("check", job_on("mesh_1.msh"), status=status)
+
+
+@needs("gmsh")
+def test_a_name_is_not_mixed_with_an_equal_tag():
+    mesh = read_gmsh(meshed(SQUARE + NAMED_2))
+    for key in ("2", "7"):
+        assert (mesh.points[mesh.sides[key], 1] == 0).all()
+
+
+def test_the_digest_of_a_mesh_is_that_of_format_1():
+    Path("square.msh").write_text(square(4))
+    digest = load(on_file("square.msh")).file_digests["mesh.file"]
+    assert digest == "1a05614f0e49df40c2f65a82856df546f1cd0a783b63b783176e40b15ce002b6"

@@ -1,6 +1,6 @@
-"""Boundary data at the velocity's nodes, and their net flux."""
+"""Boundary data at the velocity's nodes, and the flux that they drive."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,16 +14,13 @@ Sides = Mapping[str, Sequence[Formula]]
 
 @dataclass(frozen=True, eq=False)
 class BoundaryData:
-    fixed: np.ndarray  # [node]: whether it is on the boundary
+    fixed: np.ndarray  # [node]: whether it is on the boundary, or on a listed side
     values: np.ndarray  # [node, axis]: g there, and zero inside
 
 
 def boundary_nodes(mesh: Mesh, nodes: Nodes, side: str | None = None) -> np.ndarray:
-    cells, opposite = mesh.boundary
-    on_facet = nodes.multi_index.T[opposite] == 0
-    if side is not None:
-        on_facet &= mesh.side(side)[:, None]
-    return np.unique(nodes.cells[cells][on_facet])
+    """Those on one side, which may lie inside the domain, or else those on the whole boundary."""
+    return nodes.on_facets(*(mesh.boundary if side is None else mesh.covered([side]).nonzero()))
 
 
 def interpolate_boundary(mesh: Mesh, nodes: Nodes, sides: Sides) -> BoundaryData:
@@ -34,6 +31,7 @@ def interpolate_boundary(mesh: Mesh, nodes: Nodes, sides: Sides) -> BoundaryData
     claims = []
     for side in sorted(sides):
         on_side = boundary_nodes(mesh, nodes, side)
+        fixed[on_side] = True
         values = field_at(sides[side], nodes.points[on_side])
         speed = np.linalg.norm(values, axis=1)
         slowest[on_side] = np.minimum(slowest[on_side], speed)
@@ -57,12 +55,28 @@ def _facet_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return points, 2 * (1 - a) * np.outer(weights, weights).ravel()
 
 
-def net_flux(mesh: Mesh, nodes: Nodes, sides: Sides, data: BoundaryData) -> tuple[float, float]:
-    """The outflow as a share of ∫|g|: that of the formulas, and that of their interpolant."""
+def _normals(mesh: Mesh) -> np.ndarray:
+    """Outward on each boundary facet, and as long as the facet is large."""
     cells, opposite = mesh.boundary
     corners = mesh.corners[cells]
     inward = barycentric_gradients(corners)[np.arange(len(cells)), opposite]
-    normals = -mesh.dimension * volumes(corners)[:, None] * inward  # as long as the facet is large
+    return -mesh.dimension * volumes(corners)[:, None] * inward
+
+
+def leaks(mesh: Mesh, nodes: Nodes, listed: Collection[str], data: BoundaryData) -> np.ndarray:
+    """[cell, corner]: the unlisted walls that the data in a listed side's corners point through."""
+    (cells, opposite), normals = mesh.boundary, _normals(mesh)
+    across = np.einsum("fka,fa->fk", data.values[nodes.cells[cells]], normals)
+    on_facet = nodes.multi_index.T[opposite] == 0
+    speeds = np.abs(on_facet * across).max(axis=1) / np.linalg.norm(normals, axis=1)
+    crossed = np.zeros(mesh.cells.shape, dtype=bool)
+    crossed[cells, opposite] = speeds > 0.01 * np.linalg.norm(data.values, axis=1).max()
+    return crossed & ~mesh.covered(listed)
+
+
+def net_flux(mesh: Mesh, nodes: Nodes, sides: Sides, data: BoundaryData) -> np.ndarray:
+    """The outflow as a share of ∫|g|: [part of the mesh, by the formulas or their interpolant]."""
+    (cells, opposite), normals = mesh.boundary, _normals(mesh)
     rule, weights = _facet_rule(mesh.dimension)
     embedded = np.array([np.insert(rule, i, 0, axis=1) for i in range(mesh.dimension + 1)])
 
@@ -73,8 +87,9 @@ def net_flux(mesh: Mesh, nodes: Nodes, sides: Sides, data: BoundaryData) -> tupl
         stated[facets] = field_at(components, points[facets])
     interpolated = nodes.basis(embedded)[opposite] @ data.values[nodes.cells[cells]]
 
-    size = np.linalg.norm(normals, axis=1) @ np.linalg.norm(stated, axis=2) @ weights
-    if not size > 0:
-        return 0.0, 0.0
-    exact, discrete = (np.einsum("fqa,fa,q", g, normals, weights) for g in (stated, interpolated))
-    return float(exact / size), float(discrete / size)
+    part = mesh.parts[cells]
+    speeds = np.linalg.norm(stated, axis=2) @ weights
+    size = np.bincount(part, np.linalg.norm(normals, axis=1) * speeds)
+    fluxes = [np.einsum("fqa,fa,q->f", g, normals, weights) for g in (stated, interpolated)]
+    totals = np.column_stack([np.bincount(part, flux) for flux in fluxes])
+    return totals / np.where(size > 0, size, np.inf)[:, None]

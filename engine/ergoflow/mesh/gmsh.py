@@ -1,220 +1,176 @@
-"""Read Gmsh's formats 2.2 and 4.1, text and binary.
+"""Make a mesh of what a Gmsh file holds, and remark on all that does not go into it."""
 
-meshio would do, but it fails on 4.1 files in which only some entities are physical.
-"""
-
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
+from ergoflow.mesh.msh import Block, MeshFile, parse
 from ergoflow.mesh.simplicial import Mesh
-from ergoflow.mesh.soundness import MeshError, sound_mesh
+from ergoflow.mesh.soundness import MeshError, check_points, check_shape, show_point
 
-# Gmsh's element type → the dimension of the simplex.
-SIMPLICES = {15: 0, 1: 1, 2: 2, 4: 3}
-OTHER_CELLS = {3: "quadrangles", 5: "hexahedra", 6: "prisms", 7: "pyramids"}
-INT, SIZE, DOUBLE = "i4", "u8", "f8"
+ENTITIES = ("Point", "Curve", "Surface", "Volume")
 
 
-@dataclass(frozen=True)
-class Group:
-    """Simplices of one dimension, as rows of node tags, that share their physical tags."""
+class NodeTable:
+    """The file's nodes, in the order of their tags."""
 
-    nodes: np.ndarray
-    physical: tuple[int, ...]
+    def __init__(self, file: MeshFile) -> None:
+        dimensions, tags, points = zip(*file.nodes, strict=True)
+        self.tags = np.concatenate(tags)
+        order = np.argsort(self.tags)
+        self.tags, self.points = self.tags[order], np.concatenate(points)[order]
+        self.entity_dimensions = np.repeat(dimensions, list(map(len, tags)))[order]
+        if (doubled := self.tags[1:][np.diff(self.tags) == 0]).size:
+            raise MeshError(f"node {doubled[0]} is listed twice")
 
-
-class Section:
-    """The numbers between $Name and $EndName, read in order."""
-
-    def __init__(self, content: bytes, name: str, byte_order: str | None) -> None:
-        self.name, self.byte_order, self.position = name, byte_order, 0
-        self.body = _body(content, name)
-        if byte_order is None:
-            self.numbers = np.array(self.body.split(), dtype=float)
-
-    def take(self, kind: str, count: int) -> np.ndarray:
-        width = 1 if self.byte_order is None else np.dtype(kind).itemsize
-        length = len(self.numbers if self.byte_order is None else self.body)
-        start, self.position = self.position, self.position + count * width
-        if count < 0 or self.position > length:
-            raise MeshError(f"${self.name} holds less than it announces; the file is damaged")
-        if self.byte_order is None:
-            values = self.numbers[start : self.position]
-        else:
-            values = np.frombuffer(self.body, self.byte_order + kind, count, start)
-        return values.astype(float if kind == DOUBLE else np.int64)
-
-    def integers(self, kind: str, count: int) -> list[int]:
-        return self.take(kind, count).tolist()
-
-    def count_line(self) -> int:
-        """Format 2.2 starts a section with a count in text, in binary files too."""
-        if self.byte_order is None:
-            return self.integers(INT, 1)[0]
-        self.position = self.body.index(b"\n") + 1
-        return int(self.body[: self.position])
-
-
-def _body(content: bytes, name: str) -> bytes:
-    start = re.search(rb"\$%s[ \t]*\r?\n" % name.encode(), content)
-    if start is None:
-        raise MeshError(f"there is no ${name} section; the file is truncated or holds no mesh")
-    end = content.find(b"$End" + name.encode(), start.end())
-    if end < 0:
-        raise MeshError(f"the file is truncated: it ends inside ${name}")
-    return content[start.end() : end]
-
-
-def _corners(element_type: int) -> int:
-    if element_type not in SIMPLICES:
-        kind = OTHER_CELLS.get(element_type, f"curved or higher-order cells (type {element_type})")
-        raise MeshError(
-            f"the mesh has {kind}, and only first-order triangles and tetrahedra are supported; "
-            "mesh it with -order 1 and without Recombine"
-        )
-    return SIMPLICES[element_type] + 1
-
-
-def _nodes_2(section: Section) -> tuple[np.ndarray, np.ndarray]:
-    count = section.count_line()
-    if section.byte_order is None:
-        table = section.take(DOUBLE, 4 * count).reshape(count, 4)
-        return table[:, 0].astype(np.int64), table[:, 1:]
-    record = np.dtype([("tag", section.byte_order + INT), ("x", section.byte_order + DOUBLE, 3)])
-    records = np.frombuffer(section.body, record, count, section.position)
-    return records["tag"].astype(np.int64), records["x"].astype(float)
-
-
-def _elements_2(section: Section) -> Iterator[Group]:
-    rows: dict[tuple[int, int], list[list[int]]] = {}
-    left = section.count_line()
-    while left > 0:
-        if section.byte_order is None:
-            (_, kind, tags), count, lead = section.integers(INT, 3), 1, 0
-        else:
-            (kind, count, tags), lead = section.integers(INT, 3), 1
-        corners = _corners(kind)
-        table = section.take(INT, count * (lead + tags + corners)).reshape(count, -1)
-        for row in table.tolist():
-            rows.setdefault((corners, row[lead] if tags else 0), []).append(row[-corners:])
-        left -= count
-    for (_, physical), nodes in rows.items():
-        yield Group(np.array(nodes), (abs(physical),) if physical else ())
-
-
-def _entities_4(section: Section) -> dict[tuple[int, int], tuple[int, ...]]:
-    physical = {}
-    for dimension, count in enumerate(section.integers(SIZE, 4)):
-        for _ in range(count):
-            (tag,) = section.integers(INT, 1)
-            section.take(DOUBLE, 6 if dimension else 3)
-            tags = section.integers(INT, *section.integers(SIZE, 1))
-            # A minus sign only turns the entity round.
-            physical[dimension, tag] = tuple(abs(tag) for tag in tags)
-            if dimension:
-                section.take(INT, *section.integers(SIZE, 1))
-    return physical
-
-
-def _nodes_4(section: Section) -> tuple[np.ndarray, np.ndarray]:
-    tags, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
-    for _ in range(section.integers(SIZE, 4)[0]):
-        dimension, _, parametric = section.integers(INT, 3)
-        (count,) = section.integers(SIZE, 1)
-        columns = 3 + dimension * parametric
-        tags.append(section.take(SIZE, count))
-        points.append(section.take(DOUBLE, count * columns).reshape(count, columns)[:, :3])
-    return np.concatenate(tags), np.concatenate(points)
-
-
-def _elements_4(
-    section: Section, physical: dict[tuple[int, int], tuple[int, ...]]
-) -> Iterator[Group]:
-    for _ in range(section.integers(SIZE, 4)[0]):
-        dimension, entity, kind = section.integers(INT, 3)
-        (count,) = section.integers(SIZE, 1)
-        columns = 1 + _corners(kind)
-        table = section.take(SIZE, count * columns).reshape(count, columns)
-        if count:
-            yield Group(table[:, 1:], physical.get((dimension, entity), ()))
-
-
-def _physical_names(content: bytes, dimension: int) -> dict[int, str]:
-    if b"$PhysicalNames" not in content:
-        return {}
-    names = {}
-    for of, tag, name in re.findall(rb'(\d+)\s+(\d+)\s+"(.*)"', _body(content, "PhysicalNames")):
-        if int(of) == dimension:
-            try:
-                names[int(tag)] = name.decode()
-            except UnicodeDecodeError:
-                names[int(tag)] = name.decode("cp1252", errors="replace")
-    return names
-
-
-def _parse(content: bytes) -> tuple[np.ndarray, np.ndarray, list[Group]]:
-    if not content.strip():
-        raise MeshError("the file is empty")
-    if b"$MeshFormat" not in content:
-        raise MeshError("this is no Gmsh mesh: it has no $MeshFormat; mesh a .geo file with gmsh")
-    header, _, one = _body(content, "MeshFormat").lstrip().partition(b"\n")
-    version, binary, size = (float(word) for word in header.split())
-    if not (2 <= version < 3 or version == 4.1) or (binary and size != 8):
-        raise MeshError(f"Gmsh format {version:g} is not supported; save it as 4.1 or 2.2")
-    if b"$PartitionedEntities" in content:
-        raise MeshError("the mesh is partitioned; save it whole, since a run partitions it itself")
-    byte_order = ("<" if one.startswith(b"\1") else ">") if binary else None
-
-    def section(name: str) -> Section:
-        return Section(content, name, byte_order)
-
-    if version < 3:
-        return *_nodes_2(section("Nodes")), list(_elements_2(section("Elements")))
-    physical = _entities_4(section("Entities")) if b"$Entities" in content else {}
-    return *_nodes_4(section("Nodes")), list(_elements_4(section("Elements"), physical))
+    def corners(self, block: Block) -> np.ndarray:
+        tags = block.nodes[:, : block.dimension + 1]
+        found = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
+        if (missing := tags[self.tags[found] != tags]).size:
+            raise MeshError(f"an element uses node {missing[0]}, which $Nodes does not list")
+        return found
 
 
 def read_gmsh(content: bytes) -> Mesh:
     """The mesh in a file's bytes. Its sides go by their physical tags and names."""
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        content = content.decode("utf-16", errors="replace").encode()
-    if b"\n" not in content:
-        content = content.replace(b"\r", b"\n")
-    try:
-        with np.errstate(invalid="raise"):
-            tags, points, groups = _parse(content)
-    except (ValueError, FloatingPointError, OverflowError) as error:
-        commas = re.search(rb"\d,\d", str(error).encode())
-        cause = "it has decimal commas" if commas else str(error)
-        raise MeshError(f"the file is damaged: {cause}") from None
-
-    dimension = max((group.nodes.shape[1] - 1 for group in groups), default=0)
-    if dimension < 2 or not len(tags):
+    file = parse(content)
+    dimension = max((block.dimension for block in file.blocks), default=0)
+    if dimension < 2 or not any(len(tags) for _, tags, _ in file.nodes):
         raise MeshError(
             "there are no triangles or tetrahedra; Gmsh saves only physical groups, "
             "so add a Physical Surface (or Volume) for the fluid"
         )
-    order = np.argsort(tags)
-    if (doubled := np.flatnonzero(np.diff(tags[order]) == 0)).size:
-        raise MeshError(f"node {tags[order][doubled[0]]} is listed twice")
+    nodes = NodeTable(file)
+    blocks = [block for block in file.blocks if block.dimension == dimension]
+    cells = np.sort(np.concatenate([nodes.corners(block) for block in blocks]), axis=1)
+    check_points(nodes.points, cells)
+    # Until the end, the vertices keep the numbers of the file's nodes.
+    mesh = Mesh(nodes.points[:, :dimension], cells)
 
-    def indices(nodes: np.ndarray) -> np.ndarray:
-        found = order[np.searchsorted(tags, nodes, sorter=order).clip(max=len(tags) - 1)]
-        if (missing := nodes[tags[found] != nodes]).size:
-            raise MeshError(f"an element uses node {missing[0]}, which $Nodes does not list")
-        return found
+    groups: dict[int, list[np.ndarray]] = {}  # by their tags; 0 has the facets of no group
+    for block in file.blocks:
+        if block.dimension == dimension - 1:
+            for tag in block.physical or (0,):
+                groups.setdefault(tag, []).append(nodes.corners(block))
+    facets = {tag: np.concatenate(parts) for tag, parts in groups.items()}
+    loose = {tag: rows[mesh.find(rows) < 0] for tag, rows in facets.items()}
+    strays = {tag: _stray(mesh, rows[0]) for tag, rows in loose.items() if len(rows)}
+    sides, unusable = _sides(file, dimension, facets, strays)
 
-    names = _physical_names(content, dimension - 1)
-    cells = [indices(group.nodes) for group in groups if group.nodes.shape[1] == dimension + 1]
-    sides: dict[str, list[np.ndarray]] = {}
-    for group in groups:
-        if group.nodes.shape[1] == dimension:
-            for tag in group.physical:
-                sides.setdefault(names.get(tag, str(tag)), []).append(indices(group.nodes))
-    facets = {name: np.concatenate(parts) for name, parts in sides.items()}
-    # A group that is *named* "2" goes before the group with tag 2.
-    facets = {str(tag): facets[name] for tag, name in names.items() if name in facets} | facets
-    return sound_mesh(points, np.concatenate(cells), facets)
+    remarks = [*file.remarks, *_remarks(file, dimension, strays)]
+    entities = np.repeat([block.entity for block in blocks], [len(b.nodes) for b in blocks])
+    remarks += _unnamed_plates(mesh, entities, nodes, facets)
+    periodic = _periodic(mesh, file, nodes)
+    mesh = replace(mesh, sides=sides, periodic=periodic, unusable=unusable, remarks=tuple(remarks))
+    mesh = mesh.canonical()
+    check_shape(mesh)
+    return mesh
+
+
+def _label(file: MeshFile, dimension: int, tag: int) -> str:
+    name = file.names.get((dimension, tag))
+    return f"Physical {ENTITIES[dimension]} " + (f'"{name}"' if name else str(tag))
+
+
+def _stray(mesh: Mesh, facet: np.ndarray) -> str:
+    kind, fluid = ENTITIES[mesh.dimension - 1 : mesh.dimension + 1]
+    return (
+        f"is not joined to the cells near {show_point(mesh.points[facet].mean(axis=0))}; embed it "
+        f"with {kind}{{…}} In {fluid}{{…}}, or put its {fluid.lower()} into a physical group"
+    )
+
+
+def _sides(
+    file: MeshFile, dimension: int, facets: dict[int, np.ndarray], strays: dict[int, str]
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The sides by tag and by name, and why each other tag or name of the file is no side."""
+    used = {(block.dimension, tag) for block in file.blocks for tag in block.physical}
+    meanings = {str(tag): [tag] for tag in sorted(facets) if tag}
+    named: dict[str, list[int]] = {}
+    for tag in sorted(facets):
+        if name := file.names.get((dimension - 1, tag)):
+            named.setdefault(name, []).append(tag)
+    sides, unusable = {}, {}
+    for of, tag in sorted(used | file.names.keys()):
+        cause = f"has no elements in the file; mesh it with gmsh -{dimension}"
+        if not used:
+            cause = "is empty, as -save_all leaves all groups in format 2.2; save it as 4.1"
+        elif of != dimension - 1:
+            cause = f"is no side; only a Physical {ENTITIES[dimension - 1]} takes boundary data"
+        for key in {str(tag), file.names.get((of, tag), str(tag))}:
+            if of == dimension - 1 or key not in unusable:
+                unusable[key] = f"{_label(file, of, tag)} {cause}"
+    # A group that is *named* "2" goes before the group with the tag 2, even if it is empty.
+    for (of, _), name in file.names.items():
+        if of == dimension - 1:
+            meanings.pop(name, None)
+    for key, tags in (meanings | named).items():
+        if loose := [tag for tag in tags if tag in strays]:
+            unusable[key] = f"{_label(file, dimension - 1, loose[0])} {strays[loose[0]]}"
+        else:
+            sides[key] = np.concatenate([facets[tag] for tag in tags])
+            del unusable[key]
+    return sides, unusable
+
+
+def _remarks(file: MeshFile, dimension: int, strays: dict[int, str]) -> Iterator[str]:
+    if any(block.nodes.shape[1] > block.dimension + 1 for block in file.blocks):
+        yield "the cells are of higher order; only their corners are used, so walls are polygonal"
+    for tag, cause in strays.items():
+        kind = ENTITIES[dimension - 1].lower()
+        yield f"{_label(file, dimension - 1, tag) if tag else f'a {kind}'} {cause}; it is ignored"
+
+    used = sorted({(block.dimension, tag) for block in file.blocks for tag in block.physical})
+    if file.names and not used:
+        yield "all physical groups are empty, as -save_all leaves them in format 2.2"
+    if thin := [_label(file, of, tag) for of, tag in used if of < dimension - 1]:
+        yield f"{', '.join(thin)} can take no boundary data, and will be ignored"
+    regions = [block for block in file.blocks if block.dimension == dimension]
+    groups_of: dict[int, set[int]] = {}  # format 2.2 has a block for each group of an entity
+    for block in regions:
+        groups_of.setdefault(block.entity, set()).update(block.physical)
+    if any(groups_of.values()) and not set.intersection(*groups_of.values()):
+        labels = [_label(file, of, tag) for of, tag in used if of == dimension]
+        rest = [] if all(groups_of.values()) else ["the cells of no group"]
+        yield f"{', '.join(labels + rest)} are all filled with the one fluid"
+    for (of, tag), name in file.names.items():
+        if of == dimension - 1 and any(g == of and str(t) == name and t != tag for g, t in used):
+            yield (
+                f'"{name}" is the name of the group with the tag {tag}, and the tag of another; '
+                f"boundary.{name} means the group of that name"
+            )
+
+
+def _unnamed_plates(
+    mesh: Mesh, entities: np.ndarray, nodes: NodeTable, facets: dict[int, np.ndarray]
+) -> list[str]:
+    """Curves embedded in a surface, or surfaces in a volume, that are in no physical group."""
+    on_plate = nodes.entity_dimensions == mesh.dimension - 1
+    on_plate[facets.get(0, [])] = True
+    for rows in (mesh.facets[mesh.boundary], *(rows for tag, rows in facets.items() if tag)):
+        on_plate[rows] = False
+    # Where two entities meet, the geometry has only been built from blocks.
+    cells, corners = np.nonzero(on_plate[mesh.cells])
+    touching = np.unique(np.column_stack([mesh.cells[cells, corners], entities[cells]]), axis=0)
+    vertices, counts = np.unique(touching[:, 0], return_counts=True)
+    return [
+        f"the fluid passes through the {ENTITIES[mesh.dimension - 1].lower()} that is embedded at "
+        f"{show_point(point)}; if it is a plate, give it a physical group and list that"
+        for point in mesh.points[vertices[counts == 1][:1]]
+    ]
+
+
+def _periodic(mesh: Mesh, file: MeshFile, nodes: NodeTable) -> np.ndarray | None:
+    """The boundary facets that the file pairs."""
+    pairs = [np.zeros((0, 2, mesh.dimension), dtype=np.int64)]
+    walls = mesh.facets[mesh.boundary]
+    for dimension, link in file.links:
+        if dimension == mesh.dimension - 1:
+            saved = np.searchsorted(nodes.tags, link[np.isin(link, nodes.tags).all(axis=1)])
+            original = np.full(len(mesh.points), -1)
+            original[saved[:, 0]] = saved[:, 1]
+            copies = walls[(original[walls] >= 0).all(axis=1)]
+            copies = copies[mesh.find(original[copies]) >= 0]
+            pairs.append(np.stack([copies, original[copies]], axis=1))
+    return np.concatenate(pairs) if any(map(len, pairs)) else None

@@ -59,12 +59,19 @@ class Nodes:
     def degree(self) -> int:
         return int(self.multi_index.sum(axis=1).max())
 
+    def on_facets(self, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+        """The nodes on facets, each of which is given by a cell and its opposite corner."""
+        return np.unique(self.cells[cells][self.multi_index.T[opposite] == 0])
+
+    def _monomials(self, barycentric: np.ndarray) -> np.ndarray:
+        return np.prod(barycentric[..., None, :] ** self.multi_index, axis=-1)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """A cell's nodal basis in the monomials: [monomial, node of the cell]."""
+        alpha = self.multi_index
+        return np.linalg.inv(self._monomials(alpha / alpha.sum(axis=1, keepdims=True)))
+
     def basis(self, barycentric: np.ndarray) -> np.ndarray:
         """A cell's nodal basis at points: [..., corner] gives [..., node of the cell]."""
-        alpha = self.multi_index
-
-        def monomials(at: np.ndarray) -> np.ndarray:
-            return np.prod(at[..., None, :] ** alpha, axis=-1)
-
-        vandermonde = monomials(alpha / alpha.sum(axis=1, keepdims=True))
-        return monomials(barycentric) @ np.linalg.inv(vandermonde)
+        return self._monomials(barycentric) @ self.coefficients

@@ -1,4 +1,4 @@
-"""A mesh of triangles or tetrahedra, with named parts of its boundary."""
+"""A mesh of triangles or tetrahedra, with named sides."""
 
 import math
 from collections.abc import Callable, Collection
@@ -19,6 +19,15 @@ def label_rows(rows: np.ndarray) -> np.ndarray:
     labels = np.zeros(len(rows), dtype=np.int64)
     labels[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
     return labels
+
+
+def components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Number the connected parts of a graph with these edges, and give each vertex its part's."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(one)), (one, other)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
@@ -59,6 +68,8 @@ class Mesh:
     cells: np.ndarray
     sides: dict[str, np.ndarray] = field(default_factory=dict)
     periodic: np.ndarray | None = None  # [pair, copy or original, vertex]
+    unusable: dict[str, str] = field(default_factory=dict)  # a file's other groups, and why
+    remarks: tuple[str, ...] = ()  # on what a file holds beyond this mesh
 
     def canonical(self) -> "Mesh":
         """Drop unused points and doubled cells, and sort, so that no numbering is left over."""
@@ -68,16 +79,18 @@ class Mesh:
         number[used] = np.arange(len(used))
         cells = np.sort(number[self.cells], axis=1)
         _, first = np.unique(label_rows(cells), return_index=True)
-        return self._with(self.points[used], cells[first], lambda facets: number[facets])
+        return self.remade(self.points[used], cells[first], lambda facets: number[facets])
 
-    def _with(
+    def remade(
         self, points: np.ndarray, cells: np.ndarray, carry: Callable[[np.ndarray], np.ndarray]
     ) -> "Mesh":
         """Other points and cells for the same domain. `carry` gives what becomes of facets."""
-        sides = {name: np.sort(carry(facets), axis=1) for name, facets in self.sides.items()}
+        sides = {name: np.unique(np.sort(carry(rows)), axis=0) for name, rows in self.sides.items()}
         periodic = self.periodic
         if periodic is not None:
-            periodic = np.stack([carry(periodic[:, 0]), carry(periodic[:, 1])], axis=1)
+            pairs = np.stack([carry(periodic[:, 0]), carry(periodic[:, 1])], axis=1)
+            order = pairs[:, :1].argsort(axis=2)
+            periodic = np.unique(np.take_along_axis(pairs, order, axis=2), axis=0)
         return replace(self, points=points, cells=cells, sides=sides, periodic=periodic)
 
     @property
@@ -106,15 +119,50 @@ class Mesh:
         cells, corners = np.nonzero(np.bincount(labels.ravel())[labels] == 1)
         return cells, corners
 
+    @cached_property
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two places of each inner facet in a flattened [cell, corner]."""
+        labels = self.facet_labels.ravel()
+        order = np.argsort(labels, kind="stable")
+        shared = np.flatnonzero(np.diff(labels[order]) == 0)
+        return order[shared], order[shared + 1]
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """For each cell, the number of its part. No facet joins two parts."""
+        one, other = (place // (self.dimension + 1) for place in self.neighbours)
+        return components(len(self.cells), one, other)
+
+    def find(self, facets: np.ndarray) -> np.ndarray:
+        """A place of each row of vertices in a flattened [cell, corner], or −1 if it has none."""
+        ours = self.facets.reshape(-1, self.dimension)
+        near = np.flatnonzero(np.isin(ours, facets).all(axis=1))
+        labels = label_rows(np.concatenate([ours[near], np.sort(facets)]))
+        places = np.full(len(labels), -1)
+        places[labels[: len(near)]] = near
+        return places[labels[len(near) :]]
+
+    def marked(self, facets: np.ndarray) -> np.ndarray:
+        """[cell, corner]: whether the facet opposite is one of these."""
+        return np.isin(self.facet_labels, self.facet_labels.ravel()[self.find(facets)])
+
+    def covered(self, sides: Collection[str]) -> np.ndarray:
+        """[cell, corner]: whether the facet opposite belongs to one of these sides."""
+        return self.marked(np.concatenate([self.facets[:0, 0], *(self.sides[s] for s in sides)]))
+
     def side(self, name: str) -> np.ndarray:
         """Which of the boundary facets belong to a side."""
-        walls = self.facets[self.boundary]
-        labels = label_rows(np.concatenate([walls, self.sides[name]]))
-        return np.isin(labels[: len(walls)], labels[len(walls) :])
+        return self.covered([name])[self.boundary]
 
     def contents(self, listed: Collection[str]) -> list[np.ndarray]:
         """What a run depends on, if it lists these sides. Results hold a digest of it."""
-        return [self.points, self.cells, *map(self.side, sorted(listed))]
+        arrays = [self.points, self.cells]
+        for name in sorted(listed):
+            covered = self.covered([name])
+            outer = covered[self.boundary]
+            # The digests of results of format 1 have only `outer`, and must stay as they are.
+            arrays.append(outer if outer.sum() == covered.sum() else covered)
+        return arrays
 
     def refined(self) -> "Mesh":
         """Halve every edge. The new vertices lie on the old edges, so no wall gets rounder."""
@@ -130,7 +178,7 @@ class Mesh:
         def children(simplices: np.ndarray) -> np.ndarray:
             return halved(simplices, points, middle)
 
-        return self._with(points, children(self.cells), children).canonical()
+        return self.remade(points, children(self.cells), children).canonical()
 
     def barycentric_refinement(self, chosen: np.ndarray | None = None) -> "Mesh":
         """Split each cell at its centre, or those of a mask. The old facets stay as they are."""

@@ -15,8 +15,8 @@ def show_point(point: Iterable[float]) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
-def sound_mesh(points: np.ndarray, cells: np.ndarray, sides: dict[str, np.ndarray]) -> Mesh:
-    """The mesh of these cells, from points with three columns."""
+def check_points(points: np.ndarray, cells: np.ndarray) -> None:
+    """The points have three columns, in a plane mesh too."""
     if len(cells) > MAX_CELLS:
         raise MeshError(f"{len(cells):,} cells are more than the limit of {MAX_CELLS:,}")
     used = points[np.unique(cells)]
@@ -28,10 +28,11 @@ def sound_mesh(points: np.ndarray, cells: np.ndarray, sides: dict[str, np.ndarra
             "the triangles do not lie in a plane z = constant; for three dimensions, "
             "mesh with gmsh -3 and add a Physical Volume"
         )
-    mesh = Mesh(points[:, :dimension], cells, sides).canonical()
+
+
+def check_shape(mesh: Mesh) -> None:
     _check_cells(mesh)
     _check_neighbours(mesh)
-    return mesh
 
 
 def _check_cells(mesh: Mesh) -> None:
@@ -44,25 +45,34 @@ def _check_cells(mesh: Mesh) -> None:
 
 
 def _check_neighbours(mesh: Mesh) -> None:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    labels = mesh.facet_labels.ravel()
-    order = np.argsort(labels, kind="stable")
-    shared = np.flatnonzero(np.diff(labels[order]) == 0)
-    one, other = order[shared], order[shared + 1]
-    cell, neighbour = one // (mesh.dimension + 1), other // (mesh.dimension + 1)
-
+    labels, (one, other) = mesh.facet_labels.ravel(), mesh.neighbours
     inward = barycentric_gradients(mesh.corners).reshape(-1, mesh.dimension)
     same_side = (inward[one] * inward[other]).sum(axis=1) > 0
     folded = same_side | (np.bincount(labels)[labels[one]] > 2)
     if folded.any():
-        where = show_point(mesh.corners[cell[folded.argmax()]].mean(axis=0))
+        where = show_point(mesh.corners[one[folded.argmax()] // (mesh.dimension + 1)].mean(axis=0))
         raise MeshError(f"cells overlap near {where}")
 
-    graph = coo_array((np.ones(len(cell)), (cell, neighbour)), shape=(len(mesh.cells),) * 2)
-    pieces, _ = connected_components(graph, directed=False)
-    if pieces > 1:
+    if (pieces := mesh.parts.max() + 1) > 1:
         doubled = label_rows(mesh.points).max() + 1 < len(mesh.points)
         hint = "; some nodes coincide, which Gmsh's Coherence mends" if doubled else ""
         raise MeshError(f"the mesh falls into {pieces} pieces that share no facet{hint}")
+
+
+def seams(mesh: Mesh, reach: np.ndarray) -> np.ndarray:
+    """Which boundary facets have fluid behind them, at `reach` times their cell's height."""
+    from scipy.spatial import KDTree
+
+    cells, opposite = mesh.boundary
+    centres = mesh.points[mesh.facets[cells, opposite]].mean(axis=1)
+    behind = centres + reach[:, None] * (centres - mesh.corners[cells, opposite])
+
+    middles = mesh.corners.mean(axis=1)
+    radii = np.linalg.norm(mesh.corners - middles[:, None], axis=2).max(axis=1)
+    near = KDTree(behind).query_ball_point(middles, radii)
+    cell, facet = np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near)
+    facet = facet.astype(np.int64)
+    gradients = barycentric_gradients(mesh.corners)[cell]
+    offsets = np.einsum("nia,na->ni", gradients, behind[facet] - middles[cell])
+    inside = offsets.min(axis=1) + 1 / (mesh.dimension + 1) > -1e-9
+    return np.isin(np.arange(len(cells)), facet[inside])

@@ -1,0 +1,37 @@
+"""Small geometries for Gmsh, and jobs on their meshes."""
+
+from pathlib import Path
+
+from support import shell, write_job
+
+SQUARE = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.MeshSizeMin = 0.25;\n'
+CUBE = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.MeshSizeMin = 0.5;\n'
+# By the dimension: the square or cube with a plate around its centre, across the x axis.
+PLATE = {
+    2: SQUARE
+    + """Point(5) = {0.5, 0.2, 0}; Point(6) = {0.5, 0.8, 0}; Line(5) = {5, 6};
+    Curve{5} In Surface{1}; Physical Surface("fluid") = {1}; Physical Curve("outer") = {1:4};
+    Periodic Curve{2} = {4} Translate{1, 0, 0}; Physical Curve("plate") = {5};
+    """,
+    3: CUBE
+    + """Rectangle(7) = {0.2, 0.2, 0.5, 0.6, 0.6};
+    Rotate{{0, 1, 0}, {0.5, 0.5, 0.5}, Pi/2}{Surface{7};}
+    Surface{7} In Volume{1}; Physical Volume("fluid") = {1}; Physical Surface("outer") = {1:6};
+    Periodic Surface{2} = {1} Translate{1, 0, 0}; Physical Surface("plate") = {7};
+    """,
+}
+
+
+def meshed(geometry, *options):
+    """Writes mesh.msh, and gives its bytes."""
+    Path("mesh.geo").write_text(geometry + "\n")
+    shell("gmsh", "-3", "mesh.geo", *options)
+    return Path("mesh.msh").read_bytes() if Path("mesh.msh").exists() else None
+
+
+def job_on(name="mesh.msh", **changes):
+    """One step of a Newtonian fluid on a mesh file, driven by nothing but the changes."""
+    unset = ["mesh__cells", "flow__initial", "flow__force", "flow__noise", "boundary__top"]
+    plain = dict.fromkeys([*unset, "observe__probes", "time__burn_in"])
+    plain |= {"fluid__p": 2, "time__step": 0.25, "ensemble__samples": 1}
+    return write_job(**plain | changes, mesh__file=name)

@@ -1,0 +1,166 @@
+"""Seams, plates, periodic sides and corners: walls where none is meant, and the other way round."""
+
+import numpy as np
+import pytest
+
+from ergoflow.mesh.gmsh import read_gmsh
+from ergoflow.mesh.slitting import slit
+from geometries import CUBE, PLATE, SQUARE, job_on, meshed
+from support import JOBS, load, needs, quick, solve, write_job
+
+pytestmark = needs("gmsh")
+DIMENSIONS = pytest.mark.parametrize("dimension", [2, 3])
+
+
+def along_x(dimension, speed=1):
+    return [speed, 0, 0][:dimension]
+
+
+def blocks(dimension, joined):
+    """Two blocks under a third. Unless `joined`, each has its own copy of the line between them."""
+    return f"""SetFactory("OpenCASCADE"); Mesh.MeshSizeMin = 0.4;
+    For k In {{0:8}}
+      Point(k + 1) = {{k % 3, Floor(k / 3), 0}};
+    EndFor
+    ends[] = {{1,2, 2,5, 5,4, 4,1, 2,3, 3,6, 6,5, 2,5, 6,9, 9,7, 7,4}};
+    For k In {{0:10}}
+      a = ends[2*k]; b = ends[2*k + 1]; Line(k + 1) = {{a, b}};
+    EndFor
+    Curve Loop(1) = {{1:4}}; Curve Loop(2) = {{5:7, {-2 if joined else -8}}};
+    Curve Loop(3) = {{-3, -7, 9:11}};
+    Plane Surface(1) = {{1}}; Plane Surface(2) = {{2}}; Plane Surface(3) = {{3}};
+    Transfinite Curve{{2}} = 3; Transfinite Curve{{8}} = 4;
+    """ + {
+        2: 'Physical Surface(1) = {1:3}; Physical Curve("walls") = CombinedBoundary{Surface{:};};',
+        3: """Extrude{0, 0, 1}{Surface{1:3}; Layers{2};}
+        Physical Volume(1) = {1:3}; Physical Surface("walls") = CombinedBoundary{Volume{:};};""",
+    }[dimension]
+
+
+@DIMENSIONS
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_seam_gets_a_warning_even_among_the_listed_walls(dimension, joined):
+    meshed(blocks(dimension, joined))
+    for sides in ({}, {"boundary__walls": [0] * dimension}):
+        said = quick("check", job_on(**sides))
+        assert ("sharing their nodes near (1, 0." in said) != joined
+        assert "mesh.file" not in said or not joined
+
+
+@DIMENSIONS
+def test_an_unlisted_plate_and_periodic_sides_get_warnings(dimension):
+    meshed(PLATE[dimension])
+    said, zero = quick("check", job_on()), [0] * dimension
+    assert f"list plate = {zero} under [boundary]" in said
+    assert "periodic" in said
+    assert "warning" not in quick("check", job_on(boundary__outer=zero, boundary__plate=zero))
+
+
+@DIMENSIONS
+def test_periodic_pairs_last_through_refinement_and_slits(dimension):
+    mesh = slit(read_gmsh(meshed(PLATE[dimension])).refined(), ["plate"])
+    copies, originals = mesh.points[mesh.periodic].swapaxes(0, 1)
+    np.testing.assert_allclose(copies, originals + along_x(dimension), atol=1e-9)
+    walls = mesh.facets[mesh.boundary]
+    assert len(copies) == (mesh.points[walls, 0] == 1).all(axis=1).sum()
+    assert (mesh.find(mesh.periodic.reshape(-1, dimension)) >= 0).all()
+
+
+@pytest.mark.parametrize("element", ["taylor-hood", "scott-vogelius"])
+def test_a_listed_plate_takes_its_data(element):
+    meshed(PLATE[2])
+    sides = {"boundary__outer": [1, 0], "boundary__plate": [0, 0.25], "flow__initial": [1, 0]}
+    case = solve(job_on(**sides, mesh__element=element, observe__probes=[[0.5, 0.5], [0.5, 0.1]]))
+    on_plate, beside = case["paths/probe_velocity"][0, -1]
+    np.testing.assert_allclose(on_plate, [0, 0.25], atol=1e-12)
+    assert beside[0] > 1.5  # the fluid goes round
+
+
+def test_the_digest_tells_plates_apart():
+    digests = set()
+    for plate in ("{5}", "{5, 6}"):
+        more = "Point(7) = {0.8, 0.8, 0}; Line(6) = {6, 7}; Curve{6} In Surface{1};"
+        meshed(PLATE[2] + more + f'Physical Curve("fin") = {plate};')
+        digests.add(load(job_on(boundary__fin=[0, 0])).file_digests["mesh.file"])
+    assert len(digests) == 2
+
+
+# Two channels, one above the other.
+CHANNELS = {
+    2: SQUARE
+    + """Rectangle(2) = {0, 1, 0, 1, 1}; Coherence; Physical Surface(1) = {1, 2};
+    Physical Curve("outer") = CombinedBoundary{Surface{:};}; Physical Curve("floor") = {3};""",
+    3: CUBE
+    + """Box(2) = {0, 1, 0, 1, 1, 1}; Coherence; Physical Volume(1) = {1, 2};
+    Physical Surface("outer") = CombinedBoundary{Volume{:};}; Physical Surface("floor") = {4};""",
+}
+
+
+@DIMENSIONS
+def test_the_pressure_may_jump_across_a_wall(dimension, stepper):
+    meshed(CHANNELS[dimension])
+    # Opposite Poiseuille flows. The element holds both, and their pressures if those may differ.
+    flow = along_x(dimension, "where(y < 1, y*(1 - y), (y - 1)*(y - 2))")
+    sides = {"boundary__outer": flow, "boundary__floor": [0] * dimension}
+    job = job_on(**sides, flow__initial=flow, solver__stepper=stepper)
+    assert "into 2 parts, whose pressures are separate" in quick("check", job)
+    np.testing.assert_allclose(solve(job)["paths/kinetic_energy"], 1 / 30, rtol=1e-9)
+
+
+def test_parts_that_cannot_be_solved_are_refused():
+    meshed(CHANNELS[2])
+    job = job_on(boundary__outer=[0, 1], boundary__floor=[0, 0])
+    assert "a part that the listed sides cut off" in quick("check", job, status=2)
+    job = job_on(boundary__floor=[0, 0], mesh__element="scott-vogelius")
+    assert "mesh each part by itself" in quick("check", job, status=2)
+
+
+@DIMENSIONS
+def test_a_leaking_lid_gets_a_warning_that_says_what_to_list(dimension):
+    lid = {"mesh__cells": [3] * dimension, "boundary__top": along_x(dimension)}
+    lid |= dict.fromkeys(["flow__initial", "flow__force", "flow__noise", "observe__probes"])
+    zero = [0] * dimension
+    assert f"list left = {zero} and right = {zero} under" in quick("check", write_job(**lid))
+    assert "warning" not in quick(
+        "check", write_job(**lid, boundary__left=zero, boundary__right=zero)
+    )
+    gentle = lid | {"boundary__top": along_x(dimension, "sin(pi*x)")}
+    assert "warning" not in quick("check", write_job(**gentle))
+
+
+def test_a_leak_through_walls_of_a_file():
+    lid = SQUARE + 'Physical Surface(1) = {1}; Physical Curve("lid") = {3};'
+    meshed(lid + 'Physical Curve("all") = {1:4};')
+    assert "a physical group of their own" in quick("check", job_on(boundary__lid=[1, 0]))
+    meshed(lid + 'Physical Curve("side walls") = {2, 4};')
+    assert 'list "side walls" = [0, 0] under' in quick("check", job_on(boundary__lid=[1, 0]))
+    assert "warning" not in quick("check", JOBS / "obstacle.toml")
+
+
+ALL = 'Physical Volume(1) = {1}; Physical Surface("all") = {1:6};'
+STRUCTURED = {
+    "cube": CUBE + "Transfinite Curve{:} = 4; Transfinite Surface{:}; Transfinite Volume{1};" + ALL,
+    "alternate": CUBE + "Transfinite Curve{:} = 3; Transfinite Surface{:} Alternate;" + ALL,
+    "one layer": SQUARE
+    + "Transfinite Curve{:} = 4; Transfinite Surface{1}; Extrude{0, 0, 1}{Surface{1}; Layers{1};}"
+    + ALL,
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURED)
+def test_a_structured_cube_runs(name, stepper):
+    meshed(STRUCTURED[name])
+    uniform = {"flow__initial": [1, 0, 0], "boundary__all": [1, 0, 0]}
+    job = job_on(**uniform, solver__stepper=stepper)
+    assert "split at their centres" in quick("check", job)
+    np.testing.assert_allclose(solve(job)["paths/kinetic_energy"], 0.5, rtol=1e-10)
+
+
+def test_only_the_cells_that_need_it_are_split():
+    meshed(STRUCTURED["cube"])
+    assert "168 tetrahedra" in quick("check", job_on())  # 162, and two corners have become eight
+    assert "168 tetrahedra" in quick("check", job_on(mesh__degree=4))
+    assert "162 tetrahedra" in quick("check", job_on(mesh__element="mini"))
+    for cells, size in (([2, 2, 1], [1, 1, 1]), ([3, 3, 3], [1, 1, 1e-4]), ([200, 1], [1, 1])):
+        box = {"mesh__cells": cells, "mesh__size": size}
+        assert "split" not in quick("check", job_on(None, **box))
