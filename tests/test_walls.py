@@ -47,6 +47,17 @@ def test_a_seam_gets_a_warning_even_among_the_listed_walls(dimension, joined):
         assert "mesh.file" not in said or not joined
 
 
+@pytest.mark.parametrize("nodes", [(4, 7), (7, 4), (6, 9)], ids=["gaps", "overlaps", "both"])
+def test_a_curved_seam_gets_a_warning(nodes):
+    arcs = "Point(10) = {0, 0.5, 0}; Circle(12) = {2, 10, 5}; Circle(13) = {2, 10, 5};"
+    curved = blocks(2, joined=False).replace(
+        "Curve Loop(1) = {1:4}", arcs + "Curve Loop(1) = {1, 12, 3, 4}"
+    )
+    curved = curved.replace("{5:7, -8}", "{5:7, -13}")
+    meshed(curved + "Transfinite Curve{{12}} = {}; Transfinite Curve{{13}} = {};".format(*nodes))
+    assert "sharing their nodes" in quick("check", job_on(boundary__walls=[0, 0]))
+
+
 @DIMENSIONS
 def test_an_unlisted_plate_and_periodic_sides_get_warnings(dimension):
     meshed(PLATE[dimension])
@@ -74,6 +85,12 @@ def test_a_listed_plate_takes_its_data(element):
     on_plate, beside = case["paths/probe_velocity"][0, -1]
     np.testing.assert_allclose(on_plate, [0, 0.25], atol=1e-12)
     assert beside[0] > 1.5  # the fluid goes round
+
+
+def test_a_plate_of_one_facet_takes_its_data():
+    meshed(PLATE[2] + "Transfinite Curve{5} = 2;")  # so it has no vertex that a slit could double
+    job = job_on(boundary__plate=[0, 0.25], observe__probes=[[0.5, 0.5]])
+    np.testing.assert_allclose(solve(job)["paths/probe_velocity"][0, -1], [[0, 0.25]], atol=1e-12)
 
 
 def test_the_digest_tells_plates_apart():

@@ -81,36 +81,36 @@ def _stray(mesh: Mesh, facet: np.ndarray) -> str:
     )
 
 
+def _meanings(file: MeshFile, dimension: int) -> dict[str, list[int]]:
+    """The tags that each key stands for. A group *named* "2" goes before that with the tag 2."""
+    named: dict[str, list[int]] = {}
+    for (of, tag), name in sorted(file.names.items()):
+        if of == dimension:
+            named.setdefault(name, []).append(tag)
+    tags = sorted(tag for of, tag in file.groups | file.names.keys() if of == dimension)
+    return {str(tag): [tag] for tag in tags if str(tag) not in named} | named
+
+
 def _sides(
     file: MeshFile, dimension: int, facets: dict[int, np.ndarray], strays: dict[int, str]
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The sides by tag and by name, and why each other tag or name of the file is no side."""
-    used = {(block.dimension, tag) for block in file.blocks for tag in block.physical}
-    meanings = {str(tag): [tag] for tag in sorted(facets) if tag}
-    named: dict[str, list[int]] = {}
-    for tag in sorted(facets):
-        if name := file.names.get((dimension - 1, tag)):
-            named.setdefault(name, []).append(tag)
+    empty = "has no elements in the file"
+    if not file.groups:
+        empty = "is empty, as -save_all leaves all groups in format 2.2; save the mesh as 4.1"
     sides, unusable = {}, {}
-    for of, tag in sorted(used | file.names.keys()):
-        cause = f"has no elements in the file; mesh it with gmsh -{dimension}"
-        if not used:
-            cause = "is empty, as -save_all leaves all groups in format 2.2; save it as 4.1"
-        elif of != dimension - 1:
-            cause = f"is no side; only a Physical {ENTITIES[dimension - 1]} takes boundary data"
-        for key in {str(tag), file.names.get((of, tag), str(tag))}:
-            if of == dimension - 1 or key not in unusable:
-                unusable[key] = f"{_label(file, of, tag)} {cause}"
-    # A group that is *named* "2" goes before the group with the tag 2, even if it is empty.
-    for (of, _), name in file.names.items():
-        if of == dimension - 1:
-            meanings.pop(name, None)
-    for key, tags in (meanings | named).items():
+    for key, tags in _meanings(file, dimension - 1).items():
         if loose := [tag for tag in tags if tag in strays]:
             unusable[key] = f"{_label(file, dimension - 1, loose[0])} {strays[loose[0]]}"
+        elif parts := [facets[tag] for tag in tags if tag in facets]:
+            sides[key] = np.concatenate(parts)
         else:
-            sides[key] = np.concatenate([facets[tag] for tag in tags])
-            del unusable[key]
+            unusable[key] = f"{_label(file, dimension - 1, tags[0])} {empty}"
+    cause = f"is no side; only a Physical {ENTITIES[dimension - 1]} takes boundary data"
+    for of in range(len(ENTITIES)):
+        for key, tags in _meanings(file, of).items():
+            if key not in sides:
+                unusable.setdefault(key, f"{_label(file, of, tags[0])} {cause}")
     return sides, unusable
 
 
@@ -121,7 +121,7 @@ def _remarks(file: MeshFile, dimension: int, strays: dict[int, str]) -> Iterator
         kind = ENTITIES[dimension - 1].lower()
         yield f"{_label(file, dimension - 1, tag) if tag else f'a {kind}'} {cause}; it is ignored"
 
-    used = sorted({(block.dimension, tag) for block in file.blocks for tag in block.physical})
+    used = sorted(file.groups)
     if file.names and not used:
         yield "all physical groups are empty, as -save_all leaves them in format 2.2"
     if thin := [_label(file, of, tag) for of, tag in used if of < dimension - 1]:

@@ -60,6 +60,11 @@ class MeshFile:
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
+    @property
+    def groups(self) -> set[tuple[int, int]]:
+        """The dimension and tag of each physical group that has elements."""
+        return {(block.dimension, tag) for block in self.blocks for tag in block.physical}
+
 
 class Section:
     """The numbers between $Name and $EndName, read in order. `types` is None for text."""

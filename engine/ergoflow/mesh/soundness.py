@@ -60,19 +60,19 @@ def _check_neighbours(mesh: Mesh) -> None:
 
 
 def seams(mesh: Mesh, reach: np.ndarray) -> np.ndarray:
-    """Which boundary facets have fluid behind them, at `reach` times their cell's height."""
+    """Which boundary facets touch another, or have its cell `reach` times their height behind."""
     from scipy.spatial import KDTree
 
     cells, opposite = mesh.boundary
-    centres = mesh.points[mesh.facets[cells, opposite]].mean(axis=1)
-    behind = centres + reach[:, None] * (centres - mesh.corners[cells, opposite])
+    corners, facets = mesh.corners[cells], mesh.facets[cells, opposite]
+    centres = mesh.points[facets].mean(axis=1)
+    heights = centres - mesh.corners[cells, opposite]
+    behind = centres + reach[:, None] * heights
+    _, near = KDTree(centres).query(behind, k=min(8, len(cells)))
+    offsets = behind[:, None] - corners.mean(axis=1)[near]
+    barycentric = np.einsum("fkia,fka->fki", barycentric_gradients(corners)[near], offsets)
+    overlap = (barycentric.min(axis=2) + 1 / (mesh.dimension + 1) > -1e-9).any(axis=1)
 
-    middles = mesh.corners.mean(axis=1)
-    radii = np.linalg.norm(mesh.corners - middles[:, None], axis=2).max(axis=1)
-    near = KDTree(behind).query_ball_point(middles, radii)
-    cell, facet = np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near)
-    facet = facet.astype(np.int64)
-    gradients = barycentric_gradients(mesh.corners)[cell]
-    offsets = np.einsum("nia,na->ni", gradients, behind[facet] - middles[cell])
-    inside = offsets.min(axis=1) + 1 / (mesh.dimension + 1) > -1e-9
-    return np.isin(np.arange(len(cells)), facet[inside])
+    vertices = mesh.points[np.unique(facets)]
+    gaps = KDTree(vertices).query(mesh.points[facets], k=2)[0][..., 1].min(axis=1)
+    return overlap | (gaps < 1e-7 * np.linalg.norm(heights, axis=1))
