@@ -1,25 +1,43 @@
-"""Put a job's steppers together on one group of ranks."""
+"""Put model, spaces, solver and scheme together for each case of a job, on one group of ranks."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import cached_property
 from importlib import metadata
 
-import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ergoflow import __version__
-from ergoflow.fem.batched.stepper import BatchedStepper
-from ergoflow.fem.discretisation import Discretisation
-from ergoflow.fem.observables import Observables
-from ergoflow.fem.saddle import Saddle, helmholtz_start
-from ergoflow.fem.snes import SnesStepper
+from ergoflow.errors import InputError
+from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Case
-from ergoflow.sampling.stepper import Step
+from ergoflow.job.mesh_checks import too_coarse
+from ergoflow.job.schema import Case, Settings
+from ergoflow.model.fluid import Fluid, Law
+from ergoflow.model.power_law import power_law
+from ergoflow.sampling.stepper import Stepper
+from ergoflow.schemes.crank_nicolson import CrankNicolson
+from ergoflow.schemes.split import Split
+from ergoflow.solvers.batched.solver import BatchedSolver, BatchedSystem
+from ergoflow.solvers.costs import block_width, step_seconds
+from ergoflow.solvers.projection import Projection, UndeterminedPressureError
+from ergoflow.solvers.saddle import Saddle
+from ergoflow.solvers.series import Series
+from ergoflow.solvers.snes.noise import MumpsRecurrence
+from ergoflow.solvers.snes.solver import SnesSolver
+from ergoflow.solvers.solver import MidpointSolver, NoiseFlow
+from ergoflow.solvers.system import Drift, System
+from ergoflow.spaces.measuring import Measures
+from ergoflow.spaces.pair import Pair
 from ergoflow.toolchain.cache import private_cache, share_kernels
 from ergoflow.toolchain.compiler import compiling
+
+
+def law_of(case: Case) -> tuple[Law, tuple[float, ...]]:
+    """A case's viscosity, and the numbers that it takes."""
+    return power_law, (case.p, case.kappa, case.viscosity)
 
 
 def _versions() -> dict[str, str]:
@@ -31,43 +49,96 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-class CaseStepper:
-    substeps, centred = 1, True
+class FlowSetup:
+    """What the fluids and steps of one flow share."""
 
-    def __init__(self, simulation: "JobSimulation", case: Case) -> None:
-        self._solver, self._case = simulation.solver, case
-        self.space, self.initial = simulation.space, simulation.initial
-        self.natural = simulation.discretisation.rheology(case).natural
+    def __init__(self, flow: Flow, pair: Pair, settings: Settings) -> None:
+        self._solving, self.system = settings.solver, System(flow, pair)
+        self.saddle = Saddle(self.system.unknowns)
+        self.splits = settings.time.scheme == "split" and len(self.system.noise) > 0
+        try:
+            projection = Projection(self.system, self.saddle)
+        except UndeterminedPressureError:
+            raise InputError(flow.source, *too_coarse(settings.mesh)) from None
+        self.initial = projection.start()
+        projection.destroy()
 
-    def lanes(self, samples: int) -> int:
-        return self._solver.width
+    @cached_property
+    def batched(self) -> BatchedSystem:
+        return BatchedSystem(self.system, self._solving.tolerance)
 
-    def step(
-        self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
-    ) -> Step:
-        step = self._solver.step(self._case, velocity, guess, dW[0], live)
-        return replace(step, velocity=step.midpoint + (step.midpoint - velocity))
+    def snes(self, drift: Drift) -> SnesSolver:
+        tolerance, options = self._solving.tolerance, self._solving.petsc
+        return SnesSolver(self.system, drift, self.saddle, tolerance, options)
+
+    def solver(self, drift: Drift) -> MidpointSolver:
+        if self._solving.stepper == "snes":
+            return self.snes(drift)
+        return BatchedSolver(self.batched, drift, not self.splits, lambda: self.snes(drift))
+
+    @cached_property
+    def noise_flow(self) -> NoiseFlow:
+        if self._solving.stepper == "batched":
+            return self.batched.noise_flow()
+        projection = Projection(self.system, self.saddle)
+        recurrence = MumpsRecurrence(self.system, self.saddle, projection)
+        return Series(self.system, recurrence, projection.solve, self._solving.tolerance)
 
 
 class JobSimulation:
-    @compiling()
-    def __init__(self, job: Job, comm: MPI.Comm) -> None:
-        known = len(job.warnings)
-        self.discretisation = Discretisation(job, comm)
-        saddle = Saddle(self.discretisation)
-        self.initial, self.versions = helmholtz_start(saddle), _versions()
-        batched = job.settings.solver.stepper == "batched"
-        self.solver = BatchedStepper(saddle) if batched else SnesStepper(saddle)
-        self.space, self.warnings = Observables(self.discretisation), job.warnings[known:]
+    """The `Simulation` of sampling/stepper.py. It keeps the last grid, flow and fluid."""
 
-    def stepper(self, case: Case) -> CaseStepper:
-        return CaseStepper(self, case)
+    def __init__(self, job: Job, comm: MPI.Comm) -> None:
+        self._job, self._comm, self.versions = job, comm, _versions()
+        self._flow: Flow | None = None
+        self._law: tuple[Law, tuple[float, ...]] | None = None
+        self._steps: set[float] = set()
+        self.stepper(job.settings.cases[0])  # so that most faults show before any work is begun
+        self.warnings = self._try_options() if job.settings.solver.petsc else []
+
+    @compiling()
+    def _try_options(self) -> list[str]:
+        if isinstance(self.solver, SnesSolver):
+            return self.solver.warnings
+        rarely = 'solver.petsc: under stepper = "batched", only steps that fall back to SNES use it'
+        return [*self.setup.snes(self._drift).warnings, rarely]
+
+    def _prepare(self, flow: Flow, law: tuple[Law, tuple[float, ...]]) -> None:
+        new_grid = self._flow is None or flow.grid is not self._flow.grid
+        if self._flow is not None:
+            del self.solver, self._drift
+            if flow is not self._flow:
+                del self.setup
+            # PETSc frees a group's objects only when all its ranks ask together.
+            gc.collect()
+            PETSc.garbage_cleanup(self._comm)
+        if new_grid:
+            self._pair = Pair(flow.grid, self._comm)
+            self._measures = Measures(self._pair.velocity, self._pair.pressure, self._comm)
+        if flow is not self._flow:
+            self.setup = FlowSetup(flow, self._pair, self._job.settings)
+        self._drift = Drift(self.setup.system, Fluid(*law))
+        self.solver = self.setup.solver(self._drift)
+        self._flow, self._law, self._steps = flow, law, set()
+
+    @compiling()
+    def stepper(self, case: Case) -> Stepper:
+        flow, law, settings = self._job.flow(case), law_of(case), self._job.settings
+        if flow is not self._flow or law != self._law:
+            self._prepare(flow, law)
+        if case.step not in self._steps and not settings.observe.convergence:
+            self._steps.clear()
+            self.solver.forget()
+        self._steps.add(case.step)
+        setup, natural = self.setup, self._drift.fluid.natural
+        parts = self._measures, setup.initial, natural, case.step, self.solver
+        return Split(*parts, setup.noise_flow) if setup.splits else CrankNicolson(*parts)
 
     def width(self, case: Case) -> int:
-        return self.solver.width
+        return block_width(self._job, case)
 
     def cost(self, case: Case, samples: int) -> float:
-        return 0.003 if case.p == 2 else 0.015
+        return step_seconds(self._job, case, samples) / self._comm.size**0.6
 
 
 @contextmanager

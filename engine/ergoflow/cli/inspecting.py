@@ -83,7 +83,7 @@ def constants(
 
     ranks = world()
     # On every rank, because starting PETSc is collective.
-    from ergoflow.fem.constants import DEFINITIONS, stability_constants
+    from ergoflow.constants import DEFINITIONS, stability_constants
 
     if ranks.rank:
         return

@@ -109,7 +109,8 @@ def _increments(job: Job) -> None:
     if increments is None:
         return
     cases = job.settings.cases
-    wanted = (cases[0].samples, cases[-1].steps, len(job.settings.flow.noise))
+    parts = 2 if job.settings.time.scheme == "split" else 1
+    wanted = (cases[0].samples, parts * cases[-1].steps, len(job.settings.flow.noise))
     if increments.shape[1:] != wanted[1:] or len(increments) < wanted[0]:
         cause = f"its shape is {increments.shape}, but [samples, steps, modes] is {wanted}"
         raise job.error(key, cause)

@@ -102,7 +102,7 @@ class TimeTable(Table):
     step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
     end: Positive
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
-    scheme: Annotated[Literal["crank-nicolson"], Lowered] = "crank-nicolson"
+    scheme: Annotated[Literal["crank-nicolson", "split"], Lowered] = "crank-nicolson"
 
     @model_validator(mode="after")
     def _nested_grids(self) -> Self:

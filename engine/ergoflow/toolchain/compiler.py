@@ -13,9 +13,9 @@ from ergoflow.errors import RunError
 
 
 def _use_condas() -> None:
-    """Whether or not the environment is activated."""
-    tools = Path(sys.prefix, "bin")
-    if not (Path(sys.prefix, "conda-meta").is_dir() and (tools / "mpicc").exists()):
+    """Find a conda stack's compiler, though it is not activated or lies under a venv."""
+    tools = Path(sys.base_prefix, "bin")
+    if not (Path(sys.base_prefix, "conda-meta").is_dir() and (tools / "mpicc").exists()):
         return
     if str(tools) not in os.get_exec_path():
         os.environ["PATH"] = os.pathsep.join([str(tools), *os.get_exec_path()])
@@ -24,12 +24,18 @@ def _use_condas() -> None:
         os.environ.setdefault("OMPI_CC", str(tools / "gcc"))
 
 
+def _quote(error: CompilationError) -> str:
+    """The end of the compiler's messages. Their file goes when the run ends."""
+    log = re.search(r"Compile errors in (.+)", str(error))
+    said = Path(log[1]).read_text(errors="replace") if log and Path(log[1]).exists() else str(error)
+    return " ".join(said.split())[-600:] or "nothing"
+
+
 @contextmanager
 def compiling() -> Iterator[None]:
     _use_condas()
     try:
         yield
     except CompilationError as error:
-        log = re.search(r"Compile errors in (.+)", str(error))
-        cause = f"the compiler's messages are in {log[1]}" if log else " ".join(str(error).split())
+        cause = f"the compiler says: {_quote(error)}"
         raise RunError(f"Firedrake cannot compile its kernels; {cause}") from None

@@ -1,1 +1,0 @@
-"""The scheme in Firedrake and PETSc, on one group of ranks."""

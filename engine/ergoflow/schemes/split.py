@@ -1,0 +1,42 @@
+"""Strang's splitting: the noise's exact flow T on both sides of the paper's step D without noise.
+
+    uⁿ⁺¹ = T(W(tₙ₊₁) − W(tₙ₊½)) ∘ D ∘ T(W(tₙ₊½) − W(tₙ)) uⁿ
+
+Where the noise turns a mode by the angle θ, Crank–Nicolson turns it by only 2 atan(θ/2), and so
+loses most of the mixing that drains the energy. T keeps all of it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ergoflow.sampling.stepper import Outcome, Step
+from ergoflow.schemes.crank_nicolson import CrankNicolson
+from ergoflow.solvers.solver import NoiseFlow
+
+
+@dataclass(frozen=True, eq=False)
+class Split(CrankNicolson):
+    noise: NoiseFlow
+
+    substeps: ClassVar[int] = 2
+    centred: ClassVar[bool] = False
+
+    def step(
+        self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+    ) -> Step:
+        before = self.noise.carry(velocity, dW[0], live)
+        # The noise has moved the flow far from the last midpoint, unless there was none.
+        guess = np.where(dW[0].any(axis=0), before.velocity, guess)
+        live = live & before.solved
+        drift = super().step(time, before.velocity, guess, np.zeros_like(dW), live)
+        live = live & (drift.outcome != Outcome.FAILED)
+        after = self.noise.carry(drift.velocity, dW[1], live)
+        gained = before.multiplier + after.multiplier
+        return replace(
+            drift,
+            velocity=after.velocity,
+            pressure=drift.pressure + self.space.mean_free(gained) / self.tau,
+            outcome=np.where(live & after.solved, drift.outcome, Outcome.FAILED),
+        )

@@ -1,0 +1,1 @@
+"""Solve the parts of a time step, in each lane."""

@@ -1,0 +1,131 @@
+"""Compile kernels.c for the CPU at hand, check what the compiler made of it, and call it."""
+
+import ctypes
+import hashlib
+import shlex
+import subprocess
+import weakref
+from collections.abc import Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import petsctools
+
+from ergoflow.errors import RunError
+from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE
+from ergoflow.sampling.stepper import Outcome
+from ergoflow.solvers.batched.interface import Blocks, Problem, declarations, pack
+from ergoflow.solvers.iteration import Tangent
+from ergoflow.toolchain.cache import private_folder
+
+SOURCES = Path(__file__).parent
+# Some compilers reorder arithmetic by default. The kernels rely on its rounding, and test for NaN.
+STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-only")
+FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, "-fno-math-errno", "-fPIC")
+ROWS = 6  # of a panel of a dense product
+WAY_OUT = 'stepper = "snes" does without the batched kernels'
+
+
+def _run_compiler(*arguments: str, source: str = "") -> str:
+    compiler = shlex.split(petsctools.get_petscvariables()["CC"])
+    command = [*compiler, *FLAGS, f"-I{SOURCES}", "-x", "c", "-", *arguments]
+    result = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
+    if result.returncode:
+        said = result.stderr[-1000:].strip()
+        raise RunError(f"batching needs GCC or Clang, and {WAY_OUT}. {compiler[0]} says: {said}")
+    return result.stdout
+
+
+@cache
+def _compiler() -> str:
+    """Its macros tell the compiler behind an mpicc, with its version, target and arithmetic."""
+    return "".join(sorted(_run_compiler("-E", "-dM").splitlines()))
+
+
+def _compile(sizes: Mapping[str, int], law: str) -> ctypes.CDLL:
+    constants = {name: int(value) for name, value in (Tangent.__members__).items()}
+    constants |= {name: int(value) for name, value in Outcome.__members__.items()}
+    floors = {"LEAST_SQUARE": LEAST_SQUARE, "LEAST_IN_TANGENT": LEAST_IN_TANGENT}
+    defined = {**sizes, "ROWS": ROWS, **constants, **floors}
+    source = "".join(f"#define {name} {value}\n" for name, value in defined.items())
+    source += f'#include "lanes.h"\n{declarations()}{law}#include "kernels.c"\n'
+    included = "".join(path.read_text("utf-8") for path in sorted(SOURCES.glob("*.[ch]")))
+    digest = hashlib.sha256(repr((_compiler(), FLAGS, source, included)).encode()).hexdigest()
+    library = private_folder() / "batched" / f"{digest[:32]}.so"
+    if not library.exists():
+        library.parent.mkdir(exist_ok=True)
+        unfinished = library.with_suffix(".tmp")
+        _run_compiler("-shared", "-o", str(unfinished), "-lm", source=source)
+        unfinished.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        assert value.dtype == float
+        return ctypes.c_void_p(value.ctypes.data)
+    if isinstance(value, ctypes.Structure):
+        return ctypes.byref(value)
+    return ctypes.c_int64(value) if isinstance(value, int) else value
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(np.prod(shape, dtype=int) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + len(memory) - 8].reshape(shape)
+
+
+class Kernels:
+    """The library for one problem and one law, with the memory that it works in."""
+
+    def __init__(self, problem: Problem, sizes: Mapping[str, int], law: str) -> None:
+        self._library = library = _compile(sizes, law)
+        self.lanes: int = library.lanes()  # those that are solved at a time
+        self._check_arithmetic()
+        self.problem = pack(problem)
+        library.allocate.restype = ctypes.c_void_p
+        self.work = ctypes.c_void_p(self.call("allocate", self.problem))
+        if not self.work:
+            raise MemoryError("no memory for the batched factors")
+        weakref.finalize(self, library.release, self.work)
+
+    def call(self, name: str, *arguments: Any) -> int:
+        return getattr(self._library, name)(*map(_argument, arguments))
+
+    def _check_arithmetic(self) -> None:
+        bases, exponents = np.logspace(-30, 30, 64), np.linspace(-2.3, 2.4, 64)
+        powers = np.zeros_like(bases)
+        self.call("powers", len(bases), bases, exponents, powers)
+        sees_nan = not self.call("is_finite", ctypes.c_double(np.nan))
+        if not (sees_nan and np.allclose(powers, bases**exponents, rtol=1e-12, atol=0)):
+            raise RunError(
+                f"the compiler reorders arithmetic in spite of {STRICT[0]}, which would give wrong "
+                f"numbers; take that option out of its wrapper or configuration. Or else, {WAY_OUT}"
+            )
+
+
+class BlockMatrix:
+    """A matrix that all lanes share, as dense blocks (rows, columns, values), applied in turn."""
+
+    def __init__(
+        self, kernels: Kernels, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
+    ) -> None:
+        rows, columns, panels = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 0, ROWS))]
+        for to, of, values in blocks:
+            if values.size:
+                padding = (0, -len(to) % ROWS)
+                rows.append(np.pad(to, padding, "edge"))
+                columns.append(of)
+                padded = np.pad(values, [padding, (0, 0)])
+                panels.append(padded.reshape(-1, ROWS, len(of)).swapaxes(1, 2))
+        counts, depths, _ = np.transpose([block.shape for block in panels])
+        flat = (np.concatenate(part, axis=None) for part in (rows, columns, panels))
+        self._kernels, self.packed = kernels, pack(Blocks(len(panels), counts, depths, *flat))
+
+    def add(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y += A x, where x and y may be one array."""
+        self._kernels.call("add_product", self.packed, x.shape[1], x, y)

@@ -1,0 +1,140 @@
+"""A block's samples in SIMD lanes, with SNES behind them for any step that they cannot solve."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ergoflow.errors import InputError
+from ergoflow.job.batched import lanes_that_fit
+from ergoflow.model.equations import STRESS
+from ergoflow.sampling.stepper import Outcome
+from ergoflow.solvers import iteration
+from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, is_dense
+from ergoflow.solvers.batched.interface import Rules, Step, pack
+from ergoflow.solvers.batched.law import Law
+from ergoflow.solvers.batched.layout import Layout
+from ergoflow.solvers.batched.library import Kernels
+from ergoflow.solvers.batched.noise import BatchedRecurrence
+from ergoflow.solvers.batched.shared import LinearStep, SharedFactors
+from ergoflow.solvers.batched.tables import build_problem
+from ergoflow.solvers.series import Series
+from ergoflow.solvers.solver import Midpoint, MidpointSolver, NoiseFlow
+from ergoflow.solvers.system import Drift, System
+
+CAREFUL_ITERATIONS = 60  # the other lanes wait for these, so SNES takes over sooner
+
+
+class BatchedSystem:
+    """A flow's tables, which serve all its fluids and steps. It needs a group of one rank."""
+
+    def __init__(self, system: System, tolerance: float) -> None:
+        self.system, self.tolerance, self.layout = system, tolerance, Layout(system.unknowns)
+        self._kernels: dict[str, Kernels] = {}
+
+    def kernels(self, law: str) -> Kernels:
+        if law not in self._kernels:
+            problem = build_problem(self.system, self.layout)
+            _, points, nodes, dimension = problem.gradients.shape
+            most = lanes_that_fit(self.system.flow, self.layout.factor_entries)
+            sizes = {"MOST_LANES": most, "DIM": dimension, "NODES": nodes, "POINTS": points}
+            self._kernels[law] = Kernels(problem, sizes, law)
+        return self._kernels[law]
+
+    def noise_flow(self) -> NoiseFlow:
+        """The kernels of any fluid will do, but there must be some."""
+        system, pair, kernels = self.system, self.system.pair, next(iter(self._kernels.values()))
+        if is_dense(system):
+            return DenseFlow(system, kernels, self.tolerance)
+        factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
+        recurrence = BatchedRecurrence(kernels, factors, pair.pressure.owned)
+        return Series(system, recurrence, factors.solve_one, self.tolerance)
+
+
+class BatchedSolver:
+    """The `MidpointSolver` of solvers/solver.py. If it is not `noisy`, its ΔW will be zero."""
+
+    def __init__(
+        self,
+        batched: BatchedSystem,
+        drift: Drift,
+        noisy: bool,
+        fallback: Callable[[], MidpointSolver],
+    ) -> None:
+        self._system, self._layout, self._drift = batched.system, batched.layout, drift
+        self._tolerance, self._noisy = batched.tolerance, noisy and len(batched.system.noise) > 0
+        for key, form in drift.terms.items():
+            if key != STRESS and drift.midpoint in form.coefficients():
+                cause = 'the batched stepper has no kernel for it; use stepper = "snes"'
+                raise InputError(self._system.flow.source, key, cause)
+        self._law = Law(drift.fluid)
+        self.kernels = batched.kernels(self._law.source)
+        self._fallback = cache(fallback)
+        self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
+        self._rules: dict[float, object] = {}
+
+    def lanes(self, samples: int) -> int:
+        return samples + -samples % self.kernels.lanes
+
+    def rules(self, tau: float) -> object:
+        if tau not in self._rules:
+            pair, drift = self._system.pair, self._drift
+            rules = Rules(
+                numbers=np.array(self._law.numbers),
+                thinning=drift.fluid.thinning,
+                picard_first=drift.fluid.picard_contracts,
+                tau=tau,
+                load=drift.load.reshape(-1, pair.dimension)[self._layout.free_nodes],
+                load_norm=drift.load_norm,
+                tolerance=self._tolerance,
+                floor_per_norm=iteration.floor_per_norm(pair.volume, pair.dimension),
+                refresh=iteration.REFRESH,
+                quick_iterations=iteration.QUICK_ITERATIONS,
+                careful_iterations=CAREFUL_ITERATIONS,
+            )
+            self._rules[tau] = pack(rules)
+        return self._rules[tau]
+
+    def _shortcut(self, tau: float) -> DenseStep | LinearStep | None:
+        """A direct solve that all samples share, if the drift is linear."""
+        if tau not in self._shortcuts:
+            system, drift, shortcut = self._system, self._drift, None
+            if not drift.nonlinear and not self._noisy:
+                shortcut = LinearStep(system, drift, self._layout, self.kernels, tau)
+            elif not drift.nonlinear and is_dense(system):
+                shortcut = DenseStep(system, drift, self.kernels, tau)
+            self._shortcuts[tau] = shortcut
+        return self._shortcuts[tau]
+
+    def forget(self) -> None:
+        self._shortcuts.clear()
+
+    def solve(
+        self, tau: float, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+    ) -> Midpoint:
+        kernels, width = self.kernels, len(live)
+        context = kernels.problem, self.rules(tau), kernels.work
+        dissipation, counts = np.zeros(width), np.zeros((3, width), dtype=np.int64)
+        if shortcut := self._shortcut(tau):
+            with np.errstate(all="ignore"):
+                midpoint, multiplier = shortcut.solve(old, dW)
+            kernels.call("dissipation_of", *context, width, midpoint, dissipation)
+            counts[0] = np.where(shortcut.error(dW) <= self._tolerance, 0, Outcome.FAILED) * live
+            counts[1] = live
+        else:
+            midpoint = np.zeros(old.shape)
+            multiplier = np.zeros((self._system.pair.pressure.owned, width))
+            step = Step(width, old, guess, dW, live, midpoint, multiplier, dissipation, *counts)
+            kernels.call("step", *context, pack(step))
+        solution = Midpoint(midpoint, multiplier, dissipation, *counts)
+
+        unsolved = (solution.outcome == Outcome.FAILED) | ~np.isfinite(dissipation)
+        for lane in np.flatnonzero(live & unsolved):
+            one = slice(lane, lane + 1)
+            retry = self._fallback().solve(tau, old[:, one], guess[:, one], dW[:, one], live[one])
+            midpoint[:, one], multiplier[:, one] = retry.velocity, retry.multiplier
+            dissipation[one] = retry.dissipation
+            solution.outcome[one] = np.maximum(retry.outcome, Outcome.RETRIED)
+            solution.iterations[one] += retry.iterations
+            solution.factorisations[one] += retry.factorisations
+        return solution

@@ -1,0 +1,49 @@
+/* The memory that the kernels work in. */
+#define CELL (NODES * DIM)
+#define SYMMETRIC (DIM * (DIM + 1) / 2)
+#define HISTORY 3 /* the depth of Anderson's acceleration */
+
+/* What the tangent needs at a quadrature point; see Fluid.tangent. `dual` has the slope in it. */
+typedef struct { floats mu, length, direction[SYMMETRIC], dual[SYMMETRIC]; } Linearisation;
+
+typedef struct {
+    all_doubles *x, *guess, *rhs, *residual, *linear;
+    floats *corrections[HISTORY + 1], *steps[HISTORY], *scratch, *factors;
+    Linearisation *points;
+} Work;
+
+static void *vectors(size_t count, size_t size, int *failed)
+{
+    size_t bytes = (count * size / 64 + 1) * 64;
+    void *memory = aligned_alloc(64, bytes);
+    *failed |= !memory;
+    return memory ? memset(memory, 0, bytes) : NULL;
+}
+
+void release(Work *w)
+{
+    free(w->x), free(w->guess), free(w->rhs), free(w->residual), free(w->linear);
+    FOR(j, HISTORY + 1) free(w->corrections[j]);
+    FOR(j, HISTORY) free(w->steps[j]);
+    free(w->scratch), free(w->factors), free(w->points), free(w);
+}
+
+Work *allocate(const Problem *P)
+{
+    int failed = 0;
+    Work *w = vectors(1, sizeof *w, &failed);
+    if (failed) return NULL;
+    all_doubles **fields[] = {&w->x, &w->guess, &w->rhs};
+    FOR(j, 3) *fields[j] = vectors(P->slots, sizeof(all_doubles), &failed);
+    /* The noise's series keeps a right-hand side and its solution there. */
+    w->residual = vectors(2 * P->slots, sizeof(all_doubles), &failed);
+    w->linear = vectors(P->node_starts[P->free_nodes], sizeof(all_doubles), &failed);
+    FOR(j, HISTORY + 1) w->corrections[j] = vectors(P->unknowns, sizeof(floats), &failed);
+    FOR(j, HISTORY) w->steps[j] = vectors(P->unknowns, sizeof(floats), &failed);
+    w->scratch = vectors(P->unknowns, sizeof(floats), &failed);
+    /* One more takes what a cell adds to unknowns on the boundary. */
+    w->factors = vectors(P->fronts.storage + 1, sizeof(floats), &failed);
+    w->points = vectors(P->cells * POINTS, sizeof(Linearisation), &failed);
+    if (failed) release(w);
+    return failed ? NULL : w;
+}

@@ -1,0 +1,40 @@
+"""How many samples a block takes, and what its steps cost. This needs no Firedrake."""
+
+import math
+
+from ergoflow.job.batched import MEMORY_BOUND
+from ergoflow.job.job import Job
+from ergoflow.job.schema import Case
+
+PAPER = 1226  # the unknowns of the paper's mesh, on which the costs below were measured
+
+
+def block_width(job: Job, case: Case) -> int:
+    if job.settings.solver.stepper == "snes":
+        return 1
+    # On a larger mesh Python's share is small, and narrower blocks spread better over the ranks.
+    width = 32 if job.flow(case).unknowns < 3 * PAPER else 16
+    while width > 2 and width * 8 * 20 * case.steps > MEMORY_BOUND:
+        width //= 2
+    return width
+
+
+def step_seconds(job: Job, case: Case, samples: int) -> float:
+    """A guess for one step of a block on one core."""
+    flow, split = job.flow(case), job.settings.time.scheme == "split"
+    size, dimension = flow.unknowns / PAPER, flow.grid.dimension
+    solve, factorise = (
+        size**power * (dimension - 1) ** 2 for power in (1.15, 0.3 + 0.6 * dimension)
+    )
+    linear, shared = case.p == 2, split or not flow.noise
+    # The terms of the noise's series, for noise as strong as the paper's.
+    terms = (10 + 2000 * math.sqrt(case.step * size / 2)) * (split and bool(flow.noise))
+    if job.settings.solver.stepper == "snes":
+        implicit = (1 if shared else 3.5) if linear else 13
+        return 1e-3 * (1 + (implicit + 0.5 * terms) * solve)
+    dense = len(flow.noise) == 1 and size < 2.3
+    implicit = 0.08 * solve + (0.7 * factorise if not linear else 0.25 * factorise * (not shared))
+    if dense:
+        implicit = 0.06 * size + 0.12 * size**2 if linear and not shared else implicit
+    noise = 0.25 * size**2 * split if dense else 0.02 * terms * solve
+    return 1e-3 * (0.3 + 8 * math.ceil(samples / 8) * (implicit + noise))

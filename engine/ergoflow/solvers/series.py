@@ -1,0 +1,111 @@
+"""The noise's exact flow as a series, for any number of modes on any mesh.
+
+Let L u be the solenoidal projection of Σ_k noise_k(u, ·) ΔW_k. For any z > 0,
+
+    exp(L) u = J₀(z) φ₀ + 2 Σ J_k(z) φ_k,   φ₀ = u,   φ₁ = L u/z,   φ_(k+1) = 2 L φ_k/z + φ_(k−1),
+
+with Bessel's J_k. If z ≥ ‖L‖ and L is skew, the φ_k stay bounded, and a little over z terms are
+enough. The projection's multipliers ride along in the same recurrence.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.special import jv
+
+from ergoflow.solvers.solver import Carried
+from ergoflow.solvers.system import System
+
+MAX_TURN = 20_000  # radians in half a step; beyond this, the step fails
+ATTEMPTS = 6
+TAIL = 0.01  # the last coefficient, as a share of the tolerance
+
+
+class Recurrence(Protocol):
+    def row_sums(self, dW: np.ndarray) -> np.ndarray:
+        """For each lane, the largest Σ_j |N_ij| / M_ii of its noise N = Σ_k ΔW_k N_k."""
+
+    def sum(
+        self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray, terms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Σ c_k φ_k over each lane's terms, for z = 1 and c as [k, lane].
+
+        Gives the velocity, the multiplier, and the largest |φ_k| as a multiple of max(|φ₀|, |φ₁|).
+        """
+
+
+def norm_of_noise(
+    system: System, dW: np.ndarray, project: Callable[[np.ndarray], np.ndarray]
+) -> float:
+    """‖L‖ from below, by Lanczos' method. `project` solves with the mass saddle matrix."""
+    pair, unknowns = system.pair, system.unknowns
+    noise, mass = pair.scalar_matrix(dW @ system.noise), pair.mass
+
+    def times(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+        owned = np.zeros(pair.velocity.owned)
+        owned[unknowns.free] = x
+        whole = np.concatenate(pair.comm.allgather(owned)).reshape(-1, pair.dimension)
+        return (matrix @ whole).ravel()[unknowns.free]
+
+    def projected(load: np.ndarray) -> np.ndarray:
+        return project(np.pad(load, (0, unknowns.size - len(load))))[: unknowns.velocities]
+
+    # The same start on any partition, rough enough to hold every mode.
+    x = projected(np.sin(pair.velocity.index[unknowns.free].astype(float) ** 2))
+    previous, lengths = np.zeros_like(x), []
+    for _ in range(40):
+        lengths.append(np.sqrt(max(pair.total(float(x @ times(mass, x))), 0)))
+        if not lengths[-1] > 1e-8 * max(lengths[1:], default=0):
+            break
+        x /= lengths[-1]
+        x, previous = projected(times(noise, x)) + lengths[-1] * previous, x
+    off_diagonal = np.nan_to_num(lengths[1:])
+    return float(eigvalsh_tridiagonal(np.zeros(len(lengths)), off_diagonal)[-1])
+
+
+class Series:
+    """The `NoiseFlow` of solver.py. A lane's z and its number of terms follow from its ΔW alone."""
+
+    def __init__(
+        self,
+        system: System,
+        recurrence: Recurrence,
+        project: Callable[[np.ndarray], np.ndarray],
+        tolerance: float,
+    ) -> None:
+        self._recurrence, self._tolerance = recurrence, tolerance
+        self._pressures = len(system.pair.pressure.index)
+        # Row sums are cheap and follow ‖L‖ closely, so a few ΔW give the ratio of the two.
+        modes = len(system.noise)
+        trials = np.cos(np.outer(np.arange(1, modes + 1) ** 2, [1, 2, 3])) if modes > 1 else [[1.0]]
+        dW = np.array(trials)[:modes]
+        norms = [norm_of_noise(system, increments, project) for increments in dW.T]
+        ratios = norms / np.maximum(recurrence.row_sums(dW), 1e-300)
+        self._ratio = max(ratios.max() * (1.1 if modes > 1 else 1.02), 0.01)
+
+    def _coefficients(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[k, lane], and the terms that each lane needs."""
+        k = np.arange(int(z.max() + 14 * np.cbrt(z.max()) + 16))[:, None]
+        coefficients = np.where(k > 0, 2, 1) * jv(k, z)
+        negligible = (k > z) & (np.abs(coefficients) < TAIL * self._tolerance)
+        return coefficients, negligible.argmax(axis=0) + 1
+
+    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
+        z = np.maximum(self._ratio * self._recurrence.row_sums(dW), 0.1)
+        left, solved = live & dW.any(axis=0), live & ~dW.any(axis=0)
+        carried, multiplier = velocity, np.zeros((self._pressures, len(live)))
+        for _ in range(ATTEMPTS):
+            left &= z < MAX_TURN
+            if not left.any():
+                break
+            coefficients, terms = self._coefficients(np.where(left, z, 0))
+            field, gained, growth = self._recurrence.sum(
+                velocity, dW / z, coefficients, terms * left
+            )
+            # With too small a z the φ_k grow, and then the last terms are not negligible.
+            good = left & (growth < 0.3 / TAIL)
+            carried, multiplier = np.where(good, field, carried), np.where(good, gained, multiplier)
+            solved, left, z = solved | good, left & ~good, 1.5 * z
+        return Carried(carried, multiplier, solved)

@@ -1,0 +1,109 @@
+"""One step's equations, as PETSc vectors and matrices."""
+
+import math
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ergoflow.model.equations import STRESS
+from ergoflow.solvers.iteration import Tangent
+from ergoflow.solvers.saddle import Saddle
+from ergoflow.solvers.snes.nonlinear import NonlinearTangent
+from ergoflow.solvers.system import Drift, System
+from ergoflow.spaces.assembly import repeatable
+
+
+class StepEquations:
+    """The residual and Jacobian of one step, in m and the scaled multiplier."""
+
+    def __init__(self, system: System, drift: Drift, saddle: Saddle) -> None:
+        self._system, self._drift, self._saddle = system, drift, saddle
+        self.pair, self._unknowns = system.pair, system.unknowns
+        self.fluid, self.linear = drift.fluid, not drift.nonlinear
+        self.velocities, free = self._unknowns.velocities, self._unknowns.free
+        self._midpoint()[:] = self._unknowns.boundary_values
+        self._assemblers = {key: repeatable(drift.terms[key]) for key in (STRESS, *drift.nonlinear)}
+
+        parts, self._drift_values, self._load = [*saddle.entries], np.zeros(0), drift.load[free]
+        if drift.matrix is not None:
+            parts.append(saddle.velocity_entries(drift.matrix))
+            self._drift_values = drift.matrix.data[parts[-1].source]
+            self._load -= (drift.matrix @ self._unknowns.all_boundary_values)[free]
+        self.jacobian = self._linear_part = saddle.matrix(parts)
+        linear_size = sum(len(part.rows) for part in parts)
+        if not self.linear:
+            self._tangent = NonlinearTangent(system, drift)
+            parts.append(saddle.velocity_entries(self._tangent.pattern))
+            self._tangent_source, self.jacobian = parts[-1].source, saddle.matrix(parts)
+        self._values = np.empty(sum(len(part.rows) for part in parts))
+        self._linear_values, self._tangent_values = np.split(self._values, [linear_size])
+
+        self._mass = saddle.velocity_block(self.pair.mass.data)
+        self._rhs, self._work = self._mass.createVecs()
+        lifts = [self._unknowns.lift(mode) for mode in system.noise]
+        self._lifts = np.reshape(lifts, (len(lifts), self.velocities))
+        self._posed: tuple[float, bytes] | None = None
+
+    def _midpoint(self) -> np.ndarray:
+        """The values that this rank owns, to write to."""
+        return self._drift.midpoint.dat.data.reshape(-1)
+
+    def pose(self, tau: float, old: PETSc.Vec, dW: np.ndarray) -> None:
+        self.tau, self.rest_norm = tau, tau * self._drift.load_norm
+        # Without noise the matrix stays as it is, and PETSc keeps its factors.
+        if self._posed != (posed := (tau, dW.tobytes())):
+            self._posed = posed
+            self.pressure_scale = self._saddle.pressure_scale(tau * self.fluid.typical_viscosity)
+            entries = 2 * self.pair.mass.data - dW @ self._system.noise
+            parts = self._saddle.values(entries, self.pressure_scale), tau * self._drift_values
+            self._linear_part.setValuesCOO(np.concatenate(parts, out=self._linear_values))
+        self._mass.mult(old, self._rhs)
+        self.old_norm = math.sqrt(max(old.dot(self._rhs), 0))
+        momentum, constraint = np.split(self._rhs.array, [self.velocities])
+        momentum[:] = 2 * momentum + tau * self._load + dW @ self._lifts
+        constraint[:] = self.pressure_scale * self._unknowns.constraint
+
+    def _forces(self, key: str, x: PETSc.Vec) -> np.ndarray:
+        """One term's vector at x."""
+        m = self._midpoint()
+        m[self._unknowns.free] = x.array_r[: self.velocities]
+        forces = self._assemblers[key]()
+        if key == STRESS:
+            self._work_of_stress = float(m @ forces)
+        return forces[self._unknowns.free]
+
+    def residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        self._linear_part.mult(x, residual)
+        residual.axpy(-1, self._rhs)
+        for key in self._drift.nonlinear:
+            residual.array[: self.velocities] += self.tau * self._forces(key, x)
+
+    def dissipation(self, x: PETSc.Vec) -> float:
+        """Collective, for the x of the last residual."""
+        if STRESS not in self._drift.nonlinear:
+            self._forces(STRESS, x)
+        return self.pair.total(self._work_of_stress)
+
+    def linearise(self, kind: Tangent, floor: float) -> None:
+        """Make the Jacobian that of the x of the last residual."""
+        entries = self._tangent.entries(kind, floor)[self._tangent_source]
+        np.multiply(entries, self.tau, out=self._tangent_values)
+        self.jacobian.setValuesCOO(self._values)
+
+    def norm(self, x: PETSc.Vec) -> float:
+        """The L² norm of the velocity."""
+        self._mass.mult(x, self._work)
+        return math.sqrt(max(x.dot(self._work), 0))
+
+    def error_bound(self, residual: PETSc.Vec) -> float:
+        """A bound on the error of uⁿ⁺¹ in L² that owes nothing to the linear solver.
+
+        The stress is monotone and the noise skew, so the mass alone bounds the error by the
+        residual. A divergence that is left counts with the size of the domain.
+        """
+        pair, unknowns = self.pair, self._unknowns
+        momentum, constraint = np.split(residual.array_r, [self.velocities])
+        square = momentum @ (momentum / pair.mass_diagonal[unknowns.free])
+        divergence = constraint / self.pressure_scale * pair.volume ** (1 / pair.dimension)
+        square += divergence @ (divergence / pair.pressure_diagonal[unknowns.unpinned])
+        return math.sqrt(pair.total(float(square)) / pair.velocity.least_mass)

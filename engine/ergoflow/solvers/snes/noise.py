@@ -1,0 +1,43 @@
+"""The recurrence of solvers/series.py for one lane, on a group of ranks."""
+
+import numpy as np
+
+from ergoflow.solvers.projection import Projection
+from ergoflow.solvers.saddle import Saddle
+from ergoflow.solvers.system import System
+
+
+class MumpsRecurrence:
+    def __init__(self, system: System, saddle: Saddle, projection: Projection) -> None:
+        self._system, self._saddle, self._projection = system, saddle, projection
+        self._noise = saddle.velocity_block(system.pair.mass.data)
+        self._x, self._load = self._noise.createVecs()
+
+    def row_sums(self, dW: np.ndarray) -> np.ndarray:
+        pair, free = self._system.pair, self._system.unknowns.free
+        sums = [pair.scalar_matrix(np.abs(lane @ self._system.noise)).sum(axis=1) for lane in dW.T]
+        rows = (np.repeat(lane, pair.dimension) / pair.mass_diagonal for lane in sums)
+        return np.array([pair.largest(lane[free]) for lane in rows])
+
+    def sum(
+        self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray, terms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pair, unknowns = self._system.pair, self._system.unknowns
+        entries, n = dW[:, 0] @ self._system.noise, unknowns.velocities
+        self._saddle.refill(self._noise, entries)
+        lift = unknowns.lift(entries)
+        previous, phi = np.zeros((2, unknowns.size))
+        phi[:n] = velocity[unknowns.free, 0]
+        total, sizes = coefficients[0, 0] * phi, [np.abs(phi[:n]).max(initial=0)]
+        for k in range(1, terms[0]):
+            self._x.array[:] = phi
+            self._noise.mult(self._x, self._load)
+            if k % 2:  # the boundary values belong to φ₀, φ₂, …, and the others have none
+                self._load.array[:n] += lift
+            rate = self._projection.solve(self._load.array_r)
+            previous, phi = phi, min(k, 2) * rate + previous
+            total += coefficients[k, 0] * phi
+            sizes.append(np.abs(phi[:n]).max(initial=0))
+        growth = pair.largest(np.array(sizes)) / (pair.largest(np.array(sizes[:2])) or 1)
+        multiplier = self._projection.pressure_scale * unknowns.pressure(total)
+        return unknowns.velocity(total)[:, None], multiplier[:, None], np.array([growth])

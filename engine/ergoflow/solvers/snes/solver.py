@@ -1,0 +1,107 @@
+"""A quick attempt at each step, and a careful one if that fails."""
+
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ergoflow.errors import InputError
+from ergoflow.sampling.stepper import Outcome
+from ergoflow.solvers.saddle import Saddle
+from ergoflow.solvers.snes.equations import StepEquations
+from ergoflow.solvers.snes.newton import Newton
+from ergoflow.solvers.solver import Midpoint
+from ergoflow.solvers.system import Drift, System
+
+# PETSc reads these, but our own test of convergence takes their place.
+OVERRULED = r"snes_(rtol|atol|stol|divergence_tolerance|convergence_test|force_iteration)"
+OF_ITERATIVE_SOLVERS = r"ksp_(rtol|atol|divtol|max_it)"
+
+
+class SnesSolver:
+    """The `MidpointSolver` of solvers/solver.py, with one lane."""
+
+    def __init__(
+        self,
+        system: System,
+        drift: Drift,
+        saddle: Saddle,
+        tolerance: float,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._system, self._tolerance, self._mumps = system, tolerance, saddle.mumps_options()
+        self._equations = StepEquations(system, drift, saddle)
+        self._x, self._old = self._equations.jacobian.createVecs()
+        options = {name.lstrip("-"): value for name, value in options.items()}
+        try:
+            self._quick = Newton(self._equations, tolerance, False, self._mumps, options)
+            self.warnings = self._try_out(options) if options else []
+        except PETSc.Error as error:
+            cause = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}] ")
+            refusal = f"PETSc refuses these options: {cause}"
+            raise InputError(system.flow.source, "solver.petsc", refusal) from None
+
+    def _try_out(self, options: Mapping[str, Any]) -> list[str]:
+        """Solve a step before the run relies on the options, and say which have no effect."""
+        self._old.set(1.0)
+        self._equations.pose(1e-3, self._old, np.zeros(len(self._system.noise)))
+        with np.errstate(all="ignore"):
+            self._quick.solve(self._x)
+        causes = {}
+        for name in options:
+            if name not in self._quick.options._used_options:
+                causes[name] = "PETSc did not use it; check the spelling"
+            elif re.fullmatch(OVERRULED, name):
+                causes[name] = "solver.tolerance alone decides when a step is solved"
+            elif re.fullmatch(OF_ITERATIVE_SOLVERS, name) and "ksp_type" not in options:
+                causes[name] = "the linear solver is direct"
+        return [f"solver.petsc.{name} has no effect: {cause}" for name, cause in causes.items()]
+
+    @cached_property
+    def _careful(self) -> Newton:
+        """Without the user's options, so that a retry does not fail for the same reason."""
+        robust = {"mat_mumps_icntl_8": 8, "mat_mumps_icntl_14": 400, "mat_mumps_cntl_1": 0.1}
+        return Newton(self._equations, self._tolerance, True, self._mumps | robust, {})
+
+    def _load(self, vector: PETSc.Vec, velocity: np.ndarray) -> None:
+        unknowns = self._system.unknowns
+        vector.array[: unknowns.velocities] = velocity[unknowns.free, 0]
+        vector.array[unknowns.velocities :] = 0
+
+    def lanes(self, samples: int) -> int:
+        return 1
+
+    def forget(self) -> None:
+        """One set of factors serves every step size."""
+
+    def solve(
+        self, tau: float, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+    ) -> Midpoint:
+        unknowns, equations = self._system.unknowns, self._equations
+        outcome, iterations, factorisations = Outcome.FAILED, 0, 0
+        self._load(self._old, old)
+        equations.pose(tau, self._old, dW[:, 0])
+        for success in (Outcome.SOLVED, Outcome.RETRIED) if live[0] else ():
+            newton = self._quick if success == Outcome.SOLVED else self._careful
+            self._load(self._x, guess)
+            with np.errstate(all="ignore"):
+                converged = newton.solve(self._x)
+            iterations += newton.iterations
+            factorisations += newton.factorisations * (dW.any() or not equations.linear)
+            if converged:
+                outcome = success
+                break
+        if outcome == Outcome.FAILED:
+            self._load(self._x, old)
+        dissipation = 0.0 if outcome == Outcome.FAILED else equations.dissipation(self._x)
+        return Midpoint(
+            velocity=unknowns.velocity(self._x.array_r)[:, None],
+            multiplier=unknowns.pressure(self._x.array_r)[:, None] * equations.pressure_scale,
+            dissipation=np.array([dissipation]),
+            outcome=np.array([outcome]),
+            iterations=np.array([iterations]),
+            factorisations=np.array([factorisations]),
+        )

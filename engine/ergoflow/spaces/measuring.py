@@ -1,0 +1,76 @@
+"""Measurements of a field, as products with matrices that are built once."""
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from ergoflow.mesh.simplicial import locate
+from ergoflow.spaces.nodal_space import NodalSpace
+
+
+class Quadrature:
+    """The `Quadrature` of sampling/stepper.py."""
+
+    def __init__(self, space: NodalSpace, degree: int) -> None:
+        cells, self._space = space.triangulation, space
+        self._barycentric, weights = cells.rule(degree)
+        self._maps: dict[int | None, sparse.csr_array] = {}
+        self.points = (self._barycentric @ cells.corners).reshape(-1, cells.dimension)
+        self._weights = sparse.csr_array(np.outer(cells.volumes, weights).reshape(1, -1))
+
+    def at_points(self, velocity: np.ndarray, axis: int | None = None) -> np.ndarray:
+        if axis not in self._maps:
+            self._maps[axis] = self._space.evaluation(self._barycentric, axis)
+        return self._space.apply(self._maps[axis], velocity)
+
+    def strain(self, velocity: np.ndarray) -> np.ndarray:
+        axes = range(self._space.components)
+        gradient = np.array([self.at_points(velocity, axis) for axis in axes]).swapaxes(1, 2)
+        return (gradient + gradient.swapaxes(0, 1)) / 2
+
+    def integrate(self, values: np.ndarray) -> np.ndarray:
+        # Sparse, since BLAS could round a lane differently according to its position.
+        return (self._weights @ values)[0]
+
+
+class Measures:
+    """The `Space` of sampling/stepper.py."""
+
+    def __init__(self, velocity: NodalSpace, pressure: NodalSpace, comm: MPI.Comm) -> None:
+        self.velocity, self.pressure, self._comm = velocity, pressure, comm
+        self._mass, self._pressure_mass = velocity.local_mass(), pressure.local_mass()
+        weights = self._pressure_mass.sum(axis=0)[None]
+        self._pressure_mean = sparse.csr_array(weights / self.total(weights.sum(axis=1)))
+        self._rules: dict[int, Quadrature] = {}
+        self._evaluations: dict[bytes, sparse.csr_array] = {}
+
+    def total(self, part: np.ndarray) -> np.ndarray:
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, part)
+        return part
+
+    def mass(self, velocity: np.ndarray) -> np.ndarray:
+        return self.velocity.apply(self._mass, velocity).reshape(velocity.shape)
+
+    def pressure_mass(self, pressure: np.ndarray) -> np.ndarray:
+        return self._pressure_mass @ pressure
+
+    def mean_free(self, pressure: np.ndarray) -> np.ndarray:
+        return pressure - self.total(self._pressure_mean @ pressure)
+
+    def evaluation(self, points: np.ndarray) -> sparse.csr_array:
+        """Exactly one rank evaluates each point, be it on a vertex, an edge or the wall."""
+        if (key := points.tobytes()) not in self._evaluations:
+            cells, barycentric = locate(self.velocity.triangulation.corners, points)
+            depths = np.array(self._comm.allgather(barycentric.min(axis=1)))
+            evaluation = sparse.lil_array((len(points), len(self.velocity.nodes)))
+            for k in np.flatnonzero(depths.argmax(axis=0) == self._comm.rank):
+                values, _ = self.velocity.tabulate(barycentric[k : k + 1])
+                evaluation[k, self.velocity.cell_nodes[cells[k]]] = values[0]
+            self._evaluations[key] = evaluation.tocsr()
+        return self._evaluations[key]
+
+    def quadrature(self, degree: int) -> Quadrature:
+        if degree not in self._rules:
+            self._rules[degree] = Quadrature(self.velocity, degree)
+        return self._rules[degree]

@@ -1,0 +1,93 @@
+"""Both solvers and both schemes against the model's own form."""
+
+import numpy as np
+import pytest
+
+from support import SHEAR, SWIRL, cases, command, load, solve, write_job
+
+PLANE = {"boundary__top": ["4*x*(1 - x)", "0"], "mesh__cells": [3, 3]}
+SPACE = {
+    "mesh__cells": [2, 2, 2],
+    "flow__initial": [*SWIRL, "x*y"],
+    "flow__force": ["10*y", "z", "0"],
+    "flow__noise": [["sin(pi*y)", "sin(pi*z)", "sin(pi*x)"], ["y", "0", "1"]],
+    "boundary__top": ["16*x*(1 - x)*z*(1 - z)", "0", "0"],
+    "observe__probes": [],
+}
+DISCRETISATIONS = {
+    "taylor-hood": PLANE,
+    "mini": PLANE | {"mesh__element": "mini"},
+    "scott-vogelius": PLANE | {"mesh__element": "scott-vogelius"},
+    "taylor-hood-3d": SPACE,
+    "mini-3d": SPACE | {"mesh__element": "mini"},
+    "scott-vogelius-3d": SPACE | {"mesh__element": "scott-vogelius", "mesh__cells": [1, 1, 1]},
+}
+STEPS = 3
+SHORT = {
+    "time__end": STEPS / 64,
+    "time__burn_in": 0,
+    "ensemble__samples": 1,
+    "ensemble__wiener_increments": "dW.npy",
+    "observe__snapshots": [0],
+    "solver__tolerance": 1e-10,
+}
+
+
+def increments(scheme, modes=2):
+    dW = np.random.default_rng(3).normal(0, 0.15, (STEPS, *[2] * (scheme == "split"), modes))
+    np.save("dW.npy", dW.reshape(1, -1, modes))
+    return dW
+
+
+def judge(job):
+    from plain import Plain
+
+    return Plain(job, job.settings.cases[0])
+
+
+def assert_both_follow_the_form(scheme, modes=2, **changes):
+    dW, changes = increments(scheme, modes), SHORT | changes | {"time__scheme": scheme}
+    plain = judge(load(**changes))
+    for stepper in ("snes", "batched"):
+        case = solve(**changes, solver__stepper=stepper)
+        assert case["@retried_steps"] == 0
+        plain.assert_follows(case, dW, 1e-8)
+        whole = dW.sum(axis=1) if scheme == "split" else dW
+        np.testing.assert_allclose(case["paths/wiener_increment"][0], whole)
+
+
+@pytest.mark.parametrize("name", DISCRETISATIONS)
+def test_the_solvers_follow_the_form(name):
+    for scheme in ("crank-nicolson", "split"):
+        assert_both_follow_the_form(scheme, **DISCRETISATIONS[name])
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+@pytest.mark.parametrize(("p", "modes"), [(2, 1), (2, 2), (1.7, 1)])
+def test_the_shortcuts_follow_the_form(scheme, p, modes):
+    noise = [[f"8*({component})" for component in SWIRL], SHEAR][:modes]
+    assert_both_follow_the_form(scheme, modes, **PLANE, fluid__p=p, flow__noise=noise)
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+def test_a_group_follows_the_form(scheme):
+    dW = increments(scheme)
+    job = write_job(**SHORT | PLANE, time__scheme=scheme, fluid__p=[1.5, 2, 3])
+    command("run", job, "-n", 2, "--ranks-per-trajectory", 2)
+    for p, case in zip((1.5, 2, 3), cases("job.h5").values(), strict=True):
+        judge(load(job, fluid__p=p)).assert_follows(case, dW, 1e-8)
+
+
+@pytest.mark.parametrize(("p", "kappa"), [(1.3, 0), (2, 0.1), (3.5, 0.1)])
+def test_all_that_follows_from_the_viscosity(p, kappa):
+    from ergoflow.model.fluid import Fluid
+    from ergoflow.model.power_law import power_law
+    from ergoflow.model.translation import evaluate
+
+    fluid, square = Fluid(power_law, (p, kappa, 0.7)), np.logspace(-8, 8, 17)
+    expected = (p - 2) / 2 * square / (kappa + square)
+    np.testing.assert_allclose(evaluate(fluid.slope, square), expected, rtol=1e-13)
+    assert (fluid.linear, fluid.thinning, fluid.picard_contracts) == (p == 2, p < 2, p <= 3)
+    A = np.array([[1, 2], [2, -1]])[..., None] * np.sqrt(square / 10)
+    dissipation = 0.7 * (kappa + square) ** ((p - 2) / 2) * square
+    np.testing.assert_allclose((fluid.natural(A) ** 2).sum(axis=(0, 1)), dissipation, rtol=1e-13)
