@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fields import divergence, squared_norm
-from support import SHEAR, SWIRL, assert_same, load, solve
+from support import SHEAR, SWIRL, assert_same, cases, load, solve
 
 UNFORCED = {"flow__force": None, "boundary__top": None, "solver__tolerance": 1e-11}
 SPACE = {
@@ -32,10 +32,9 @@ def assert_energy_identity(case):
 
 @pytest.mark.parametrize("name", DISCRETISATIONS)
 def test_noise_does_no_work(name, stepper):
-    results = solve(
-        **UNFORCED, **DISCRETISATIONS[name], ensemble__samples=2, solver__stepper=stepper
-    )
-    assert_energy_identity(results)
+    changes = UNFORCED | DISCRETISATIONS[name] | {"solver__stepper": stepper}
+    for scheme in ("crank-nicolson", "split"):
+        assert_energy_identity(solve(**changes, ensemble__samples=2, time__scheme=scheme))
 
 
 @pytest.mark.parametrize("kappa", [0, 0.1])
@@ -51,6 +50,14 @@ def test_the_energy_identity_from_thinning_to_thickening(kappa, stepper):
         solver__stepper=stepper,
     ).values():
         assert_energy_identity(case)
+
+
+def assert_solved_in_the_lanes(case, iterations):
+    """SNES takes over from a lane that fails, so agreement alone would not show that C works."""
+    steps = case["paths/dissipation"].size
+    assert case["@retried_steps"] == 0
+    assert steps <= case["@iterations"] <= iterations * steps
+    assert case["@factorisations"] <= iterations / 2 * steps
 
 
 @pytest.mark.parametrize("kappa", [0, 0.1])
@@ -70,6 +77,19 @@ def test_the_steppers_agree(kappa, noise):
             solver__tolerance=1e-11,
         )
     assert_same("snes.h5", "batched.h5", tolerance=1e-7)
+    for case in cases("batched.h5").values():
+        assert_solved_in_the_lanes(case, iterations=30 if case["@p"] in (1.1, 6) else 14)
+
+
+@pytest.mark.parametrize("name", DISCRETISATIONS)
+def test_the_steppers_agree_in_every_lane(name):
+    changes = DISCRETISATIONS[name] | {"time__end": 2**-5, "time__burn_in": 0}
+    changes |= {"flow__force": None, "boundary__top": None, "ensemble__samples": 32}
+    solve(output="snes.h5", **changes)
+    case = solve(output="batched.h5", **changes, solver__stepper="batched")
+    assert len(np.unique(case["paths/kinetic_energy"][:, -1])) == 32
+    assert_same("snes.h5", "batched.h5", tolerance=1e-7)
+    assert_solved_in_the_lanes(case, iterations=12)
 
 
 def test_an_unforced_flow_comes_to_rest(stepper):

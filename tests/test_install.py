@@ -37,10 +37,14 @@ def test_a_wheel_is_enough_to_run_and_report(tmp_path):
     assert "install Firedrake" in installed(*bare, *run, status=1)
     # Without what with-env sets, and with no compiled kernel to fall back on.
     unset = ["env", "-u", "OMPI_CC", "-u", "OMPI_CXX", "PATH=/usr/bin:/bin", "ERGOFLOW_CACHE=cold"]
-    assert "cannot compile" in installed(
-        *unset, "OMPI_CC=false", "site/bin/ergoflow", *run, status=1
-    )
-    installed(*unset, "site/bin/ergoflow", *run)
+    Path("broken").write_text("#!/bin/sh\necho the licence has expired >&2; exit 1\n")
+    Path("broken").chmod(0o755)
+    said = installed(*unset, f"OMPI_CC={tmp_path}/broken", "site/bin/ergoflow", *run, status=1)
+    assert "cannot compile" in said
+    assert "the licence has expired" in said
+    # A venv has a prefix of its own, which holds no compiler.
+    shell(sys.executable, "-m", "venv", "--system-site-packages", "--without-pip", "venv")
+    installed(*unset, "venv/bin/python", "-m", "ergoflow", *run)
     installed(*bare, "report", "obstacle.h5")
     assert "enstrophy" in Path("report/index.html").read_text()
 

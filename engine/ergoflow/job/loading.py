@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ergoflow.job import mesh_checks
+from ergoflow.job.batched import check_batched
 from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
 from ergoflow.job.job import Job
 from ergoflow.job.reading import read_settings
@@ -20,6 +21,7 @@ def load(path: Path, overrides: Mapping[str, Any]) -> Job:
     job = Job(path, read_settings(path, overrides))
     for check in (_components, _sides, _size, _probes, _data, _increments, _integrands):
         check(job)
+    check_batched(job.flow(job.settings.cases[-1]), job.settings)
     job.warnings.extend(_warnings(job))
     return job
 
