@@ -9,7 +9,7 @@ for forced in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they would slow the 
 import numpy as np  # noqa: E402
 
 import reporting  # noqa: E402
-from ergoflow.job.loading import load  # noqa: E402
+from ergoflow.loading import load  # noqa: E402
 from step_cost import first_block  # noqa: E402
 
 
@@ -24,10 +24,9 @@ def best_time(action, repeats):
 
 def main():
     options = reporting.parse(reporting.parser(__doc__))
+    from ergoflow.fem.batched.tables import factor_flops
     from ergoflow.fem.scheme import open_scheme
     from mpi4py import MPI
-
-    from ergoflow.fem.batched.tables import factor_flops
 
     job = load(reporting.EXPERIMENTS[0], {"fluid.p": 3, "time.step": 2**-9})
     (case,) = job.settings.cases

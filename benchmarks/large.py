@@ -1,7 +1,7 @@
 """One sample of a cavity on a large mesh, on a group of two ranks. Its twin is solved too."""
 
 import reporting
-from ergoflow.job.loading import load
+from ergoflow.loading import load
 
 MESHES = {"exp2-cavity": [237, 237], "cavity-3d": [14, 13, 13]}
 

@@ -8,7 +8,7 @@ import sys
 import time
 
 import reporting
-from ergoflow.job.loading import load
+from ergoflow.loading import load
 from ergoflow.sampling.brownian import block_increments
 from step_cost import first_block
 

@@ -8,7 +8,7 @@ import statistics
 import time
 
 import reporting
-from ergoflow.job.loading import load
+from ergoflow.loading import load
 from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
 from step_cost import first_block

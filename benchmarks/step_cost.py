@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import numpy as np
 
 import reporting
-from ergoflow.job.loading import load
+from ergoflow.loading import load
 from ergoflow.sampling.block import Block, Flight
 from ergoflow.sampling.brownian import block_increments
 from ergoflow.sampling.coupling import Coupling

@@ -113,8 +113,11 @@ def assert_same(path, other, tolerance=None):
     ours, theirs = cases(path), cases(other)
     assert ours.keys() == theirs.keys()
     for case, arrays in ours.items():
-        assert arrays.keys() == theirs[case].keys()
+        unshared = arrays.keys() ^ theirs[case].keys()
+        assert not [name for name in unshared if "@" not in name]  # format 1 has fewer attributes
         for name, value in arrays.items():
+            if name in unshared:
+                continue
             summed, expected = name.startswith(("moments", "fields")), theirs[case][name]
             if name.endswith(("skewness", "kurtosis")) or "@" in name[1:]:
                 continue

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ergoflow.errors import RunError
 from ergoflow.job.job import Job
-from ergoflow.job.loading import load
+from ergoflow.loading import load
 from ergoflow.parallel.options import Ending, Options
 from ergoflow.requirements import STACK, check_versions
 from ergoflow.sampling.block import Shard

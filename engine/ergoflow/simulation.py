@@ -11,10 +11,11 @@ from mpi4py import MPI
 
 from ergoflow import __version__
 from ergoflow.errors import InputError
+from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
 from ergoflow.job.mesh_checks import too_coarse
-from ergoflow.job.schema import Case, Settings
+from ergoflow.job.schema import Settings
 from ergoflow.model.fluid import Fluid, Law
 from ergoflow.model.power_law import power_law
 from ergoflow.sampling.stepper import Stepper

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ergoflow.analysis.estimates import Estimate
-from ergoflow.job.schema import Case
+from ergoflow.job.case import Case
 from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.store.layout import lay_out

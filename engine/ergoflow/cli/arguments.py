@@ -57,8 +57,8 @@ def duration(option: str, text: str) -> float:
 
 
 def load_job(path: Path, overrides: list[str] | None) -> "Job":
-    from ergoflow.job.loading import load
     from ergoflow.job.reading import parse_override
+    from ergoflow.loading import load
 
     return load(path, dict(map(parse_override, overrides or [])))
 

@@ -82,8 +82,10 @@ class Formula:
             raise ValueError(f"a formula of {len(text):,} characters is over {MAX_LENGTH:,}")
         shown = text if len(text) <= 60 else text[:57] + "..."
         parser = _Parser(variables)
+        # A fine name for a parameter, but a keyword to Python's parser.
+        spelt = re.sub(r"\blambda\b", "λ", text) if "lambda" in variables else text
         try:
-            tree = parser.convert(_syntax_tree(text), 0)
+            tree = parser.convert(_syntax_tree(spelt), 0)
         except ValueError as error:
             raise ValueError(f"in {shown!r}: {error}") from None
         return cls(tree, text, frozenset(parser.used))
@@ -92,6 +94,18 @@ class Formula:
         """The result may be a scalar, and need not be finite."""
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
+
+    def bound(self, numbers: Mapping[str, float]) -> "Formula":
+        """The formula with numbers in place of some of its variables."""
+
+        def put(tree: Tree) -> Tree:
+            if isinstance(tree, tuple):
+                return (tree[0], *map(put, tree[1:]))
+            return numbers.get(tree, tree) if isinstance(tree, str) else tree
+
+        if self.variables.isdisjoint(numbers):
+            return self
+        return Formula(put(self.tree), self.text, self.variables.difference(numbers))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Values at points whose last axis holds the coordinates."""
@@ -156,7 +170,7 @@ class _Parser:
                     raise ValueError("a number is too large")
                 return float(value)
             case ast.Name(id=name):
-                return self._name(name)
+                return self._name("lambda" if name == "λ" else name)
             case ast.UnaryOp(op=ast.UAdd()):
                 return self.convert(node.operand, depth + 1)
             case ast.UnaryOp(op=ast.USub()):

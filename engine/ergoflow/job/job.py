@@ -6,21 +6,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, interpolate_boundary
-from ergoflow.job.flow import Flow
-from ergoflow.job.schema import Case, Settings
+from ergoflow.job.case import Case
+from ergoflow.job.flow import Field, Flow
+from ergoflow.job.increments import Increments
+from ergoflow.job.schema import Settings
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh
+from ergoflow.mesh.simplicial import MAX_CELLS, Mesh
 from ergoflow.mesh.soundness import MeshError
+
+
+def _bound(field: Field, case: Case) -> Field:
+    return [component.bound(case.values) for component in field]
 
 
 @dataclass(eq=False)
@@ -30,15 +35,28 @@ class Job:
     path: Path
     settings: Settings
     warnings: list[str] = field(default_factory=list)
+    earlier_digest: str = ""  # of the run that a later leg goes on from
 
     def __post_init__(self) -> None:
         self.folder = self.path.absolute().parent
+        self._grids: dict[int, Grid] = {}
+        self._flows: dict[tuple[float, ...], Flow] = {}
 
     def error(self, key: str, cause: str) -> InputError:
         return InputError(self.path, key, cause)
 
     def named_file(self, name: str) -> Path:
         return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
+
+    @cached_property
+    def mesh_file(self) -> bytes:
+        """It is read once, so that saving it again cannot change a run."""
+        name = self.settings.mesh.file
+        try:
+            return b"" if name is None else self.named_file(name).read_bytes()
+        except OSError as error:
+            cause = f"cannot read {error.filename}: {error.strerror}"
+            raise self.error("mesh.file", cause) from None
 
     @cached_property
     def domain(self) -> Mesh:
@@ -48,10 +66,7 @@ class Job:
             assert table.cells and table.size
             return box_mesh(table.cells, table.size)
         try:
-            return read_gmsh(self.named_file(table.file).read_bytes())
-        except OSError as error:
-            cause = f"cannot read {self.named_file(table.file)}: {error.strerror}"
-            raise self.error("mesh.file", cause) from None
+            return read_gmsh(self.mesh_file)
         except MeshError as error:
             raise self.error("mesh.file", f"{table.file}: {error}") from None
 
@@ -67,41 +82,71 @@ class Job:
         except ValueError as error:
             raise self.error("mesh.degree", str(error)) from None
 
-    @cached_property
-    def grid(self) -> Grid:
-        try:
-            return Grid.on(self.domain, self.element, self.settings.boundary)
-        except MeshError as error:
-            raise self.error("mesh", str(error)) from None
+    def grid(self, refinements: int) -> Grid:
+        if refinements not in self._grids:
+            key, domain = "mesh.refinements" if refinements else "mesh", self.domain
+            if (cells := len(domain.cells) << self.dimension * refinements) > MAX_CELLS:
+                cause = f"{refinements} would make {cells:,} cells; the limit is {MAX_CELLS:,}"
+                raise self.error(key, cause)
+            if (table := self.settings.mesh).cells and table.size:
+                domain = box_mesh([n << refinements for n in table.cells], table.size)
+            else:
+                for _ in range(refinements):
+                    domain = domain.refined()
+            try:
+                self._grids[refinements] = Grid.on(domain, self.element, self.settings.boundary)
+            except MeshError as error:
+                raise self.error(key, str(error)) from None
+        return self._grids[refinements]
 
     @property
+    def grids(self) -> dict[int, Grid]:
+        return {r: self.grid(r) for r in self.settings.mesh.refinements}
+
+    def sides(self, case: Case) -> dict[str, Field]:
+        """The boundary data, with the case's parameters."""
+        return {side: _bound(field, case) for side, field in self.settings.boundary.items()}
+
+    def flow(self, case: Case) -> Flow:
+        key = case.refinements, *(case.values[name] for name in self._flow_parameters)
+        if key not in self._flows:
+            grid, table = self.grid(case.refinements), self.settings.flow
+            self._flows[key] = Flow(
+                source=self.path,
+                grid=grid,
+                initial=_bound(table.initial_field, case),
+                force=_bound(table.force, case),
+                noise=[_bound(mode, case) for mode in table.noise],
+                boundary=interpolate_boundary(grid.mesh, grid.velocity_nodes, self.sides(case)),
+                quadrature_degree=self.quadrature_degree,
+            )
+        return self._flows[key]
+
+    @cached_property
+    def _flow_parameters(self) -> list[str]:
+        used = {name for _, field in self.settings.fields for f in field for name in f.variables}
+        return [name for name in self.settings.parameters if name in used]
+
+    # Of the first case.
+    @property
     def mesh(self) -> Mesh:
-        return self.grid.mesh
+        return self._flow.grid.mesh
 
     @property
     def velocity_nodes(self) -> Nodes:
-        return self.grid.velocity_nodes
+        return self._flow.grid.velocity_nodes
 
     @property
     def pressure_nodes(self) -> Nodes:
-        return self.grid.pressure_nodes
-
-    @cached_property
-    def boundary(self) -> BoundaryData:
-        return interpolate_boundary(self.mesh, self.velocity_nodes, self.settings.boundary)
-
-    @cached_property
-    def _flow(self) -> Flow:
-        table = self.settings.flow
-        fields = table.initial, table.force, table.noise
-        return Flow(self.path, self.grid, *fields, self.boundary, self.quadrature_degree)
-
-    def flow(self, case: Case) -> Flow:
-        return self._flow
+        return self._flow.grid.pressure_nodes
 
     @property
-    def velocity_unknowns(self) -> int:
-        return self._flow.velocity_unknowns
+    def boundary(self) -> BoundaryData:
+        return self._flow.boundary
+
+    @property
+    def _flow(self) -> Flow:
+        return self.flow(self.settings.cases[0])
 
     @property
     def unknowns(self) -> int:
@@ -109,7 +154,15 @@ class Job:
 
     @property
     def quadrature_degree(self) -> int:
-        return self.settings.solver.quadrature_degree or 2 * self.velocity_nodes.degree
+        degree = self.element.velocity.multi_index(self.dimension).sum(axis=1).max()
+        return self.settings.solver.quadrature_degree or 2 * int(degree)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The job's own file, and those that it names."""
+        settings, earlier = self.settings, self.settings.flow.earlier
+        named = settings.mesh.file, settings.ensemble.wiener_increments, earlier and earlier.results
+        return [self.folder / self.path.name, *(self.named_file(name) for name in named if name)]
 
     @cached_property
     def resolved(self) -> Settings:
@@ -120,33 +173,36 @@ class Job:
         )
         return self.settings.model_copy(update={"mesh": mesh, "solver": solver})
 
-    def wiener_increments(self) -> np.ndarray | None:
-        """The user's own ΔW, [sample, step, mode], mapped from the disk."""
-        name = self.settings.ensemble.wiener_increments
-        if name is None:
-            return None
-        try:
-            increments = np.lib.format.open_memmap(self.named_file(name), mode="r")
-        except OSError as error:
-            cause = f"cannot read {self.named_file(name)}: {error.strerror}"
-            raise self.error("ensemble.wiener_increments", cause) from None
-        except (ValueError, EOFError):
-            cause = f"{name} is not a whole .npy file of numbers; write it with numpy.save"
-            raise self.error("ensemble.wiener_increments", cause) from None
-        return increments[..., None] if increments.ndim == 2 else increments
+    @property
+    def anchored(self) -> Settings:
+        """The resolved settings with absolute paths, for a copy of the job in another folder."""
+        settings, paths = self.resolved, dict[str, object]()
+        if name := settings.mesh.file:
+            paths["mesh.file"] = str(self.named_file(name))
+        if name := settings.ensemble.wiener_increments:
+            paths["ensemble.wiener_increments"] = str(self.named_file(name))
+        if earlier := settings.flow.earlier:
+            paths["flow.initial"] = {"results": str(self.named_file(earlier.results))}
+        return settings.with_values(paths)
 
     @cached_property
+    def increments(self) -> Increments | None:
+        name = self.settings.ensemble.wiener_increments
+        return None if name is None else Increments(self.path, self.named_file(name))
+
+    @cached_property
+    def mesh_digest(self) -> str:
+        digest = hashlib.sha256()
+        for array in self.domain.contents(self.settings.boundary):
+            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        return digest.hexdigest()
+
+    @property
     def file_digests(self) -> Mapping[str, str]:
         """SHA-256 of what the named files hold, whatever their names and encodings."""
-        contents: dict[str, list[Any]] = {}
-        if self.settings.mesh.file is not None:
-            contents["mesh.file"] = self.domain.contents(self.settings.boundary)
-        if (increments := self.wiener_increments()) is not None:
-            contents["ensemble.wiener_increments"] = list(increments)
-        digests = {}
-        for key, arrays in contents.items():
-            digest = hashlib.sha256()
-            for array in arrays:
-                digest.update(np.ascontiguousarray(array, dtype="<f8").data)
-            digests[key] = digest.hexdigest()
-        return digests
+        digests = {
+            "mesh.file": self.settings.mesh.file and self.mesh_digest,
+            "ensemble.wiener_increments": self.increments and self.increments.digest,
+            "flow.initial.results": self.earlier_digest,
+        }
+        return {key: digest for key, digest in digests.items() if digest}

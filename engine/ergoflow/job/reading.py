@@ -1,11 +1,13 @@
 """From a job file's bytes, as users save and type them, to its settings."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
@@ -27,6 +29,7 @@ HABITS = [
     (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
     (r"=[^\"']*([*/^]|[a-df-zA-DF-Z])", 'put formulas and names in quotes, as in "2**-8"'),
 ]
+TAGS = ("<field>", "<leg>")  # the two forms of flow.initial, which are no part of its key
 EXPECTED = {
     "list_type": "a list in [ ]",
     "model_type": "a table",
@@ -51,8 +54,24 @@ def read_settings(path: Path, overrides: Mapping[str, Any]) -> Settings:
 
 
 def parse_settings(text: str, source: Path, overrides: Mapping[str, Any] | None = None) -> Settings:
-    tables = _parse_toml(text, source)
-    for key, value in (overrides or {}).items():
+    return settings_from(_parse_toml(text, source), source, overrides or {})
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that TOML has."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def settings_from(given: Mapping[str, Any], source: Path, overrides: Mapping[str, Any]) -> Settings:
+    """From a job's tables. `source` is only for messages."""
+    tables = _plain(given)
+    for key, value in _plain(overrides).items():
         *parents, last = key.split(".")
         table = tables
         for parent in parents:
@@ -61,7 +80,7 @@ def parse_settings(text: str, source: Path, overrides: Mapping[str, Any] | None 
                 raise InputError(source, key, f"{parent} is not a table")
         table[last] = value
     try:
-        return Settings.model_validate(tables)
+        return Settings.from_tables(tables)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and the spelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
@@ -125,7 +144,7 @@ def _tables() -> dict[str, type[Table]]:
 
 def _explain(fault: ErrorDetails) -> tuple[str, str]:
     """The key and the cause of one of pydantic's findings."""
-    names = [part for part in fault["loc"] if isinstance(part, str)]
+    names = [part for part in fault["loc"] if isinstance(part, str) and part not in TAGS]
     key = ".".join(names)
     error = fault.get("ctx", {}).get("error")
     if isinstance(error, InputError):

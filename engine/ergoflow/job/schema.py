@@ -1,17 +1,30 @@
 """The tables and keys of a job file, with the rules that need no mesh."""
 
 import itertools
+import keyword
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
+from itertools import cycle
 from typing import Annotated, Any, Literal, Self
 
 import tomli_w
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    field_validator,
+    model_validator,
+)
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.values import Component, Integrand, Number, OneOrMore, Whole
+from ergoflow.job.case import FLUID, MAX_CASES, Case, sweep
+from ergoflow.job.formula import COORDINATES, DERIVATIVES, FUNCTIONS, VELOCITIES, Formula
+from ergoflow.job.values import Coefficient, Component, Integrand, Number, OneOrMore, Whole
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.simplicial import MAX_CELLS
 
@@ -24,8 +37,21 @@ RESERVED_NAMES = frozenset(
     | {"mean", "variance", "skewness", "excess_kurtosis", "min", "max", "bin", "edge"}
     | {"velocity_node", "pressure_node"}
 )
+# A parameter's name is a variable of formulas, an attribute of cases and a column of tables.
+VARIABLES = frozenset(
+    {*COORDINATES, *VELOCITIES, *DERIVATIVES, *FUNCTIONS, *keyword.kwlist}
+    | {"pi", "t", "pressure", "shear"}
+) - {"lambda"}
+ATTRIBUTES = frozenset(
+    {*FLUID, "refinements", "mesh", "step", "first_step", "burn_in_step", "samples", "failed"}
+    | {"twin_failed", "retried_steps", "iterations", "factorisations", "case", "quantity", "mean"}
+    | {"standard_error", "limit", "sampling_error", "step_error", "mesh_error", "bound"}
+    | {"remark", "change", "deterministic", "order", "estimate", "verdict", "wanted", "lost"}
+    | {"saving", "every", "coordinates", "CLASS", "NAME"}
+)
 
 Positive = Annotated[Number, Field(gt=0)]
+Swept = Field(min_length=1, max_length=MAX_CASES)
 Lowered = BeforeValidator(lambda name: re.sub("[_ –]", "-", str(name).strip().lower()))
 
 
@@ -36,6 +62,11 @@ def _listed(hint: str) -> BeforeValidator:
         return value
 
     return BeforeValidator(check)
+
+
+def _check_name(key: str, name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
+        raise InputError(key, "a name is a letter, then up to 63 letters, digits or underscores")
 
 
 class Table(BaseModel):
@@ -49,6 +80,7 @@ class MeshTable(Table):
     file: str | None = None
     element: Annotated[str, Lowered] = "taylor-hood"
     degree: Annotated[Whole, Field(ge=1, le=8)] | None = None
+    refinements: Annotated[list[Annotated[Whole, Field(ge=0, le=20)]], OneOrMore, Swept] = [0]
 
     @model_validator(mode="after")
     def _one_domain(self) -> Self:
@@ -74,22 +106,37 @@ class MeshTable(Table):
 
 
 class FluidTable(Table):
-    p: Annotated[list[Number], OneOrMore, Field(min_length=1, max_length=100)]
-    kappa: Annotated[Number, Field(ge=0)] = 0.1
-    viscosity: Positive = 1.0
+    p: Annotated[list[Coefficient], OneOrMore, Swept]
+    kappa: Annotated[list[Coefficient], OneOrMore, Swept] = [0.1]
+    viscosity: Annotated[list[Coefficient], OneOrMore, Swept] = [1.0]
 
     @model_validator(mode="after")
-    def _exponents(self) -> Self:
-        if min(self.p) <= 1:
-            hint = "; is a comma in the list a decimal comma?" if 1 in self.p[:-1] else ""
-            raise InputError("p", f"{min(self.p):g} is not greater than 1{hint}")
-        if len(set(self.p)) < len(self.p):
-            raise InputError("p", "a value is listed twice")
-        return self.model_copy(update={"p": sorted(self.p)})
+    def _decimal_comma(self) -> Self:
+        hint = "is a comma in the list a decimal comma?"
+        if 1 in self.p[:-1]:
+            raise InputError("p", f"1 is not greater than 1; {hint}")
+        return self
+
+
+class EarlierLeg(Table):
+    """A run from whose end each sample goes on."""
+
+    results: str
+    time: Positive | None = None  # at which it ended; loading fills it in
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys(cls, table: dict[str, Any]) -> dict[str, Any]:
+        if not table.keys() <= cls.model_fields.keys():
+            raise ValueError('expected a list of formulas, or {results = "first-leg.h5"}')
+        return table
 
 
 class FlowTable(Table):
-    initial: list[Component] = []
+    initial: Annotated[
+        Annotated[list[Component], Tag("<field>")] | Annotated[EarlierLeg, Tag("<leg>")],
+        Discriminator(lambda value: "<leg>" if isinstance(value, dict | EarlierLeg) else "<field>"),
+    ] = []
     force: list[Component] = []
     noise: Annotated[
         list[list[Component]],
@@ -97,12 +144,25 @@ class FlowTable(Table):
         Field(max_length=10_000),
     ] = []
 
+    @property
+    def earlier(self) -> EarlierLeg | None:
+        return self.initial if isinstance(self.initial, EarlierLeg) else None
+
+    @property
+    def initial_field(self) -> list[Formula]:
+        return self.initial if isinstance(self.initial, list) else []
+
 
 class TimeTable(Table):
     step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
     end: Positive
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
     scheme: Annotated[Literal["crank-nicolson", "split"], Lowered] = "crank-nicolson"
+
+    @property
+    def substeps(self) -> int:
+        """Into how many parts a step divides the Brownian path."""
+        return 2 if self.scheme == "split" else 1
 
     @model_validator(mode="after")
     def _nested_grids(self) -> Self:
@@ -127,12 +187,21 @@ class TimeTable(Table):
         return self
 
 
+def _rows(value: Any) -> Any:
+    """A count, a list of them or a table, as a table."""
+    row = value if isinstance(value, list) else [value]
+    return row if any(isinstance(entry, list) for entry in row) else [row]
+
+
 class EnsembleTable(Table):
+    # [entry of mesh.refinements, entry of time.step]; a lone row or column stands for all.
     samples: Annotated[
-        list[Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]], OneOrMore, Field(min_length=1)
+        list[Annotated[list[Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)]], Field(min_length=1)]],
+        BeforeValidator(_rows),
     ]
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     wiener_increments: str | None = None
+    keep_states: bool = False
 
 
 class ObserveTable(Table):
@@ -143,15 +212,14 @@ class ObserveTable(Table):
     ] = []
     keep_paths: Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)] = 100
     snapshots: Annotated[list[Number], OneOrMore, Field(max_length=10_000)] = []
+    every: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] = 1
     convergence: bool = False
     integrals: Annotated[dict[str, Integrand], Field(max_length=100)] = {}
 
     @model_validator(mode="after")
     def _names(self) -> Self:
         for name in self.integrals:
-            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
-                cause = "a name is a letter, then up to 63 letters, digits or underscores"
-                raise InputError(f"integrals.{name}", cause)
+            _check_name(f"integrals.{name}", name)
             if name in RESERVED_NAMES:
                 raise InputError(f"integrals.{name}", "the results use this name; choose another")
         return self.model_copy(update={"integrals": dict(sorted(self.integrals.items()))})
@@ -171,27 +239,12 @@ class SolverTable(Table):
         return self
 
 
-@dataclass(frozen=True)
-class Case:
-    """One p with one step."""
-
-    p: float
-    kappa: float
-    viscosity: float
-    step: float
-    steps: int
-    samples: int
-    burn_in: int  # the first n with nτ ≥ time.burn_in
-    snapshots: tuple[int, ...]  # the n at which fields are kept
-
-    @property
-    def name(self) -> str:
-        return f"p{str(self.p).removesuffix('.0')}_n{self.steps}"
-
-
 class Settings(Table):
     """A job as its file states it."""
 
+    parameters: Annotated[
+        dict[str, Annotated[list[Number], OneOrMore, Swept]], Field(max_length=1000)
+    ] = {}
     mesh: MeshTable
     fluid: FluidTable
     flow: FlowTable = FlowTable()
@@ -201,44 +254,130 @@ class Settings(Table):
     observe: ObserveTable = ObserveTable.model_validate({})
     solver: SolverTable = SolverTable()
 
+    @classmethod
+    def from_tables(cls, tables: Mapping[str, Any]) -> Self:
+        parameters = tables.get("parameters")
+        names = list(parameters) if isinstance(parameters, dict) else []
+        return cls.model_validate(tables, context=names)
+
+    @field_validator("parameters")
+    @classmethod
+    def _parameter_names(cls, parameters: dict[str, list[float]]) -> dict[str, list[float]]:
+        for name in parameters:
+            _check_name(name, name)
+            if name in VARIABLES:
+                raise InputError(name, "this name has a meaning in formulas; choose another")
+            if name in ATTRIBUTES:
+                own = {"refinements": "mesh", "step": "time"} | dict.fromkeys(FLUID, "fluid")
+                hint = f", or give {own[name]}.{name} a list" if name in own else ""
+                raise InputError(name, f"the results use this name; choose another{hint}")
+        return dict(sorted(parameters.items()))
+
     @model_validator(mode="after")
     def _across_tables(self) -> Self:
-        steps, samples = self.time.step, self.ensemble.samples
-        if len(samples) not in (1, len(steps)):
-            cause = f"{len(samples)} counts for {len(steps)} step sizes; give one, or one for each"
-            raise InputError("ensemble.samples", cause)
-        if any(coarse < fine for (_, coarse), (_, fine) in itertools.pairwise(self.levels)):
-            raise InputError("ensemble.samples", "a finer step has more samples than a coarser one")
-        if self.observe.convergence and len(steps) < 2:
+        for key, entries in self.lists.items():
+            if len(set(entries)) < len(entries):
+                raise InputError(key, "a value is listed twice")
+        self._check_samples()
+        if self.observe.convergence and len(self.time.step) < 2:
             raise InputError("observe.convergence", "it needs two or more sizes in time.step")
         for time in self.observe.snapshots:
             if not 0 <= time <= self.time.end * (1 + 1e-12):
                 raise InputError("observe.snapshots", f"{time:g} is not between 0 and time.end")
+        assert self.cases  # which checks the fluid of each
         return self
 
+    def _check_samples(self) -> None:
+        key, table = "ensemble.samples", self.ensemble.samples
+        meshes, steps = len(self.mesh.refinements), len(self.time.step)
+        if len(table) not in (1, meshes):
+            cause = f"{len(table)} rows for {meshes} entries of mesh.refinements; give one for each"
+            raise InputError(key, cause)
+        for row in table:
+            if len(row) not in (1, steps):
+                cause = f"{len(row)} counts for {steps} step sizes; give one, or one for each"
+                raise InputError(key, cause)
+        counts = self.sample_counts
+        if len({r for r, _ in counts}) < meshes or len({n for _, n in counts}) < steps:
+            raise InputError(key, "each step size and each mesh needs 1 sample or more, not 0")
+        for (coarse, many), (fine, few) in itertools.pairwise(counts.items()):
+            if coarse[0] == fine[0] and many < few:
+                raise InputError(key, "a finer step has more samples than a coarser one")
+
     @property
-    def levels(self) -> list[tuple[float, int]]:
-        """Each step size with its number of samples, from coarse to fine."""
-        pairs = zip(self.time.step, itertools.cycle(self.ensemble.samples), strict=False)
-        return sorted(pairs, reverse=True)
+    def lists(self) -> dict[str, list[Any]]:
+        """Each key that may be swept, with its entries."""
+        return {
+            **{f"fluid.{name}": getattr(self.fluid, name) for name in FLUID},
+            **{f"parameters.{name}": values for name, values in self.parameters.items()},
+            "mesh.refinements": self.mesh.refinements,
+            "time.step": self.time.step,
+        }
+
+    @property
+    def fields(self) -> list[tuple[str, list[Formula]]]:
+        """Each vector field that the job gives, by its key."""
+        given = [("flow.initial", self.flow.initial_field), ("flow.force", self.flow.force)]
+        modes = [(f"flow.noise[{k}]", mode) for k, mode in enumerate(self.flow.noise)]
+        sides = [(f"boundary.{side}", field) for side, field in self.boundary.items()]
+        return [(key, field) for key, field in given if field] + modes + sides
+
+    @property
+    def swept(self) -> list[str]:
+        """The names that have two or more values, but for the step."""
+        keys = (key for key, entries in self.lists.items() if entries[1:] and key != "time.step")
+        return [key.partition(".")[2] for key in keys]
+
+    @property
+    def sample_counts(self) -> dict[tuple[int, int], int]:
+        """By the refinements and the number of steps, from coarse to fine, without the zeros."""
+        counts = (
+            ((refinements, round(self.time.end / step)), samples)
+            for refinements, row in zip(self.mesh.refinements, cycle(self.ensemble.samples))
+            for step, samples in zip(self.time.step, cycle(row))
+        )
+        return {level: samples for level, samples in sorted(counts) if samples}
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """The settings with other values for some keys, such as "time.end"."""
+        tables = self.to_tables()
+        for key, value in values.items():
+            table, name = key.split(".")
+            tables[table][name] = value
+        return self.from_tables(tables)
+
+    def with_sample_counts(self, counts: Mapping[tuple[int, int], int]) -> Self:
+        table = [
+            [counts.get((r, round(self.time.end / step)), 0) for step in self.time.step]
+            for r in self.mesh.refinements
+        ]
+        return self.with_values({"ensemble.samples": table})
+
+    @cached_property
+    def _by_name(self) -> dict[str, Case]:
+        return {case.name: case for case in sweep(self)}
 
     @cached_property
     def cases(self) -> list[Case]:
-        """By p, and within it from coarse to fine."""
-        cases = []
-        for p, (step, samples) in itertools.product(self.fluid.p, self.levels):
-            steps = round(self.time.end / step)
-            burn_in = min(math.ceil(self.time.burn_in / step - 1e-9), steps - 1)
-            snapshots = sorted({steps, *(round(time / step) for time in self.observe.snapshots)})
-            fluid = p, self.fluid.kappa, self.fluid.viscosity
-            cases.append(Case(*fluid, step, steps, samples, burn_in, tuple(snapshots)))
-        return cases
+        return list(self._by_name.values())
 
     def case(self, name: str) -> Case:
-        return next(case for case in self.cases if case.name == name)
+        return self._by_name[name]
+
+    @cached_property
+    def ladders(self) -> list[tuple[Case, ...]]:
+        """The cases that differ only in their step, from coarse to fine."""
+        return [tuple(cases) for _, cases in itertools.groupby(self.cases, lambda c: c.values)]
+
+    def to_tables(self) -> dict[str, Any]:
+        """As a user would write them: where a list may be a lone value, it is one."""
+        tables = self.model_dump(exclude_none=True)
+        lone = [("fluid", "kappa"), ("fluid", "viscosity"), ("mesh", "refinements")]
+        lone += [("ensemble", "samples"), *(("parameters", name) for name in self.parameters)]
+        for table, key in lone:
+            while isinstance(entries := tables[table][key], list) and len(entries) == 1:
+                tables[table][key] = entries[0]
+        return {name: table for name, table in tables.items() if table or name != "parameters"}
 
     def to_toml(self) -> str:
-        tables = self.model_dump(exclude_none=True)
-        if len(self.ensemble.samples) == 1:
-            tables["ensemble"]["samples"] = self.ensemble.samples[0]
-        return tomli_w.dumps(tables)
+        return tomli_w.dumps(self.to_tables())

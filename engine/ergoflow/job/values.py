@@ -1,10 +1,10 @@
 """The kinds of value that a job's keys take."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
 from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
 
@@ -33,16 +33,21 @@ def _whole(value: Any) -> int:
     return int(number)
 
 
-def _formula_in(*variables: str) -> Callable[[Any], Formula]:
-    return lambda value: _formula(value, variables)
+def _number_or_formula(value: Any, info: ValidationInfo) -> float | Formula:
+    formula = _formula(value, info.context or ())
+    return formula if formula.variables else _number(value)
 
 
-_as_text = PlainSerializer(lambda formula: formula.text)
+def _formula_in(*variables: str) -> PlainValidator:
+    """Any formula may also use the job's parameters, whose names are the validation's context."""
+    return PlainValidator(lambda value, info: _formula(value, [*variables, *(info.context or ())]))
+
+
+_as_given = PlainSerializer(lambda value: value.text if isinstance(value, Formula) else value)
 
 OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Component = Annotated[Formula, PlainValidator(_formula_in(*COORDINATES)), _as_text]
-Integrand = Annotated[
-    Formula, PlainValidator(_formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES)), _as_text
-]
+Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_given]
+Component = Annotated[Formula, _formula_in(*COORDINATES), _as_given]
+Integrand = Annotated[Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES), _as_given]

@@ -42,6 +42,13 @@ class Grid:
         loose = grid.undetermined[grid.pressure_nodes.cells].any(axis=1)
         return cls(mesh.barycentric_refinement(loose), element, int(loose.sum()))
 
+    @classmethod
+    def with_nodes(cls, mesh: Mesh, element: Element, velocity: Nodes, pressure: Nodes) -> "Grid":
+        """A grid whose nodes are numbered already, as in a results file."""
+        grid = cls(mesh, element)
+        vars(grid).update(velocity_nodes=velocity, pressure_nodes=pressure)
+        return grid
+
     @property
     def dimension(self) -> int:
         return self.mesh.dimension

@@ -27,7 +27,7 @@ class Backlog:
     def __init__(self, ledger: Ledger, simulation: Simulation) -> None:
         saved = list(ledger.flights.values())
         batches = [(batch, min(map(simulation.width, batch.cases))) for batch in ledger.batches()]
-        fresh = (Flight(block, 0, {}) for batch, width in batches for block in batch.blocks(width))
+        fresh = (ledger.start(block) for batch, width in batches for block in batch.blocks(width))
         self._blocks = itertools.chain(iter(saved), fresh)
 
         self.counts = Counter(Shape.of(start.block) for start in saved)
@@ -42,7 +42,7 @@ class Backlog:
         # The stepper's guess at the seconds for a whole block.
         self.costs = {
             shape: sum(
-                simulation.cost(cases[n], shape.samples) * cases[n].steps for n in shape.cases
+                simulation.cost(cases[n], shape.samples) * cases[n].length for n in shape.cases
             )
             for shape in self.counts
         }

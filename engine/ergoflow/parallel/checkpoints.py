@@ -6,11 +6,10 @@ from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
 from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.options import Options
-from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import Output
-from ergoflow.store.resuming import resume
+from ergoflow.store.resuming import begin, resume
 from ergoflow.store.tree import Tree
 
 
@@ -23,7 +22,7 @@ class Checkpoints:
         self.output, self._ranks, self._clock = output, ranks, clock
         self._is_new = options.overwrite or not output.path.exists()
         if self._is_new:
-            self.ledger, self.untouched = Ledger.blank(job, options.shard), False
+            self.ledger, self.untouched = begin(job, options.shard), False
         else:
             self.ledger, self.untouched = resume(job, options.shard, output.path)
         self._billed = options.stop.started
@@ -44,7 +43,7 @@ class Checkpoints:
 
     def begin(self, simulation: Simulation) -> None:
         """A new run writes at once, so that an output that cannot be written costs no work."""
-        self.ledger.versions = simulation.versions
+        self.ledger.add_sitting(simulation.versions)
         if self._is_new:
             try:
                 self.write()

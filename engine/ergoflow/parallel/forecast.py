@@ -16,7 +16,7 @@ class Forecast:
 
     def __init__(self, ledger: Ledger, backlog: Backlog, groups: int) -> None:
         self._backlog, self._groups = backlog, groups
-        self._steps = {case.name: case.steps for case in ledger.settings.cases}
+        self._steps = {case.name: case.length for case in ledger.settings.cases}
         self._done, self._total = ledger.total_steps()
         self._share_before = self._done / self._total
         # For each shape: the blocks left, and the blocks and seconds that were timed.

@@ -50,9 +50,7 @@ class Options:
         if size > 1 and len(job.mesh.cells) < CELLS_PER_RANK * size:
             cause = f"{len(job.mesh.cells)} cells are too few for {size} ranks"
             raise job.error(key, f"{cause}; each needs {CELLS_PER_RANK}")
-        named = (job.settings.mesh.file, job.settings.ensemble.wiener_increments)
-        inputs = [job.folder / job.path.name, *(job.named_file(name) for name in named if name)]
-        if self.output.resolve() in [path.resolve() for path in inputs]:
+        if self.output.resolve() in [path.resolve() for path in job.inputs]:
             raise InputError(self.output, "the output would replace an input; choose another")
 
 

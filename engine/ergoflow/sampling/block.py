@@ -1,6 +1,7 @@
 """The unit of work."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,11 @@ class Block:
     cases: tuple[str, ...]  # from coarse to fine
     counted: tuple[str, ...]  # the others have these samples already, and run for their errors
     samples: tuple[int, ...]
+    time_unit: float = 1.0  # of its noise
 
     @property
     def key(self) -> str:
-        return f"{self.cases[-1]}_{'twin' if self.samples == (TWIN,) else self.samples[0]}"
+        return f"{self.counted[-1]}_{'twin' if self.samples == (TWIN,) else self.samples[0]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,15 @@ class Flight:
 
     block: Block
     step: int
-    state: dict[str, np.ndarray]
+    state: dict[str, np.ndarray]  # by "K/name", for the block's case number K
+    file: str = ""  # a side file that holds the state, if the results file does not
+
+    def renamed(self, names: Mapping[str, str]) -> "Flight":
+        """With new names for its cases."""
+        cases, counted = (
+            tuple(map(names.__getitem__, c)) for c in (self.block.cases, self.block.counted)
+        )
+        return replace(self, block=replace(self.block, cases=cases, counted=counted))
 
 
 @dataclass(frozen=True)

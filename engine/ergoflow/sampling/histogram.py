@@ -107,3 +107,19 @@ class Histogram:
             return self.counts, [np.ldexp(k, e) for k, e in zip(ks, self.exponent, strict=True)]
         edges = (ks[0] << self.exponent[0]).view(float) if self.counts.size else np.array([ZERO])
         return np.append(self.zeros, self.counts), [np.append(0.0, edges)]
+
+    def packed(self) -> np.ndarray:
+        """As at most `packed_size` whole numbers."""
+        head = [self.zeros, *self.exponent, *self.first, *self.counts.shape]
+        return np.concatenate([head, self.counts.ravel()])
+
+    @classmethod
+    def unpacked(cls, numbers: np.ndarray, axes: int, logarithmic: bool) -> "Histogram":
+        """Zeros give the empty histogram."""
+        exponent, first, shape = numbers[1 : 1 + 3 * axes].reshape(3, axes).tolist()
+        counts = numbers[1 + 3 * axes :][: math.prod(shape)].reshape(shape).copy()
+        return cls(logarithmic, exponent, first, counts, int(numbers[0]))
+
+
+def packed_size(axes: int) -> int:
+    return 1 + 3 * axes + CAPS[axes] ** axes

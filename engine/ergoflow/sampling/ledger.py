@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ergoflow.job.case import Case
 from ergoflow.job.identity import identity
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Case, Settings
+from ergoflow.job.schema import Settings
+from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.sampling.block import TWIN, Block, Flight, Shard
+from ergoflow.sampling.brownian import time_unit
 from ergoflow.sampling.quantities import Quantities
-from ergoflow.sampling.tally import Record, Tally
+from ergoflow.sampling.rows import Rows
+from ergoflow.sampling.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,46 +28,108 @@ class Batch:
     cases: tuple[Case, ...]
     counted: tuple[str, ...]
     samples: np.ndarray
+    time_unit: float
 
     def blocks(self, width: int) -> Iterator[Block]:
         names = tuple(case.name for case in self.cases)
         for start in range(0, len(self.samples), width):
-            yield Block(names, self.counted, tuple(self.samples[start : start + width].tolist()))
+            samples = tuple(self.samples[start : start + width].tolist())
+            yield Block(names, self.counted, samples, self.time_unit)
 
 
 @dataclass(eq=False)
 class Ledger:
     settings: Settings
     file_digests: Mapping[str, str]
-    mesh: Mesh
-    velocity_nodes: Nodes
-    pressure_nodes: Nodes
+    grids: dict[int, Grid]  # by refinements
     shard: Shard
+    mesh_file: bytes = b""
+    time_unit: float = 1.0  # of the noise, which a run keeps as it grows
     tallies: dict[str, Tally] = field(default_factory=dict)
     flights: dict[str, Flight] = field(default_factory=dict)
-    versions: Mapping[str, str] = field(default_factory=dict)
+    # In a later leg: u and the last m of each sample that goes on, [sample, 2, unknown].
+    starts: dict[str, Rows] = field(default_factory=dict)
+    sittings: list[dict[str, Any]] = field(default_factory=list)
     core_seconds: float = 0.0
     partial_merge: bool = False
 
     @classmethod
     def blank(cls, job: Job, shard: Shard) -> "Ledger":
-        nodes = job.velocity_nodes, job.pressure_nodes
-        ledger = cls(job.resolved, job.file_digests, job.mesh, *nodes, shard)
-        unknowns = job.velocity_nodes.points.size + len(job.pressure_nodes)
-        for case in job.settings.cases:
-            record = Record.empty(
-                case, ledger.quantities.width, len(job.settings.flow.noise), unknowns
-            )
-            ledger.tallies[case.name] = Tally.of(job.settings, ledger.quantities, case, record)
+        unit = time_unit(min(job.settings.time.step))
+        ledger = cls(job.resolved, job.file_digests, {}, shard, job.mesh_file, unit)
+        ledger.grow(job.resolved, job.grids)
         return ledger
+
+    def grow(self, settings: Settings, grids: Mapping[int, Grid]) -> None:
+        """Take on settings that have all the cases so far, be it under other names."""
+        by_key = {case.key: case.name for case in settings.cases}
+        name = {case.name: by_key[case.key] for case in self.settings.cases}
+        finest = {name[ladder[-1].name] for ladder in self.settings.ladders}
+        self.settings, self.grids = settings, {**grids, **self.grids}
+        self.starts = {name[old]: starts for old, starts in self.starts.items()}
+        flights = [flight.renamed(name) for flight in self.flights.values()]
+        self.flights = {flight.block.key: flight for flight in flights}
+        tallies, self.tallies = {name[old]: tally for old, tally in self.tallies.items()}, {}
+        for ladder in settings.ladders:
+            for case in ladder:
+                declared = self.declared(case)
+                blank = Tally.blank(case, declared, len(settings.flow.noise))
+                tally = self.tallies[case.name] = tallies.get(case.name, blank)
+                for output in declared.outputs.values():
+                    if output.compared and ladder[-1].name not in finest:
+                        tally.outputs[output.name] = blank.outputs[output.name]
+
+    def grid(self, case: Case) -> Grid:
+        return self.grids[case.refinements]
+
+    def declared(self, case: Case) -> Quantities:
+        return Quantities(self.settings, case, self.grid(case))
 
     @cached_property
     def quantities(self) -> Quantities:
-        return Quantities(self.settings, self.mesh.dimension)
+        """For the series, which all cases share."""
+        return self.declared(self.settings.cases[0])
+
+    @property
+    def dimension(self) -> int:
+        return self.grid(self.settings.cases[0]).dimension
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.grid(self.settings.cases[0]).mesh
+
+    @property
+    def velocity_nodes(self) -> Nodes:
+        return self.grid(self.settings.cases[0]).velocity_nodes
+
+    @property
+    def pressure_nodes(self) -> Nodes:
+        return self.grid(self.settings.cases[0]).pressure_nodes
 
     @property
     def identity(self) -> dict[str, Any]:
         return identity(self.settings, self.file_digests)
+
+    def add_sitting(self, versions: Mapping[str, str]) -> None:
+        self.sittings.append({"shard": str(self.shard), "versions": dict(versions)})
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Those of the last sitting."""
+        return self.sittings[-1]["versions"] if self.sittings else {}
+
+    def start(self, block: Block) -> Flight:
+        """A block before its first step. A sample that an earlier leg lost stays lost."""
+        state = {}
+        for k, name in enumerate(block.cases if self.starts else ()):
+            samples, values = self.starts[name].samples, self.starts[name].values
+            lost = ~np.isin(block.samples, samples)
+            fields = np.zeros((*values.shape[1:], len(lost)))
+            rows = np.searchsorted(samples, block.samples)[~lost]
+            fields[..., ~lost] = np.moveaxis(values[rows], 0, -1)
+            state[f"{k}/velocity"], state[f"{k}/velocity_guess"] = fields
+            state[f"{k}/failed_at"] = np.where(lost, self.settings.case(name).first, -1)
+        return Flight(block, 0, state)
 
     def enter(self, block: Block, tallies: Mapping[str, Tally]) -> None:
         """Count a finished block."""
@@ -92,13 +158,13 @@ class Ledger:
         `reached` has blocks that are further on than their saved flights.
         """
         tally = self.tallies[case.name]
-        done = (tally.settled + bool(tally.twin)) * case.steps
+        done = (tally.settled + bool(tally.twin)) * case.length
         saved = {flight.block: flight.step for flight in self.flights.values()}
         for block, step in (saved | dict(reached or {})).items():
             if case.name in block.counted:
                 finest = self.settings.case(block.cases[-1])
                 done += len(block.samples) * (step * case.steps // finest.steps)
-        return done, (self.wanted(case) + 1) * case.steps
+        return done, (self.wanted(case) + 1) * case.length
 
     def total_steps(self) -> tuple[int, int]:
         done, wanted = zip(*map(self.steps, self.settings.cases), strict=True)
@@ -113,22 +179,31 @@ class Ledger:
 
     def batches(self) -> list[Batch]:
         """What has not been started. Long blocks come first, so that short ones fill the end."""
-        batches = []
-        for p in self.settings.fluid.p:
-            levels = tuple(case for case in self.settings.cases if case.p == p)
-            left = {}
-            for case in levels:
-                started, share = self.started(case), self.shard.share(case.samples)
-                if TWIN not in started:
-                    batches.append(Batch((case,), (case.name,), np.array([TWIN])))
-                left[case] = np.setdiff1d(np.arange(share.start, share.stop, share.step), started)
-            if self.settings.observe.convergence:
-                coupled = left[levels[-1]]
-                lacks = np.column_stack([np.isin(coupled, left[case]) for case in levels])
-                for pattern in np.unique(lacks, axis=0):
-                    counted = tuple(c.name for c, lack in zip(levels, pattern, strict=True) if lack)
-                    batches.append(Batch(levels, counted, coupled[(lacks == pattern).all(axis=1)]))
-                left = {case: np.setdiff1d(samples, coupled) for case, samples in left.items()}
-            batches += [Batch((case,), (case.name,), samples) for case, samples in left.items()]
-        batches = [batch for batch in batches if len(batch.samples)]
-        return sorted(batches, key=lambda b: (b.cases[0].p == 2, -b.cases[-1].steps, b.cases[0].p))
+        batches = [b for ladder in self.settings.ladders for b in self._batches(ladder)]
+
+        def rank(batch: Batch) -> tuple[int, bool, int]:
+            finest = batch.cases[-1]
+            return -finest.refinements, finest.p == 2, -finest.steps
+
+        return sorted((batch for batch in batches if len(batch.samples)), key=rank)
+
+    def _batches(self, ladder: tuple[Case, ...]) -> Iterator[Batch]:
+        left, unit = {}, self.time_unit
+        for case in ladder:
+            started, share = self.started(case), self.shard.share(case.samples)
+            if TWIN not in started:
+                yield Batch((case,), (case.name,), np.array([TWIN]), unit)
+            left[case] = np.setdiff1d(np.arange(share.start, share.stop, share.step), started)
+        if self.settings.observe.convergence:
+            finest = ladder[-1]
+            coupled = np.array(self.shard.share(finest.samples), dtype=np.int64)
+            lacks = np.column_stack([np.isin(coupled, left[case]) for case in ladder])
+            for pattern in np.unique(lacks[lacks.any(axis=1)], axis=0):
+                counted = [case for case, lack in zip(ladder, pattern, strict=True) if lack]
+                # For their errors: all steps run beside a new finest, and it beside new others.
+                cases = ladder if finest in counted else (*counted, finest)
+                samples = coupled[(lacks == pattern).all(axis=1)]
+                yield Batch(cases, tuple(case.name for case in counted), samples, unit)
+            left = {case: np.setdiff1d(samples, coupled) for case, samples in left.items()}
+        for case, samples in left.items():
+            yield Batch((case,), (case.name,), samples, unit)

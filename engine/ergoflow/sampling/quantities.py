@@ -1,40 +1,22 @@
-"""The quantities that a trajectory records, as columns of one array [n, column]."""
+"""What the observers declare for one case, and how their series share one table."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from ergoflow.job.schema import Case, Settings
-
-ERRORS = {
-    "final_l2": "‖u − u_fine‖ at the end",
-    "max_l2": "the largest ‖uⁿ − u_fine(nτ)‖",
-    "natural": "(Σ τ ‖V(εm) − V(εm_fine)‖²)^½, both midpoints taken over this case's steps",
-    "pressure_l2": "‖π − π_fine‖ at the end, π being the time integral of the pressure",
-}
-
-
-@dataclass(frozen=True)
-class Quantity:
-    definition: str
-    columns: slice
-    shape: tuple[int, ...] = ()
-    of_steps: bool = False  # has a value for each step, and none in the last row
-
-    def pick(self, table: np.ndarray) -> np.ndarray:
-        """From [..., column]."""
-        return table[..., self.columns].reshape((*table.shape[:-1], *self.shape))
-
-    def series(self, table: np.ndarray) -> np.ndarray:
-        """From [..., n, column]."""
-        return self.pick(table[..., :-1, :] if self.of_steps else table)
+from ergoflow.job.case import Case
+from ergoflow.job.schema import Settings
+from ergoflow.mesh.grid import Grid
+from ergoflow.observers import OBSERVERS
+from ergoflow.observers.observer import Output, Quantity, State
+from ergoflow.sampling.histogram import Histogram
 
 
 def windows(case: Case) -> dict[str, slice]:
     """The n that each time average takes. A single stationary step belongs to both halves."""
     middle = (case.burn_in + case.steps) // 2
     return {
-        "whole": slice(0, case.steps),
+        "whole": slice(case.first, case.steps),
         "stationary": slice(case.burn_in, case.steps),
         "first_half": slice(case.burn_in, max(middle, case.burn_in + 1)),
         "second_half": slice(middle, case.steps),
@@ -42,52 +24,41 @@ def windows(case: Case) -> dict[str, slice]:
 
 
 class Quantities:
-    """The columns of a state come first, and those of the step that leaves it follow."""
+    """A row of the table has the quantities of a state, and then those of the step that leaves it.
 
-    def __init__(self, settings: Settings, dimension: int) -> None:
-        probes, integrals = len(settings.observe.probes), settings.observe.integrals
-        self.integrals = list(integrals)
-        self.named: dict[str, Quantity] = {}
+    Those that are not stored come last.
+    """
+
+    def __init__(self, settings: Settings, case: Case, grid: Grid) -> None:
+        by_observer = {kind: list(kind.declare(settings, case, grid)) for kind in OBSERVERS}
+        self.observers = [kind for kind, declared in by_observer.items() if declared]
+        declared = [entry for entries in by_observer.values() for entry in entries]
+        self.outputs = {entry.name: entry for entry in declared if isinstance(entry, Output)}
+        self.states = [entry for entry in declared if isinstance(entry, State)]
+
+        series = [entry for entry in declared if isinstance(entry, Quantity)]
+        self.names = [name for entry in series for name in (entry.name, *entry.axes)]
+        self.measured: dict[str, Quantity] = {}
         self.width = 0
-        self._add("kinetic_energy", "½‖uⁿ‖²")
-        if probes:
-            self._add("probe_velocity", "uⁿ at each probe", (probes, dimension))
-        for name, integrand in integrals.items():
-            self._add(name, f"the integral of {integrand.text}")
-        self.of_state = self.width
-        self._add("midpoint_energy", "½‖m‖², with m = (uⁿ + uⁿ⁺¹)/2", of_steps=True)
-        self._add("velocity_increment", "‖uⁿ⁺¹ − uⁿ‖²", of_steps=True)
-        self._add("dissipation", "(S(εm), εm)", of_steps=True)
-        # The user's integrals at the midpoint, which only the histograms take.
-        self.published = self.width
-        self.width += len(integrals)
+        for quantity in sorted(series, key=lambda q: (not q.stored, q.of_steps)):
+            self.measured[quantity.name] = replace(quantity, column=self.width)
+            self.width = self.measured[quantity.name].columns.stop
+        self.named = {name: q for name, q in self.measured.items() if q.stored}
+        self.published = max(q.columns.stop for q in self.named.values())
 
-    def _add(
-        self, name: str, definition: str, shape: tuple[int, ...] = (), of_steps: bool = False
-    ) -> None:
-        start, self.width = self.width, self.width + int(np.prod(shape))
-        self.named[name] = Quantity(definition, slice(start, self.width), shape, of_steps)
+        # For each histogram, the columns that are its axes, and whether it is logarithmic.
+        self.pools: dict[str, tuple[np.ndarray, bool]] = {}
+        for quantity in self.named.values():
+            for path, source in quantity.histograms.items():
+                columns = self.measured[source].pick(np.arange(self.width))
+                columns = columns if "component" in quantity.axes else columns[..., None]
+                for index in np.ndindex(columns.shape[:-1]):
+                    name = "/".join([path, *map(str, index)])
+                    self.pools[name] = columns[index], quantity.histogram == "logarithmic"
 
-    def pooled(self, case: Case, series: np.ndarray) -> dict[str, tuple[np.ndarray, bool]]:
-        """For each histogram, its points [point, axis] and whether its axis is logarithmic."""
-        now, then = series[:, case.burn_in : -1], series[:, case.burn_in + 1 :]
-
-        def points(name: str) -> np.ndarray:
-            return self.named[name].pick(now).reshape(-1, 1)
-
-        pools = {
-            "integer/kinetic_energy": (points("kinetic_energy"), True),
-            "midpoint/kinetic_energy": (points("midpoint_energy"), True),
-            "integer/velocity_increment": (points("velocity_increment"), True),
+    def histograms(self, table: np.ndarray) -> dict[str, Histogram]:
+        """Of all the rows in a table [..., column]."""
+        return {
+            name: Histogram.of(table[..., columns].reshape(-1, len(columns)), logarithmic)
+            for name, (columns, logarithmic) in self.pools.items()
         }
-        for k, name in enumerate(self.integrals):
-            pools[f"integer/{name}"] = (points(name), False)
-            pools[f"midpoint/{name}"] = (now[..., self.published + k].reshape(-1, 1), False)
-        if probes := self.named.get("probe_velocity"):
-            count, dimension = probes.shape
-            integer = probes.pick(now).reshape(-1, count, dimension)
-            midpoint = (integer + probes.pick(then).reshape(integer.shape)) / 2
-            for k in range(count):
-                pools[f"integer/probe_velocity/{k}"] = (integer[:, k], False)
-                pools[f"midpoint/probe_velocity/{k}"] = (midpoint[:, k], False)
-        return pools

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from ergoflow.job.schema import Case
+from ergoflow.job.case import Case
 
 
 class Outcome(IntEnum):

@@ -3,8 +3,9 @@
 import math
 
 from ergoflow.job.batched import MEMORY_BOUND
+from ergoflow.job.case import Case
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Case
+from ergoflow.sampling.size import sample_bytes
 
 PAPER = 1226  # the unknowns of the paper's mesh, on which the costs below were measured
 
@@ -14,7 +15,7 @@ def block_width(job: Job, case: Case) -> int:
         return 1
     # On a larger mesh Python's share is small, and narrower blocks spread better over the ranks.
     width = 32 if job.flow(case).unknowns < 3 * PAPER else 16
-    while width > 2 and width * 8 * 20 * case.steps > MEMORY_BOUND:
+    while width > 2 and width * sample_bytes(job, case) > MEMORY_BOUND:
         width //= 2
     return width
 

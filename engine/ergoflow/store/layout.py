@@ -1,35 +1,48 @@
 """Where each number of a run stands in the results file. docs/results.md describes it."""
 
 import json
+import posixpath
 
 import numpy as np
 
+from ergoflow.job.case import Case
 from ergoflow.job.formula import COORDINATES
 from ergoflow.job.identity import fingerprint
-from ergoflow.job.schema import Case
+from ergoflow.mesh.grid import Grid
+from ergoflow.observers.observer import Output, Quantity
 from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.quantities import ERRORS, Quantity, windows
+from ergoflow.sampling.moments import Moments
+from ergoflow.sampling.quantities import windows
+from ergoflow.sampling.rows import Rows
 from ergoflow.sampling.tally import EFFORTS, Tally
-from ergoflow.store.tree import Tree, checksum
+from ergoflow.store.checksums import seal
+from ergoflow.store.tree import Tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def is_source(path: str) -> bool:
-    """Whether a run continues from this dataset. The others are derived from these."""
-    parts = path.split("/")
-    if parts[1] != "cases":
-        return parts[1] in ("mesh", "checkpoint")
-    return parts[3] in ("paths", "time_averages", "errors", "failures", "histograms")
+def mesh_group(refinements: int, meshes: int) -> str:
+    return "/mesh" if meshes == 1 else f"/meshes/refinements{refinements}"
+
+
+def raw_name(output: str) -> str:
+    """An output's name among a case's accumulators."""
+    return output.replace("/", ".")
 
 
 def lay_out(ledger: Ledger, complete: bool) -> Tree:
+    """Flags are 0 or 1, since netCDF readers drop HDF5's booleans."""
     tree = Tree()
-    _mesh(tree, ledger)
+    for refinements, grid in sorted(ledger.grids.items()):
+        group = mesh_group(refinements, len(ledger.grids))
+        _nodes(tree, "" if len(ledger.grids) == 1 else group, grid)
+        _mesh(tree, group, grid)
     for case in ledger.settings.cases:
         _case(tree, ledger, case)
-        _accumulators(tree, ledger.tallies[case.name], f"/checkpoint/accumulators/{case.name}")
+        _accumulators(tree, ledger, case)
     _flights(tree, ledger)
+    if ledger.mesh_file:
+        _raw(tree, "/checkpoint/mesh_file", np.frombuffer(ledger.mesh_file, dtype=np.uint8))
     tree.annotate(
         "/",
         format="ergoflow results",
@@ -38,44 +51,54 @@ def lay_out(ledger: Ledger, complete: bool) -> Tree:
         fingerprint=fingerprint(ledger.identity),
         file_digests=json.dumps(ledger.file_digests),
         seed=ledger.settings.ensemble.seed,
+        time_unit=ledger.time_unit,
         versions=json.dumps(ledger.versions),
+        sittings=json.dumps(ledger.sittings),
         shard=str(ledger.shard),
         core_seconds=ledger.core_seconds,
-        partial_merge=ledger.partial_merge,
-        complete=complete,
-        checksum=checksum({p: array for p, array in tree.arrays.items() if is_source(p)}),
+        partial_merge=int(ledger.partial_merge),
+        complete=int(complete),
     )
+    seal(tree)
     return tree
 
 
-def _mesh(tree: Tree, ledger: Ledger) -> None:
-    tree.add("/mesh/points", ledger.mesh.points, "point", "axis")
-    tree.add("/mesh/cells", ledger.mesh.cells, "cell", "corner")
-    for name, nodes in (("velocity", ledger.velocity_nodes), ("pressure", ledger.pressure_nodes)):
-        tree.add(f"/{name}_node", np.arange(len(nodes)), f"{name}_node")
-        tree.add(f"/mesh/{name}/points", nodes.points, f"{name}_node", "axis")
-        tree.add(f"/mesh/{name}/cells", nodes.cells, "cell", "cell_node")
-        tree.add(f"/mesh/{name}/multi_index", nodes.multi_index, "cell_node", "corner")
+def _nodes(tree: Tree, group: str, grid: Grid) -> None:
+    tree.label(group, "velocity_node", np.arange(len(grid.velocity_nodes)))
+    tree.label(group, "pressure_node", np.arange(len(grid.pressure_nodes)))
+
+
+def _mesh(tree: Tree, root: str, grid: Grid) -> None:
+    tree.add(f"{root}/points", grid.mesh.points, "point", "axis")
+    tree.add(f"{root}/cells", grid.mesh.cells, "cell", "corner")
+    if grid.mesh.periodic is not None:
+        tree.add(f"{root}/periodic", grid.mesh.periodic, "pair", "copy", "facet_corner")
+    for name, nodes in (("velocity", grid.velocity_nodes), ("pressure", grid.pressure_nodes)):
+        tree.add(f"{root}/{name}/points", nodes.points, f"{name}_node", "axis")
+        tree.add(f"{root}/{name}/cells", nodes.cells, "cell", "cell_node")
+        tree.add(f"{root}/{name}/multi_index", nodes.multi_index, "cell_node", "corner")
 
 
 def _case(tree: Tree, ledger: Ledger, case: Case) -> None:
     tally, root = ledger.tallies[case.name], f"/cases/{case.name}"
-    tree.annotate(
-        root,
-        p=case.p,
-        step=case.step,
-        burn_in_step=case.burn_in,
-        samples=len(tally.time_averages),
-        failed=len(tally.failed),
-        twin_failed=bool(tally.twin and tally.twin.failed),
+    grid, declared = ledger.grid(case), ledger.declared(case)
+    tree.outline.attributes[root] = {
+        **case.values,
+        "mesh": mesh_group(case.refinements, len(ledger.grids)),
+        "step": case.step,
+        "first_step": case.first,
+        "every": case.every,
+        "burn_in_step": case.burn_in,
+        "samples": len(tally.time_averages),
+        "failed": len(tally.failed),
+        "twin_failed": int(bool(tally.twin and tally.twin.failed)),
         **dict(zip(EFFORTS, tally.effort.tolist(), strict=True)),
-    )
-    time = case.step * np.arange(case.steps + 1)
-    tree.add(f"{root}/time", time, "time")
-    tree.add(f"{root}/midpoint_time", time[:-1] + case.step / 2, "midpoint_time")
-    tree.add(f"{root}/component", np.arange(ledger.mesh.dimension), "component")
-    if probes := ledger.settings.observe.probes:
-        tree.add(f"{root}/probe_position", probes, "probe", "component")
+    }
+    time = case.step * case.kept
+    tree.label(root, "time", time)
+    tree.label(root, "midpoint_time", time[:-1] + case.step / 2)
+    tree.label(root, "component", np.arange(grid.dimension))
+    _nodes(tree, root, grid)
 
     tree.add(f"{root}/paths/sample", tally.paths.samples, "sample")
     increments = tally.wiener_increments.values
@@ -83,16 +106,21 @@ def _case(tree: Tree, ledger: Ledger, case: Case) -> None:
     tree.add(f"{root}/time_averages/sample", tally.time_averages.samples, "sample")
     tree.add(f"{root}/failures/sample", tally.failed.samples, "sample")
     tree.add(f"{root}/failures/step", tally.failed.values, "sample")
-    if ledger.settings.observe.convergence:
-        tree.add(f"{root}/errors/sample", tally.errors.samples, "sample")
-        for (name, definition), values in zip(ERRORS.items(), tally.errors.values.T, strict=True):
-            tree.add(f"{root}/errors/{name}", values, "sample", definition=definition)
 
     statistics = tally.series.statistics()
-    for name, quantity in ledger.quantities.named.items():
-        _quantity(tree, root, case, tally, name, quantity, statistics)
+    for quantity in declared.named.values():
+        _quantity(tree, root, case, tally, quantity, statistics)
     _histograms(tree, root, tally)
-    _fields(tree, root, ledger, case)
+
+    twin = {name: np.broadcast_to(np.nan, o.shape) for name, o in declared.outputs.items()}
+    twin |= tally.twin.outputs if tally.twin else {}
+    for name, kept in tally.outputs.items():
+        if isinstance(kept, Rows):
+            _output(tree, root, declared.outputs[name], kept, twin[name])
+    sums = {name: kept for name, kept in tally.outputs.items() if isinstance(kept, Moments)}
+    for observer in declared.observers:
+        for path, values, axes in observer.publish(ledger.settings, case, grid, sums, twin):
+            tree.add(f"{root}/{path}", values, *axes)
 
 
 def _quantity(
@@ -100,12 +128,12 @@ def _quantity(
     root: str,
     case: Case,
     tally: Tally,
-    name: str,
     quantity: Quantity,
     statistics: dict[str, np.ndarray],
 ) -> None:
-    shape = ("probe", "component")[: len(quantity.shape)]
-    axes = ("midpoint_time" if quantity.of_steps else "time", *shape)
+    for axis, labels in quantity.axes.items():
+        tree.label(root, axis, labels)
+    name, axes = quantity.name, ("midpoint_time" if quantity.of_steps else "time", *quantity.axes)
     tree.annotate(f"{root}/moments/{name}", definition=quantity.definition)
     for statistic, table in statistics.items():
         tree.add(f"{root}/moments/{name}/{statistic}", quantity.series(table), *axes)
@@ -114,7 +142,22 @@ def _quantity(
     tree.add(f"{root}/paths/{name}", quantity.series(tally.paths.values), "sample", *axes)
     for k, window in enumerate(windows(case)):
         averages = quantity.pick(tally.time_averages.values[:, k])
-        tree.add(f"{root}/time_averages/{window}/{name}", averages, "sample", *shape)
+        tree.add(f"{root}/time_averages/{window}/{name}", averages, "sample", *quantity.axes)
+
+
+def output_path(output: Output) -> str:
+    """Where an output that is kept by sample stands in its case's group."""
+    return f"paths/{output.name}" if output.kept == "paths" else output.name
+
+
+def _output(tree: Tree, root: str, output: Output, rows: Rows, twin: np.ndarray) -> None:
+    for axis, labels in output.axes.items():
+        tree.label(root, axis, labels)
+    path = f"{root}/{output_path(output)}"
+    tree.label(posixpath.dirname(path), "sample", rows.samples)
+    tree.add(path, rows.values, "sample", *output.axes, definition=output.definition)
+    if output.kept == "paths" and output.axes:
+        tree.add(f"{root}/deterministic/{output.name}", twin, *output.axes)
 
 
 def _histograms(tree: Tree, root: str, tally: Tally) -> None:
@@ -124,7 +167,7 @@ def _histograms(tree: Tree, root: str, tally: Tally) -> None:
         group = f"{root}/histograms/{name}"
         tree.annotate(
             group,
-            logarithmic=histogram.logarithmic,
+            logarithmic=int(histogram.logarithmic),
             exponent=histogram.exponent,
             first=histogram.first,
         )
@@ -133,49 +176,25 @@ def _histograms(tree: Tree, root: str, tally: Tally) -> None:
             tree.add(f"{group}/edges{suffix}", axis_edges, f"edges{suffix}")
 
 
-def _fields(tree: Tree, root: str, ledger: Ledger, case: Case) -> None:
-    tally = ledger.tallies[case.name]
-    moments, samples, steps = tally.fields, tally.fields.count, case.steps - case.burn_in
-    twin = tally.twin.fields if tally.twin else np.full_like(moments.mean, np.nan)
-    # The variance within each path, and that between the paths' means.
-    pooled = steps * (samples * moments.mean[-1] + moments.sums[1, -2])
-    with np.errstate(all="ignore"):
-        stationary = {
-            "mean": moments.mean[-2],
-            "variance": pooled / (samples * steps - 1),
-            "standard_error": np.sqrt(moments.variance[-2] / samples),
-            "deterministic": twin[-2],
-        }
-    snapshots = {"mean": moments.mean, "variance": moments.variance, "deterministic": twin}
-
-    times = case.step * np.array(case.snapshots)
-    tree.add(f"{root}/fields/snapshots/snapshot_time", times, "snapshot_time")
-    shape, split = ledger.velocity_nodes.points.shape, ledger.velocity_nodes.points.size
-
-    def add(group: str, statistic: str, field: np.ndarray, *axes: str) -> None:
-        velocity = field[..., :split].reshape(*field.shape[:-1], *shape)
-        pressure = field[..., split:]
-        path = f"{root}/fields/{group}"
-        tree.add(f"{path}/velocity/{statistic}", velocity, *axes, "velocity_node", "component")
-        tree.add(f"{path}/pressure/{statistic}", pressure, *axes, "pressure_node")
-
-    for statistic, field in stationary.items():
-        add("stationary", statistic, field)
-    for statistic, field in snapshots.items():
-        add("snapshots", statistic, field[:-2], "snapshot_time")
-
-
 def _raw(tree: Tree, path: str, array: np.ndarray) -> None:
     """Flat, since only ergoflow reads these."""
     tree.add(path, array.ravel(), path.rpartition("/")[2], shape=array.shape)
 
 
-def _accumulators(tree: Tree, tally: Tally, root: str) -> None:
+def _accumulators(tree: Tree, ledger: Ledger, case: Case) -> None:
+    tally, root = ledger.tallies[case.name], f"/checkpoint/accumulators/{case.name}"
     _raw(tree, f"{root}/series", tally.series.sums)
-    _raw(tree, f"{root}/fields", tally.fields.sums)
+    for name, kept in tally.outputs.items():
+        if isinstance(kept, Moments):
+            _raw(tree, f"{root}/{raw_name(name)}", kept.sums)
     if tally.twin:
         _raw(tree, f"{root}/twin_series", tally.twin.series)
-        _raw(tree, f"{root}/twin_fields", tally.twin.fields)
+        _raw(tree, f"{root}/twin_averages", tally.twin.averages)
+        for name, values in tally.twin.outputs.items():
+            _raw(tree, f"{root}/twin_{raw_name(name)}", values)
+    if case.name in ledger.starts:
+        _raw(tree, f"{root}/start_samples", ledger.starts[case.name].samples)
+        _raw(tree, f"{root}/starts", ledger.starts[case.name].values)
 
 
 def _flights(tree: Tree, ledger: Ledger) -> None:
@@ -183,5 +202,6 @@ def _flights(tree: Tree, ledger: Ledger) -> None:
         block, root = flight.block, f"/checkpoint/flights/{key}"
         cases, counted = " ".join(block.cases), " ".join(block.counted)
         tree.annotate(root, cases=cases, counted=counted, samples=block.samples, step=flight.step)
+        tree.annotate(root, file=flight.file)
         for name, array in flight.state.items():
             _raw(tree, f"{root}/{name}", array)

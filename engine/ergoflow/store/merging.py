@@ -9,6 +9,7 @@ from ergoflow.errors import InputError
 from ergoflow.job.identity import difference
 from ergoflow.sampling.block import TWIN, Shard
 from ergoflow.sampling.ledger import Ledger
+from ergoflow.sampling.rows import Rows
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import Output, without_side_files
 from ergoflow.store.reading import read_ledger
@@ -48,20 +49,34 @@ def combine(paths: Sequence[Path], partial: bool) -> Ledger:
 def _check_fit(ledger: Ledger, path: Path, total: Ledger, first: Path, partial: bool) -> None:
     if changed := difference(ledger.identity, total.identity):
         key, ours, theirs = changed
-        raise InputError(path, key, f"it is of another job: {ours} here, but {theirs} in {first}")
+        cause = f"it is of another job: {ours} here, but {theirs} in {first}"
+        hint = "; to grow a run, run each shard again" if key in total.settings.lists else ""
+        raise InputError(path, key, cause + hint)
+    if ledger.time_unit != total.time_unit:
+        cause = f"it was begun with other steps than {first}, and so draws other noise for steps "
+        raise InputError(path, "time.step", f"{cause}this long; start one of them afresh")
     if ledger.shard.count != total.shard.count:
         raise InputError(
             path,
             f"it is one of {ledger.shard.count} shards, but {first} is one of {total.shard.count}",
         )
-    if ledger.settings.levels != total.settings.levels and not partial:
+    if ledger.settings.sample_counts != total.settings.sample_counts and not partial:
         cause = f"it differs from that of {first}; extend the smaller shards, or {PARTIAL}"
         raise InputError(path, "ensemble.samples", cause)
 
 
 def _absorb(total: Ledger, shard: Ledger) -> None:
+    ours, theirs = total.settings.sample_counts, shard.settings.sample_counts
+    if ours != theirs:
+        most = {level: max(ours.get(level, 0), theirs.get(level, 0)) for level in ours | theirs}
+        for ledger in (total, shard):
+            ledger.grow(total.settings.with_sample_counts(most), {})
     for name, tally in shard.tallies.items():
         total.tallies[name].merge(tally)
+    for name, starts in shard.starts.items():
+        known = total.starts.setdefault(name, starts)
+        new = ~np.isin(starts.samples, known.samples)
+        known.merge(Rows(starts.samples[new], starts.values[new]))
     # Each shard runs the twins, and one copy is enough.
     total.flights = {
         key: flight
@@ -69,12 +84,8 @@ def _absorb(total: Ledger, shard: Ledger) -> None:
         if flight.block.samples != (TWIN,) or not total.tallies[flight.block.cases[0]].twin
     }
     total.core_seconds += shard.core_seconds
-    if shard.settings.levels != total.settings.levels:
-        steps, ours = zip(*total.settings.levels, strict=True)
-        most = np.maximum(ours, [samples for _, samples in shard.settings.levels]).tolist()
-        tables = total.settings.model_dump(exclude_none=True)
-        tables["time"]["step"], tables["ensemble"]["samples"] = list(steps), most
-        total.settings = total.settings.model_validate(tables)
+    total.sittings += shard.sittings
+    total.mesh_file = total.mesh_file or shard.mesh_file
 
 
 def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> Ledger:
@@ -89,16 +100,17 @@ def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> 
 
 
 def _check_nothing_lost(merged: Ledger, path: Path) -> None:
-    """An earlier merge of the same job may be replaced, unless it has been extended since."""
+    """An earlier merge of the same job may be replaced, if the shards have all that it holds."""
     way_out = "choose another output, or replace it with --overwrite"
     try:
         there, _ = read_ledger(path)
     except InputError as error:
         raise InputError(f"{error}; {way_out}") from None
-    if changed := difference(merged.identity, there.identity):
+    if changed := difference(merged.identity, there.identity, merged.settings.lists):
         raise InputError(path, changed[0], f"the file holds another job; {way_out}")
     if there.shard != Shard():
         raise InputError(path, f"the file holds shard {there.shard}; {way_out}")
-    for name, tally in there.tallies.items():
-        if not np.isin(tally.settled_samples, merged.tallies[name].settled_samples).all():
+    settled = {c.key: merged.tallies[c.name].settled_samples for c in merged.settings.cases}
+    for case in there.settings.cases:
+        if not np.isin(there.tallies[case.name].settled_samples, settled.get(case.key, [])).all():
             raise InputError(path, f"the file holds samples that these shards lack; {way_out}")

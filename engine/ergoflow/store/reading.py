@@ -2,6 +2,7 @@
 
 import json
 import os
+import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,19 +11,23 @@ import h5py
 import numpy as np
 
 from ergoflow.errors import InputError
+from ergoflow.job.case import Case
 from ergoflow.job.reading import parse_settings
-from ergoflow.job.schema import Case
+from ergoflow.job.schema import Settings
+from ergoflow.mesh.elements import ELEMENTS
+from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.sampling.block import Block, Flight, Shard
 from ergoflow.sampling.histogram import Histogram
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.moments import Moments
-from ergoflow.sampling.quantities import ERRORS, windows
+from ergoflow.sampling.quantities import windows
 from ergoflow.sampling.rows import Rows
 from ergoflow.sampling.tally import EFFORTS, Tally, Twin
-from ergoflow.store.layout import FORMAT_VERSION, is_source
-from ergoflow.store.tree import checksum, datasets
+from ergoflow.store import format_1
+from ergoflow.store.checksums import Contents, read_sealed
+from ergoflow.store.layout import FORMAT_VERSION, mesh_group, output_path, raw_name
 
 
 @contextmanager
@@ -30,17 +35,18 @@ def open_file(path: Path) -> Iterator[h5py.File]:
     """A results file of a known format. A fault met while reading it becomes an InputError."""
     try:
         with path.open("rb") as raw:
-            signature = raw.read(8)
-        if signature != b"\x89HDF\r\n\x1a\n":
-            kind = "no HDF5 file" if signature else "empty"
-            raise InputError(path, f"this is not a results file of ergoflow: it is {kind}")
-        # A run replaces its file and never writes into it, so a reader needs no lock.
-        with h5py.File(path, "r", locking=False) as file:
-            if str(file.attrs.get("format")) != "ergoflow results":
-                raise InputError(path, "this is an HDF5 file, but not a results file of ergoflow")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(path, f"its format, {version}, needs a newer ergoflow")
-            yield file
+            if (signature := raw.read(8)) != b"\x89HDF\r\n\x1a\n":
+                kind = "no HDF5 file" if signature else "empty"
+                raise InputError(path, f"this is not a results file of ergoflow: it is {kind}")
+            # A run replaces its file and never writes into it, so a reader needs no lock. By its
+            # name, HDF5 would refuse a file that this process has open with one.
+            with h5py.File(raw, "r") as file:
+                if str(file.attrs.get("format")) != "ergoflow results":
+                    cause = "this is an HDF5 file, but not a results file of ergoflow"
+                    raise InputError(path, cause)
+                if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                    raise InputError(path, f"its format, {version}, needs a newer ergoflow")
+                yield file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, RuntimeError) as error:
@@ -50,92 +56,113 @@ def open_file(path: Path) -> Iterator[h5py.File]:
         raise InputError(path, f"the file is {fault}; HDF5 says: {error!s:.200}") from None
 
 
-class _Reader:
-    def __init__(self, file: h5py.File) -> None:
-        self.file = file
-        groups = [file["mesh"], file["checkpoint"]]
-        for case in file["cases"].values():
-            groups += [case[name] for name in case if is_source(f"{case.name}/{name}")]
-        self.arrays = {data.name: data[()] for group in groups for data in datasets(group)}
+def _grid(contents: Contents, root: str, settings: Settings) -> Grid:
+    arrays = contents.arrays
+    mesh = Mesh(
+        arrays[f"{root}/points"], arrays[f"{root}/cells"], periodic=arrays.get(f"{root}/periodic")
+    )
+    nodes = (
+        Nodes(*(arrays[f"{root}/{field}/{name}"] for name in ("points", "cells", "multi_index")))
+        for field in ("velocity", "pressure")
+    )
+    element = ELEMENTS[settings.mesh.element](mesh.dimension, settings.mesh.degree)
+    return Grid.with_nodes(mesh, element, *nodes)
 
-    def raw(self, path: str) -> np.ndarray:
-        return self.arrays[path].reshape(self.file[path].attrs["shape"])
 
-    def nodes(self, name: str) -> Nodes:
-        return Nodes(
-            *(self.arrays[f"/mesh/{name}/{n}"] for n in ("points", "cells", "multi_index"))
+def _histogram(contents: Contents, group: str) -> Histogram:
+    attributes, counts = contents.attributes[group], contents.arrays[f"{group}/counts"]
+    logarithmic = bool(attributes["logarithmic"])
+    zeros, counts = (int(counts[0]), counts[1:]) if logarithmic else (0, counts)
+    axes = attributes["exponent"].tolist(), attributes["first"].tolist()
+    return Histogram(logarithmic, *axes, counts, zeros)
+
+
+def _tally(contents: Contents, ledger: Ledger, case: Case) -> Tally:
+    root, sums = f"/cases/{case.name}", f"/checkpoint/accumulators/{case.name}"
+    declared = ledger.declared(case)
+
+    def read(path: str) -> np.ndarray:
+        return contents.arrays[f"{root}/{path}"]
+
+    counted, kept = read("time_averages/sample"), read("paths/sample")
+    averages = np.zeros((len(counted), len(windows(case)), declared.published))
+    paths = np.zeros((len(kept), len(case.kept), declared.published))
+    for name, quantity in declared.named.items():
+        quantity.series(paths)[:] = read(f"paths/{name}")
+        for k, window in enumerate(windows(case)):
+            quantity.pick(averages[:, k])[:] = read(f"time_averages/{window}/{name}")
+
+    outputs: dict[str, Moments | Rows] = {}
+    for name, output in declared.outputs.items():
+        if output.kept == "moments":
+            outputs[name] = Moments(len(counted), contents.raw(f"{sums}/{raw_name(name)}"))
+        else:
+            path = output_path(output)
+            outputs[name] = Rows(read(f"{posixpath.dirname(path)}/sample"), read(path))
+    twin = None
+    if f"{sums}/twin_series" in contents.arrays:
+        own = [name for name, output in declared.outputs.items() if not output.compared]
+        twin = Twin(
+            contents.raw(f"{sums}/twin_series"),
+            contents.raw(f"{sums}/twin_averages"),
+            {name: contents.raw(f"{sums}/twin_{raw_name(name)}") for name in own},
         )
+    return Tally(
+        series=Moments(len(counted), contents.raw(f"{sums}/series")),
+        histograms={n: _histogram(contents, f"{root}/histograms/{n}") for n in declared.pools},
+        time_averages=Rows(counted, averages),
+        paths=Rows(kept, paths),
+        wiener_increments=Rows(kept, read("paths/wiener_increment")),
+        outputs=outputs,
+        failed=Rows(read("failures/sample"), read("failures/step")),
+        effort=np.array([contents.attributes[root][name] for name in EFFORTS]),
+        twin=twin,
+    )
 
-    def histograms(self, root: str) -> Iterator[tuple[str, Histogram]]:
-        for path, counts in self.arrays.items():
-            if path.startswith(root) and path.endswith("/counts"):
-                group = path.removesuffix("/counts")
-                attrs = self.file[group].attrs
-                logarithmic = bool(attrs["logarithmic"])
-                zeros, counts = (int(counts[0]), counts[1:]) if logarithmic else (0, counts)
-                axes = attrs["exponent"].tolist(), attrs["first"].tolist()
-                yield group.removeprefix(root), Histogram(logarithmic, *axes, counts, zeros)
 
-    def tally(self, ledger: Ledger, case: Case) -> Tally:
-        root, raw = f"/cases/{case.name}", f"/checkpoint/accumulators/{case.name}"
-        attrs, quantities = self.file[root].attrs, ledger.quantities
-
-        def read(path: str) -> np.ndarray:
-            return self.arrays[f"{root}/{path}"]
-
-        counted, kept = read("time_averages/sample"), read("paths/sample")
-        averages = np.zeros((len(counted), len(windows(case)), quantities.published))
-        paths = np.zeros((len(kept), case.steps + 1, quantities.published))
-        for name, quantity in quantities.named.items():
-            quantity.series(paths)[:] = read(f"paths/{name}")
-            for k, window in enumerate(windows(case)):
-                quantity.pick(averages[:, k])[:] = read(f"time_averages/{window}/{name}")
-        errors = Rows(counted[:0], np.zeros((0, len(ERRORS))))
-        if ledger.settings.observe.convergence:
-            errors = Rows(
-                read("errors/sample"), np.column_stack([read(f"errors/{e}") for e in ERRORS])
-            )
-        twin = None
-        if f"{raw}/twin_series" in self.arrays:
-            twin = Twin(self.raw(f"{raw}/twin_series"), self.raw(f"{raw}/twin_fields"))
-        return Tally(
-            series=Moments(len(counted), self.raw(f"{raw}/series")),
-            fields=Moments(len(counted), self.raw(f"{raw}/fields")),
-            histograms=dict(self.histograms(f"{root}/histograms/")),
-            time_averages=Rows(counted, averages),
-            paths=Rows(kept, paths),
-            wiener_increments=Rows(kept, read("paths/wiener_increment")),
-            errors=errors,
-            failed=Rows(read("failures/sample"), read("failures/step")),
-            effort=np.array([attrs[name] for name in EFFORTS]),
-            twin=twin,
-        )
-
-    def flight(self, group: h5py.Group) -> Flight:
-        cases, counted = (tuple(group.attrs[name].split()) for name in ("cases", "counted"))
-        block = Block(cases, counted, tuple(group.attrs["samples"].tolist()))
-        state = {d.name.removeprefix(f"{group.name}/"): self.raw(d.name) for d in datasets(group)}
-        return Flight(block, int(group.attrs["step"]), state)
+def _flights(contents: Contents, time_unit: float) -> Iterator[Flight]:
+    prefix, states = "/checkpoint/flights/", dict[str, dict[str, np.ndarray]]()
+    for path in contents.arrays:
+        if path.startswith(prefix):
+            key, _, name = path.removeprefix(prefix).partition("/")
+            states.setdefault(prefix + key, {})[name] = contents.raw(path)
+    for group, attributes in contents.attributes.items():
+        if posixpath.dirname(group) + "/" == prefix:
+            cases, counted = (tuple(attributes[name].split()) for name in ("cases", "counted"))
+            block = Block(cases, counted, tuple(attributes["samples"].tolist()), time_unit)
+            step, file = int(attributes["step"]), attributes.get("file", "")
+            yield Flight(block, step, states.get(group, {}), file)
 
 
 def read_ledger(path: Path) -> tuple[Ledger, bool]:
     """A run's state, and whether the file is marked complete."""
     with open_file(path) as file:
-        reader, attrs = _Reader(file), file.attrs
-        if checksum(reader.arrays) != attrs["checksum"]:
-            raise InputError(path, "the file is damaged: its numbers do not match their checksum")
+        is_old = file.attrs["format_version"] == 1
+        contents = format_1.read(file, path) if is_old else read_sealed(file, path)
+        attributes = contents.attributes["/"]
+        settings = parse_settings(attributes["job"], path)
+        meshes = settings.mesh.refinements
         ledger = Ledger(
-            settings=parse_settings(attrs["job"], path),
-            file_digests=json.loads(attrs["file_digests"]),
-            mesh=Mesh(reader.arrays["/mesh/points"], reader.arrays["/mesh/cells"]),
-            velocity_nodes=reader.nodes("velocity"),
-            pressure_nodes=reader.nodes("pressure"),
-            shard=Shard.parse(attrs["shard"], path),
-            versions=json.loads(attrs["versions"]),
-            core_seconds=float(attrs["core_seconds"]),
-            partial_merge=bool(attrs["partial_merge"]),
+            settings=settings,
+            file_digests=json.loads(attributes["file_digests"]),
+            grids={r: _grid(contents, mesh_group(r, len(meshes)), settings) for r in meshes},
+            shard=Shard.parse(attributes["shard"], path),
+            mesh_file=bytes(contents.arrays.get("/checkpoint/mesh_file", b"")),
+            time_unit=float(attributes["time_unit"]),
+            sittings=json.loads(attributes["sittings"]),
+            core_seconds=float(attributes["core_seconds"]),
+            partial_merge=bool(attributes["partial_merge"]),
         )
-        ledger.tallies = {case.name: reader.tally(ledger, case) for case in ledger.settings.cases}
-        flights = file["checkpoint"].get("flights", {})
-        ledger.flights = {key: reader.flight(group) for key, group in flights.items()}
-        return ledger, bool(attrs["complete"])
+        for case in settings.cases:
+            ledger.tallies[case.name] = _tally(contents, ledger, case)
+            if settings.flow.earlier:
+                sums = f"/checkpoint/accumulators/{case.name}"
+                starts = contents.raw(f"{sums}/start_samples"), contents.raw(f"{sums}/starts")
+                ledger.starts[case.name] = Rows(*starts)
+        for flight in _flights(contents, ledger.time_unit):
+            ledger.flights[flight.block.key] = (
+                format_1.upgraded(flight, ledger) if is_old else flight
+            )
+        if is_old:
+            format_1.check_derived(contents, ledger, path)
+        return ledger, bool(attributes["complete"])

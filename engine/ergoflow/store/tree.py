@@ -1,8 +1,7 @@
 """Labelled arrays in groups, and their way into and out of HDF5."""
 
 import posixpath
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,6 +68,11 @@ class Tree:
             if self.outline.scale_of(path, axis) is None:
                 self.add(posixpath.join(posixpath.dirname(path), axis), np.arange(length), axis)
 
+    def label(self, group: str, axis: str, labels: Any) -> None:
+        """Give an axis its scale in a group, unless it has one there or above."""
+        if self.outline.scale_of(f"{group}/{axis}", axis) is None:
+            self.add(f"{group}/{axis}", labels, axis)
+
     def annotate(self, path: str, **attributes: Any) -> None:
         if attributes:
             self.outline.attributes.setdefault(path, {}).update(attributes)
@@ -95,10 +99,3 @@ def datasets(group: h5py.Group) -> Iterator[h5py.Dataset]:
             yield from datasets(member)
         else:
             yield member
-
-
-def checksum(arrays: Mapping[str, np.ndarray]) -> int:
-    crc = 0
-    for path in sorted(arrays):
-        crc = zlib.crc32(np.ascontiguousarray(arrays[path]).ravel().view(np.uint8).data, crc)
-    return crc

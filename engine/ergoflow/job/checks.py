@@ -1,0 +1,153 @@
+"""Hold a job's data against its mesh before anything is solved."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ergoflow.errors import InputError
+from ergoflow.job import mesh_checks
+from ergoflow.job.case import FLUID
+from ergoflow.job.flow import Flow
+from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
+from ergoflow.job.job import Job
+from ergoflow.mesh.simplicial import Mesh, locate
+from ergoflow.mesh.soundness import show_point
+
+
+def check_meshes(job: Job) -> None:
+    _components(job)
+    _grids(job)
+
+
+def check_data(job: Job) -> None:
+    for check in (_probes, _flows, _increments, _integrands):
+        check(job)
+    job.warnings = list(dict.fromkeys([*job.warnings, *_warnings(job)]))
+
+
+def _check_length(job: Job, key: str, vector: Sequence[object]) -> None:
+    if len(vector) != job.dimension:
+        hint = "; is a comma a decimal comma?" if len(vector) > job.dimension else ""
+        cause = f"{len(vector)} component(s), but the mesh has {job.dimension} dimensions{hint}"
+        raise job.error(key, cause)
+
+
+def _check_variables(job: Job, key: str, formula: Formula) -> None:
+    third = {COORDINATES[2], VELOCITIES[2]}
+    for name in sorted(formula.variables.difference(job.settings.parameters)):
+        if job.dimension == 2 and third & set(name):
+            raise job.error(key, f"{formula.text!r:.70} uses {name}, but the mesh has 2 dimensions")
+
+
+def _components(job: Job) -> None:
+    for key, field in job.settings.fields:
+        _check_length(job, key, field)
+        for component in field:
+            _check_variables(job, key, component)
+
+
+def _grids(job: Job) -> None:
+    job.warnings += mesh_checks.check_sides(job.path, job.domain, job.settings.boundary)
+    for refinements in sorted(job.settings.mesh.refinements, reverse=True):
+        job.warnings += mesh_checks.check_grid(job.path, job.grid(refinements), job.settings.mesh)
+
+
+def _probes(job: Job) -> None:
+    for probe in job.settings.observe.probes:
+        _check_length(job, "observe.probes", probe)
+    points = np.array(job.settings.observe.probes)
+    for point, barycentric in zip(points, locate(job.domain.corners, points)[1], strict=True):
+        if not barycentric.min() >= -1e-9:
+            raise job.error("observe.probes", f"{show_point(point)} is outside the mesh")
+
+
+def _flows(job: Job) -> None:
+    for flow, case in {job.flow(case): case for case in job.settings.cases}.items():
+        try:
+            job.warnings += mesh_checks.check_boundary(flow, job.sides(case))
+            job.warnings += _check_fields(flow)
+        except InputError as error:
+            swept = [name for name in job.settings.swept if name not in FLUID]
+            where = ", ".join(f"{name} = {case.values[name]:g}" for name in swept)
+            *place, cause = error.args
+            raise InputError(*place, f"{cause} (with {where})" if where else cause) from None
+
+
+def _check_fields(flow: Flow) -> Iterator[str]:
+    mesh = flow.grid.mesh
+    points = np.concatenate([flow.grid.velocity_nodes.points, mesh.corners.mean(axis=1)])
+    flow.values("flow.initial", flow.initial, points)
+    flow.values("flow.force", flow.force, points)
+    for k, mode in enumerate(flow.noise):
+        flow.values(f"flow.noise[{k}]", mode, points)
+        if not _is_solenoidal(mesh, mode):
+            yield (
+                f"flow.noise[{k}]: div σ is not zero; the scheme keeps its energy identity, "
+                "but no longer models transport by σ"
+            )
+
+
+def _increments(job: Job) -> None:
+    increments, settings, key = job.increments, job.settings, "ensemble.wiener_increments"
+    if increments is None:
+        return
+    samples = max(case.samples for case in settings.cases)
+    steps = max(case.steps for case in settings.cases) * settings.time.substeps
+    wanted = samples, steps, len(settings.flow.noise)
+    if increments.shape[1:] != wanted[1:] or increments.shape[0] < samples:
+        axis = "steps" if settings.time.substeps == 1 else "half steps"
+        cause = f"its shape is {increments.shape}, but [samples, {axis}, modes] is {wanted}"
+        raise job.error(key, cause)
+    if not all(increments.finite[:samples]):
+        cause = f"an increment of sample {increments.finite.index(False)} is not finite"
+        raise job.error(key, cause)
+
+
+def _integrands(job: Job) -> None:
+    centres = dict(zip(COORDINATES, job.mesh.corners.mean(axis=1).T, strict=False))
+    for name, integrand in job.settings.observe.integrals.items():
+        key = f"observe.integrals.{name}"
+        _check_variables(job, key, integrand)
+        integrand = integrand.bound(job.settings.cases[0].values)
+        # The flow is not known yet, so refuse only what no trial flow makes finite.
+        trials = np.outer([1e-3, 1, 1e3, -1e-3, -1, -1e3], np.sqrt(np.arange(2, 17)))
+        flows = (dict(zip(sorted(integrand.variables), trial, strict=False)) for trial in trials)
+        if not any(np.isfinite(integrand(flow | centres)).all() for flow in flows):
+            raise job.error(key, f"{integrand.text!r:.70} is not finite on the mesh")
+
+
+def _is_solenoidal(mesh: Mesh, field: Sequence[Formula]) -> bool:
+    corners = mesh.corners[:: 1 + len(mesh.cells) // 5000]
+    # Off the centres, which could all lie on a line of symmetry.
+    weights = np.sqrt(np.arange(2, mesh.dimension + 3))
+    points = weights / weights.sum() @ corners
+    h = 1e-4 * np.ptp(corners, axis=1).min(axis=1, keepdims=True)
+    axes = np.eye(mesh.dimension)
+    gradient = np.array(
+        [(field_at(field, points + h * e) - field_at(field, points - h * e)) / h for e in axes]
+    )
+    rounding = 1e-12 * np.abs(field_at(field, points) / h).sum()
+    return np.abs(np.einsum("aca->c", gradient)).sum() <= 1e-5 * np.abs(gradient).sum() + rounding
+
+
+def _warnings(job: Job) -> Iterator[str]:
+    settings = job.settings
+    if not (settings.flow.initial or settings.flow.force or settings.boundary):
+        yield "flow: without an initial field, a force or boundary data, the fluid stays at rest"
+    formulas = [formula for _, field in settings.fields for formula in field]
+    formulas += [entry for entries in settings.lists.values() for entry in entries]
+    formulas += settings.observe.integrals.values()
+    used = {name for f in formulas if isinstance(f, Formula) for name in f.variables}
+    for name in settings.parameters:
+        if name not in used:
+            yield f"parameters.{name}: no formula uses it"
+    if not all(1.1 <= case.p <= 6 for case in settings.cases):
+        yield "fluid.p: the solvers are tested for p from 1.1 to 6"
+    if settings.mesh.file and max(settings.mesh.refinements):
+        yield "mesh.refinements: new vertices lie on the file's edges, so no wall gets rounder"
+    coarsest = max(settings.time.step)
+    for time in settings.observe.snapshots:
+        if abs(time / coarsest - round(time / coarsest)) > 1e-6:
+            yield f"observe.snapshots: {time:g} is between steps; the nearest step is taken"
+    if job.quadrature_degree < 2 * (job.flow(settings.cases[0]).grid.velocity_nodes.degree - 1):
+        yield "solver.quadrature_degree: it is too low to integrate even a Newtonian stress exactly"

@@ -1,0 +1,19 @@
+"""What is measured along a trajectory. observer.py says how to write an observer."""
+
+from ergoflow.observers.energy import Energy
+from ergoflow.observers.errors import Errors
+from ergoflow.observers.fields import Fields
+from ergoflow.observers.integrals import Integrals
+from ergoflow.observers.observer import Observer
+from ergoflow.observers.probes import Probes
+from ergoflow.observers.states import States
+
+# Checkpoints hold the series' columns in this order, so a new observer goes last.
+OBSERVERS: list[type[Observer]] = [
+    Energy,
+    Probes,
+    Integrals,
+    Fields,
+    Errors,
+    States,
+]

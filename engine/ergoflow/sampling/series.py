@@ -1,0 +1,111 @@
+"""A block's series in one case, in memory that follows what is kept and not the steps."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ergoflow.job.case import Case
+from ergoflow.sampling.histogram import Histogram, packed_size
+from ergoflow.sampling.quantities import Quantities, windows
+
+CHUNK = 4096  # steps
+
+
+def shapes(case: Case, quantities: Quantities) -> dict[str, tuple[int, ...]]:
+    """The arrays of a `Series`, without the lane axis."""
+    shapes: dict[str, tuple[int, ...]] = {
+        "recent_rows": (min(case.length, CHUNK) + 1, quantities.width),
+        "kept_rows": (len(case.kept), quantities.published),
+        "window_sums": (len(windows(case)), quantities.published),
+    }
+    if case.burn_in // CHUNK < (case.steps - 1) // CHUNK:
+        sizes = (packed_size(len(columns)) for columns, _ in quantities.pools.values())
+        shapes["histograms"] = (sum(sizes),)
+    return shapes
+
+
+class Series:
+    """Rows collect in a buffer, and are reduced whenever n is a multiple of CHUNK.
+
+    So no sum depends on where a run was interrupted. Each lane has its own histograms until the
+    end, since its sample may yet be lost.
+    """
+
+    def __init__(self, case: Case, quantities: Quantities, lanes: int) -> None:
+        self._case, self._quantities, self._kept = case, quantities, case.kept
+        self._columns = {name: q.columns for name, q in quantities.measured.items()}
+        self.n = case.first
+        self.state = {
+            name: np.zeros((*shape, lanes), np.int64 if name == "histograms" else float)
+            for name, shape in shapes(case, quantities).items()
+        }
+
+    @property
+    def _start(self) -> int:
+        """The n of the buffer's first row."""
+        return max(self._case.first, min(self.n, self._case.steps - 1) // CHUNK * CHUNK)
+
+    @property
+    def row(self) -> np.ndarray:
+        """[column, lane] at n."""
+        return self.state["recent_rows"][self.n - self._start]
+
+    def write(self, values: Mapping[str, np.ndarray]) -> None:
+        row = self.row
+        for name, value in values.items():
+            row[self._columns[name]] = value.reshape(-1, row.shape[1])
+
+    def advance(self) -> None:
+        if (self.n + 1) % CHUNK or self.n + 1 == self._case.steps:
+            self.n += 1
+            return
+        stationary = self._reduce(self.n + 1)
+        for lane, table in enumerate(stationary if stationary.size else ()):
+            for (numbers, earlier), histogram in zip(
+                self._unpack(lane), self._quantities.histograms(table).values(), strict=True
+            ):
+                earlier.merge(histogram)
+                packed = earlier.packed()
+                numbers[: len(packed)] = packed
+        self.n += 1
+        self.state["recent_rows"][:] = 0
+
+    def _reduce(self, end: int) -> np.ndarray:
+        """Sum and thin the buffer's rows before `end`. Gives the stationary [lane, n, column]."""
+        start, published = self._start, self._quantities.published
+        rows = self.state["recent_rows"][: end - start]
+        # Along a contiguous last axis, a lane's sum does not depend on its neighbours.
+        by_column = np.ascontiguousarray(rows[:, :published].transpose(1, 2, 0))
+        for sums, n in zip(self.state["window_sums"], windows(self._case).values(), strict=True):
+            sums += by_column[..., max(n.start - start, 0) : max(n.stop - start, 0)].sum(axis=2)
+        kept = slice(*np.searchsorted(self._kept, [start, end]))
+        self.state["kept_rows"][kept] = rows[self._kept[kept] - start, :published]
+        return rows[max(self._case.burn_in - start, 0) :].transpose(2, 0, 1)
+
+    def _unpack(self, lane: int) -> Iterator[tuple[np.ndarray, Histogram]]:
+        """Each of a lane's histograms, and its place in the state."""
+        rest = self.state["histograms"][:, lane]
+        for columns, logarithmic in self._quantities.pools.values():
+            numbers, rest = np.split(rest, [packed_size(len(columns))])
+            yield numbers, Histogram.unpacked(numbers, len(columns), logarithmic)
+
+    def filled(self) -> dict[str, np.ndarray]:
+        """The state, without what is not written yet."""
+        start = self._start
+        lengths = {
+            "recent_rows": self.n - start + 1,
+            "kept_rows": int(np.searchsorted(self._kept, start)),
+            "histograms": None if start > self._case.burn_in else 0,
+        }
+        return {name: array[: lengths.get(name)] for name, array in self.state.items()}
+
+    def finish(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Histogram]]:
+        """The kept rows, the time averages, and the histograms of the lanes in `pooled`."""
+        histograms = self._quantities.histograms(self._reduce(self.n)[pooled])
+        for lane in pooled if "histograms" in self.state else ():
+            for total, (_, earlier) in zip(histograms.values(), self._unpack(lane), strict=True):
+                total.merge(earlier)
+        self.state["kept_rows"][-1] = self.row[: self._quantities.published]
+        lengths = np.array([n.stop - n.start for n in windows(self._case).values()])
+        averages = self.state["window_sums"] / lengths[:, None, None]
+        return self.state["kept_rows"], averages, histograms

@@ -1,0 +1,72 @@
+"""How much memory a job's results and its work in flight take."""
+
+import math
+from collections import Counter
+
+from ergoflow.job.case import Case
+from ergoflow.job.job import Job
+from ergoflow.sampling import brownian, series
+from ergoflow.sampling.histogram import packed_size
+from ergoflow.sampling.quantities import Quantities, windows
+
+MAX_RESULTS_BYTES = 32 * 10**9
+FEWEST_LANES = {"snes": 1, "batched": 8}
+
+
+def sample_bytes(job: Job, case: Case) -> int:
+    """Of one sample in flight in one case, without what its solver holds."""
+    grid, modes = job.grid(case.refinements), len(job.settings.flow.noise)
+    quantities = Quantities(job.settings, case, grid)
+    unknowns = {"velocity": grid.velocity_nodes.points.size, "pressure": len(grid.pressure_nodes)}
+    numbers = sum(math.prod(s.shape) * unknowns.get(s.field or "", 1) for s in quantities.states)
+    numbers += 8 * unknowns["velocity"] + sum(
+        map(math.prod, series.shapes(case, quantities).values())
+    )
+    steps = brownian.window(case, modes) + (case.steps if job.increments else 0)
+    return 8 * (numbers + steps * modes * job.settings.time.substeps)
+
+
+def _numbers(job: Job, case: Case) -> Counter[str]:
+    """How many a case's results hold, by the key that they grow with."""
+    settings, grid = job.settings, job.grid(case.refinements)
+    quantities = Quantities(settings, case, grid)
+    rows, columns = case.length // case.every + 2, quantities.published
+    paths = min(settings.observe.keep_paths, case.samples)
+    numbers = Counter(
+        {
+            # Six sums, the six statistics that follow from them, and the twin twice.
+            "time.step": 14 * columns * rows,
+            "ensemble.samples": len(windows(case)) * columns * case.samples,
+            "observe.keep_paths": paths * (columns + len(settings.flow.noise)) * rows,
+            "observe.probes": sum(packed_size(len(c)) for c, _ in quantities.pools.values()),
+        }
+    )
+    for output in quantities.outputs.values():
+        key, copies = {
+            "samples": ("ensemble.samples", case.samples),
+            "paths": ("observe.keep_paths", paths),
+            "moments": ("observe.snapshots", 6),
+        }[output.kept]
+        numbers[key] += copies * math.prod(output.shape)
+    if settings.flow.earlier:
+        numbers["ensemble.samples"] += 2 * grid.velocity_nodes.points.size * case.samples
+    return numbers
+
+
+def check_size(job: Job) -> None:
+    """The root holds the results, and at least one block in flight."""
+    settings, numbers = job.settings, Counter[str]()
+    for case in settings.cases:
+        numbers += _numbers(job, case)
+    together = sum if settings.observe.convergence else max
+    # The lists of the fluid and of the parameters make no difference to it.
+    ladders = {ladder[0].refinements: ladder for ladder in settings.ladders}.values()
+    sample = max(together(sample_bytes(job, case) for case in ladder) for ladder in ladders)
+    size = 8 * numbers.total() + FEWEST_LANES[settings.solver.stepper] * sample
+    if size > MAX_RESULTS_BYTES:
+        ((key, _),) = numbers.most_common(1)
+        hint = (
+            "; observe.every thins the series" if key in ("time.step", "observe.keep_paths") else ""
+        )
+        cause = f"the results would take {size / 1e9:,.0f} GB, with the work in flight"
+        raise job.error(key, f"{cause}; the limit is {MAX_RESULTS_BYTES / 1e9:g} GB{hint}")
