@@ -1,40 +1,40 @@
-"""EXP-1's stationary energy as τ → 0, extrapolated from a run of jobs/convergence.toml.
+"""The time to EXP-1's stationary energy for p = 2 on the paper's mesh, in the limit of τ."""
 
-The differences between steps are taken to go on falling with their fitted order, or with order one.
-"""
-
-import math
+import json
+import tempfile
 from pathlib import Path
 
+import ergoflow
 import reporting
-from ergoflow.analysis import convergence, multilevel
-from ergoflow.analysis.runs import read_runs
 
-ENERGY = "kinetic_energy"
-
-
-def extrapolations(ladder, share):
-    decay, finest = convergence.weak(ladder, ENERGY), ladder[-1]
-    for order in (decay.order.value, 1.0):
-        bias = multilevel.remainder(ladder, decay.sizes[-1], order)
-        limit = finest.estimate(ENERGY) - bias
-        step = finest.case.step * (share * limit.value / abs(bias.value)) ** (1 / order)
-        yield {
-            "p": finest.case.p,
-            "order": order,
-            "at the finest step": str(finest.estimate(ENERGY)),
-            "limit": str(limit),
-            f"log₂ τ for {share:.0%}": math.log2(step),
-        }
+EXACT = json.loads((reporting.CHECKOUT / "tests" / "data" / "limits.json").read_text())["limit"]
+SETTINGS = {
+    "fluid__p": 2,
+    "flow__initial": [0, 0],
+    "time__scheme": "split",
+    "time__step": [2**-11, 2**-12, 2**-13],
+    "time__burn_in": 1 / 16,
+    "time__end": 5 / 16,
+    "ensemble__samples": [640, 256, 96],
+}
 
 
 def main():
-    parser = reporting.parser(__doc__)
-    parser.add_argument("results", type=Path, nargs="?", default=Path("study/convergence.h5"))
-    parser.add_argument("--share", type=float, default=0.05, help="the bias that is allowed")
-    options = reporting.parse(parser)
-    (run,) = read_runs([options.results])
-    rows = [row for ladder in run.ladders for row in extrapolations(ladder, options.share)]
+    options = reporting.parse(reporting.parser(__doc__))
+    with tempfile.TemporaryDirectory() as folder:
+        job, output = reporting.EXPERIMENTS[0], Path(folder, "run.h5")
+        command = reporting.ergoflow("run", job, "-o", output, "-n", "auto", **SETTINGS)
+        _, seconds, _ = reporting.measured(command)
+        found = ergoflow.limits(output).set_index("quantity")
+    (exact,) = (row for row in EXACT if (row["flow"], row["cells"]) == ("exp1", 12))
+    rows = []
+    for name in ("kinetic_energy", "dissipation"):
+        row = found.loc[name]
+        values = {"exact": f"{exact[name]:.5g}", "limit": f"{row.limit:.5g}"}
+        errors = {"true error": abs(row.limit - exact[name])}
+        errors |= {part: row[part] for part in ("bound", "sampling_error", "step_error")}
+        shares = {f"{part}, %": 100 * error / exact[name] for part, error in errors.items()}
+        rows.append({"quantity": name} | values | shares | {"wall, s": seconds})
     reporting.write(options.folder, "limit", rows)
 
 

@@ -24,6 +24,7 @@ SHOWN = {
         "kinetic_energy-stationary.csv",
         "multilevel-stationary.csv",
     ],
+    "noise-strength": ["kinetic_energy-against-strength.png"],
     "obstacle": ["streamlines.png"],
     "cavity-3d": ["streamlines-z.png"],
     "many-modes": ["standard-deviation.png"],

@@ -10,10 +10,12 @@ import pytest
 import ergoflow
 import fields
 from ergoflow.analysis import convergence, multilevel
+from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.report import errors
-from ergoflow.analysis.runs import CaseResults, read_runs
-from ergoflow.job.schema import Case
+from ergoflow.analysis.report.selection import Selection
+from ergoflow.analysis.runs import read_runs
+from ergoflow.job.case import Case
 from ergoflow.sampling.brownian import wiener_increments
 from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
@@ -92,13 +94,14 @@ def made_up(means, own_noise, shared_noise=1.0, samples=200):
     chance, ladder = np.random.default_rng(1), []
     shared = shared_noise * chance.standard_normal(samples)
     for k, mean in enumerate(means):
-        case = Case(2.0, 0.1, 1.0, 2.0**-k, 2**k, samples, 0, (2**k,))
+        case = Case(f"n{k}", {"p": 2.0}, 2.0**-k, 2**k, samples, 0, (2**k,))
         arrays = {
             "sample": np.arange(samples),
             "stationary/q": mean + shared + own_noise * chance.standard_normal(samples),
         }
         root = f"/cases/{case.name}/time_averages"
-        ladder.append(CaseResults(case, {f"{root}/{n}": array for n, array in arrays.items()}))
+        arrays = {f"{root}/{name}": array for name, array in arrays.items()}
+        ladder.append(CaseResults(case, arrays, ledger=None))
     return ladder
 
 
@@ -117,7 +120,7 @@ def test_verdicts_on_the_order(means, own_noise, verdict):
 
 def test_the_bias_of_a_geometric_sequence_is_its_distance_from_the_limit():
     ladder = made_up([3 + 2 ** (-0.75 * k) for k in range(5)], own_noise=0)
-    assert multilevel.bias(ladder, "q", "stationary").value == pytest.approx(2**-3)
+    assert multilevel.bias(ladder, "q", "stationary", 1).value == pytest.approx(2**-3, rel=1e-4)
 
 
 @pytest.mark.parametrize(("own_noise", "pays"), [(0.05, True), (3, False)])
@@ -132,7 +135,7 @@ def test_planned_counts_extend_the_run_to_their_tolerance():
     (ladder,) = read_run().ladders
     before = multilevel.telescoped(ladder, "kinetic_energy", "stationary")
     tolerance = before.error / before.value / 3
-    row = next(errors.telescoped(read_run(), tolerance)).rows[0]
+    row = next(errors.telescoped(Selection(read_run(), ()), tolerance)).rows[0]
     assert ergoflow.run(
         load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5"
     ).complete

@@ -78,6 +78,15 @@ def test_a_difference_that_is_small_by_accident_does_not_shrink_the_bound():
     assert abs(values[2] - values[1]) < 1e-4 < abs(found.estimate.value - 1) < found.bound < 0.02
 
 
+def test_a_leak_gets_a_limit_only_where_its_own_order_shows():
+    masked, plain = (
+        limit_of(in_mesh([1 - 0.05 * h + c * h**2 for h in (1, 1 / 2, 1 / 4)]), leaks=True)
+        for c in (0.08, 0.003)
+    )
+    assert masked.obstacle == Obstacle.LEAK
+    assert abs(plain.estimate.value - 1) < plain.bound < 0.02
+
+
 @pytest.mark.parametrize(
     ("means", "own", "obstacle"),
     [

@@ -1,6 +1,5 @@
 """The report, its estimates, and its page in a browser."""
 
-import csv
 import json
 import os
 import re
@@ -13,8 +12,8 @@ from scipy import stats
 
 import ergoflow
 from ergoflow.analysis import laws, stationarity
-from ergoflow.analysis.report.cautions import cautions
 from ergoflow.analysis.runs import read_runs
+from reports import table, visible_text
 from support import DATA, SWIRL, command, load, needs, quick, shell, solve, stopping_after
 
 FAST = {"solver__stepper": "batched"}
@@ -48,17 +47,6 @@ CORNER_CASES = {
     },
     "three dimensions": SPACE,
 }
-
-
-def table(name):
-    (path,) = Path("report").glob(f"*/tables/{name}.csv")
-    return list(csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines()))
-
-
-def visible_text():
-    return re.sub(
-        r"<style.*?</style>|<[^>]*>", " ", Path("report/index.html").read_text(), flags=re.S
-    )
 
 
 @pytest.mark.parametrize("name", CORNER_CASES)
@@ -128,19 +116,3 @@ def test_the_autocorrelation_time_of_weak_noise_follows_the_paths():
     rho = [(energy[:, lag:] * energy[:, :-lag]).mean() / energy.var() for lag in range(1, 16)]
     estimate = stationarity.autocorrelation_time(results, "kinetic_energy")
     assert abs(estimate.value - (0.5 + sum(rho)) / 64) < 3 * estimate.error < estimate.value
-
-
-@pytest.mark.parametrize(("burn_in", "warned"), [(0, True), (0.5, False)])
-def test_a_short_burn_in_and_a_coarse_step_get_warnings(burn_in, warned):
-    steps = [2**-5, 2**-6] if warned else 2**-6
-    solve(
-        **FAST,
-        fluid__p=2,
-        time__step=steps,
-        time__end=1,
-        time__burn_in=burn_in,
-        ensemble__samples=128,
-    )
-    said = " ".join(cautions(read_runs([Path("results.h5")])[0]))
-    assert ("burn-in is too short" in said) == warned
-    assert ("not converged" in said) == warned

@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 __version__ = "1.0.0"
-__all__ = ["load_job", "open_results", "run"]
+__all__ = ["estimates", "limits", "load_job", "open_results", "run"]
 
 if TYPE_CHECKING:
-    from ergoflow.api import load_job, open_results, run
+    from ergoflow.api import estimates, limits, load_job, open_results, run
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The three public functions."""
+"""The public functions."""
 
 import importlib.util
 import math
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ergoflow.errors import RunError
+from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
 from ergoflow.loading import load
 from ergoflow.parallel.options import Ending, Options
@@ -18,7 +18,10 @@ from ergoflow.sampling.block import Shard
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+    from pandas import DataFrame
     from xarray import DataTree
+
+    from ergoflow.analysis.runs import Run
 
 AnyPath = str | os.PathLike[str]
 
@@ -73,10 +76,52 @@ def run(
 
 
 def open_results(path: AnyPath) -> "DataTree":
-    """A results file as labelled arrays in memory, in the file's own groups."""
+    """A results file as labelled arrays in memory, in the file's own groups.
+
+    Like `estimates` and `limits`, it warns if the run is unfinished or has lost samples.
+    """
     from ergoflow.analysis.labelled import labelled
 
+    _read_run(path)  # for its checksum and its warnings
     return labelled(Path(path))
+
+
+def estimates(results: "AnyPath | DataTree") -> "DataFrame":
+    """The stationary means with their standard errors, a row for each case and scalar quantity."""
+    from ergoflow.analysis import frames
+
+    return frames.estimates(_read_run(results))
+
+
+def limits(results: "AnyPath | DataTree") -> "DataFrame":
+    """The stationary means as the step and the mesh size vanish, each with a 95% bound.
+
+    There is a row for each quantity and point of the sweep. What was not measured is NaN, and
+    `remark` then says why, and what to add to the job.
+    """
+    from ergoflow.analysis import frames
+
+    return frames.limits(_read_run(results))
+
+
+def _read_run(results: "AnyPath | DataTree") -> "Run":
+    from ergoflow.analysis.cautions import of_the_run
+    from ergoflow.analysis.runs import Run
+    from ergoflow.store.reading import open_file, read_ledger
+
+    if isinstance(results, str | os.PathLike):
+        path = Path(results)
+    elif "source" in getattr(results, "encoding", ()):
+        path = Path(results.encoding["source"])
+        with open_file(path) as file:
+            if file.attrs["checksum"] != results.attrs.get("checksum"):
+                raise InputError(path, "the file has changed since it was opened; open it again")
+    else:
+        raise TypeError(f"give a path or what open_results returns, not {type(results).__name__}")
+    run = Run([path], read_ledger(path)[0])
+    for caution in of_the_run(run):
+        warnings.warn(f"{path}: {caution}", stacklevel=3)
+    return run
 
 
 def require_stack() -> None:

@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.estimates import Estimate, order
-from ergoflow.analysis.runs import CaseResults
 
 FITTED = 4  # the finest so many sizes give the order
 BENT = 0.15  # local orders that differ by more, and by more than chance, are not asymptotic

@@ -99,6 +99,11 @@ class PerSample:
     def mean(self) -> Estimate:
         return Estimate.mean(self.samples, self.values)
 
+    @property
+    def scale(self) -> float:
+        """The mean's magnitude, or for a mean near zero the samples' spread."""
+        return float(max(abs(self.values.mean()), self.values.std()))
+
 
 def plus_minus(value: float, error: float) -> str:
     """The error has two digits, and the value as many as that warrants."""

@@ -31,6 +31,7 @@ class Obstacle(Enum):
     NOISY = auto()  # they are large, and so are their sampling errors
     TOO_FAR = auto()
     UNPAIRED = auto()  # neighbouring meshes share no step
+    LEAK = auto()  # past the corners of a lid
     DRIFT = auto()  # the mean is not stationary
 
 

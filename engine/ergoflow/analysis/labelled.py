@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from ergoflow.store.reading import open_file, read_ledger
+from ergoflow.store.reading import open_file
 
 # What HDF5 keeps its dimension scales in.
 PLUMBING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "DIMENSION_LABELS")
@@ -32,7 +32,7 @@ def _groups(group: h5py.Group) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def labelled(path: Path) -> xr.DataTree:
-    read_ledger(path)  # for its checksum
     with open_file(path) as file:
-        groups = dict(_groups(file))
-    return xr.DataTree.from_dict(groups)
+        tree = xr.DataTree.from_dict(dict(_groups(file)))
+    tree.encoding["source"] = str(path.absolute())
+    return tree

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.estimates import Estimate
-from ergoflow.analysis.runs import CaseResults
 
 RESAMPLES = 200
 MAX_PATHS = 1000
@@ -26,9 +26,10 @@ class Law:
 
     @classmethod
     def of(cls, results: CaseResults, measure: str, name: str) -> "Law":
-        group = f"histograms/{measure}/{name}"
-        edges, counts = results[f"{group}/edges"], results[f"{group}/counts"]
-        if edges[0] == 0 and name in ("kinetic_energy", "velocity_increment") and len(counts) > 1:
+        path = f"{measure}/{name}"
+        edges, counts = (results[f"histograms/{path}/{part}"] for part in ("edges", "counts"))
+        logarithmic = results.ledger.tallies[results.case.name].histograms[path].logarithmic
+        if edges[0] == 0 and logarithmic and len(counts) > 1:
             # The bin for zero reaches up to the next one, but holds zeros alone.
             edges, counts = np.insert(edges, 1, 0.0), np.insert(counts, 1, 0)
         filled = np.flatnonzero(counts)

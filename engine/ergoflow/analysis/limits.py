@@ -12,17 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ergoflow.analysis.estimates import NOTHING, Estimate, PerSample, combination
-from ergoflow.analysis.extrapolation import (
-    CAUTIOUS_ORDER,
-    Obstacle,
-    rest,
-    tail,
-)
+from ergoflow.analysis.estimates import NOTHING, Estimate, PerSample, combination, plus_minus
+from ergoflow.analysis.extrapolation import CAUTIOUS_ORDER, Obstacle, rest, tail
 
 Table = Mapping[tuple[int, float], PerSample]  # by refinement and step
 NEGLIGIBLE_DRIFT = 1e-3  # of the quantity's scale
 DRIFT_CONFIDENCE = 0.999
+LEAK_ORDERS = 1, 1.5  # a leak's own, and the highest at which it is seen to rule the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +40,14 @@ class Limit:
         """Meant to hold the truth 95% of the time; with one mesh, the truth on that mesh."""
         mesh_error = 0.0 if math.isnan(self.mesh_error) else self.mesh_error
         return self.estimate.half_width() + self.step_error + mesh_error + self.drift_error
+
+    @property
+    def in_step_alone(self) -> str:
+        """What is still known where the meshes give no limit."""
+        if self.on_base is None:
+            return ""
+        value = plus_minus(self.on_base.estimate.value, self.on_base.bound)
+        return f"in τ alone, on refinement {self.base}: {value}"
 
 
 def _ladder(table: Table, refinement: int) -> dict[float, PerSample]:
@@ -87,16 +91,17 @@ def _refining(table: Table, meshes: tuple[int, int], in_step: Limit) -> tuple[Es
     return gain + left, abs(left.value) + left.error
 
 
-def limit(means: Table, drifts: Table, step_order: float = 2, mesh_order: float = 4) -> Limit:
+def limit(
+    means: Table, drifts: Table, step_order: float = 2, mesh_order: float = 4, leaks: bool = False
+) -> Limit:
     """From each sample's stationary mean, and that over the second half less that over the first.
 
-    The orders are the highest that the scheme and the element can keep up.
+    The orders are the highest that the scheme and the element can keep up. The error of a lid that
+    `leaks` can cancel the others on coarse meshes, which then feign a fast convergence.
     """
     base, finest_step = finest = min(means, key=lambda case: (case[1], -case[0]))
     ladder, mean, drift = _ladder(means, base), _sharpest(means, finest), _sharpest(drifts, finest)
-    # For a mean near zero, the samples' spread gives the scale.
-    scale = max(abs(mean.value), float(np.std(ladder[finest_step].values)))
-    differences = _differences(ladder)
+    scale, differences = ladder[finest_step].scale, _differences(ladder)
     if abs(drift.value) > NEGLIGIBLE_DRIFT * scale and drift.is_significant(DRIFT_CONFIDENCE):
         return Limit(base, obstacle=Obstacle.DRIFT)
     steps = tail(list(ladder), differences, scale, step_order)
@@ -117,7 +122,10 @@ def limit(means: Table, drifts: Table, step_order: float = 2, mesh_order: float 
     if not all(_ladder(means, a).keys() & _ladder(means, b).keys() for a, b in pairs):
         return Limit(base, obstacle=Obstacle.UNPAIRED, on_base=in_step)
     gains, errors = zip(*(_refining(means, p, in_step) for p in pairs), strict=True)
-    meshes = tail([2.0**-r for r in refinements], gains, scale, mesh_order)
+    sizes = [2.0**-r for r in refinements]
+    meshes = tail(sizes, gains, scale, LEAK_ORDERS[0] if leaks else mesh_order)
+    if leaks and not meshes.order < LEAK_ORDERS[1]:
+        return Limit(base, obstacle=Obstacle.LEAK, on_base=in_step)
     if meshes.obstacle:
         return Limit(base, obstacle=meshes.obstacle, on_base=in_step)
     weights = np.array([float(fine > base) for _, fine in pairs])

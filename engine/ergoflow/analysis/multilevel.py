@@ -17,11 +17,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergoflow.analysis.convergence import weak
-from ergoflow.analysis.estimates import Estimate, combination
-from ergoflow.analysis.runs import CaseResults
+from ergoflow.analysis.cases import CaseResults
+from ergoflow.analysis.estimates import NOTHING, Estimate, combination
+from ergoflow.analysis.extrapolation import tail
 
-ORDERS = (0.5, 2.0)  # the range that the bias assumes; without a fit, the cautious end
 LEAST_SAMPLES = 8  # on any level, so that its variance is still known
 
 
@@ -41,18 +40,12 @@ def telescoped(ladder: Sequence[CaseResults], name: str, window: str) -> Estimat
     return combination([1] * len(ladder), [ladder[0].estimate(name, window), *corrections])
 
 
-def remainder(ladder: Sequence[CaseResults], last: Estimate, rate: float) -> Estimate:
-    """The sum of the differences after the last one, if they fall with this order."""
-    ratio = ladder[-2].case.step / ladder[-1].case.step
-    return last.scaled(1 / (ratio**rate - 1))
-
-
-def bias(ladder: Sequence[CaseResults], name: str, window: str) -> Estimate:
-    """The finest step's expectation less the limit's, if the differences keep falling as fitted."""
-    decay = weak(ladder, name, window)
-    fitted = decay.order.value
-    rate = ORDERS[0] if math.isnan(fitted) else float(np.clip(fitted, *ORDERS))
-    return remainder(ladder, decay.sizes[-1], rate)
+def bias(ladder: Sequence[CaseResults], name: str, window: str, best_order: float) -> Estimate:
+    """The finest step's expectation less the limit's; NaN unless the differences show an order."""
+    changes = [fine.minus(coarse, name, window) for coarse, fine in itertools.pairwise(ladder)]
+    steps = [results.case.step for results in ladder]
+    rest = tail(steps, changes, ladder[-1].averages(name, window).scale, best_order)
+    return changes[-1].scaled(-rest.factor) if math.isfinite(rest.order) else NOTHING
 
 
 def plan(ladder: Sequence[CaseResults], name: str, window: str, error: float) -> Plan | None:
@@ -60,11 +53,13 @@ def plan(ladder: Sequence[CaseResults], name: str, window: str, error: float) ->
     from scipy.optimize import isotonic_regression
 
     shared = functools.reduce(np.intersect1d, (results.samples for results in ladder))
-    Q = np.array([r.averages(name, window)[np.searchsorted(r.samples, shared)] for r in ladder])
+    Q = np.array(
+        [r.averages(name, window).values[np.searchsorted(r.samples, shared)] for r in ladder]
+    )
     if len(shared) < 2 or not (np.ptp(Q[-1]) > 0 and error > 0):
         return None
     W = np.vstack([Q[-1], Q[-1] - Q]).var(axis=1, ddof=1)
-    costs = np.array([results.case.steps for results in ladder], dtype=float)
+    costs = np.array([results.case.length for results in ladder], dtype=float)
     # Counts must not rise with the level. Levels that share a count pool variance and cost.
     gains = isotonic_regression(-np.diff(W) / costs, weights=costs, increasing=False).x
     shares = np.sqrt(np.maximum(gains, 0))

@@ -1,62 +1,17 @@
 """Runs as the analysis sees them: whole files, or the shards of one job taken together."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
-from ergoflow.analysis.estimates import Estimate
-from ergoflow.job.case import Case
+from ergoflow.analysis.cases import CaseResults, Point, Scalar, grouped, scalars_of
 from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.store.layout import lay_out
 from ergoflow.store.merging import combine
 from ergoflow.store.output import without_side_files
 from ergoflow.store.reading import open_file, read_ledger
-
-
-@dataclass(frozen=True, eq=False)
-class CaseResults:
-    """Indexed by a dataset's path within the case's group.
-
-    A name such as probe_velocity[0,1] in the path picks a probe and a component.
-    """
-
-    case: Case
-    arrays: dict[str, np.ndarray]
-
-    def __getitem__(self, path: str) -> np.ndarray:
-        picked = re.search(r"\[(\d+),(\d+)\]", path)
-        if picked:
-            return self[path.replace(picked[0], "")][..., int(picked[1]), int(picked[2])]
-        return self.arrays[f"/cases/{self.case.name}/{path}"]
-
-    @property
-    def samples(self) -> np.ndarray:
-        return self["time_averages/sample"]
-
-    def averages(self, name: str, window: str = "stationary") -> np.ndarray:
-        return self[f"time_averages/{window}/{name}"]
-
-    def estimate(self, name: str, window: str = "stationary") -> Estimate:
-        return Estimate.mean(self.samples, self.averages(name, window))
-
-    def minus(self, other: "CaseResults", name: str, window: str = "stationary") -> Estimate:
-        """The mean difference over the samples that both cases have."""
-        shared, ours, theirs = np.intersect1d(self.samples, other.samples, return_indices=True)
-        gaps = self.averages(name, window)[ours] - other.averages(name, window)[theirs]
-        return Estimate.mean(shared, gaps)
-
-    def stationary(self, path: str) -> np.ndarray:
-        """A series at the steps that the stationary statistics pool."""
-        steps = slice(self.case.burn_in, self.case.steps)
-        return self[path][:, steps] if path.startswith("paths/") else self[path][steps]
-
-    def twin(self, name: str) -> np.ndarray:
-        return self.stationary(f"deterministic/{name}").mean(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,26 +41,42 @@ class Run:
 
     @cached_property
     def cases(self) -> list[CaseResults]:
+        """In numerical order of what is swept, and then from the coarsest step to the finest."""
         arrays = lay_out(self.ledger, self.finished).arrays
-        return [CaseResults(case, arrays) for case in self.ledger.settings.cases]
+        cases = (CaseResults(case, arrays, self.ledger) for case in self.ledger.settings.cases)
+        return sorted(cases, key=lambda r: (*r.place_without("step").values(), r.case.steps))
 
-    @property
+    @cached_property
+    def begun(self) -> list[CaseResults]:
+        """The cases that have samples."""
+        return [results for results in self.cases if len(results.samples)]
+
+    @cached_property
     def ladders(self) -> list[list[CaseResults]]:
-        """For each p, its cases that have samples, from coarse to fine."""
-        begun = [results for results in self.cases if len(results.samples)]
-        by_p = ([r for r in begun if r.case.p == p] for p in self.ledger.settings.fluid.p)
-        return [ladder for ladder in by_p if ladder]
+        """Begun cases that differ only in their step, from coarse to fine."""
+        return grouped(self.begun, "step")
+
+    @cached_property
+    def points(self) -> list[Point]:
+        """Those that have begun."""
+        return list(map(Point, grouped(self.begun, "step", "refinements")))
+
+    @cached_property
+    def scalars(self) -> dict[str, list[Scalar]]:
+        """By the quantity that they make up, and those without further axes first."""
+        named = self.ledger.quantities.named
+        names = sorted(named, key=lambda name: len(named[name].axes))
+        return {name: scalars_of(name, named[name].axes) for name in names}
+
+    def means(self, most: int | None = None) -> list[Scalar]:
+        """The scalars that should have a limit, of the quantities with at `most` so many."""
+        named = self.ledger.quantities.named
+        parts = [scalars for name, scalars in self.scalars.items() if named[name].has_limit]
+        return [one for scalars in parts if most is None or len(scalars) <= most for one in scalars]
 
     @property
-    def scalars(self) -> list[str]:
-        """The quantities that should have a limit as the step shrinks."""
-        return ["kinetic_energy", "dissipation", *self.ledger.settings.observe.integrals]
-
-    @property
-    def probe_components(self) -> list[str]:
-        probes = range(len(self.ledger.settings.observe.probes))
-        components = range(self.ledger.mesh.dimension)
-        return [f"probe_velocity[{k},{i}]" for k in probes for i in components]
+    def has_noise(self) -> bool:
+        return self.cases[0]["paths/wiener_increment"].shape[-1] > 0
 
 
 def read_runs(paths: Sequence[Path]) -> list[Run]:

@@ -1,17 +1,11 @@
-"""Whether the stationary window is stationary, and how long the flow remembers."""
+"""How widely a quantity spreads in the stationary window, and how long it remembers."""
 
 import math
 
 import numpy as np
 
+from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.estimates import Estimate
-from ergoflow.analysis.runs import CaseResults
-
-
-def drift(results: CaseResults, name: str) -> Estimate:
-    """The mean over the window's second half, less that over its first."""
-    first, second = (results.averages(name, half) for half in ("first_half", "second_half"))
-    return Estimate.mean(results.samples, second - first)
 
 
 def pooled_variance(results: CaseResults, name: str) -> Estimate:
@@ -30,7 +24,7 @@ def autocorrelation_time(results: CaseResults, name: str) -> Estimate:
 
     It is too small, by a share of about itself over T, unless the window is much longer.
     """
-    case, averages = results.case, results.averages(name)
+    case, averages = results.case, results.averages(name).values
     count, variance = len(averages), results.stationary(f"moments/{name}/variance").mean()
     if not variance > 0:
         return Estimate.exact(math.nan)

@@ -1,40 +1,48 @@
-"""The few numbers for each case that a run, a merge and a status end with."""
+"""The tables that a run, a merge and a status end with, as rows of text under their headers."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 
-from ergoflow.analysis.estimates import Estimate
+from ergoflow.analysis.answers import Answer, any_limit
+from ergoflow.analysis.estimates import Estimate, plus_minus
 from ergoflow.analysis.runs import Run
-from ergoflow.sampling.ledger import Ledger
+
+MOST_ENTRIES = 12  # a quantity with more has its limits in the report and in Python alone
 
 
-@dataclass(frozen=True)
-class Line:
-    name: str
-    counted: int
-    wanted: int
-    lost: int
-    share: float  # of the steps
-    energy: Estimate
-    twin_energy: Estimate
-    increment: Estimate
-    stationary_increment: Estimate
-
-
-def summarise(ledger: Ledger) -> list[Line]:
-    lines = []
-    for results in Run([], ledger).cases:
+def of_cases(run: Run) -> list[list[str]]:
+    header = ["case", "samples", "steps", "lost", "stationary energy", "twin's"]
+    rows = [[*header, "c(τ) from time 0", "c(τ) stationary"]]
+    for results in run.cases:
         case = results.case
-        done, wanted = ledger.steps(case)
-        line = Line(
-            name=case.name,
-            counted=len(results.samples),
-            wanted=ledger.wanted(case),
-            lost=len(results["failures/sample"]),
-            share=done / wanted,
-            energy=results.estimate("kinetic_energy"),
-            twin_energy=Estimate.exact(float(results.twin("kinetic_energy"))),
-            increment=results.estimate("velocity_increment", "whole"),
-            stationary_increment=results.estimate("velocity_increment"),
-        )
-        lines.append(line)
-    return lines
+        done, wanted = run.ledger.steps(case)
+        cells = [
+            case.name,
+            f"{len(results.samples)}/{run.ledger.wanted(case)}",
+            f"{100 * done // wanted}%",
+            len(results["failures/sample"]),
+            results.estimate("kinetic_energy"),
+            Estimate.exact(results.twin("kinetic_energy")),
+            results.estimate("velocity_increment", "whole"),
+            results.estimate("velocity_increment"),
+        ]
+        rows.append(list(map(str, cells)))
+    return rows
+
+
+def of_limits(found: Sequence[Answer]) -> list[list[str]]:
+    """Empty if there is no limit at all. Where only the mesh's is lacking, that in τ stands in."""
+    if not any_limit(found):
+        return []
+    errors = ["sampling error", "step error", "mesh error"]
+    rows = [["stationary mean", *found[0].point.place, "limit ± 95% bound", *errors]]
+    for answer in found:
+        limit, place = answer.limit, (f"{value:.10g}" for value in answer.point.place.values())
+        if limit.obstacle:
+            cells = ["no limit", "", "", limit.in_step_alone]
+        else:
+            parts = limit.estimate.error, limit.step_error, limit.mesh_error
+            cells = ["not measured" if math.isnan(part) else f"{part:.2g}" for part in parts]
+            cells.insert(0, plus_minus(limit.estimate.value, limit.bound))
+        rows.append([answer.scalar.words, *place, *cells])
+    return rows

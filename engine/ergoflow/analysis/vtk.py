@@ -1,5 +1,6 @@
 """Export the fields for ParaView, as VTK's Lagrange cells of the velocity's own degree."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,10 +9,11 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
-from ergoflow.analysis.runs import CaseResults, Run
+from ergoflow.analysis.cases import CaseResults
+from ergoflow.analysis.runs import Run
 from ergoflow.errors import writing
+from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes, Polynomials
-from ergoflow.sampling.ledger import Ledger
 
 CELL_TYPES = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
 EDGES = ((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3))
@@ -30,14 +32,14 @@ def vtk_order(corners: int, degree: int) -> np.ndarray:
     return np.vstack([*parts, vtk_order(corners, degree - corners) + 1])
 
 
-class Grid:
+class LagrangeCells:
     """Nodes on which both the velocity and the pressure are polynomials of VTK's."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        mesh, pressure = ledger.mesh, ledger.pressure_nodes
-        self._spaces = {"velocity": ledger.velocity_nodes, "pressure": pressure}
+    def __init__(self, grid: Grid) -> None:
+        mesh, pressure = grid.mesh, grid.pressure_nodes
+        self._spaces = {"velocity": grid.velocity_nodes, "pressure": pressure}
         continuous = len(pressure) < pressure.cells.size
-        self._nodes = nodes = Nodes.on(mesh, Polynomials(ledger.velocity_nodes.degree, continuous))
+        self._nodes = nodes = Nodes.on(mesh, Polynomials(grid.velocity_nodes.degree, continuous))
         number = {tuple(alpha): k for k, alpha in enumerate(nodes.multi_index)}
         order = vtk_order(mesh.dimension + 1, nodes.degree)
         mirrored = order[:, [1, 0, *range(2, mesh.dimension + 1)]]
@@ -70,19 +72,19 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
 
 def write_vtk(run: Run, folder: Path) -> list[Path]:
     """Gives the files to open: for each case, a time series and the stationary fields."""
-    grid, written = Grid(run.ledger), []
+    cells_of, written = functools.cache(LagrangeCells), []
     statistics = ["mean", "variance", "deterministic"]
     with writing(folder):
         for results in run.cases:
-            name = results.case.name
+            name, cells = results.case.name, cells_of(results.grid)
             (folder / name).mkdir(parents=True, exist_ok=True)
             series = ElementTree.Element("VTKFile", type="Collection", version="0.1")
             collection = ElementTree.SubElement(series, "Collection")
             for k, time in enumerate(results["fields/snapshots/snapshot_time"].tolist()):
                 file = f"{name}/snapshot-{k}.vtu"
-                grid.write(folder / file, results, statistics, k)
+                cells.write(folder / file, results, statistics, k)
                 ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
             written += [folder / f"{name}.pvd", folder / f"{name}-stationary.vtu"]
             ElementTree.ElementTree(series).write(written[-2], xml_declaration=True)
-            grid.write(written[-1], results, [*statistics, "standard_error"], None)
+            cells.write(written[-1], results, [*statistics, "standard_error"], None)
     return written

@@ -53,15 +53,18 @@ def advise(job: "Job", ranks_per_trajectory: int = 1) -> None:
 
 
 def print_estimates(ledger: "Ledger") -> None:
-    from ergoflow.analysis.summary import summarise
+    from ergoflow.analysis import cautions, summary
+    from ergoflow.analysis.answers import answers
+    from ergoflow.analysis.runs import Run
 
-    header = ["case", "samples", "steps", "lost", "stationary energy", "twin's"]
-    rows = [[*header, "c(τ) from time 0", "c(τ) stationary"]]
-    for line in summarise(ledger):
-        progress = [f"{line.counted}/{line.wanted}", f"{int(100 * line.share)}%", str(line.lost)]
-        estimates = line.energy, line.twin_energy, line.increment, line.stationary_increment
-        rows.append([line.name, *progress, *map(str, estimates)])
-    print_table(rows)
+    run = Run([], ledger)
+    found = answers(run, run.means(summary.MOST_ENTRIES))
+    print_table(summary.of_cases(run))
+    if limits := summary.of_limits(found):
+        print()
+        print_table(limits)
+    for caution in cautions.of_the_means(run, found):
+        warn(caution)
     if ledger.lost_samples:
         warn(
             f"{ledger.lost_samples} trajectories are LOST to failed solves. The statistics leave "

@@ -1,5 +1,6 @@
 """`ergoflow report` and `export`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -25,19 +26,39 @@ def report(
             help="The relative standard error that multilevel sample counts are planned for.",
         ),
     ] = 0.01,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME...", help="Only these quantities; velocity selects the maps."),
+    ] = None,
 ) -> None:
     """Write an HTML page of figures, tables and warnings.
 
-    Each figure is also written as PDF and PNG, and each table and series as CSV.
+    Each figure is also written as PDF and PNG, each table and series as CSV, and each table as
+    LaTeX.
 
     \b
     Example:
       ergoflow report exp1-forced.h5 exp2-cavity.h5 -o report
     """
+    from rich.console import Console
+    from rich.progress import track
+
     from ergoflow.analysis.report.page import write_report
     from ergoflow.analysis.runs import read_runs
 
-    for warning in write_report(read_runs(files), output, tolerance):
+    # An option takes one value, so further names after --only arrive among the files.
+    further = [file for file in files if only and file.name.isidentifier() and not file.is_file()]
+    names = [name for text in [*(only or []), *map(str, further)] for name in text.split(",")]
+    runs = read_runs([file for file in files if file not in further] or files)
+    console = Console(stderr=True)
+    bar = partial(
+        track,
+        description="Drawing",
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    for warning in write_report(runs, output, tolerance, names, bar):
         warn(warning)
     print(output / "index.html")
 

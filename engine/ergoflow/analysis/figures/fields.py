@@ -1,47 +1,67 @@
 """Maps of the stationary velocity: streamlines and standard deviations."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import distance_transform_edt
 
+from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.figures import style
-from ergoflow.analysis.figures.style import Chart
+from ergoflow.analysis.figures.style import DWARFS, Chart
 from ergoflow.analysis.raster import Raster
-from ergoflow.analysis.runs import CaseResults
 from ergoflow.job.formula import COORDINATES, VELOCITIES
 from ergoflow.sampling.ledger import Ledger
 
 SEEDS = 100  # on each of four lines
 VELOCITY = "fields/stationary/velocity"
+FLOWS = {"deterministic": "without noise", "mean": "mean"}
 
 
-def rasters(ledger: Ledger) -> list[Raster]:
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """Spans two axes, through a point."""
+
+    axes: tuple[int, int]
+    through: np.ndarray
+
+    @property
+    def words(self) -> tuple[str, str]:
+        """For a file's name, and for a caption."""
+        if len(self.through) == 2:
+            return "", ""
+        across = 3 - sum(self.axes)
+        name = COORDINATES[across]
+        return f"-{name}", f", in the slice {name} = {self.through[across]:g}"
+
+    def rasters(self, cases: Sequence[CaseResults]) -> list[Raster]:
+        grids = (results.grid for results in cases)
+        return [Raster(g.mesh, g.velocity_nodes, self.axes, self.through) for g in grids]
+
+
+def planes(ledger: Ledger) -> list[Plane]:
     """In three dimensions, the three slices through the first probe, or else the centre."""
-    mesh, probes = ledger.mesh, ledger.settings.observe.probes
-    centre = (mesh.points.min(axis=0) + mesh.points.max(axis=0)) / 2
-    through = np.array(probes[0]) if probes else centre
-    planes = [(0, 1)] if mesh.dimension == 2 else [(0, 1), (0, 2), (2, 1)]
-    return [Raster(mesh, ledger.velocity_nodes, plane, through) for plane in planes]
+    points, probes = (
+        ledger.grid(ledger.settings.cases[0]).mesh.points,
+        ledger.settings.observe.probes,
+    )
+    through = np.array(probes[0]) if probes else (points.min(axis=0) + points.max(axis=0)) / 2
+    spans = [(0, 1)] if len(through) == 2 else [(0, 1), (0, 2), (2, 1)]
+    return [Plane(axes, through) for axes in spans]
 
 
-def _slice(raster: Raster) -> tuple[str, str]:
-    """For a file's name, and for a caption."""
-    if len(raster.through) == 2:
-        return "", ""
-    across = 3 - sum(raster.axes)
-    name = COORDINATES[across]
-    return f"-{name}", f", in the slice {name} = {raster.through[across]:g}"
-
-
-def _grid(raster: Raster, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+def _grid(raster: Raster, rows: int, columns: int, bars: int = 1) -> tuple[Figure, np.ndarray]:
     aspect = np.ptp(raster.y) / np.ptp(raster.x)
     width = 9.9 / columns if aspect < 0.6 else 3.3
-    height = np.clip((width - 0.6) * aspect, 0.6, 4.5) + 0.75
-    figure = style.new_figure(width * columns, height * rows + 0.7)
+    height = np.clip((width - 0.6) * aspect, 0.6, 4.5) + 0.85
+    figure = style.new_figure(width * columns, height * rows + 0.7 * bars)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -49,12 +69,21 @@ def _paint(axes: Axes, raster: Raster, values: np.ndarray, top: float, colours: 
     extent = raster.x[0], raster.x[-1], raster.y[0], raster.y[-1]
     axes.set(xlabel=COORDINATES[raster.axes[0]], ylabel=COORDINATES[raster.axes[1]])
     axes.set_facecolor("0.85")  # shows in holes
-    return axes.imshow(values, colours, vmin=0, vmax=top or 1, origin="lower", extent=extent)
+    # The colours run on past the walls, and the mesh's own outline cuts them off.
+    nearest = distance_transform_edt(np.isnan(values), return_distances=False, return_indices=True)
+    filled = values[tuple(nearest)]
+    image = axes.imshow(filled, colours, vmin=0, vmax=top or 1, origin="lower", extent=extent)
+    loops = (Path(loop, closed=True) for loop in raster.walls)
+    walls = PathPatch(Path.make_compound_path(*loops), fill=False, linewidth=0.6, zorder=3)
+    axes.add_artist(walls)
+    image.set_clip_path(walls)
+    return image
 
 
-def _colour_bar(image: AxesImage, column: np.ndarray, label: str) -> None:
-    placing = {"location": "bottom", "shrink": 0.85, "pad": 0.02, "ticks": MaxNLocator(4)}
-    column[0].figure.colorbar(image, ax=list(column), label=label, **placing)
+def _colour_bar(image: AxesImage, panels: Sequence[Axes] | np.ndarray, label: str) -> None:
+    placing: dict[str, Any] = {"location": "bottom", "shrink": 0.85, "pad": 0.02}
+    placing |= {"ticks": MaxNLocator(4), "label": label}
+    panels[0].figure.colorbar(image, ax=list(panels), **placing)
 
 
 def _seeds(raster: Raster) -> np.ndarray:
@@ -68,55 +97,61 @@ def _seeds(raster: Raster) -> np.ndarray:
     return low + extent * np.concatenate([np.column_stack(line) for line in lines])
 
 
-def _nodal_columns(ledger: Ledger, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    columns = dict(zip(COORDINATES, ledger.velocity_nodes.points.T, strict=False))
+def _nodal_columns(results: CaseResults, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    columns = dict(zip(COORDINATES, results.grid.velocity_nodes.points.T, strict=False))
     for name, field in fields.items():
         columns |= {f"{u}_{name}": values for u, values in zip(VELOCITIES, field.T, strict=False)}
     return columns
 
 
-def streamlines(ledger: Ledger, finest: Sequence[CaseResults], raster: Raster) -> Chart:
-    figure, axes = _grid(raster, 2, len(finest))
-    suffix, where = _slice(raster)
+def _stream(axes: Axes, raster: Raster, velocity: np.ndarray) -> None:
+    """The velocity is [component, y, x], and scaled to a top speed of about one."""
+    u, v = np.ma.masked_invalid(velocity[list(raster.axes)])
+    if np.hypot(u, v).filled(0).max() > 1e-9:
+        density = 1.5 * (len(raster.x) / len(raster.y)) ** np.array([0.5, -0.5])
+        lines: dict[str, Any] = {"color": "white", "linewidth": 0.45, "arrowsize": 0.5}
+        lines |= {"minlength": 0.05, "start_points": _seeds(raster)}
+        axes.streamplot(raster.x, raster.y, u, v, tuple(density), **lines)
+    axes.set(xlim=raster.x[[0, -1]], ylim=raster.y[[0, -1]])  # lines may overshoot
+
+
+def streamlines(finest: Sequence[CaseResults], plane: Plane) -> Chart:
+    rasters, (suffix, where) = plane.rasters(finest), plane.words
+    images = [
+        [raster(results[f"{VELOCITY}/{name}"]) for name in FLOWS]
+        for results, raster in zip(finest, rasters, strict=True)
+    ]
+    speeds = [np.linalg.norm(pair, axis=1) for pair in images]
+    tops = np.array([np.nan_to_num(pair).max(axis=(1, 2)) for pair in speeds])  # [case, flow]
+    apart = bool((tops.max(axis=1) ** 2 > DWARFS * tops.min(axis=1) ** 2).any())  # as energies
+    if not apart:
+        tops[:] = tops.max(axis=1, keepdims=True)
+    figure, axes = _grid(rasters[0], 2, len(finest), bars=1 + apart)
     caption = f"Streamlines and speed of the velocity averaged over the stationary steps{where}."
-    chart = Chart(f"streamlines{suffix}", caption, figure)
-    density = 1.5 * np.sqrt(
-        np.array([len(raster.x) / len(raster.y), len(raster.y) / len(raster.x)])
-    )
-    for column, results in zip(axes.T, finest, strict=True):
-        fields = {name: results[f"{VELOCITY}/{name}"] for name in ("deterministic", "mean")}
-        images = [raster(field) for field in fields.values()]
-        speeds = [np.linalg.norm(image, axis=0) for image in images]
-        top = np.nan_to_num(speeds).max()
-        for panel, image, speed, label in zip(
-            column, images, speeds, ("without noise", "mean"), strict=True
-        ):
-            painted = _paint(panel, raster, speed, top, "viridis")
-            u, v = np.ma.masked_invalid(image[list(raster.axes)] / (top or 1))
-            if np.hypot(u, v).filled(0).max() > 1e-9:
-                lines = {"color": "white", "linewidth": 0.45, "arrowsize": 0.5, "minlength": 0.05}
-                panel.streamplot(
-                    raster.x, raster.y, u, v, density, start_points=_seeds(raster), **lines
-                )
-            panel.set(xlim=raster.x[[0, -1]], ylim=raster.y[[0, -1]])  # lines may overshoot
-            panel.set_title(f"{label}: {style.title(results.case)}")
-        _colour_bar(painted, column, "speed")
-        fields["standard_error"] = results[f"{VELOCITY}/standard_error"]
-        chart.data[results.case.name] = _nodal_columns(ledger, fields)
+    chart = Chart(f"streamlines{suffix}", caption + " Each has its own scale." * apart, figure)
+    for k, results in enumerate(finest):
+        for row, (panel, label) in enumerate(zip(axes[:, k], FLOWS.values(), strict=True)):
+            painted = _paint(panel, rasters[k], speeds[k][row], tops[k, row], "viridis")
+            _stream(panel, rasters[k], images[k][row] / (tops[k, row] or 1))
+            panel.set_title(style.title(results, f"{label}: "))
+            if apart or row:
+                _colour_bar(painted, [panel] if apart else axes[:, k], "speed")
+        fields = {name: results[f"{VELOCITY}/{name}"] for name in (*FLOWS, "standard_error")}
+        chart.data[results.case.name] = _nodal_columns(results, fields)
     return chart
 
 
-def deviations(ledger: Ledger, finest: Sequence[CaseResults], raster: Raster) -> Chart:
-    figure, axes = _grid(raster, ledger.mesh.dimension, len(finest))
-    suffix, where = _slice(raster)
+def deviations(finest: Sequence[CaseResults], plane: Plane) -> Chart:
+    rasters, (suffix, where) = plane.rasters(finest), plane.words
+    figure, axes = _grid(rasters[0], len(plane.through), len(finest))
     caption = f"Each component's standard deviation over samples and stationary steps{where}."
     chart = Chart(f"standard-deviation{suffix}", caption, figure)
-    for column, results in zip(axes.T, finest, strict=True):
+    for column, results, raster in zip(axes.T, finest, rasters, strict=True):
         deviation = np.sqrt(results[f"{VELOCITY}/variance"])
         images = raster(deviation)
         for panel, image, name in zip(column, images, VELOCITIES, strict=False):
             painted = _paint(panel, raster, image, np.nan_to_num(images).max(), "cividis")
-            panel.set_title(f"{name}: {style.title(results.case)}")
+            panel.set_title(style.title(results, f"{name}: "))
         _colour_bar(painted, column, "standard deviation")
-        chart.data[results.case.name] = _nodal_columns(ledger, {"standard_deviation": deviation})
+        chart.data[results.case.name] = _nodal_columns(results, {"standard_deviation": deviation})
     return chart

@@ -7,21 +7,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
+from ergoflow.analysis.cases import CaseResults, grouped
 from ergoflow.analysis.convergence import is_resolved
 from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.figures import style
 from ergoflow.analysis.figures.style import Chart
+from ergoflow.analysis.words import step_text, values_text
 
-# For each p, the steps and the estimates at them.
-Curves = Mapping[float, tuple[Sequence[float], Sequence[Estimate]]]
+Sizes = Mapping[CaseResults, Estimate]
 
 
-def _draw(
-    axes: Axes, k: int, p: float, steps: Sequence[float], estimates: Sequence[Estimate]
-) -> None:
+def _draw(axes: Axes, k: int, ladder: Sequence[CaseResults], sizes: Sizes) -> None:
     marker, look = style.MARKERS[k % len(style.MARKERS)], style.look(k)
+    steps, estimates = [r.case.step for r in ladder], [sizes[r] for r in ladder]
     values = [abs(estimate.value) for estimate in estimates]
-    axes.plot(steps, values, marker=marker, label=f"p = {p:g}", **look)
+    axes.plot(
+        steps, values, marker=marker, label=values_text(ladder[0].place_without("step")), **look
+    )
     for step, value, estimate in zip(steps, values, estimates, strict=True):
         width = estimate.half_width()
         if width < value:
@@ -31,29 +33,28 @@ def _draw(
             axes.errorbar(step, value, np.array([[0], [width]]), marker=marker, **hollow)
 
 
-def against_step(name: str, caption: str, panels: Mapping[str, Curves]) -> Chart:
+def against_step(name: str, caption: str, panels: Mapping[str, Sizes]) -> Chart:
     """Magnitudes on logarithmic axes, a panel for each label."""
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     figure, axes = style.panels(math.ceil(len(panels) / columns), columns)
     bars = " Bars are 95% intervals; at a hollow marker, the interval holds zero."
-    chart = Chart(name, caption + bars, figure)
-    points = []
+    points: dict[str, list[object]] = {}
     for spare in axes.flat[len(panels) :]:
         spare.remove()
-    for panel, (label, curves) in zip(axes.flat, panels.items(), strict=False):
-        rows = [(p, *pair) for p, curve in curves.items() for pair in zip(*curve, strict=True)]
-        for k, (p, curve) in enumerate(curves.items()):
-            _draw(panel, k, p, *curve)
-        panel.set(xlabel="step τ", ylabel=label)
+    for panel, (label, sizes) in zip(axes.flat, panels.items(), strict=False):
+        for k, ladder in enumerate(grouped(sizes, "step")):
+            _draw(panel, k, ladder, sizes)
+        panel.set(xlabel="step τ", ylabel=style.plain(label))
         panel.set_xscale("log", base=2)
-        ticks = sorted({step for _, step, _ in rows})
+        ticks = sorted({results.case.step for results in sizes})
         ticks = ticks[:: 1 + len(ticks) // 7]
-        panel.set_xticks(ticks, list(map(style.step_text, ticks)))
+        panel.set_xticks(ticks, list(map(step_text, ticks)))
         panel.xaxis.set_minor_formatter(NullFormatter())
-        if any(abs(estimate.value) > 0 for *_, estimate in rows):
+        if any(abs(size.value) > 0 for size in sizes.values()):
             panel.set_yscale("log", nonpositive="mask")
-        points += [(label, p, step, size.value, size.error) for p, step, size in rows]
-    heads = "quantity", "p", "step", "value", "standard_error"
-    chart.data["points"] = dict(zip(heads, zip(*points, strict=True), strict=True))
+        for results, size in sizes.items():
+            numbers = {"value": size.value, "standard_error": size.error}
+            for head, cell in ({"quantity": label} | results.place | numbers).items():
+                points.setdefault(head, []).append(cell)
     style.legend_below(figure)
-    return chart
+    return Chart(name, caption + bars, figure, {"points": points})

@@ -1,25 +1,27 @@
 """The look that all figures share, and what a figure consists of."""
 
-import math
-import re
-from collections.abc import Iterator, Mapping
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from ergoflow.job.formula import VELOCITIES
-from ergoflow.job.schema import Case
+from ergoflow.analysis.cases import CaseResults
+from ergoflow.analysis.words import values_text
+
+T = TypeVar("T")
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dv<>"
 DASHES = ("-", "--", "-.", ":")
 PANEL = (3.3, 2.7)  # inches
+DWARFS = 5  # beyond this ratio, two values do not share a linear axis or a colour scale
 STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "font.size": 9,
@@ -57,9 +59,9 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+def panels(rows: int, columns: int, width: float = PANEL[0]) -> tuple[Figure, np.ndarray]:
     """With room for a legend below."""
-    figure = new_figure(max(PANEL[0] * columns, 5.2), PANEL[1] * rows + 0.45)
+    figure = new_figure(max(min(width * columns, 10), 5.2), PANEL[1] * rows + 0.45)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -71,6 +73,7 @@ def legend_below(figure: Figure) -> None:
     if entries:
         fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, entries)))))
         placing: dict[str, Any] = {"loc": "outside lower center", "ncols": fitting}
+        figure.set_figheight(figure.get_figheight() + 0.2 * ((len(entries) - 1) // fitting))
         figure.legend(entries.values(), entries, **placing)
 
 
@@ -79,19 +82,16 @@ def look(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
 
 
-def step_text(step: float) -> str:
-    exponent = math.log2(step)
-    if not exponent.is_integer():
-        return f"{step:.4g}"
-    return "2" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+def a_few(items: Sequence[T], count: int) -> list[T]:
+    """At most so many, evenly from the first to the last."""
+    return [items[round(k)] for k in np.linspace(0, len(items) - 1, min(count, len(items)))]
 
 
-def title(case: Case) -> str:
-    return f"p = {case.p:g}, τ = {step_text(case.step)}"
+def plain(text: str, width: int = 34) -> str:
+    """Broken into lines that fit a panel. A user's $ starts no formula."""
+    unbroken = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+    return textwrap.fill(unbroken, width, break_long_words=False).replace("$", r"\$")
 
 
-def spoken(name: str) -> str:
-    """A quantity's name in a label."""
-    if picked := re.fullmatch(r"probe_velocity\[(\d+),(\d+)\]", name):
-        return f"{VELOCITIES[int(picked[2])]} at probe {picked[1]}"
-    return name.replace("_", " ")
+def title(results: CaseResults, lead: str = "") -> str:
+    return plain(lead + values_text(results.place))

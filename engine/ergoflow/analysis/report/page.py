@@ -4,7 +4,7 @@ import base64
 import multiprocessing
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,17 @@ import jinja2
 import numpy as np
 
 from ergoflow import __version__
-from ergoflow.analysis.figures.style import Chart, spoken, styled
-from ergoflow.analysis.report import errors, statistics
-from ergoflow.analysis.report.cautions import cautions
-from ergoflow.analysis.report.statistics import Section
+from ergoflow.analysis import cautions
+from ergoflow.analysis.figures.style import Chart, styled
+from ergoflow.analysis.report import errors, overview, statistics
+from ergoflow.analysis.report.latex import tabular
+from ergoflow.analysis.report.selection import VELOCITY, Section, Selection
 from ergoflow.analysis.report.table import Table, write_csv
 from ergoflow.analysis.runs import Run
-from ergoflow.errors import writing
+from ergoflow.analysis.words import spoken
+from ergoflow.errors import InputError, suggestion, writing
 
+Track = Callable[[Sequence[Any]], Iterable[Any]]
 DPI = 150
 MAX_WORKERS = 4  # a login node is shared
 
@@ -33,21 +36,31 @@ def _unused(name: str, taken: set[str]) -> str:
     return name
 
 
-def _sections(run: Run, tolerance: float) -> list[tuple[str, Section]]:
-    sections: list[tuple[str, Section]] = [("Cases", iter([statistics.cases(run)]))]
-    if run.ladders:
-        sections += [
-            ("The flow", statistics.flow(run)),
-            *((f"The {spoken(name)}", statistics.scalar(run, name)) for name in run.scalars),
-            ("Probes", statistics.probes(run)),
-            ("Velocity increments", statistics.increments(run)),
-            ("The two measures", statistics.measures(run)),
-            ("Stationarity", statistics.memory(run)),
-            ("Strong convergence", errors.strong(run)),
-            ("Weak convergence", errors.weak(run)),
-            ("Multilevel estimates", errors.telescoped(run, tolerance)),
-        ]
-    return sections
+def _sections(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
+    """Each is computed only as it is read."""
+    run, cases = shown.run, ("Cases", statistics.cases(shown.run))
+    if not run.points:
+        return [cases]
+    of_the_step = {
+        "velocity_increment": ("Velocity increments", statistics.increments(shown)),
+        "midpoint_energy": ("The two measures", statistics.measures(shown)),
+    }
+    others = [name for name in run.scalars if name not in of_the_step]
+    by_name = [
+        (VELOCITY, ("The flow", statistics.flow(shown))),
+        *((name, (f"The {spoken(name)}", statistics.quantity(shown, name))) for name in others),
+        *of_the_step.items(),
+        (VELOCITY, ("Strong convergence", errors.strong(shown))),
+    ]
+    return [
+        ("Stationary means", overview.means(shown)),
+        ("The sweep", overview.sweep(shown)),
+        *(section for name, section in by_name if shown.shows(name)),
+        ("Weak convergence", errors.weak(shown)),
+        ("Multilevel estimates", errors.telescoped(shown, tolerance)),
+        ("Stationarity", statistics.memory(shown)),
+        cases,
+    ]
 
 
 def _save(item: Chart | Table, folder: Path, taken: set[str]) -> dict[str, Any]:
@@ -57,8 +70,10 @@ def _save(item: Chart | Table, folder: Path, taken: set[str]) -> dict[str, Any]:
     (folder / kind).mkdir(parents=True, exist_ok=True)
     if isinstance(item, Table):
         write_csv(folder / f"{name}.csv", item.columns)
-        shown = {"head": list(item.rows[0]), "rows": item.shown}
-        return shown | {"caption": item.caption, "files": {"CSV": f"{name}.csv"}}
+        head, rows = list(item.rows[0]), item.shown
+        (folder / f"{name}.tex").write_text(tabular(item.caption, head, rows), encoding="utf-8")
+        files = {"CSV": f"{name}.csv", "LaTeX": f"{name}.tex"}
+        return {"caption": item.caption, "files": files, "head": head, "rows": rows}
     files = {"PDF": f"{name}.pdf", "PNG": f"{name}.png"}
     item.figure.savefig(folder / files["PNG"], dpi=DPI)
     item.figure.set_layout_engine("none")  # it is laid out now
@@ -71,45 +86,58 @@ def _save(item: Chart | Table, folder: Path, taken: set[str]) -> dict[str, Any]:
     return {"caption": item.caption, "files": files, "image": image, "width": width}
 
 
-def _chapter(run: Run, folder: Path, tolerance: float) -> dict[str, Any]:
-    taken: set[str] = set()
+def _chapter(
+    shown: Selection, folder: Path, tolerance: float, track: Track = iter
+) -> dict[str, Any]:
+    run, taken = shown.run, set[str]()
     with styled(), np.errstate(all="ignore"):
         sections = [
             (heading, [_save(item, folder, taken) for item in section])
-            for heading, section in _sections(run, tolerance)
+            for heading, section in track(_sections(shown, tolerance))
         ]
-        warnings = list(cautions(run))
+        warnings = [*cautions.of_the_samples(run), *cautions.of_the_means(run, shown.answers)]
     return {
         "name": run.name,
         "folder": folder.name,
         "state": run.state,
         "core_hours": run.ledger.core_seconds / 3600,
         "cautions": warnings,
+        "drawn": len(shown.drawn),
+        "points": len(run.points),
         "sections": [(heading, items) for heading, items in sections if items],
         "job": run.ledger.settings.to_toml(),
         "versions": run.ledger.versions,
     }
 
 
-def _chapters(runs: Sequence[Run], folders: list[Path], tolerance: float) -> list[dict[str, Any]]:
+def _chapters(
+    selections: Sequence[Selection], folders: list[Path], tolerance: float, track: Track
+) -> list[dict[str, Any]]:
     """Drawing takes most of the time, so several runs get a process each."""
-    arguments = runs, folders, [tolerance] * len(runs)
-    if len(runs) == 1:
-        return list(map(_chapter, *arguments))
-    workers = min(len(runs), os.cpu_count() or 1, MAX_WORKERS)
+    if len(selections) == 1:
+        return [_chapter(selections[0], folders[0], tolerance, track)]
+    workers = min(len(selections), os.cpu_count() or 1, MAX_WORKERS)
     with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
-        return list(pool.map(_chapter, *arguments))
+        pairs = zip(selections, folders, strict=True)
+        chapters = [pool.submit(_chapter, *pair, tolerance) for pair in pairs]
+        return [chapter.result() for chapter in track(chapters)]
 
 
-def write_report(runs: Sequence[Run], folder: Path, tolerance: float) -> list[str]:
-    """Gives the page's cautions."""
+def write_report(
+    runs: Sequence[Run], folder: Path, tolerance: float, only: Sequence[str], track: Track
+) -> list[str]:
+    """Gives the page's cautions. `track` passes the parts of the work on, and may show progress."""
+    known = [*(name for run in runs for name in run.scalars), VELOCITY]
+    for name in only:
+        if name not in known:
+            raise InputError("--only", f"there is no quantity {name!r}; {suggestion(name, known)}")
     taken: set[str] = set()
     stems = (re.sub(r"[^A-Za-z0-9_-]+", "-", run.name.removesuffix(".h5")) for run in runs)
     folders = [folder / _unused(stem.strip("-") or "run", taken) for stem in stems]
     source = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     with writing(folder):
-        chapters = _chapters(runs, folders, tolerance)
+        chapters = _chapters([Selection(run, only) for run in runs], folders, tolerance, track)
         page = template.render(chapters=chapters, version=__version__)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return [f"{c['name']}: {caution}" for c in chapters for caution in c["cautions"]]

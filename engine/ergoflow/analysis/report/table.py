@@ -1,4 +1,4 @@
-"""A table, as the page shows it and as CSV."""
+"""A table, as the page shows it and in full precision."""
 
 import csv
 import math
@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ergoflow.analysis.estimates import Estimate
-from ergoflow.analysis.figures.style import step_text
-from ergoflow.job.schema import Case
+from ergoflow.analysis.estimates import Estimate, plus_minus
+from ergoflow.analysis.words import step_text
 
 Row = dict[str, Any]
-NOTHING = Estimate.exact(math.nan)
+
+
+@dataclass(frozen=True)
+class Bounded:
+    value: float
+    bound: float
+
+    def __str__(self) -> str:
+        return plus_minus(self.value, self.bound)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +41,24 @@ class Table:
         for row in self.rows:
             for name, cell in row.items():
                 name = name.replace("τ", "tau").replace("−", "-")
-                is_estimate = isinstance(cell, Estimate)
-                columns.setdefault(name, []).append(cell.value if is_estimate else cell)
-                if is_estimate:
-                    columns.setdefault(f"{name}: standard error", []).append(cell.error)
+                if isinstance(cell, Estimate):
+                    parts = {name: cell.value, f"{name}: standard error": cell.error}
+                elif isinstance(cell, Bounded):
+                    parts = {name: cell.value, "bound": cell.bound}
+                else:
+                    parts = {name: cell}
+                for head, part in parts.items():
+                    columns.setdefault(head, []).append(part)
         return columns
-
-
-def of_case(case: Case) -> Row:
-    return {"p": case.p, "step": case.step}
 
 
 def _text(column: str, cell: Any) -> str:
     if isinstance(cell, float):
         if not math.isfinite(cell):
             return "–"
-        return step_text(cell) if column.endswith("step") else f"{cell:.5g}"
+        if column.split()[-1] == "step":
+            return step_text(cell)
+        return f"{cell:.2g}" if column.endswith((" error", " in τ", " in h")) else f"{cell:.5g}"
     return f"{cell:,}" if isinstance(cell, int) else str(cell)
 
 

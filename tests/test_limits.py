@@ -1,0 +1,103 @@
+"""The limits of real runs, against exact ones."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+import ergoflow
+from ergoflow.analysis.answers import best_step_order
+from ergoflow.analysis.estimates import PerSample, plus_minus
+from ergoflow.analysis.limits import limit
+from ergoflow.analysis.runs import read_runs
+from reports import table, visible_text
+from support import EXPERIMENTS, load, quick, reference, solve
+
+STEADY = {
+    "fluid__p": 2,
+    "flow__noise": None,
+    "mesh__refinements": [0, 1, 2],
+    "time__step": [2**-7, 2**-8, 2**-9],
+    "time__end": 1,
+    "time__burn_in": 0.75,
+    "ensemble__samples": [[1, 1, 1], [1, 1, 0], [1, 1, 0]],
+    "observe__probes": None,
+    "solver__stepper": "batched",
+}
+
+
+def limits():
+    return ergoflow.limits("results.h5").set_index("quantity")
+
+
+def test_bounds_hold_the_exact_limit_in_the_step_and_are_not_idle():
+    seeds, samples = 24, 8
+    window = {"time__step": [2**-8, 2**-9, 2**-10], "time__end": 0.375, "time__burn_in": 0.125}
+    changes = {"mesh__cells": [6, 6], "fluid__p": 2, "time__scheme": "split", **window}
+    solve(EXPERIMENTS[2], **changes, ensemble__samples=seeds * samples)
+    (run,) = read_runs([Path("results.h5")])
+    exact = next(r for r in reference("limits.json")["limit"] if r["flow"] == "exp2")
+
+    def seeds_share(whole, seed):
+        return PerSample(whole.samples[seed::seeds], whole.values[seed::seeds])
+
+    found = []
+    for seed in range(seeds):
+        means, drifts = (
+            {
+                (0, r.case.step): seeds_share(getattr(r, of)("kinetic_energy"), seed)
+                for r in run.cases
+            }
+            for of in ("averages", "drifts")
+        )
+        found.append(limit(means, drifts, best_step_order(run)))
+    errors = np.array([abs(one.estimate.value - exact["kinetic_energy"]) for one in found])
+    bounds = np.array([one.bound for one in found])
+    assert np.mean(errors < bounds) >= 0.9  # no limit counts as a miss
+    assert np.nanmedian(bounds) < 5 * np.sqrt(np.nanmean(errors**2))
+
+    for name in ("kinetic_energy", "dissipation"):
+        row = limits().loc[name]
+        assert abs(row.limit - exact[name]) < row.bound < 0.05 * exact[name]
+        assert math.isnan(row.mesh_error) and "not measured" in row.remark
+
+
+def test_a_manufactured_flow_gets_its_exact_means_from_three_meshes():
+    force = [
+        "pi**2 * sin(2*pi*y) * (1 - 2*cos(2*pi*x))",
+        "-pi**2 * sin(2*pi*x) * (1 - 2*cos(2*pi*y))",
+    ]
+    finest = solve(**STEADY, flow__force=force, boundary__top=None)["p2_refinements2_n256"]
+    status = quick("status", "results.h5")
+    quick("report", "results.h5", "--only", "dissipation")
+    for name, exact in (("kinetic_energy", 3 / 16), ("dissipation", math.pi**2)):
+        row, sampled = limits().loc[name], finest[f"time_averages/stationary/{name}"][0]
+        assert abs(row.limit - exact) < row.bound < 0.003 * exact
+        assert abs(row.limit - exact) < abs(sampled - exact) / 3
+        assert (row.sampling_error, row.remark) == (0, "")
+        assert plus_minus(row.limit, row.bound) in status
+    assert float(table("limits")[0]["bound"]) == row.bound
+    assert visible_text().index(plus_minus(row.limit, row.bound)) < visible_text().index("Tables")
+
+
+def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_all():
+    cavity = STEADY | {"flow__force": None, "flow__initial": None}
+    solve(**cavity)
+    assert limits().limit.isna().all() and limits().remark.str.contains("List those walls").all()
+    solve(**cavity, boundary__left=[0, 0], boundary__right=[0, 0])
+    energy, dissipation = (limits().loc[name] for name in ("kinetic_energy", "dissipation"))
+    assert energy.bound < 0.01 * energy.limit
+    assert dissipation[["limit", "mesh_error", "bound"]].isna().all()
+    assert "No limit in h" in dissipation.remark and "It may have none" in dissipation.remark
+
+
+def test_following_the_advice_gives_a_limit():
+    changes = {"fluid__p": 2, "solver__stepper": "batched", "time__end": 0.5, "time__burn_in": 0.25}
+    solve(**changes, time__step=[2**-7, 2**-8], ensemble__samples=64)
+    row = limits().loc["kinetic_energy"]
+    assert np.isnan([row.limit, row.step_error, row.bound]).all()
+    advice = re.search(r"Add 2⁻⁹ to time.step, with (\d+) samples: about \d+ core-", row.remark)
+    steps, samples = [2**-7, 2**-8, 2**-9], [64, 64, int(advice[1])]
+    ergoflow.run(load(**changes, time__step=steps, ensemble__samples=samples), "results.h5")
+    assert limits().loc["kinetic_energy"].bound < 0.05 * limits().loc["kinetic_energy"].limit
