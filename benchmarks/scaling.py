@@ -12,14 +12,15 @@ from ergoflow.cluster.local import usable_cores
 
 
 def timed_run(options, ranks, group, **settings):
-    arguments = ["--ranks-per-trajectory", group, *([] if options.srun else ["-n", ranks])]
-    launcher = ["srun", "--mpi=pmix", f"--ntasks={ranks}"] if options.srun else []
+    by_srun = options.mpi != "mpiexec"
+    arguments = ["--ranks-per-trajectory", group, *([] if by_srun else ["-n", ranks])]
+    launcher = ["srun", f"--mpi={options.mpi}", f"--ntasks={ranks}"] if by_srun else []
     job = reporting.EXPERIMENTS[0]
     return reporting.timed_run(job, options.folder, *arguments, launcher=launcher, **settings)[0]
 
 
 def study(name, options, counts, grouped, **settings):
-    cores = int(os.environ["SLURM_NTASKS"]) if options.srun else usable_cores()
+    cores = int(os.environ.get("SLURM_NTASKS") or usable_cores())
     rows, first = [], None
     for ranks in counts:
         times = timed_run(options, ranks, ranks if grouped else 1, **settings)
@@ -60,7 +61,7 @@ def main():
     parser.add_argument("--end", type=float, default=1.0, help="of the ensemble's trajectories")
     parser.add_argument("--cells", type=int, default=64, help="a side of the large mesh")
     parser.add_argument("--steps", type=int, default=3, help="of the large trajectory")
-    parser.add_argument("--srun", action="store_true", help="launch inside a SLURM allocation")
+    parser.add_argument("--mpi", default="mpiexec", help="a plugin, to launch with srun")
     options = reporting.parse(parser)
     groups = options.groups or [ranks for ranks in options.ranks if ranks <= 32]
 

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Strong scaling on 1, 2, 4, ... of the allocation's tasks.
-#   sbatch slurm/scaling.sbatch [options of benchmarks/scaling.py]
+#   sbatch --export=ALL slurm/scaling.sbatch [options of benchmarks/scaling.py]
 # Submit it from the clone, or set ERGOFLOW_CHECKOUT. The tables and plots go to scaling-JOBID/.
 #SBATCH --job-name=ergoflow-scaling
 #SBATCH --nodes=2
@@ -10,9 +10,11 @@
 #SBATCH --exclusive
 
 checkout=${ERGOFLOW_CHECKOUT:-$SLURM_SUBMIT_DIR}
+export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE
+mpi=${mpi:-$("$checkout/with-env" ergoflow doctor --launcher)} || exit
 ranks=()
 for ((n = 1; n <= SLURM_NTASKS; n *= 2)); do ranks+=("$n"); done
 
 # 32 samples are one block for each p, so this gives each rank of the largest run twelve blocks.
-"$checkout/with-env" python "$checkout/benchmarks/scaling.py" --srun --ranks "${ranks[@]}" \
+"$checkout/with-env" python "$checkout/benchmarks/scaling.py" --mpi "$mpi" --ranks "${ranks[@]}" \
     --samples $((128 * SLURM_NTASKS)) --folder "scaling-$SLURM_JOB_ID" "$@"

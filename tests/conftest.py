@@ -7,6 +7,8 @@ pytest.register_assert_rewrite("support")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
+# Outside the tests' own cluster, no command of SLURM may look for a real one.
+os.environ["SLURM_CONF"] = os.devnull
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 

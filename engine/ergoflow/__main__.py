@@ -5,6 +5,7 @@ import sys
 from contextlib import suppress
 
 from ergoflow.errors import RunError
+from ergoflow.parallel.launcher import forget_step_of_shell
 from ergoflow.parallel.stopping import Stop
 
 
@@ -13,6 +14,7 @@ def main() -> None:
     del sys.argv[1:]  # Firedrake would hand them to PETSc as its options
     if arguments[:1] == ["run"]:
         stop.listen()  # before the slow imports, during which SIGUSR1 would kill the run
+    forget_step_of_shell()
     for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(threads, "1")
     with suppress(ImportError):

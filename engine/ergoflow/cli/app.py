@@ -9,11 +9,12 @@ from typing import Annotated
 import typer
 
 from ergoflow import __version__
-from ergoflow.cli import inspecting, publishing, running, sharding, starting
+from ergoflow.cli import diagnosing, inspecting, publishing, running, sharding, starting
 from ergoflow.cli.arguments import Invocation
 from ergoflow.cli.messages import Status, say
-from ergoflow.cluster.local import is_launched_by_us, launched_rank, tell_parent
+from ergoflow.cluster.local import is_launched_by_us, tell_parent
 from ergoflow.errors import InputError, describe
+from ergoflow.parallel.launcher import launched_rank
 from ergoflow.parallel.stopping import Stop
 
 app = typer.Typer(
@@ -33,6 +34,7 @@ for _command in (
     publishing.report,
     publishing.export,
     inspecting.constants,
+    diagnosing.doctor,
 ):
     app.command()(_command)
 

@@ -32,16 +32,24 @@ GroupSize = Annotated[
 CheckpointEvery = Annotated[
     str, typer.Option(metavar="DURATION", help="The time between checkpoints.")
 ]
+Plugin = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="srun's MPI plugin, or mpiexec. [default: one that suits our MPI]"
+    ),
+]
 
 
 @dataclass(frozen=True)
 class Invocation:
+    """What `run` needs of the process's start."""
+
     arguments: list[str]
     stop: Stop
 
 
 def duration(option: str, text: str) -> float:
-    """In seconds."""
+    """The seconds that an option's text stands for."""
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text.strip()):
         parts = zip(clock.groups(default="0"), "dhms", strict=True)
     elif re.fullmatch(r"(\d*\.?\d+[smhd])+", text.strip()):

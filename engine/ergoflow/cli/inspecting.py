@@ -9,6 +9,7 @@ import typer
 
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import advise, clock, print_estimates, print_table, warn
+from ergoflow.errors import RunError
 
 
 def check(job: arguments.JobFile, overrides: arguments.Overrides = None) -> None:
@@ -43,7 +44,8 @@ def status(
 ) -> None:
     """Show each case's progress, lost samples and estimates.
 
-    They are those of the last checkpoint, and no run is disturbed. Shards are shown together.
+    They are those of the last checkpoint, and no run is disturbed. Shards are shown together. For
+    a submitted run, the state and log of each element come first.
 
     \b
     Example:
@@ -51,7 +53,9 @@ def status(
     """
     from ergoflow.analysis.runs import read_runs
 
-    runs = read_runs(files)
+    if not steps:
+        files = _show_submitted(files)
+    runs = read_runs(files) if files else []
     if steps:
         print(sum(run.ledger.total_steps()[0] for run in runs))
         return
@@ -60,6 +64,23 @@ def status(
         spent = f"{run.ledger.core_seconds / 3600:.3g} core-hours"
         print(f"{run.name}: {run.state}; {spent}; written {clock(max(age, 0))} ago")
         print_estimates(run.ledger)
+
+
+def _show_submitted(files: list[Path]) -> list[Path]:
+    """Show the elements of submitted runs, and give the files that there are to read."""
+    from ergoflow.cluster.elements import Record, whole_output
+
+    for output in dict.fromkeys(map(whole_output, files)):
+        if record := Record.unmerged(output):
+            print(f"{output} is submitted, as job {' and '.join(j.number for j in record.jobs)}")
+            try:
+                print_table([["element", "state", "log"], *record.table()])
+            except RunError as error:
+                warn(f"the states of its elements are not known: {error}")
+            # The whole run's name, or a pattern that matches nothing yet, stands for its shards.
+            there = [path for path in files if path.exists() or whole_output(path) != output]
+            files = there if there == files else list(dict.fromkeys(there + record.shard_files))
+    return files
 
 
 def constants(

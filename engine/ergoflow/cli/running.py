@@ -74,18 +74,10 @@ def run(
     if ranks is None or local.is_launched_by_us():
         raise typer.Exit(_run_here(job, overrides, options, timings))
 
-    count = _rank_count(ranks, ranks_per_trajectory)
+    count = local.rank_count(ranks, ranks_per_trajectory)
     options.check(arguments.load_job(job, overrides), count)
     require_stack()
     raise typer.Exit(local.launch(count, context.obj.arguments, options.stop))
-
-
-def _rank_count(text: str, group: int) -> int:
-    if text == "auto":
-        return max(1, local.usable_cores() // group) * group
-    if not text.isdecimal() or not 1 <= int(text) <= local.MAX_RANKS:
-        raise InputError("-n", f"{text!r} is neither auto nor a count from 1 to {local.MAX_RANKS}")
-    return int(text)
 
 
 def _run_here(

@@ -31,6 +31,7 @@ def submit(
         list[str] | None,
         typer.Option(metavar="LINE", help="Shell code to run first, for modules; repeatable."),
     ] = None,
+    mpi: arguments.Plugin = None,
     overrides: arguments.Overrides = None,
     checkpoint_every: arguments.CheckpointEvery = "5m",
     margin: Annotated[
@@ -73,6 +74,7 @@ def submit(
         partition=partition,
         account=account,
         memory=memory,
+        mpi=mpi,
         sbatch=sbatch or [],
         preamble=preamble or [],
     )
@@ -86,12 +88,12 @@ def submit(
     if request.output.exists() and not any(map(Path.exists, request.shard_files)):
         warn(f"{request.output} has no shards beside it, so its samples will be computed again")
     if dry_run:
-        print("\n".join(plan.scripts.values()), end="")
+        print("\n".join(script.text for script in plan.scripts), end="")
         return
-    ids = submission.submit(loaded, request, plan)
+    jobs = submission.submit(loaded, request, plan)
     if plan.unfinished:
-        print(f"array job {ids['array.sh']}: {len(plan.unfinished)} of {shards} shard(s)")
-    print(f"merge job {ids['merge.sh']}: writes {request.output}")
+        print(f"array job {jobs[0].number}: {len(plan.unfinished)} of {shards} shard(s)")
+    print(f"merge job {jobs[-1].number}: writes {request.output}")
     print(f"logs: {request.folder}")
     print(f"progress: ergoflow status {shard_file(request, '*')}")
 

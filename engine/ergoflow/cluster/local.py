@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ergoflow.errors import InputError, RunError
+from ergoflow.parallel.launcher import forget_step, launched_rank, launched_tasks
 from ergoflow.parallel.stopping import Stop
 
 # The root says on its standard output that the ranks listen, and then how the run ended; a file
@@ -23,19 +24,13 @@ from ergoflow.parallel.stopping import Stop
 # paragraph of its own to any other status.
 LAUNCHED_BY_US = "ERGOFLOW_LAUNCHED"
 NEWS = "ergoflow tells its parent: "
-RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 MAX_RANKS = 1024
 IMPATIENT = 3  # so many signals end the run without saving
 PR_SET_PDEATHSIG = 1
 
 
-def launched_rank() -> int:
-    """Before MPI has started."""
-    return int(next((os.environ[name] for name in RANK_VARIABLES if name in os.environ), 0))
-
-
 def usable_cores() -> int:
-    """Physical ones, within this process's affinity and its container's quota."""
+    """The physical cores within this process's affinity and its container's quota."""
     if not hasattr(os, "sched_getaffinity"):
         return os.cpu_count() or 1
     threads = os.sched_getaffinity(0)
@@ -47,6 +42,19 @@ def usable_cores() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, max(1, quota // period))
     return cores
+
+
+def rank_count(text: str, group: int) -> int:
+    """How many ranks `-n` asks for."""
+    allocated = int(os.environ.get("SLURM_NTASKS", 0))
+    if text == "auto":
+        # Under salloc on a login node, the ranks will not run here.
+        elsewhere = allocated and "SLURMD_NODENAME" not in os.environ
+        return max(1, (allocated if elsewhere else usable_cores()) // group) * group
+    most = max(MAX_RANKS, allocated)
+    if not text.isdecimal() or not 1 <= int(text) <= most:
+        raise InputError("-n", f"{text!r} is neither auto nor a count from 1 to {most}")
+    return int(text)
 
 
 def is_launched_by_us() -> bool:
@@ -74,16 +82,12 @@ def _stop_with_parent() -> None:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGUSR1)
 
 
-def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
-    """Run ergoflow with these arguments on so many ranks, and give its status."""
-    tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "1")
-    if tasks != "1" or "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
-        raise InputError("-n", "a launcher has started the ranks already; leave -n out")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        raise RunError("-n needs mpiexec, which is not on PATH; without -n, one rank runs")
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
-        stop.listen([signal.SIGHUP])
+def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
+    """The start of a command that runs on so many ranks, and its environment."""
+    program = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if program is None:
+        raise RunError("mpiexec is not on PATH, so only one rank can run; leave -n out")
+    forget_step()
     # Two runs side by side must not be bound to the same cores.
     defaults = {
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
@@ -92,9 +96,19 @@ def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
     }
     if "SLURM_JOB_ID" not in os.environ:
         defaults["OMPI_MCA_btl"] = "^tcp"  # one machine needs no network, and may have none
+    return [program, "-n", str(ranks)], defaults | dict(os.environ)
+
+
+def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
+    """Run ergoflow with these arguments on so many ranks, and give its status."""
+    if launched_tasks() > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ:
+        raise InputError("-n", "a launcher has started the ranks already; leave -n out")
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        stop.listen([signal.SIGHUP])
+    start, variables = mpiexec(ranks)
     process = subprocess.Popen(
-        [mpiexec, "-n", str(ranks), sys.executable, "-P", "-m", "ergoflow", *arguments],
-        env=defaults | dict(os.environ) | {LAUNCHED_BY_US: "1"},
+        [*start, sys.executable, "-P", "-m", "ergoflow", *arguments],
+        env=variables | {LAUNCHED_BY_US: "1"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         start_new_session=True,  # out of reach of the terminal's Ctrl-C
@@ -103,27 +117,28 @@ def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
     return _supervise(process, stop)
 
 
-def _supervise(mpiexec: subprocess.Popen[bytes], stop: Stop) -> int:
+def _supervise(process: subprocess.Popen[bytes], stop: Stop) -> int:
+    """Wait for mpiexec, and pass on a request to stop once the ranks listen."""
     news: list[str] = []
-    relay = threading.Thread(target=_relay, args=(mpiexec.stdout, news), daemon=True)
+    relay = threading.Thread(target=_relay, args=(process.stdout, news), daemon=True)
     relay.start()
     told = False
-    while mpiexec.poll() is None:
+    while process.poll() is None:
         if stop.signals >= IMPATIENT:
-            mpiexec.terminate()
-            mpiexec.wait()
+            process.terminate()
+            process.wait()
         elif stop.signals and news and not told:
-            mpiexec.send_signal(signal.SIGUSR1)
+            process.send_signal(signal.SIGUSR1)
             told = True
         with suppress(subprocess.TimeoutExpired):
-            mpiexec.wait(0.05)
+            process.wait(0.05)
     relay.join(5)
     if news and news[-1].isdecimal():
         return int(news[-1])
-    if news and mpiexec.returncode in (1, 75) and stop.signals < IMPATIENT:
-        return mpiexec.returncode  # a rank has said why it aborted
+    if news and process.returncode in (1, 75) and stop.signals < IMPATIENT:
+        return process.returncode  # a rank has said why it aborted
     if not news:
-        raise RunError(f"mpiexec ended with status {mpiexec.returncode} before the run began")
+        raise RunError(f"mpiexec ended with status {process.returncode} before the run began")
     raise RunError(
         "the run was cut short, and its last checkpoint stands; "
         "the same command continues from there, if it has no --overwrite"

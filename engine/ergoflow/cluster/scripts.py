@@ -32,6 +32,7 @@ class Request:
     partition: str | None
     account: str | None
     memory: str | None
+    mpi: str | None
     sbatch: Sequence[str]
     preamble: Sequence[str]
 
@@ -55,9 +56,14 @@ class Request:
         return [f"--{name}={value}" for name, value in named.items() if value]
 
     @property
+    def clusters(self) -> list[str]:
+        """The option that names the clusters to choose from, if the user gave one."""
+        named = (re.fullmatch(r"(?:-M|--clusters?[= ])\s*(.+)", option) for option in self.sbatch)
+        return [f"--clusters={match[1]}" for match in named if match][-1:]
+
+    @property
     def folder(self) -> Path:
-        """For the scripts, the logs, and the job as it stood when it was submitted."""
-        return self.output.with_suffix(".slurm")
+        return folder_of(self.output)
 
     @property
     def shard_files(self) -> list[Path]:
@@ -68,13 +74,30 @@ class Request:
         return self.folder / "job.toml"
 
 
-def _ergoflow() -> str:
+@dataclass(frozen=True)
+class Script:
+    """A batch script. Its options are also for sbatch's command line, where they beat SBATCH_*."""
+
+    name: str
+    options: list[str]
+    text: str
+
+
+def folder_of(output: Path) -> Path:
+    """The folder for a run's scripts and logs, and for its job as it was when submitted."""
+    return output.with_suffix(".slurm")
+
+
+def _ergoflow() -> list[str]:
+    """The lines that find this very ergoflow, even under --export=NONE."""
     with_env = os.environ.get("ERGOFLOW_WITH_ENV")
     command = [with_env, "ergoflow"] if with_env else [sys.executable, "-P", "-m", "ergoflow"]
-    return shlex.join(command)
+    cache = os.environ.get("ERGOFLOW_CACHE")
+    exports = [f"export ERGOFLOW_CACHE={shlex.quote(cache)}"] if cache else []
+    return [*exports, f"ergoflow=({shlex.join(command)})"]
 
 
-def _head(request: Request, role: str, log: str, options: Sequence[str]) -> str:
+def _script(request: Request, role: str, log: str, options: Sequence[str], body: str) -> Script:
     logs = str(request.folder).replace("%", "%%")
     common = [
         f"--job-name={request.output.stem}-{role}",
@@ -83,39 +106,38 @@ def _head(request: Request, role: str, log: str, options: Sequence[str]) -> str:
         f"--time={math.ceil(request.time / 60)}",
         *request.site_options,
     ]
-    lines = ["#!/bin/bash"]
-    for option in (*common, *options):
-        # "--qos long" is two words, and "--comment=a b" is one.
-        words = option.split(maxsplit=1) if re.match(r"[\w-]+\s", option) else [option]
-        lines.append(f"#SBATCH {shlex.join(words)}")
-    return "\n".join([*lines, "", *request.preamble, f"ergoflow=({_ergoflow()})", ""])
+    # "--qos long" is two words, and "--comment=a b" is one.
+    words = [o.split(maxsplit=1) if re.match(r"[\w-]+\s", o) else [o] for o in (*common, *options)]
+    head = [f"#SBATCH {shlex.join(option)}" for option in words]
+    text = "\n".join(["#!/bin/bash", *head, "", *_ergoflow(), *request.preamble, body])
+    name = "array.sh" if role == "shard" else "merge.sh"
+    return Script(name, [word for option in words for word in option], text)
 
 
 def shard_file(request: Request, index: str) -> str:
-    """As `Shard.output` names it, for an index that the shell fills in."""
+    """A shard's file as `Shard.output` names it, for an index that the shell fills in."""
     before, after = request.output.with_suffix(""), request.output.suffix
     parts = f"{before}.shard-", f"-of-{request.shards}{after}"
     return index.join(map(shlex.quote, parts))
 
 
-def array_script(request: Request, indices: Sequence[int]) -> str:
+def array_script(request: Request, indices: Sequence[int]) -> Script:
     whole = list(indices) == list(range(request.shards))
     options = [
         "--array=" + (f"0-{request.shards - 1}" if whole else ",".join(map(str, indices))),
         f"--ntasks={request.tasks}",
-        f"--signal=USR1@{math.ceil(request.margin)}",
+        f"--signal=B:USR1@{math.ceil(request.margin)}",
         "--requeue",
         *request.sbatch,
     ]
-    return f"""{_head(request, "shard", "shard-%a.log", options)}
+    body = f"""
+{Path(__file__).with_name("batch.sh").read_text()}
+mpi={shlex.quote(request.mpi or "")}
 shard={shard_file(request, '"$SLURM_ARRAY_TASK_ID"')}
-# $SLURM_JOB_ID would, in the last element, name the whole array.
-element=${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID
 steps() {{ "${{ergoflow[@]}}" status --steps "$shard" 2> /dev/null || echo 0; }}
 
 before=$(steps)
-srun --mpi="${{SLURM_MPI_TYPE:-pmix}}" "${{ergoflow[@]}}" run \\
-    {shlex.quote(str(request.job_copy))} \\
+launch {shlex.quote(str(request.job_copy))} \\
     --output "$shard" --shard "$SLURM_ARRAY_TASK_ID/{request.shards}" \\
     --ranks-per-trajectory {request.ranks_per_trajectory} \\
     --checkpoint-every {request.checkpoint_every:.3f}s
@@ -127,19 +149,19 @@ status=$?
 if [ "$(steps)" -le "$before" ]; then
     echo "ergoflow: this attempt made no progress; submit again with a longer --time" >&2
     exit 1
-elif [ "${{SLURM_RESTART_COUNT:-0}}" -ge {request.max_requeues} ]; then
-    echo "ergoflow: --max-requeues is used up; submit again to continue" >&2
-elif [ "$(squeue -h -j "$element" -o %T)" = RUNNING ]; then  # and so was not cancelled
-    scontrol requeue "$element"
 fi
+# $SLURM_JOB_ID would, in the last element, name the whole array.
+requeue "${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID" {request.max_requeues}
 exit 75
 """
+    return _script(request, "shard", "shard-%a.log", options, body)
 
 
-def merge_script(request: Request) -> str:
-    options = ["--ntasks=1", *(o for o in request.sbatch if not re.match(ARRAY_ONLY, o))]
+def merge_script(request: Request) -> Script:
+    others = (option for option in request.sbatch if not re.match(ARRAY_ONLY, option))
     shards = shard_file(request, f"{{0..{request.shards - 1}}}")
-    return f"""{_head(request, "merge", "merge.log", options)}
+    body = f"""
 "${{ergoflow[@]}}" merge {shards} \\
     --output {shlex.quote(str(request.output))}
 """
+    return _script(request, "merge", "merge.log", ["--ntasks=1", *others], body)

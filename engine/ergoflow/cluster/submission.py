@@ -1,11 +1,13 @@
 """Submit what is left of a job to SLURM."""
 
-import getpass
-import subprocess
+import shlex
+import shutil
 from dataclasses import dataclass
 
-from ergoflow.cluster.scripts import Request, array_script, merge_script
-from ergoflow.errors import InputError, RunError, writing
+from ergoflow.cluster import slurm
+from ergoflow.cluster.elements import Record
+from ergoflow.cluster.scripts import Request, Script, array_script, merge_script
+from ergoflow.errors import InputError, RunError, suggestion, writing
 from ergoflow.job.job import Job
 from ergoflow.sampling.block import Shard
 from ergoflow.store.output import Output
@@ -16,8 +18,10 @@ MAX_SHARDS = 10_000
 
 @dataclass(frozen=True)
 class Plan:
-    unfinished: list[int]  # shards
-    scripts: dict[str, str]  # by file name; none if the output is finished
+    """The shards that are left, and the scripts for them. A finished output needs none."""
+
+    unfinished: list[int]
+    scripts: list[Script]
 
 
 def plan(job: Job, request: Request) -> Plan:
@@ -26,28 +30,29 @@ def plan(job: Job, request: Request) -> Plan:
     if request.shards > most:
         raise job.error("--shards", f"{request.shards} are too many; this job can fill {most}")
     if request.output.exists() and resume(job, Shard(), request.output)[1]:
-        return Plan([], {})
+        return Plan([], [])
     unfinished = [
         index
         for index, path in enumerate(request.shard_files)
         if not (path.exists() and resume(job, Shard(index, request.shards), path)[1])
     ]
-    scripts = {"array.sh": array_script(request, unfinished)} if unfinished else {}
-    return Plan(unfinished, scripts | {"merge.sh": merge_script(request)})
+    scripts = [array_script(request, unfinished)] if unfinished else []
+    return Plan(unfinished, [*scripts, merge_script(request)])
 
 
-def _slurm(*command: str) -> str:
-    try:
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
-    except FileNotFoundError:
-        raise RunError(f"{command[0]} is not on PATH; --dry-run prints the scripts") from None
-    if result.returncode:
-        raise RunError(f"{command[0]} failed: {' '.join(result.stderr.split())}")
-    return result.stdout
-
-
-def _sbatch(*arguments: str) -> str:
-    return _slurm("sbatch", "--parsable", *arguments).split()[-1].split(";")[0]
+def _check_site(request: Request) -> None:
+    if not shutil.which("sbatch"):
+        raise RunError("sbatch is not on PATH; --dry-run prints the scripts")
+    if request.mpi and request.mpi not in (offered := [*slurm.plugins(), slurm.MPIEXEC]):
+        raise InputError(
+            "--mpi", f"this site lacks {request.mpi!r}; {suggestion(request.mpi, offered)}"
+        )
+    # scontrol takes one cluster at a time.
+    first = [option.split(",")[0] for option in request.clusters]
+    most = int(slurm.settings(first).get("MaxArraySize", MAX_SHARDS))
+    if request.shards > most:
+        cause = f"this site's arrays have at most {most} elements (MaxArraySize)"
+        raise InputError("--shards", f"{cause}; take fewer, with more --tasks for each")
 
 
 def _job_copy(job: Job) -> str:
@@ -60,27 +65,30 @@ def _job_copy(job: Job) -> str:
     return settings.to_toml()
 
 
-def submit(job: Job, request: Request, plan: Plan) -> dict[str, str]:
-    """Gives SLURM's id for each script."""
-    folder, ids = request.folder, {}
-    record = folder / "submitted"
-    queued = _slurm("squeue", "--noheader", f"--user={getpass.getuser()}", "--format=%F").split()
+def submit(job: Job, request: Request, plan: Plan) -> list[slurm.JobId]:
+    """Queue the plan's scripts, each to start when the one before has succeeded."""
+    _check_site(request)
     with Output(request.output):
-        if record.exists() and (alive := [n for n in record.read_text().split() if n in queued]):
-            cause = f"it is submitted already; wait, or first run: scancel {' '.join(alive)}"
+        if (last := Record.read(request.output)) and last.jobs and (alive := last.alive()):
+            cancel = shlex.join(["scancel", *last.jobs[0].where, *alive])
+            cause = f"it is submitted already; wait, or first run: {cancel}"
             raise InputError(request.output, cause)
-        with writing(folder):
-            folder.mkdir(exist_ok=True)
-            for name, text in (plan.scripts | {request.job_copy.name: _job_copy(job)}).items():
-                (folder / name).write_text(text, encoding="utf-8")
-        after: list[str] = []
-        for name in plan.scripts:
+        with writing(request.folder):
+            request.folder.mkdir(exist_ok=True)
+            request.job_copy.write_text(_job_copy(job), encoding="utf-8")
+            for script in plan.scripts:
+                (request.folder / script.name).write_text(script.text, encoding="utf-8")
+        record = Record(request.output, [], request.shards, plan.unfinished)
+        after, where = [], request.clusters
+        for script in plan.scripts:
             try:
-                ids[name] = _sbatch(*after, str(folder / name))
+                queued = slurm.sbatch(request.folder / script.name, script.options + after, where)
             except RunError:
-                if ids:
-                    _slurm("scancel", *ids.values())
+                if record.jobs:
+                    slurm.ask("scancel", *where, record.jobs[0].number)
                 raise
-            record.write_text(" ".join(ids.values()))
-            after = [f"--dependency=afterok:{ids[name]}", "--kill-on-invalid-dep=yes"]
-    return ids
+            record.jobs.append(queued)
+            record.write()
+            after = [f"--dependency=afterok:{queued.number}", "--kill-on-invalid-dep=yes"]
+            where = queued.where
+    return record.jobs

@@ -115,7 +115,8 @@ def _scratch_folder() -> Iterator[str]:
 def private_cache(comm: MPI.Comm) -> Iterator[None]:
     """Give each rank its own copy of the cache. The communicator must have compiled nothing yet."""
     alike = len(set(comm.allgather(_machine()))) == 1
-    libraries = comm.bcast(_libraries(shared_folder()) if alike and comm.rank == 0 else {})
+    reads = alike and comm.rank == 0 and "ERGOFLOW_RECOMPILE" not in os.environ  # doctor sets it
+    libraries = comm.bcast(_libraries(shared_folder()) if reads else {})
     previous = configuration["cache_dir"]
     with _scratch_folder() as folder:
         for name, content in libraries.items():

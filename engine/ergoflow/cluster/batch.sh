@@ -1,0 +1,39 @@
+# What a batch script needs to run ergoflow. The array `ergoflow` must hold its command, and the
+# script must ask for a warning of its time limit with --signal=B:USR1@SECONDS.
+
+export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE, and drop the site's modules
+unset SLURM_CLUSTERS "${!SQUEUE_@}"  # these could hide this job from squeue
+
+# launch ARGUMENTS: `ergoflow run` on the job's tasks. `mpi` may name srun's plugin, or mpiexec.
+launch() {
+    local how pid status warned
+    how=${mpi:-$("${ergoflow[@]}" doctor --launcher)} || return
+    if [ "$how" = mpiexec ]; then
+        "${ergoflow[@]}" run -n "$SLURM_NTASKS" "$@" &
+    else
+        # The first rank to exit with 75 must not get the others killed.
+        srun --mpi="$how" --kill-on-bad-exit=0 "${ergoflow[@]}" run "$@" &
+    fi
+    pid=$!
+    trap 'warned=yes; kill -USR1 $pid' USR1
+    until warned=; wait $pid; status=$?; [ -z "$warned" ]; do :; done
+    trap '' USR1
+    return $status
+}
+
+# requeue JOB MOST: queue a job again, unless it was cancelled or has been requeued MOST times.
+requeue() {
+    local pause
+    if [ "${SLURM_RESTART_COUNT:-0}" -ge "$2" ]; then
+        echo "ergoflow: the $2 requeues are used up; submit again to continue" >&2
+        return
+    fi
+    for pause in 0 1 2 4 8 16 32; do  # a busy controller times out
+        sleep $pause
+        case $(squeue -h -t all -j "$1" -o %T) in
+            RUNNING) scontrol requeue "$1" && return ;;
+            ?*) return ;;
+        esac
+    done
+    echo "ergoflow: SLURM would not requeue $1. The run is saved; submit again to continue" >&2
+}

@@ -1,0 +1,143 @@
+"""Checks of whether ergoflow will work at a site. One that fails raises an error with the cure."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+
+from ergoflow import requirements
+from ergoflow.cluster import local, slurm
+from ergoflow.errors import RunError, writing
+from ergoflow.store.output import Output
+from ergoflow.store.tree import Tree
+
+TIMEOUT = 120  # seconds for a check that starts processes
+TRIAL = """
+mesh.cells = [3, 3]
+fluid.p = 3
+flow = {force = ["y", "0"], noise = [["sin(pi * y)", "0"]]}
+time = {step = 0.125, end = 0.25}
+ensemble.samples = 2
+solver.stepper = "batched"
+"""
+
+
+class Finding(NamedTuple):
+    """What a check has found, and any limit that the site sets."""
+
+    text: str
+    caution: str = ""
+
+
+def _run(command: list[str], variables: Mapping[str, str], cure: str) -> str:
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        errors="replace",
+        env=variables,
+    ) as process:
+        try:
+            output, errors = process.communicate(timeout=TIMEOUT)
+        except subprocess.TimeoutExpired:
+            process.terminate()  # unlike SIGKILL, this lets a launcher end its ranks
+            raise RunError(f"there was no answer in {TIMEOUT} s. {cure}") from None
+    if process.returncode:
+        ours = [line for line in errors.splitlines() if line.startswith("ergoflow: ")]
+        said = ours[-1].removeprefix("ergoflow: ") if ours else " ".join(errors.split())[-400:]
+        raise RunError(f"{said or f'it ended with status {process.returncode}'}. {cure}")
+    return output
+
+
+@contextmanager
+def _scratch(folder: Path) -> Iterator[Path]:
+    with writing(folder), tempfile.TemporaryDirectory(".doctor", "ergoflow", folder) as name:
+        yield Path(name).absolute()
+
+
+def versions(library: str) -> Finding:
+    names = (*requirements.STACK, "h5py", "numpy")
+    found = ", ".join(f"{name} {requirements.installed(name)}" for name in names)
+    return Finding(f"{found}, {library.replace(',', chr(10)).splitlines()[0]}")
+
+
+def files(folder: Path) -> Finding:
+    """Write a file twice, as checkpoints do."""
+    with _scratch(folder) as scratch, Output(scratch / "trial.h5") as output:
+        for _ in range(2):
+            output.write(Tree())
+        free = shutil.disk_usage(folder).free / 1e9
+        text = f"{folder.absolute()} takes writes and renames, and has {free:,.0f} GB free"
+        if output.locked:
+            return Finding(f"{text}; locks work")
+        return Finding(text, "it has no locks, so start no second run on one output")
+
+
+def solving() -> Finding:
+    """Run a tiny job without the kernels of earlier runs, so that the compiler must work."""
+    with tempfile.TemporaryDirectory(prefix="ergoflow-doctor-") as scratch:
+        job = Path(scratch, "trial.toml")
+        job.write_text(TRIAL)
+        run = [sys.executable, "-P", "-m", "ergoflow", "run", str(job), "-o", f"{job}.h5"]
+        cure = "Load the site's compiler, or use ./with-env, which brings its own"
+        _run(run, os.environ | {"ERGOFLOW_RECOMPILE": "1"}, cure)
+    return Finding("kernels compile and load, and a tiny job runs")
+
+
+def scheduler(library: str) -> Finding:
+    if not shutil.which("sbatch"):
+        return Finding("it is not on PATH", "submit will not work here, but run -n will")
+    try:
+        site, how = slurm.settings(), slurm.launcher(library)
+    except RunError as error:
+        raise RunError(f"{error}. Load the site's SLURM module, or try on a login node") from None
+    starts = "mpiexec, as no plugin suits this MPI" if how == slurm.MPIEXEC else f"srun --mpi={how}"
+    text = f"arrays of up to {site.get('MaxArraySize')} shards; ranks start with {starts}"
+    if defaults := sorted(name for name in os.environ if name.startswith("SBATCH_")):
+        beaten = "the #SBATCH lines of your own scripts, but not the options of submit"
+        return Finding(text, f"your shell sets {', '.join(defaults)}, which beats {beaten}")
+    return Finding(text)
+
+
+def ranks(folder: Path, library: str, how: str | None) -> Finding:
+    """Start the allocation's tasks, or else two ranks here, and let them write one file."""
+    tasks, nodes = 2, 1
+    if "SLURM_JOB_ID" in os.environ:
+        nodes = int(os.environ.get("SLURM_JOB_NUM_NODES", 1))
+        tasks, how = int(os.environ.get("SLURM_NTASKS", nodes)), how or slurm.launcher(library)
+    if "SLURM_JOB_ID" not in os.environ or how == slurm.MPIEXEC:
+        start, variables = local.mpiexec(tasks)
+    else:
+        start = ["srun", f"--mpi={how}", f"--ntasks={tasks}", "--export=ALL", "--overlap"]
+        variables = dict(os.environ)
+    name = " ".join([Path(start[0]).name, start[1]]).removesuffix(" -n")
+    cure = "Try another plugin of srun --mpi=list, or mpiexec, with --mpi; give submit the same"
+    with _scratch(folder) as scratch:
+        probe = [sys.executable, "-P", "-m", "ergoflow.parallel.probe", str(scratch)]
+        found = json.loads(_run([*start, *probe], variables, cure).splitlines()[-1])
+    if found["ranks"] != tasks or len(found["hosts"]) < nodes:
+        world = f"{found['ranks']} rank(s) on {len(found['hosts'])} node(s)"
+        raise RunError(f"{name} formed a world of {world}, not of {tasks} on {nodes}. {cure}")
+    if found["blind"]:
+        blind = ", ".join(found["blind"])
+        raise RunError(f"{blind} cannot see {folder}. Put the output on a shared file system")
+    text = f"{name} joins {tasks} rank(s) on {', '.join(found['hosts'][:8])}"
+    if not found.get("locks", True):
+        return Finding(text, "locks do not reach all of them, so start no second run on one output")
+    if not h5py.get_config().mpi:
+        return Finding(text, "h5py lacks MPI, so the root will write the finished file alone")
+    if "SLURM_JOB_ID" not in os.environ and shutil.which("sbatch"):
+        return Finding(
+            f"{text}, which write one HDF5 file", "to try the nodes, run this under salloc"
+        )
+    return Finding(f"{text}, which write one HDF5 file" if tasks > 1 else text)

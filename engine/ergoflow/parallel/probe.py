@@ -1,0 +1,54 @@
+"""What `ergoflow doctor` runs on every rank. The root prints its findings as a line of JSON."""
+
+import json
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from ergoflow.errors import InputError
+from ergoflow.parallel.collective import LARGE, write_collectively
+from ergoflow.parallel.failure import aborting
+from ergoflow.store.output import Output
+from ergoflow.store.tree import Tree
+
+
+def _is_kept_out(path: Path) -> bool:
+    with suppress(InputError), Output(path):
+        return False
+    return True
+
+
+def probe(comm: MPI.Intracomm, folder: Path) -> dict[str, object]:
+    """Collective. The folder exists already, and is empty."""
+    hosts = comm.allgather(MPI.Get_processor_name())
+    seeing = comm.allgather(folder.is_dir())
+    blind = sorted({host for host, sees in zip(hosts, seeing, strict=True) if not sees})
+    findings: dict[str, object] = {"ranks": comm.size, "hosts": sorted(set(hosts)), "blind": blind}
+    if blind or comm.size == 1:
+        return findings
+    path, tree = folder / "probe.h5", Tree()
+    tree.add("/numbers", np.arange(LARGE), "numbers")
+    if comm.rank:
+        comm.Barrier()
+        comm.gather(comm.rank < comm.size - 1 or _is_kept_out(path))
+        if h5py.get_config().mpi:
+            write_collectively(comm, None, None)
+        return findings
+    with Output(path) as output:
+        comm.Barrier()
+        findings["locks"] = all(comm.gather(True) or [])
+        if h5py.get_config().mpi:
+            write_collectively(comm, output.temporary, tree)
+            output.adopt(tree)
+    return findings
+
+
+if __name__ == "__main__":
+    with aborting(MPI.COMM_WORLD):
+        found = probe(MPI.COMM_WORLD, Path(sys.argv[1]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(found))
