@@ -1,5 +1,6 @@
 """A wheel outside the checkout, and the script that builds the environment."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -55,6 +56,20 @@ def test_with_env_says_how_to_get_conda(tmp_path):
         Path("bin", tool).symlink_to(shutil.which(tool))
     variables = [f"PATH={tmp_path}/bin", f"ERGOFLOW_CACHE={tmp_path}/cache"]
     assert "micromamba" in shell("env", *variables, CHECKOUT / "with-env", "true", status=1)
+
+
+def test_a_failed_build_shows_its_stages_and_the_end_of_its_log(tmp_path):
+    Path("bin").mkdir()
+    fails_at_h5py = "seq -f 'line %g' 1000; [[ $* != *--no-binary* ]] || { echo 'no hdf5.h'; false; }"
+    Path("bin/micromamba").write_text(f"#!/bin/bash\n{fails_at_h5py}\n")
+    Path("bin/micromamba").chmod(0o755)
+    variables = {"PATH": f"{tmp_path}/bin:/usr/bin:/bin", "ERGOFLOW_CACHE": f"{tmp_path}/cache"}
+    said = shell(CHECKOUT / "with-env", "true", status=1, **variables)
+    assert re.findall(r"\[(\d)/5\]", said) == ["1", "2", "3"]
+    assert "no hdf5.h" in said and said.count("\n") < 40
+    (log,) = Path("cache").glob("*.log")
+    assert str(log) in said and log.read_text().count("line 1\n") == 3
+    assert not list(Path("cache").glob("*/ready"))
 
 
 def test_with_env_finds_its_environment_from_within_firedrake():

@@ -3,11 +3,17 @@
 
 export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE, and drop the site's modules
 unset SLURM_CLUSTERS "${!SQUEUE_@}"  # these could hide this job from squeue
+warned=
+trap 'warned=yes' USR1  # unheard, an early warning would end this script without a word
 
 # launch ARGUMENTS: `ergoflow run` on the job's tasks. `mpi` may name srun's plugin, or mpiexec.
 launch() {
-    local how pid status warned
+    local how pid status
     how=${mpi:-$("${ergoflow[@]}" doctor --launcher)} || return
+    if [ -n "$warned" ]; then
+        echo "ergoflow: the time was up before the run began; submit with a longer --time" >&2
+        return 1
+    fi
     if [ "$how" = mpiexec ]; then
         "${ergoflow[@]}" run -n "$SLURM_NTASKS" "$@" &
     else
