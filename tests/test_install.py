@@ -60,7 +60,9 @@ def test_with_env_says_how_to_get_conda(tmp_path):
 
 def test_a_failed_build_shows_its_stages_and_the_end_of_its_log(tmp_path):
     Path("bin").mkdir()
-    fails_at_h5py = "seq -f 'line %g' 1000; [[ $* != *--no-binary* ]] || { echo 'no hdf5.h'; false; }"
+    fails_at_h5py = (
+        "seq -f 'line %g' 1000; [[ $* != *--no-binary* ]] || { echo 'no hdf5.h'; false; }"
+    )
     Path("bin/micromamba").write_text(f"#!/bin/bash\n{fails_at_h5py}\n")
     Path("bin/micromamba").chmod(0o755)
     variables = {"PATH": f"{tmp_path}/bin:/usr/bin:/bin", "ERGOFLOW_CACHE": f"{tmp_path}/cache"}

@@ -8,7 +8,6 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -62,12 +61,12 @@ class Cluster:
             "TMPDIR": f"{folder}/tmp",
             "ERGOFLOW_CHECKOUT": str(CHECKOUT),
             "OMPI_MCA_btl": "self,sm,tcp",
-            "PRTE_MCA_hwloc_default_binding_policy": "none",  # both nodes have the same cores
         }
 
     @property
     def enter(self):
-        return ["nsenter", *self.spaces, f"--wd={Path.cwd()}"]
+        as_a_user = ["env", "-u", "PRTE_MCA_rmaps_default_mapping_policy"]
+        return ["nsenter", *self.spaces, f"--wd={Path.cwd()}", *as_a_user]
 
     def __call__(self, *command, status=0, **variables):
         return shell(
@@ -135,8 +134,14 @@ def slurm(cluster):
     cluster.drain()
 
 
+def patch_every_python(patch):
+    """A PYTHONPATH under which the patch also reaches the ranks that `run -n` starts."""
+    Path("sitecustomize.py").write_text(f"import os, time\n{patch}")
+    return os.pathsep.join([str(Path.cwd()), str(CHECKOUT / "engine")])
+
+
 def wait_until_both_nodes_hold():
-    wait_until(lambda: len(list(Path().glob("held on *"))) == 2, timeout=400)
+    wait_until(lambda: len(list(Path().glob("held on *"))) == 2)
 
 
 def warn_of_the_limit(slurm, job):
@@ -194,7 +199,8 @@ def test_a_group_spans_both_nodes_and_is_requeued_where_srun_has_no_pmix(slurm):
     solve(ensemble__samples=1)
     # A clone whose with-env starts the patched ergoflow. It is found without any variable.
     Path("engine").symlink_to(CHECKOUT / "engine")
-    ergoflow = shlex.join([str(CHECKOUT / "with-env"), *with_patch(HOLD)])
+    patched = ["env", f"PYTHONPATH={patch_every_python(HOLD)}", *ERGOFLOW]
+    ergoflow = shlex.join([str(CHECKOUT / "with-env"), *patched])
     cache = shlex.quote(os.environ.get("ERGOFLOW_CACHE", ""))
     Path("with-env").write_text(f'#!/bin/sh\nshift\nERGOFLOW_CACHE={cache} exec {ergoflow} "$@"\n')
     Path("with-env").chmod(0o755)
@@ -215,14 +221,13 @@ def test_a_node_dies_and_the_same_command_finishes_from_the_login_node(slurm):
     solve(ensemble__samples=4)
     # Whichever block node b has begun, it does not end it.
     on_b = HOLD.replace("self.step == 3", "self.step == 3 and socket.gethostname() == 'b'")
-    Path("sitecustomize.py").write_text(f"import os, time\n{on_b}")
-    slurm.variables["PYTHONPATH"] = os.pathsep.join([str(Path.cwd()), *sys.path])
+    slurm.variables["PYTHONPATH"] = patch_every_python(on_b)
     run = ["salloc", "--nodes=2", "--ntasks=2", *ERGOFLOW, "run", "job.toml", "-n", "auto"]
     Path("hold").touch()
     with slurm.start(*run, "--checkpoint-every", "0.01s", stdin=subprocess.DEVNULL) as process:
         del slurm.variables["PYTHONPATH"]
         try:
-            wait_until(lambda: Path("held on b").exists() and steps_saved("job.h5"), timeout=400)
+            wait_until(lambda: Path("held on b").exists() and steps_saved("job.h5"))
         finally:
             slurm.node("kill b")
             slurm("scontrol", "update", "nodename=b", "state=down", "reason=killed")

@@ -78,8 +78,10 @@ def _show_submitted(files: list[Path]) -> list[Path]:
             except RunError as error:
                 warn(f"the states of its elements are not known: {error}")
             # The whole run's name, or a pattern that matches nothing yet, stands for its shards.
-            there = [path for path in files if path.exists() or whole_output(path) != output]
-            files = there if there == files else list(dict.fromkeys(there + record.shard_files))
+            ours = (path for path in files if whole_output(path) == output)
+            if whole := {path for path in ours if path == output or not path.exists()}:
+                others = [path for path in files if path not in whole]
+                files = list(dict.fromkeys(others + record.shard_files))
     return files
 
 

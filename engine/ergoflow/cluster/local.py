@@ -88,9 +88,10 @@ def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
     if program is None:
         raise RunError("mpiexec is not on PATH, so only one rank can run; leave -n out")
     forget_step()
-    # Two runs side by side must not be bound to the same cores.
     defaults = {
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        # By core, the first node of an allocation would get more ranks than it has tasks.
+        "PRTE_MCA_rmaps_default_mapping_policy": "slot:oversubscribe",
+        # Two runs side by side must not be bound to the same cores.
         "PRTE_MCA_hwloc_default_binding_policy": "none",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
     }

@@ -26,7 +26,7 @@ class Plan:
 
 def plan(job: Job, request: Request) -> Plan:
     """Whatever would be refused on the cluster, hours later, is refused here."""
-    most = min(job.settings.cases[0].samples, MAX_SHARDS)
+    most = min(max(case.samples for case in job.settings.cases), MAX_SHARDS)
     if request.shards > most:
         raise job.error("--shards", f"{request.shards} are too many; this job can fill {most}")
     if request.output.exists() and resume(job, Shard(), request.output)[1]:
@@ -55,16 +55,6 @@ def _check_site(request: Request) -> None:
         raise InputError("--shards", f"{cause}; take fewer, with more --tasks for each")
 
 
-def _job_copy(job: Job) -> str:
-    """A queued job must not change when its file is edited."""
-    settings = job.resolved
-    for table, key in (("mesh", "file"), ("ensemble", "wiener_increments")):
-        if name := getattr(getattr(settings, table), key):
-            moved = getattr(settings, table).model_copy(update={key: str(job.named_file(name))})
-            settings = settings.model_copy(update={table: moved})
-    return settings.to_toml()
-
-
 def submit(job: Job, request: Request, plan: Plan) -> list[slurm.JobId]:
     """Queue the plan's scripts, each to start when the one before has succeeded."""
     _check_site(request)
@@ -75,11 +65,12 @@ def submit(job: Job, request: Request, plan: Plan) -> list[slurm.JobId]:
             raise InputError(request.output, cause)
         with writing(request.folder):
             request.folder.mkdir(exist_ok=True)
-            request.job_copy.write_text(_job_copy(job), encoding="utf-8")
+            # A queued job must not change when its file is edited.
+            request.job_copy.write_text(job.anchored.to_toml(), encoding="utf-8")
             for script in plan.scripts:
                 (request.folder / script.name).write_text(script.text, encoding="utf-8")
         record = Record(request.output, [], request.shards, plan.unfinished)
-        after, where = [], request.clusters
+        after, where = list[str](), request.clusters
         for script in plan.scripts:
             try:
                 queued = slurm.sbatch(request.folder / script.name, script.options + after, where)
