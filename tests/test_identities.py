@@ -115,6 +115,7 @@ def test_solutions_under_one_noise_never_move_apart():
 
 def test_scott_vogelius_is_solenoidal_at_every_point(stepper):
     changes = {"boundary__top": ["4*x*(1 - x)", "0"], "solver__stepper": stepper}
+    changes["solver__tolerance"] = 1e-10  # the constraint is solved with the rest
     for element, solenoidal in (("scott-vogelius", True), ("taylor-hood", False)):
         case = solve(mesh__element=element, ensemble__samples=1, **changes)
         job = load(mesh__element=element, **changes)

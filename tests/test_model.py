@@ -22,6 +22,29 @@ DISCRETISATIONS = {
     "mini-3d": SPACE | {"mesh__element": "mini"},
     "scott-vogelius-3d": SPACE | {"mesh__element": "scott-vogelius", "mesh__cells": [1, 1, 1]},
 }
+# Every term, and every kind of side but the periodic one.
+CHANNEL = {
+    "mesh__cells": [3, 3],
+    "fluid__p": None,
+    "fluid__law": "0.02 + 0.2 * (1 + (shear / 2)**2)**-0.3",
+    "fluid__convection": True,
+    "flow__force": ["10*sin(2*pi*y)*cos(40*t)", "5*x"],
+    "flow__noise": [SHEAR],
+    "flow__additive_noise": [["y", "x*y"]],
+    "flow__multiplicative_noise": ["0.5 + x"],
+    "boundary__left": ["y*(2 - y)*(1 + sin(50*t))", "0"],
+    "boundary__top": ["free", "0"],
+    "boundary__right": "outflow",
+    "observe__forces": ["left"],
+}
+BOX = {key: value for key, value in CHANNEL.items() if key.startswith(("fluid", "observe"))}
+BOX |= SPACE | {
+    "flow__noise": SPACE["flow__noise"][:1],
+    "flow__additive_noise": [["y", "x*y", "1"]],
+    "flow__multiplicative_noise": ["z"],
+    "boundary__top": ["free", "0", "t*x*z"],
+    "boundary__right": "outflow",
+}
 STEPS = 3
 SHORT = {
     "time__end": STEPS / 64,
@@ -66,7 +89,21 @@ def test_the_solvers_follow_the_form(name):
 @pytest.mark.parametrize(("p", "modes"), [(2, 1), (2, 2), (1.7, 1)])
 def test_the_shortcuts_follow_the_form(scheme, p, modes):
     noise = [[f"8*({component})" for component in SWIRL], SHEAR][:modes]
-    assert_both_follow_the_form(scheme, modes, **PLANE, fluid__p=p, flow__noise=noise)
+    changes = {"fluid__p": p, "flow__noise": noise, "observe__forces": "left"}
+    assert_both_follow_the_form(scheme, modes, **PLANE, **changes)
+
+
+@pytest.mark.parametrize("flow", [CHANNEL, BOX], ids=["channel", "box"])
+def test_open_flows_with_every_term_follow_the_form(flow):
+    for scheme in ("crank-nicolson", "split"):
+        assert_both_follow_the_form(scheme, 3, **flow)
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+def test_a_linear_open_flow_follows_the_form(scheme):
+    linear = {"fluid__p": 2, "fluid__law": None, "fluid__convection": False}
+    additive = {"flow__noise": None, "flow__multiplicative_noise": None}
+    assert_both_follow_the_form(scheme, 1, **CHANNEL | linear | additive)
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
@@ -76,6 +113,12 @@ def test_a_group_follows_the_form(scheme):
     command("run", job, "-n", 2, "--ranks-per-trajectory", 2)
     for p, case in zip((1.5, 2, 3), cases("job.h5").values(), strict=True):
         judge(load(job, fluid__p=p)).assert_follows(case, dW, 1e-8)
+
+
+def test_a_group_follows_the_form_of_an_open_flow():
+    dW, job = increments("split", 3), write_job(**SHORT | CHANNEL, time__scheme="split")
+    command("run", job, "-n", 2, "--ranks-per-trajectory", 2)
+    judge(load(job)).assert_follows(cases("job.h5")["n3"], dW, 1e-8)
 
 
 @pytest.mark.parametrize(("p", "kappa"), [(1.3, 0), (2, 0.1), (3.5, 0.1)])

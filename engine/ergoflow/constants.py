@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from ufl import div, grad, inner
 from ufl.core.expr import Expr
 
+from ergoflow.job.formula import FREE
 from ergoflow.job.job import Job
 from ergoflow.model.equations import strain
 from ergoflow.simulation import FlowSetup
@@ -133,6 +134,9 @@ def _projection(
 def stability_constants(job: Job) -> dict[str, float]:
     """Those of `DEFINITIONS`, on one rank."""
     flow = job.flow(job.settings.cases[0])
+    if flow.grid.mesh.wraps or any(FREE in field for field in flow.boundary.sides.values()):
+        key = "mesh.periodic" if flow.grid.mesh.wraps else "boundary"
+        raise job.error(key, "the constants are those of a velocity that is given on every side")
     pair = Pair(flow.grid, MPI.COMM_SELF.Dup())
     setup = FlowSetup(flow, pair, job.settings)  # refuses a mesh that is too coarse for its element
     unknowns, pressure_scale = setup.system.unknowns, setup.saddle.pressure_scale(0)

@@ -14,16 +14,20 @@ from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
+from ergoflow.job.law import least_shear
 from ergoflow.job.mesh_checks import too_coarse
 from ergoflow.job.schema import Settings
 from ergoflow.model.fluid import Fluid, Law
+from ergoflow.model.formula_law import formula_law
 from ergoflow.model.power_law import power_law
 from ergoflow.sampling.stepper import Stepper
 from ergoflow.schemes.crank_nicolson import CrankNicolson
 from ergoflow.schemes.split import Split
 from ergoflow.solvers.batched.solver import BatchedSolver, BatchedSystem
+from ergoflow.solvers.clock import Clock
 from ergoflow.solvers.costs import block_width, step_seconds
 from ergoflow.solvers.projection import Projection, UndeterminedPressureError
+from ergoflow.solvers.reactions import Reactions
 from ergoflow.solvers.saddle import Saddle
 from ergoflow.solvers.series import Series
 from ergoflow.solvers.snes.noise import MumpsRecurrence
@@ -36,8 +40,12 @@ from ergoflow.toolchain.cache import private_cache, share_kernels
 from ergoflow.toolchain.compiler import compiling
 
 
-def law_of(case: Case) -> tuple[Law, tuple[float, ...]]:
+def law_of(settings: Settings, case: Case) -> tuple[Law, tuple[float, ...]]:
     """A case's viscosity, and the numbers that it takes."""
+    if formula := settings.fluid.law:
+        names = tuple(sorted(formula.variables.intersection(case.values)))
+        numbers = least_shear(formula.bound(case.values)), *(case.values[name] for name in names)
+        return formula_law(formula, names), numbers
     return power_law, (case.p, case.kappa, case.viscosity)
 
 
@@ -56,7 +64,7 @@ class FlowSetup:
     def __init__(self, flow: Flow, pair: Pair, settings: Settings) -> None:
         self._solving, self.system = settings.solver, System(flow, pair)
         self.saddle = Saddle(self.system.unknowns)
-        self.splits = settings.time.scheme == "split" and len(self.system.noise) > 0
+        self.splits = settings.time.scheme == "split" and flow.modes > 0
         try:
             projection = Projection(self.system, self.saddle)
         except UndeterminedPressureError:
@@ -89,6 +97,12 @@ class FlowSetup:
 class JobSimulation:
     """The `Simulation` of sampling/stepper.py. It keeps the last grid, flow and fluid."""
 
+    setup: FlowSetup
+    solver: MidpointSolver
+    _drift: Drift
+    _clock: Clock
+    _reactions: Reactions | None
+
     def __init__(self, job: Job, comm: MPI.Comm) -> None:
         self._job, self._comm, self.versions = job, comm, _versions()
         self._flow: Flow | None = None
@@ -107,7 +121,7 @@ class JobSimulation:
     def _prepare(self, flow: Flow, law: tuple[Law, tuple[float, ...]]) -> None:
         new_grid = self._flow is None or flow.grid is not self._flow.grid
         if self._flow is not None:
-            del self.solver, self._drift
+            del self.solver, self._drift, self._clock, self._reactions
             if flow is not self._flow:
                 del self.setup
             # PETSc frees a group's objects only when all its ranks ask together.
@@ -115,16 +129,22 @@ class JobSimulation:
             PETSc.garbage_cleanup(self._comm)
         if new_grid:
             self._pair = Pair(flow.grid, self._comm)
-            self._measures = Measures(self._pair.velocity, self._pair.pressure, self._comm)
+            self._measures = Measures(
+                self._pair.velocity, self._pair.pressure, not flow.boundary.open
+            )
         if flow is not self._flow:
             self.setup = FlowSetup(flow, self._pair, self._job.settings)
         self._drift = Drift(self.setup.system, Fluid(*law))
         self.solver = self.setup.solver(self._drift)
+        system, sides = self.setup.system, self._job.settings.observe.forces
+        self._clock = Clock(system, self._drift)
+        self._reactions = Reactions(system, self._drift, sides) if sides else None
         self._flow, self._law, self._steps = flow, law, set()
 
     @compiling()
     def stepper(self, case: Case) -> Stepper:
-        flow, law, settings = self._job.flow(case), law_of(case), self._job.settings
+        settings = self._job.settings
+        flow, law = self._job.flow(case), law_of(settings, case)
         if flow is not self._flow or law != self._law:
             self._prepare(flow, law)
         if case.step not in self._steps and not settings.observe.convergence:
@@ -132,7 +152,15 @@ class JobSimulation:
             self.solver.forget()
         self._steps.add(case.step)
         setup, natural = self.setup, self._drift.fluid.natural
-        parts = self._measures, setup.initial, natural, case.step, self.solver
+        parts = (
+            self._measures,
+            setup.initial,
+            natural,
+            case.step,
+            self.solver,
+            self._clock,
+            self._reactions,
+        )
         return Split(*parts, setup.noise_flow) if setup.splits else CrankNicolson(*parts)
 
     def width(self, case: Case) -> int:

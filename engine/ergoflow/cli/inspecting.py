@@ -29,7 +29,7 @@ def check(job: arguments.JobFile, overrides: arguments.Overrides = None) -> None
     rows = [[c.name, f"{c.p:g}", f"{c.step:.6g}", f"{c.steps:,}", f"{c.samples:,}"] for c in cases]
     print_table([["case", "p", "step", "steps", "samples"], *rows])
     steps = sum(case.steps * (case.samples + 1) for case in cases)
-    modes, stepper = len(settings.flow.noise), settings.solver.stepper
+    modes, stepper = settings.flow.modes(loaded.dimension), settings.solver.stepper
     print(f"{steps:,} steps with the twins; {modes} noise mode(s); stepper {stepper}", flush=True)
     advise(loaded)
 

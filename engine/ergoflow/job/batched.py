@@ -10,8 +10,8 @@ MEMORY_BOUND = 2 * 2**30  # bytes, for the lanes that are solved at a time
 LANES = (16, 8, 4, 2)
 # The keys of the model that the kernels have. Any other is declined.
 KNOWN = {
-    "fluid": {"p", "kappa", "viscosity"},
-    "flow": {"initial", "force", "noise"},
+    "fluid": {"p", "kappa", "viscosity", "law", "convection"},
+    "flow": {"initial", "force", "noise", "kraichnan", "additive_noise", "multiplicative_noise"},
 }
 
 

@@ -1,47 +1,78 @@
 """Boundary data at the velocity's nodes, and the flux that they drive."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ergoflow.job.formula import Formula, field_at
+from ergoflow.job.formula import FREE, ZERO, Formula, at_time, depends_on_time, field_at
+from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
 
 Sides = Mapping[str, Sequence[Formula]]
 
 
-@dataclass(frozen=True, eq=False)
+def boundary_nodes(mesh: Mesh, nodes: Nodes, side: str) -> np.ndarray:
+    """Those on one side, which may lie inside the domain."""
+    return nodes.on_facets(*mesh.covered([side]).nonzero())
+
+
+def given_part(field: Sequence[Formula]) -> list[Formula]:
+    """A side's data, with zero for a free component."""
+    return [ZERO if component == FREE else component for component in field]
+
+
 class BoundaryData:
-    fixed: np.ndarray  # [node]: whether it is on the boundary, or on a listed side
-    values: np.ndarray  # [node, axis]: g there, and zero inside
+    """A listed side owns its corners. Where two meet, the slower wins, or their mean in a tie.
 
+    A given component wins over a free one, be it only the zero of an unlisted wall.
+    """
 
-def boundary_nodes(mesh: Mesh, nodes: Nodes, side: str | None = None) -> np.ndarray:
-    """Those on one side, which may lie inside the domain, or else those on the whole boundary."""
-    return nodes.on_facets(*(mesh.boundary if side is None else mesh.covered([side]).nonzero()))
+    def __init__(self, grid: Grid, sides: Sides) -> None:
+        mesh, nodes, original = grid.mesh, grid.velocity_nodes, grid.velocity_originals
+        self.grid, self.sides = grid, dict(sorted(sides.items()))
+        self.nodes = {side: boundary_nodes(mesh, nodes, side) for side in self.sides}
+        self._given = {side: np.array([c != FREE for c in sides[side]]) for side in self.sides}
+        cells, corners = (indices[~mesh.covered(sides)[mesh.walls]] for indices in mesh.walls)
+        fixed = np.zeros(nodes.points.shape, dtype=bool)
+        fixed[original[nodes.on_facets(cells, corners)]] = True
+        for side, on_side in self.nodes.items():
+            fixed[original[on_side]] |= self._given[side]
+        self.fixed = fixed[original]  # [node, axis]: whether the velocity is given
+        self.values = self.at(0.0)
+        self.unsteady = any(map(depends_on_time, sides.values()))
 
+    def at(self, time: float) -> np.ndarray:
+        """[node, axis]: g where the velocity is given, and zero elsewhere."""
+        points, original = self.grid.velocity_nodes.points, self.grid.velocity_originals
+        slowest, claims = np.full(points.shape, np.inf), []
+        for side, on_side in self.nodes.items():
+            values = field_at(at_time(given_part(self.sides[side]), time), points[on_side])
+            speed = np.where(self._given[side], np.linalg.norm(values, axis=1)[:, None], np.nan)
+            np.fmin.at(slowest, original[on_side], speed)
+            claims.append((original[on_side], values, speed))
+        total, winners = np.zeros((2, *points.shape))
+        for on_side, values, speed in claims:
+            wins = speed <= slowest[on_side] * (1 + 1e-12)
+            np.add.at(total, on_side, np.where(wins, values, 0))
+            np.add.at(winners, on_side, wins)
+        return (total / np.maximum(winners, 1))[original]
 
-def interpolate_boundary(mesh: Mesh, nodes: Nodes, sides: Sides) -> BoundaryData:
-    """A listed side owns its corners. Where two meet, the slower wins, or their mean in a tie."""
-    fixed = np.zeros(len(nodes), dtype=bool)
-    fixed[boundary_nodes(mesh, nodes)] = True
-    slowest = np.full(len(nodes), np.inf)
-    claims = []
-    for side in sorted(sides):
-        on_side = boundary_nodes(mesh, nodes, side)
-        fixed[on_side] = True
-        values = field_at(sides[side], nodes.points[on_side])
-        speed = np.linalg.norm(values, axis=1)
-        slowest[on_side] = np.minimum(slowest[on_side], speed)
-        claims.append((on_side, values, speed))
-    total, winners = np.zeros(nodes.points.shape), np.zeros(len(nodes))
-    for on_side, values, speed in claims:
-        wins = speed <= slowest[on_side] * (1 + 1e-12)
-        total[on_side[wins]] += values[wins]
-        winners[on_side[wins]] += 1
-    return BoundaryData(fixed, total / np.maximum(winners, 1)[:, None])
+    @cached_property
+    def open_parts(self) -> np.ndarray:
+        """For each part of the mesh, whether fluid can cross a side of it freely."""
+        mesh, nodes = self.grid.mesh, self.grid.velocity_nodes
+        (cells, opposite), normals = mesh.walls, _normals(mesh)
+        on_facet = nodes.multi_index.T[opposite] == 0
+        free = (on_facet[..., None] & ~self.fixed[nodes.cells[cells]]).any(axis=1)
+        crossed = np.abs(free * normals).max(axis=1) > 1e-9 * np.abs(normals).max(axis=1)
+        return np.isin(np.arange(mesh.parts.max() + 1), mesh.parts[cells[crossed]])
+
+    @cached_property
+    def open(self) -> bool:
+        """If so, the pressure is determined, and any net flux is allowed."""
+        return any(FREE in field for field in self.sides.values()) and bool(self.open_parts.any())
 
 
 def _facet_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,40 +87,47 @@ def _facet_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normals(mesh: Mesh) -> np.ndarray:
-    """Outward on each boundary facet, and as long as the facet is large."""
-    cells, opposite = mesh.boundary
+    """Outward on each facet of the walls, and as long as the facet is large."""
+    cells, opposite = mesh.walls
     corners = mesh.corners[cells]
     inward = barycentric_gradients(corners)[np.arange(len(cells)), opposite]
     return -mesh.dimension * volumes(corners)[:, None] * inward
 
 
-def leaks(mesh: Mesh, nodes: Nodes, listed: Collection[str], data: BoundaryData) -> np.ndarray:
+def leaks(data: BoundaryData, time: float) -> np.ndarray:
     """[cell, corner]: the unlisted walls that the data in a listed side's corners point through."""
-    (cells, opposite), normals = mesh.boundary, _normals(mesh)
-    across = np.einsum("fka,fa->fk", data.values[nodes.cells[cells]], normals)
+    mesh, nodes, values = data.grid.mesh, data.grid.velocity_nodes, data.at(time)
+    (cells, opposite), normals = mesh.walls, _normals(mesh)
+    across = np.einsum("fka,fa->fk", values[nodes.cells[cells]], normals)
     on_facet = nodes.multi_index.T[opposite] == 0
     speeds = np.abs(on_facet * across).max(axis=1) / np.linalg.norm(normals, axis=1)
     crossed = np.zeros(mesh.cells.shape, dtype=bool)
-    crossed[cells, opposite] = speeds > 0.01 * np.linalg.norm(data.values, axis=1).max()
-    return crossed & ~mesh.covered(listed)
+    crossed[cells, opposite] = speeds > 0.01 * np.linalg.norm(values, axis=1).max()
+    return crossed & ~mesh.covered(data.sides)
 
 
-def net_flux(mesh: Mesh, nodes: Nodes, sides: Sides, data: BoundaryData) -> np.ndarray:
-    """The outflow as a share of ∫|g|: [part of the mesh, by the formulas or their interpolant]."""
-    (cells, opposite), normals = mesh.boundary, _normals(mesh)
+def net_flux(data: BoundaryData, time: float) -> np.ndarray:
+    """The outflow as a share of ∫|g|: [part of the mesh, by the formulas or their interpolant].
+
+    A part that is open has none.
+    """
+    mesh, nodes = data.grid.mesh, data.grid.velocity_nodes
+    (cells, opposite), normals = mesh.walls, _normals(mesh)
     rule, weights = _facet_rule(mesh.dimension)
     embedded = np.array([np.insert(rule, i, 0, axis=1) for i in range(mesh.dimension + 1)])
 
     points = rule @ mesh.points[mesh.facets[cells, opposite]]
     stated = np.zeros(points.shape)
-    for side, components in sides.items():
-        facets = mesh.side(side)
-        stated[facets] = field_at(components, points[facets])
-    interpolated = nodes.basis(embedded)[opposite] @ data.values[nodes.cells[cells]]
+    for side, field in data.sides.items():
+        facets = mesh.covered([side])[mesh.walls]
+        stated[facets] = field_at(at_time(given_part(field), time), points[facets])
+    interpolated = nodes.basis(embedded)[opposite] @ data.at(time)[nodes.cells[cells]]
 
-    part = mesh.parts[cells]
+    def by_part(values: np.ndarray) -> np.ndarray:
+        return np.bincount(mesh.parts[cells], values, mesh.parts.max() + 1)
+
     speeds = np.linalg.norm(stated, axis=2) @ weights
-    size = np.bincount(part, np.linalg.norm(normals, axis=1) * speeds)
+    size = by_part(np.linalg.norm(normals, axis=1) * speeds)
     fluxes = [np.einsum("fqa,fa,q->f", g, normals, weights) for g in (stated, interpolated)]
-    totals = np.column_stack([np.bincount(part, flux) for flux in fluxes])
-    return totals / np.where(size > 0, size, np.inf)[:, None]
+    totals = np.column_stack([by_part(flux) for flux in fluxes])
+    return totals / np.where((size > 0) & ~data.open_parts, size, np.inf)[:, None]

@@ -94,13 +94,13 @@ def _points(settings: "Settings") -> Iterator[dict[str, float]]:
     for numbers in itertools.product(*settings.parameters.values()):
         parameters = dict(zip(settings.parameters, numbers, strict=True))
         fluid = []
-        for name in FLUID:
+        for name in settings.fluid.numbers:
             entries = getattr(settings.fluid, name)
             fluid.append([_fluid_number(name, entry, parameters) for entry in entries])
             if len(set(fluid[-1])) < len(entries):
                 raise InputError(f"fluid.{name}", "a value is listed twice")
         for values in itertools.product(*fluid):
-            yield dict(zip(FLUID, values, strict=True)) | parameters
+            yield dict(zip(settings.fluid.numbers, values, strict=True)) | parameters
 
 
 def sweep(settings: "Settings") -> list[Case]:
@@ -113,7 +113,7 @@ def sweep(settings: "Settings") -> list[Case]:
         cause = f"the lists make {total:,} cases; the limit is {MAX_CASES:,}"
         raise InputError(max(lengths, key=lengths.__getitem__), cause)
 
-    named = dict.fromkeys(["p", *settings.swept])
+    named = dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept])
     cases = []
     for point, ((refinements, steps), samples) in itertools.product(
         _points(settings), counts.items()
@@ -126,5 +126,5 @@ def sweep(settings: "Settings") -> list[Case]:
         nearest = {steps, *(round(t / step) for t in observe.snapshots)}
         snapshots = tuple(sorted(n for n in nearest if n > first or not first))
         timing = step, steps, samples, burn_in, snapshots, first, observe.every
-        cases.append(Case(f"{name}_n{steps}", values, *timing))
+        cases.append(Case(f"{name}_n{steps}".lstrip("_"), values, *timing))
     return sorted(cases, key=lambda case: (*case.values.values(), case.steps))

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job import mesh_checks
+from ergoflow.job import mesh_checks, openings
 from ergoflow.job.case import FLUID
 from ergoflow.job.flow import Flow
 from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
 from ergoflow.job.job import Job
+from ergoflow.job.law import check_law
+from ergoflow.job.schema import MAX_MODES
 from ergoflow.mesh.simplicial import Mesh, locate
 from ergoflow.mesh.soundness import show_point
 
@@ -20,7 +22,7 @@ def check_meshes(job: Job) -> None:
 
 
 def check_data(job: Job) -> None:
-    for check in (_probes, _flows, _increments, _integrands):
+    for check in (_probes, _forces, _law, _flows, _increments, _integrands):
         check(job)
     job.warnings = list(dict.fromkeys([*job.warnings, *_warnings(job)]))
 
@@ -44,6 +46,11 @@ def _components(job: Job) -> None:
         _check_length(job, key, field)
         for component in field:
             _check_variables(job, key, component)
+    for k, factor in enumerate(job.settings.flow.multiplicative_noise):
+        _check_variables(job, f"flow.multiplicative_noise[{k}]", factor)
+    if (modes := job.settings.flow.modes(job.dimension)) > MAX_MODES:
+        key = "flow.kraichnan.wavenumbers" if job.settings.flow.kraichnan else "flow"
+        raise job.error(key, f"there are {modes:,} modes of noise; the limit is {MAX_MODES:,}")
 
 
 def _grids(job: Job) -> None:
@@ -61,11 +68,32 @@ def _probes(job: Job) -> None:
             raise job.error("observe.probes", f"{show_point(point)} is outside the mesh")
 
 
+def _forces(job: Job) -> None:
+    for side in job.settings.observe.forces:
+        mesh_checks.check_force(job.path, job.domain, side, job.settings.boundary)
+
+
+def _law(job: Job) -> None:
+    if law := job.settings.fluid.law:
+        for bound, case in {law.bound(case.values): case for case in job.settings.cases}.items():
+            try:
+                check_law(bound)
+            except ValueError as error:
+                names = sorted(law.variables.intersection(case.values))
+                where = ", ".join(f"{name} = {case.values[name]:g}" for name in names)
+                raise job.error(
+                    "fluid.law", f"{error} (with {where})" if where else str(error)
+                ) from None
+
+
 def _flows(job: Job) -> None:
+    # Irrational shares of the run, so that data in time are not zero at all of them.
+    times = (job.settings.time.end * (np.arange(1, 9) * 0.5**0.5 % 1)).tolist()
     for flow, case in {job.flow(case): case for case in job.settings.cases}.items():
         try:
-            job.warnings += mesh_checks.check_boundary(flow, job.sides(case))
-            job.warnings += _check_fields(flow)
+            job.warnings += mesh_checks.check_boundary(flow, times)
+            job.warnings += _check_fields(flow, times)
+            job.warnings += openings.warnings(flow)
         except InputError as error:
             swept = [name for name in job.settings.swept if name not in FLUID]
             where = ", ".join(f"{name} = {case.values[name]:g}" for name in swept)
@@ -73,11 +101,16 @@ def _flows(job: Job) -> None:
             raise InputError(*place, f"{cause} (with {where})" if where else cause) from None
 
 
-def _check_fields(flow: Flow) -> Iterator[str]:
+def _check_fields(flow: Flow, times: Sequence[float]) -> Iterator[str]:
     mesh = flow.grid.mesh
     points = np.concatenate([flow.grid.velocity_nodes.points, mesh.corners.mean(axis=1)])
     flow.values("flow.initial", flow.initial, points)
-    flow.values("flow.force", flow.force, points)
+    for time in times if flow.unsteady else [0.0]:
+        flow.values("flow.force", flow.force, points, time)
+    for k, mode in enumerate(flow.additive_noise):
+        flow.values(f"flow.additive_noise[{k}]", mode, points)
+    for k, factor in enumerate(flow.multiplicative_noise):
+        flow.values(f"flow.multiplicative_noise[{k}]", [factor], points)
     for k, mode in enumerate(flow.noise):
         flow.values(f"flow.noise[{k}]", mode, points)
         if not _is_solenoidal(mesh, mode):
@@ -93,7 +126,7 @@ def _increments(job: Job) -> None:
         return
     samples = max(case.samples for case in settings.cases)
     steps = max(case.steps for case in settings.cases) * settings.time.substeps
-    wanted = samples, steps, len(settings.flow.noise)
+    wanted = samples, steps, settings.flow.modes(job.dimension)
     if increments.shape[1:] != wanted[1:] or increments.shape[0] < samples:
         axis = "steps" if settings.time.substeps == 1 else "half steps"
         cause = f"its shape is {increments.shape}, but [samples, {axis}, modes] is {wanted}"
@@ -110,7 +143,7 @@ def _integrands(job: Job) -> None:
         _check_variables(job, key, integrand)
         integrand = integrand.bound(job.settings.cases[0].values)
         # The flow is not known yet, so refuse only what no trial flow makes finite.
-        trials = np.outer([1e-3, 1, 1e3, -1e-3, -1, -1e3], np.sqrt(np.arange(2, 17)))
+        trials = np.outer([1e-3, 1, 1e3, -1e-3, -1, -1e3], np.sqrt(np.arange(2, 18)))
         flows = (dict(zip(sorted(integrand.variables), trial, strict=False)) for trial in trials)
         if not any(np.isfinite(integrand(flow | centres)).all() for flow in flows):
             raise job.error(key, f"{integrand.text!r:.70} is not finite on the mesh")
@@ -132,16 +165,17 @@ def _is_solenoidal(mesh: Mesh, field: Sequence[Formula]) -> bool:
 
 def _warnings(job: Job) -> Iterator[str]:
     settings = job.settings
-    if not (settings.flow.initial or settings.flow.force or settings.boundary):
+    flow = settings.flow
+    if not (flow.initial or flow.force or flow.additive_noise or settings.boundary):
         yield "flow: without an initial field, a force or boundary data, the fluid stays at rest"
-    formulas = [formula for _, field in settings.fields for formula in field]
+    formulas: list[object] = [*settings.flow_formulas, settings.fluid.law]
     formulas += [entry for entries in settings.lists.values() for entry in entries]
     formulas += settings.observe.integrals.values()
     used = {name for f in formulas if isinstance(f, Formula) for name in f.variables}
     for name in settings.parameters:
         if name not in used:
             yield f"parameters.{name}: no formula uses it"
-    if not all(1.1 <= case.p <= 6 for case in settings.cases):
+    if not settings.fluid.law and not all(1.1 <= case.p <= 6 for case in settings.cases):
         yield "fluid.p: the solvers are tested for p from 1.1 to 6"
     if settings.mesh.file and max(settings.mesh.refinements):
         yield "mesh.refinements: new vertices lie on the file's edges, so no wall gets rounder"

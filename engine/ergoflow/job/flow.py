@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.boundary import BoundaryData
-from ergoflow.job.formula import Formula, field_at
+from ergoflow.job.boundary import BoundaryData, given_part
+from ergoflow.job.formula import Formula, at_time, depends_on_time, field_at
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.soundness import show_point
 
@@ -28,26 +29,46 @@ class Flow:
     grid: Grid
     initial: Field
     force: Field
-    noise: Sequence[Field]
+    noise: Sequence[Field]  # the modes of transport noise
     boundary: BoundaryData
     quadrature_degree: int  # of the stress term
+    additive_noise: Sequence[Field] = ()
+    multiplicative_noise: Sequence[Formula] = ()
+    convection: bool = False
 
     @property
+    def modes(self) -> int:
+        return len(self.noise) + len(self.additive_noise) + len(self.multiplicative_noise)
+
+    @cached_property
+    def unsteady(self) -> bool:
+        return self.boundary.unsteady or depends_on_time(self.force)
+
+    @cached_property
     def velocity_unknowns(self) -> int:
-        return int((~self.boundary.fixed).sum()) * self.grid.dimension
+        return int((~self.boundary.fixed[np.unique(self.grid.velocity_originals)]).sum())
 
-    @property
+    @cached_property
     def unknowns(self) -> int:
-        """The velocities off the boundary, and the mean-free pressures."""
-        return self.velocity_unknowns + len(self.grid.pressure_nodes) - 1
+        """The velocities that are not given, and the pressures, less one for a free constant."""
+        pressures = len(np.unique(self.grid.pressure_originals))
+        return self.velocity_unknowns + pressures - (not self.boundary.open)
 
-    def values(self, key: str, field: Field, points: np.ndarray) -> np.ndarray:
+    def values(self, key: str, field: Field, points: np.ndarray, time: float = 0.0) -> np.ndarray:
         """One of the job's fields at the points, where it must be finite."""
-        values = field_at(field, points)
+        values = field_at(at_time(field, time), points)
         bad = np.argwhere(~(np.abs(values) < MAX_MAGNITUDE))
         if len(bad):
             *point, component = bad[0]
             where = show_point(points[tuple(point)])
+            where += f" for t = {time:g}" * depends_on_time(field)
             cause = f"{field[component].text!r:.70} is not finite at {where}"
             raise InputError(self.source, key, cause)
         return values
+
+    def boundary_at(self, time: float) -> np.ndarray:
+        """`boundary.at`, for data that must be finite."""
+        for side, field in self.boundary.sides.items():
+            points = self.grid.velocity_nodes.points[self.boundary.nodes[side]]
+            self.values(f"boundary.{side}", given_part(field), points, time)
+        return self.boundary.at(time)

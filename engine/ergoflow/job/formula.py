@@ -113,6 +113,18 @@ class Formula:
         return np.broadcast_to(self(coordinates), points.shape[:-1])
 
 
+ZERO = Formula(0.0, "0", frozenset())
+FREE = Formula("free", "free", frozenset())  # a component of boundary data that has no traction
+
+
+def depends_on_time(components: Sequence[Formula]) -> bool:
+    return any("t" in component.variables for component in components)
+
+
+def at_time(components: Sequence[Formula], time: float) -> list[Formula]:
+    return [component.bound({"t": time}) for component in components]
+
+
 def field_at(components: Sequence[Formula], points: np.ndarray) -> np.ndarray:
     """A vector field at points, in an array of their shape. No components mean zero."""
     if not components:
@@ -227,7 +239,10 @@ class _Parser:
             return name
         if name in FUNCTIONS:
             raise ValueError(f"{name} is a function; write {name}(...)")
-        hints = {"t": "the data cannot depend on time", "e": "write exp(1)"}
+        hints = {
+            "t": "only the force and the boundary data may depend on time",
+            "e": "write exp(1)",
+        }
         hint = hints.get(name) or suggestion(name, [*self.variables, "pi"])
         raise ValueError(f"the name {name} is not known here; {hint}")
 

@@ -18,6 +18,11 @@ FORMAT_1 = {
     "mesh.refinements": [0],
     "observe.every": 1,
     "ensemble.keep_states": False,
+    "fluid.convection": False,
+    "flow.additive_noise": [],
+    "flow.multiplicative_noise": [],
+    "observe.forces": [],
+    "observe.probe_pressure": False,
 }
 ONCE_NUMBERS = ("fluid.kappa", "fluid.viscosity")  # in format 1, whose fingerprints must last
 

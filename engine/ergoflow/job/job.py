@@ -10,21 +10,24 @@ from pathlib import Path
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.boundary import BoundaryData, interpolate_boundary
+from ergoflow.job.boundary import BoundaryData
 from ergoflow.job.case import Case
 from ergoflow.job.flow import Field, Flow
+from ergoflow.job.formula import COORDINATES, FREE, Formula
 from ergoflow.job.increments import Increments
+from ergoflow.job.kraichnan import kraichnan_modes
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
+from ergoflow.mesh.periodic import wrapped
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh
 from ergoflow.mesh.soundness import MeshError
 
 
-def _bound(field: Field, case: Case) -> Field:
+def _bound(field: Field, case: Case) -> list[Formula]:
     return [component.bound(case.values) for component in field]
 
 
@@ -63,12 +66,19 @@ class Job:
         """The mesh as the user gave it."""
         table = self.settings.mesh
         if table.file is None:
-            assert table.cells and table.size
-            return box_mesh(table.cells, table.size)
+            return self._box(0)
+        key = "mesh.file"
         try:
-            return read_gmsh(self.mesh_file)
+            mesh, key = read_gmsh(self.mesh_file), "mesh.periodic"
+            return wrapped(mesh) if table.periodic else mesh
         except MeshError as error:
-            raise self.error("mesh.file", f"{table.file}: {error}") from None
+            raise self.error(key, f"{table.file}: {error}") from None
+
+    def _box(self, refinements: int) -> Mesh:
+        table = self.settings.mesh
+        assert table.cells and table.size and not isinstance(table.periodic, bool)
+        axes = [COORDINATES.index(axis) for axis in table.periodic or ()]
+        return box_mesh([n << refinements for n in table.cells], table.size, axes)
 
     @property
     def dimension(self) -> int:
@@ -88,8 +98,8 @@ class Job:
             if (cells := len(domain.cells) << self.dimension * refinements) > MAX_CELLS:
                 cause = f"{refinements} would make {cells:,} cells; the limit is {MAX_CELLS:,}"
                 raise self.error(key, cause)
-            if (table := self.settings.mesh).cells and table.size:
-                domain = box_mesh([n << refinements for n in table.cells], table.size)
+            if self.settings.mesh.cells:
+                domain = self._box(refinements)
             else:
                 for _ in range(refinements):
                     domain = domain.refined()
@@ -103,9 +113,24 @@ class Job:
     def grids(self) -> dict[int, Grid]:
         return {r: self.grid(r) for r in self.settings.mesh.refinements}
 
-    def sides(self, case: Case) -> dict[str, Field]:
-        """The boundary data, with the case's parameters."""
-        return {side: _bound(field, case) for side, field in self.settings.boundary.items()}
+    def _sides(self, case: Case) -> dict[str, Field]:
+        return {
+            side: [FREE] * self.dimension if isinstance(field, str) else _bound(field, case)
+            for side, field in self.settings.boundary.items()
+        }
+
+    def _kraichnan(self, case: Case) -> list[list[Formula]]:
+        if (table := self.settings.flow.kraichnan) is None:
+            return []
+        slope, diffusivity = (
+            float(number.bound(case.values)({})) if isinstance(number, Formula) else number
+            for number in (table.slope, table.diffusivity)
+        )
+        try:
+            lengths = np.ptp(self.domain.points, axis=0)
+            return kraichnan_modes(table.wavenumbers, slope, diffusivity, lengths)
+        except InputError as error:
+            raise self.error(f"flow.kraichnan.{error.args[0]}", error.args[1]) from None
 
     def flow(self, case: Case) -> Flow:
         key = case.refinements, *(case.values[name] for name in self._flow_parameters)
@@ -116,15 +141,18 @@ class Job:
                 grid=grid,
                 initial=_bound(table.initial_field, case),
                 force=_bound(table.force, case),
-                noise=[_bound(mode, case) for mode in table.noise],
-                boundary=interpolate_boundary(grid.mesh, grid.velocity_nodes, self.sides(case)),
+                noise=[_bound(mode, case) for mode in table.noise] + self._kraichnan(case),
+                boundary=BoundaryData(grid, self._sides(case)),
                 quadrature_degree=self.quadrature_degree,
+                additive_noise=[_bound(mode, case) for mode in table.additive_noise],
+                multiplicative_noise=_bound(table.multiplicative_noise, case),
+                convection=self.settings.fluid.convection,
             )
         return self._flows[key]
 
     @cached_property
     def _flow_parameters(self) -> list[str]:
-        used = {name for _, field in self.settings.fields for f in field for name in f.variables}
+        used = {name for formula in self.settings.flow_formulas for name in formula.variables}
         return [name for name in self.settings.parameters if name in used]
 
     # Of the first case.

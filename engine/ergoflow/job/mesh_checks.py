@@ -1,13 +1,13 @@
 """Hold a job's boundary data against its mesh. Each check raises, or gives its warnings."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.boundary import Sides, boundary_nodes, leaks, net_flux
+from ergoflow.job.boundary import leaks, net_flux
 from ergoflow.job.flow import Flow
 from ergoflow.job.schema import MeshTable
 from ergoflow.mesh.grid import Grid
@@ -15,17 +15,33 @@ from ergoflow.mesh.simplicial import Mesh
 from ergoflow.mesh.soundness import seams, show_point
 
 
+def _fault_of_side(domain: Mesh, side: str) -> str | None:
+    if side in domain.unusable:
+        return domain.unusable[side]
+    if not domain.sides:
+        return "the mesh file has no physical groups on its boundary"
+    if side not in domain.sides:
+        return f"the mesh has no such side; {suggestion(side, domain.sides)}"
+    if (domain.covered([side]) & domain.joined).any():
+        return "mesh.periodic joins this side to its pair, so it is no boundary"
+    return None
+
+
+def check_force(source: Path, domain: Mesh, side: str, listed: Collection[str]) -> None:
+    if cause := _fault_of_side(domain, side):
+        raise InputError(source, "observe.forces", f"{side!r}: {cause}")
+    inside = domain.covered([side]) & ~domain.covered(listed)
+    inside[domain.boundary] = False
+    if inside.any():
+        cause = f"the fluid passes through {side!r}; for a wall there, list it under [boundary]"
+        raise InputError(source, "observe.forces", cause)
+
+
 def check_sides(source: Path, domain: Mesh, listed: Collection[str]) -> list[str]:
     """The mesh as the user gave it, and the names under [boundary]. It precedes any grid."""
     for side in listed:
-        key = f"boundary.{side}"
-        if side in domain.unusable:
-            raise InputError(source, key, domain.unusable[side])
-        if not domain.sides:
-            raise InputError(source, key, "the mesh file has no physical groups on its boundary")
-        if side not in domain.sides:
-            cause = f"the mesh has no such side; {suggestion(side, domain.sides)}"
-            raise InputError(source, key, cause)
+        if cause := _fault_of_side(domain, side):
+            raise InputError(source, f"boundary.{side}", cause)
     remarks = [*domain.remarks, *_unmeant_walls(domain, listed)]
     return [f"mesh.file: {remark}" for remark in remarks] + _open_plates(domain, listed)
 
@@ -44,12 +60,12 @@ def _zero_lines(mesh: Mesh, names: Collection[str]) -> str:
 
 def _unmeant_walls(domain: Mesh, listed: Collection[str]) -> Iterator[str]:
     covered = domain.covered(listed)
-    if domain.periodic is not None:
+    if domain.periodic is not None and not domain.wraps:
         walls = domain.marked(domain.periodic.reshape(-1, domain.dimension)) & ~covered
         if walls.any():
             yield (
                 f"the sides that the file pairs as periodic, as at {_where(domain, walls)}, are "
-                "no-slip walls here; list them under [boundary] if they are meant to be"
+                "no-slip walls here; set mesh.periodic = true, or list them under [boundary]"
             )
     # Two meshes of one curved seam leave gaps. A listed wall may be a thin body, unless it touches.
     walls = np.zeros_like(covered)
@@ -102,20 +118,24 @@ def check_grid(source: Path, grid: Grid, table: MeshTable) -> list[str]:
     return warnings
 
 
-def check_boundary(flow: Flow, sides: Sides) -> list[str]:
-    """One flow's boundary data, and the formulas that they come from."""
-    mesh, nodes = flow.grid.mesh, flow.grid.velocity_nodes
-    for side, field in sides.items():
-        flow.values(f"boundary.{side}", field, nodes.points[boundary_nodes(mesh, nodes, side)])
-    return [*_check_flux(flow, sides), *_check_leaks(flow, sides)]
+def check_boundary(flow: Flow, times: Sequence[float]) -> list[str]:
+    """One flow's boundary data at some times, and the formulas that they come from."""
+    boundary = flow.boundary
+    times = times if boundary.unsteady else [0.0]
+    for time in sorted({0.0, *times}):
+        flow.boundary_at(time)
+    worst = max(times, key=lambda time: np.abs(net_flux(boundary, time)).max())
+    leaking = np.any([leaks(boundary, time) for time in times], axis=0)
+    return [*_check_flux(flow, worst), *_check_leaks(flow, leaking)]
 
 
-def _check_flux(flow: Flow, sides: Sides) -> Iterator[str]:
-    fluxes = net_flux(flow.grid.mesh, flow.grid.velocity_nodes, sides, flow.boundary)
+def _check_flux(flow: Flow, time: float) -> Iterator[str]:
+    fluxes = net_flux(flow.boundary, time)
     for stated, discrete in fluxes:
         way = "out of" if discrete > 0 else "into"
         region = "the domain" if len(fluxes) == 1 else "a part that the listed sides cut off"
         flux = f"a net flux of {abs(discrete):.1%} of ∫|g| {way} {region}"
+        flux += f" at t = {time:g}" * flow.boundary.unsteady
         if min(abs(stated), abs(discrete)) > 0.01:
             cause = f"the data have {flux}, but what flows in must flow out"
             raise InputError(flow.source, "boundary", cause)
@@ -127,12 +147,11 @@ def _check_flux(flow: Flow, sides: Sides) -> Iterator[str]:
             yield f"boundary: on this mesh the data have {flux}; {remedy}"
 
 
-def _check_leaks(flow: Flow, sides: Sides) -> Iterator[str]:
+def _check_leaks(flow: Flow, leaking: np.ndarray) -> Iterator[str]:
     mesh = flow.grid.mesh
-    leaking = leaks(mesh, flow.grid.velocity_nodes, sides, flow.boundary)
     if not leaking.any():
         return
-    listed = mesh.covered(sides)
+    listed = mesh.covered(flow.boundary.sides)
     places = {name: mesh.find(facets) for name, facets in mesh.sides.items()}
     # A group that overlaps a listed side would stop that side too.
     walls = [n for n, at in places.items() if leaking.flat[at].any() and not listed.flat[at].any()]

@@ -29,7 +29,7 @@ HABITS = [
     (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
     (r"=[^\"']*([*/^]|[a-df-zA-DF-Z])", 'put formulas and names in quotes, as in "2**-8"'),
 ]
-TAGS = ("<field>", "<leg>")  # the two forms of flow.initial, which are no part of its key
+TAGS = ("<field>", "<leg>", "<outflow>")  # the forms of a value, which are no part of its key
 EXPECTED = {
     "list_type": "a list in [ ]",
     "model_type": "a table",

@@ -24,12 +24,25 @@ from pydantic import (
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.case import FLUID, MAX_CASES, Case, sweep
 from ergoflow.job.formula import COORDINATES, DERIVATIVES, FUNCTIONS, VELOCITIES, Formula
-from ergoflow.job.values import Coefficient, Component, Integrand, Number, OneOrMore, Whole
+from ergoflow.job.kraichnan import wave_vectors
+from ergoflow.job.values import (
+    Coefficient,
+    Component,
+    Integrand,
+    InTime,
+    Law,
+    Number,
+    OneOrMore,
+    SideComponent,
+    Whole,
+)
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.simplicial import MAX_CELLS
 
 MAX_STEPS = 10_000_000
 MAX_SAMPLES = 10_000_000
+MAX_MODES = 10_000
+OUTFLOW = "outflow"  # a side whose components are all free
 # An integral's name shares groups in the results with these quantities and axes.
 RESERVED_NAMES = frozenset(
     {"kinetic_energy", "midpoint_energy", "velocity_increment", "dissipation", "probe_velocity"}
@@ -40,7 +53,7 @@ RESERVED_NAMES = frozenset(
 # A parameter's name is a variable of formulas, an attribute of cases and a column of tables.
 VARIABLES = frozenset(
     {*COORDINATES, *VELOCITIES, *DERIVATIVES, *FUNCTIONS, *keyword.kwlist}
-    | {"pi", "t", "pressure", "shear"}
+    | {"pi", "t", "pressure", "shear", "free"}
 ) - {"lambda"}
 ATTRIBUTES = frozenset(
     {*FLUID, "refinements", "mesh", "step", "first_step", "burn_in_step", "samples", "failed"}
@@ -81,6 +94,19 @@ class MeshTable(Table):
     element: Annotated[str, Lowered] = "taylor-hood"
     degree: Annotated[Whole, Field(ge=1, le=8)] | None = None
     refinements: Annotated[list[Annotated[Whole, Field(ge=0, le=20)]], OneOrMore, Swept] = [0]
+    periodic: list[str] | bool | None = None
+
+    @field_validator("periodic", mode="plain")
+    @classmethod
+    def _axes(cls, value: Any) -> list[str] | bool | None:
+        if isinstance(value, bool):
+            return value or None
+        axes = {
+            str(axis).strip().lower() for axis in (value if isinstance(value, list) else [value])
+        }
+        if not axes <= set(COORDINATES):
+            raise ValueError('expected axes, as in ["x", "y"], or true for all that can be paired')
+        return sorted(axes) or None
 
     @model_validator(mode="after")
     def _one_domain(self) -> Self:
@@ -91,6 +117,8 @@ class MeshTable(Table):
             for key in ("shape", "cells", "size"):
                 if getattr(self, key) is not None:
                     raise InputError(key, "it does not go with mesh.file; give one of the two")
+            if isinstance(self.periodic, list):
+                raise InputError("periodic", "a Gmsh file has its own pairs of sides; write true")
             return self
         if self.cells is None:
             raise InputError("cells", "missing; give cells = [12, 12], or a Gmsh file as mesh.file")
@@ -102,16 +130,35 @@ class MeshTable(Table):
                 raise InputError(key, f"a {shape} needs {dimension} entries, not {len(entries)}")
         if math.prod(self.cells) * math.factorial(dimension) > MAX_CELLS:
             raise InputError("cells", f"the limit is {MAX_CELLS:,} triangles or tetrahedra")
-        return self.model_copy(update={"shape": shape, "size": size})
+        cells = dict(zip(COORDINATES, self.cells, strict=False))
+        periodic = list(cells) if self.periodic is True else self.periodic
+        for axis in periodic or ():
+            if cells.get(axis, 0) < 2:
+                cause = "needs two cells or more" if axis in cells else f"is no axis of a {shape}"
+                raise InputError("periodic", f"{axis} {cause}")
+        return self.model_copy(update={"shape": shape, "size": size, "periodic": periodic})
 
 
 class FluidTable(Table):
-    p: Annotated[list[Coefficient], OneOrMore, Swept]
+    p: Annotated[list[Coefficient], OneOrMore, Swept] = []
     kappa: Annotated[list[Coefficient], OneOrMore, Swept] = [0.1]
     viscosity: Annotated[list[Coefficient], OneOrMore, Swept] = [1.0]
+    law: Law | None = None
+    convection: bool = False
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        """The keys of the power law, if that is the fluid."""
+        return () if self.law else FLUID
 
     @model_validator(mode="after")
-    def _decimal_comma(self) -> Self:
+    def _one_fluid(self) -> Self:
+        if self.law:
+            for key in sorted(self.model_fields_set.intersection(FLUID)):
+                raise InputError(key, "it does not go with fluid.law; give one of the two")
+            return self
+        if not self.p:
+            raise InputError("p", "missing; give the power law's exponent, or a fluid.law")
         hint = "is a comma in the list a decimal comma?"
         if 1 in self.p[:-1]:
             raise InputError("p", f"1 is not greater than 1; {hint}")
@@ -132,17 +179,45 @@ class EarlierLeg(Table):
         return table
 
 
+class Kraichnan(Table):
+    wavenumbers: Annotated[
+        list[Annotated[Number, Field(gt=0, le=60)]], Field(min_length=2, max_length=2)
+    ]
+    slope: Coefficient
+    diffusivity: Coefficient
+
+    def modes(self, dimension: int) -> int:
+        return 2 * (dimension - 1) * len(wave_vectors(self.wavenumbers, dimension))
+
+
+Modes = Annotated[
+    list[list[Component]],
+    _listed('one for each mode, as in [["y - 0.5", "0.5 - x"]]'),
+    Field(max_length=MAX_MODES),
+]
+
+
 class FlowTable(Table):
     initial: Annotated[
         Annotated[list[Component], Tag("<field>")] | Annotated[EarlierLeg, Tag("<leg>")],
         Discriminator(lambda value: "<leg>" if isinstance(value, dict | EarlierLeg) else "<field>"),
     ] = []
-    force: list[Component] = []
-    noise: Annotated[
-        list[list[Component]],
-        _listed('one for each mode, as in [["y - 0.5", "0.5 - x"]]'),
-        Field(max_length=10_000),
-    ] = []
+    force: list[InTime] = []
+    noise: Modes = []
+    kraichnan: Kraichnan | None = None
+    additive_noise: Modes = []
+    multiplicative_noise: Annotated[list[Component], OneOrMore, Field(max_length=MAX_MODES)] = []
+
+    @property
+    def noisy(self) -> bool:
+        return bool(
+            self.noise or self.kraichnan or self.additive_noise or self.multiplicative_noise
+        )
+
+    def modes(self, dimension: int) -> int:
+        """How many Wiener processes drive the flow."""
+        listed = len(self.noise) + len(self.additive_noise) + len(self.multiplicative_noise)
+        return listed + (self.kraichnan.modes(dimension) if self.kraichnan else 0)
 
     @property
     def earlier(self) -> EarlierLeg | None:
@@ -151,6 +226,19 @@ class FlowTable(Table):
     @property
     def initial_field(self) -> list[Formula]:
         return self.initial if isinstance(self.initial, list) else []
+
+
+def _side(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() != OUTFLOW:
+        raise ValueError(f'expected a list of formulas, as in ["1", "free"], or "{OUTFLOW}"')
+    return OUTFLOW if isinstance(value, str) else value
+
+
+Side = Annotated[
+    Annotated[list[SideComponent], Tag("<field>")] | Annotated[str, Tag("<outflow>")],
+    Discriminator(lambda value: "<outflow>" if isinstance(value, str) else "<field>"),
+    BeforeValidator(_side),
+]
 
 
 class TimeTable(Table):
@@ -215,12 +303,22 @@ class ObserveTable(Table):
     every: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] = 1
     convergence: bool = False
     integrals: Annotated[dict[str, Integrand], Field(max_length=100)] = {}
+    forces: Annotated[
+        list[Annotated[str, BeforeValidator(str)]], OneOrMore, Field(max_length=100)
+    ] = []
+    probe_pressure: bool = False
 
     @model_validator(mode="after")
     def _names(self) -> Self:
+        if self.probe_pressure and not self.probes:
+            raise InputError("probe_pressure", "it needs points in observe.probes")
+        if len(set(self.forces)) < len(self.forces):
+            raise InputError("forces", "a side is listed twice")
+        asked = {"boundary_force", "side"} if self.forces else set()
+        asked |= {"probe_pressure"} if self.probe_pressure else set()
         for name in self.integrals:
             _check_name(f"integrals.{name}", name)
-            if name in RESERVED_NAMES:
+            if name in RESERVED_NAMES | asked:
                 raise InputError(f"integrals.{name}", "the results use this name; choose another")
         return self.model_copy(update={"integrals": dict(sorted(self.integrals.items()))})
 
@@ -248,7 +346,7 @@ class Settings(Table):
     mesh: MeshTable
     fluid: FluidTable
     flow: FlowTable = FlowTable()
-    boundary: dict[str, list[Component]] = {}
+    boundary: dict[str, Side] = {}
     time: TimeTable
     ensemble: EnsembleTable
     observe: ObserveTable = ObserveTable.model_validate({})
@@ -308,7 +406,7 @@ class Settings(Table):
     def lists(self) -> dict[str, list[Any]]:
         """Each key that may be swept, with its entries."""
         return {
-            **{f"fluid.{name}": getattr(self.fluid, name) for name in FLUID},
+            **{f"fluid.{name}": getattr(self.fluid, name) for name in self.fluid.numbers},
             **{f"parameters.{name}": values for name, values in self.parameters.items()},
             "mesh.refinements": self.mesh.refinements,
             "time.step": self.time.step,
@@ -318,9 +416,20 @@ class Settings(Table):
     def fields(self) -> list[tuple[str, list[Formula]]]:
         """Each vector field that the job gives, by its key."""
         given = [("flow.initial", self.flow.initial_field), ("flow.force", self.flow.force)]
-        modes = [(f"flow.noise[{k}]", mode) for k, mode in enumerate(self.flow.noise)]
-        sides = [(f"boundary.{side}", field) for side, field in self.boundary.items()]
+        modes = [
+            (f"flow.{kind}[{k}]", mode)
+            for kind in ("noise", "additive_noise")
+            for k, mode in enumerate(getattr(self.flow, kind))
+        ]
+        sides = [(f"boundary.{s}", f) for s, f in self.boundary.items() if isinstance(f, list)]
         return [(key, field) for key, field in given if field] + modes + sides
+
+    @property
+    def flow_formulas(self) -> list[Formula]:
+        """All those of [flow] and [boundary]."""
+        numbers = dict(self.flow.kraichnan or {}).values()
+        scalars = [*self.flow.multiplicative_noise, *(n for n in numbers if isinstance(n, Formula))]
+        return [formula for _, field in self.fields for formula in field] + scalars
 
     @property
     def swept(self) -> list[str]:
@@ -377,6 +486,8 @@ class Settings(Table):
         for table, key in lone:
             while isinstance(entries := tables[table][key], list) and len(entries) == 1:
                 tables[table][key] = entries[0]
+        if self.fluid.law:
+            tables["fluid"] = {key: v for key, v in tables["fluid"].items() if key not in FLUID}
         return {name: table for name, table in tables.items() if table or name != "parameters"}
 
     def to_toml(self) -> str:

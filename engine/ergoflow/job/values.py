@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
-from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
+from ergoflow.job.formula import COORDINATES, DERIVATIVES, FREE, VELOCITIES, Formula
 
 
 def _formula(value: Any, variables: Sequence[str]) -> Formula:
@@ -38,6 +38,12 @@ def _number_or_formula(value: Any, info: ValidationInfo) -> float | Formula:
     return formula if formula.variables else _number(value)
 
 
+def _given_or_free(value: Any, info: ValidationInfo) -> Formula:
+    if isinstance(value, str) and value.strip().lower() == FREE.text:
+        return FREE
+    return _formula(value, [*COORDINATES, "t", *(info.context or ())])
+
+
 def _formula_in(*variables: str) -> PlainValidator:
     """Any formula may also use the job's parameters, whose names are the validation's context."""
     return PlainValidator(lambda value, info: _formula(value, [*variables, *(info.context or ())]))
@@ -50,4 +56,9 @@ Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_given]
 Component = Annotated[Formula, _formula_in(*COORDINATES), _as_given]
-Integrand = Annotated[Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES), _as_given]
+InTime = Annotated[Formula, _formula_in(*COORDINATES, "t"), _as_given]
+SideComponent = Annotated[Formula, PlainValidator(_given_or_free), _as_given]
+Law = Annotated[Formula, _formula_in("shear"), _as_given]
+Integrand = Annotated[
+    Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES, "pressure"), _as_given
+]

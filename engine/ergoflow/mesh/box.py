@@ -1,7 +1,8 @@
 """Uniform meshes of rectangles and boxes."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ergoflow.mesh.simplicial import Mesh
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
-def box_mesh(cells: Sequence[int], size: Sequence[float]) -> Mesh:
+def box_mesh(cells: Sequence[int], size: Sequence[float], periodic: Collection[int] = ()) -> Mesh:
     """Two triangles to a rectangle, or six tetrahedra to a brick, with a corner at the origin."""
     dimension = len(cells)
     shape = [n + 1 for n in cells]
@@ -28,4 +29,12 @@ def box_mesh(cells: Sequence[int], size: Sequence[float]) -> Mesh:
     for axis in range(dimension):
         for name, position in zip(SIDES[axis], (0.0, size[axis]), strict=True):
             mesh.sides[name] = walls[(mesh.points[walls, axis] == position).all(axis=1)]
-    return mesh
+    if not periodic:
+        return mesh
+    # The points are sorted along the axes, so those of opposite sides come in the same order.
+    pairs = []
+    for axis in sorted(periodic):
+        near, far = (mesh.sides[name] for name in SIDES[axis])
+        across = np.unique(far)[np.searchsorted(np.unique(near), near)]
+        pairs.append(np.stack([across, near], axis=1))
+    return replace(mesh, periodic=np.concatenate(pairs), wraps=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ergoflow.mesh.elements import Element
 from ergoflow.mesh.nodes import Nodes
+from ergoflow.mesh.periodic import originals
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.mesh.slitting import slit
 from ergoflow.mesh.soundness import MeshError
@@ -61,9 +62,20 @@ class Grid:
     def pressure_nodes(self) -> Nodes:
         return Nodes.on(self.mesh, self.element.pressure)
 
+    @cached_property
+    def velocity_originals(self) -> np.ndarray:
+        """For each node, the one whose unknowns it has: itself, unless it is a periodic copy."""
+        return originals(self.mesh, self.velocity_nodes)
+
+    @cached_property
+    def pressure_originals(self) -> np.ndarray:
+        if not self.element.pressure.continuous:
+            return np.arange(len(self.pressure_nodes))
+        return originals(self.mesh, self.pressure_nodes)
+
     @property
     def too_few_velocities(self) -> bool:
-        inner = len(self.velocity_nodes) - len(self.velocity_nodes.on_facets(*self.mesh.boundary))
+        inner = len(self.velocity_nodes) - len(self.velocity_nodes.on_facets(*self.mesh.walls))
         return inner * self.dimension < len(self.pressure_nodes)
 
     @cached_property

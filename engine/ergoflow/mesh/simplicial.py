@@ -61,13 +61,15 @@ def locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndar
 class Mesh:
     """Cells, and the facets of `sides`, are rows of vertices in ascending order.
 
-    A side may lie inside the domain. `periodic` pairs facets, vertex by vertex.
+    A side may lie inside the domain. `periodic` pairs facets, vertex by vertex, and the fluid
+    passes from one to the other if the mesh `wraps`.
     """
 
     points: np.ndarray
     cells: np.ndarray
     sides: dict[str, np.ndarray] = field(default_factory=dict)
     periodic: np.ndarray | None = None  # [pair, copy or original, vertex]
+    wraps: bool = False
     unusable: dict[str, str] = field(default_factory=dict)  # a file's other groups, and why
     remarks: tuple[str, ...] = ()  # on what a file holds beyond this mesh
 
@@ -120,6 +122,19 @@ class Mesh:
         return cells, corners
 
     @cached_property
+    def joined(self) -> np.ndarray:
+        """[cell, corner]: whether the fluid passes through the facet opposite to its pair."""
+        if self.periodic is None or not self.wraps:
+            return np.zeros(self.cells.shape, dtype=bool)
+        return self.marked(self.periodic.reshape(-1, self.dimension))
+
+    @cached_property
+    def walls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `boundary` without the facets that are joined."""
+        cells, corners = (indices[~self.joined[self.boundary]] for indices in self.boundary)
+        return cells, corners
+
+    @cached_property
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """The two places of each inner facet in a flattened [cell, corner]."""
         labels = self.facet_labels.ravel()
@@ -130,8 +145,10 @@ class Mesh:
     @cached_property
     def parts(self) -> np.ndarray:
         """For each cell, the number of its part. No facet joins two parts."""
-        one, other = (place // (self.dimension + 1) for place in self.neighbours)
-        return components(len(self.cells), one, other)
+        places = np.array(self.neighbours)
+        if self.periodic is not None and self.wraps:
+            places = np.hstack([places, [self.find(self.periodic[:, k]) for k in (0, 1)]])
+        return components(len(self.cells), *places // (self.dimension + 1))
 
     def find(self, facets: np.ndarray) -> np.ndarray:
         """A place of each row of vertices in a flattened [cell, corner], or −1 if it has none."""
@@ -162,7 +179,7 @@ class Mesh:
             outer = covered[self.boundary]
             # The digests of results of format 1 have only `outer`, and must stay as they are.
             arrays.append(outer if outer.sum() == covered.sum() else covered)
-        return arrays
+        return [*arrays, self.periodic] if self.wraps and self.periodic is not None else arrays
 
     def refined(self) -> "Mesh":
         """Halve every edge. The new vertices lie on the old edges, so no wall gets rounder."""

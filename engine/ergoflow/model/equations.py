@@ -18,6 +18,7 @@ from ergoflow.job.flow import Field, Flow
 from ergoflow.model.fluid import Fluid
 
 STRESS = "fluid"  # the key of the term whose work is the dissipation
+CONVECTION = "fluid.convection"
 
 
 @dataclass(frozen=True)
@@ -35,23 +36,40 @@ def strain(u: Expr) -> Expr:
     return sym(grad(u))
 
 
-def transport(sigma: Expr, w: Expr, xi: Expr) -> Expr:
-    """(σ·∇)w against ξ, in the skew form that does no work."""
-    return (inner(dot(grad(w), sigma), xi) - inner(w, dot(grad(xi), sigma))) / 2
-
-
 def drift(data: Data, fluid: Fluid, m: Expr, xi: Expr) -> Iterator[tuple[str, Form]]:
     """The terms that τ multiplies, each under the key of the job that asks for it."""
     flow = data.flow
     yield STRESS, inner(fluid.stress(strain(m)), strain(xi)) * data.dx_stress
+    if flow.convection:  # in the form that does no work, although div m is not zero everywhere
+        yield CONVECTION, inner(dot(grad(m), m) + div(m) * m / 2, xi) * data.dx
     if flow.force:
         yield "flow.force", -inner(data.field("flow.force", flow.force), xi) * data.dx_data
 
 
+def transport_noise(data: Data, m: Expr, xi: Expr) -> Iterator[Form]:
+    """(σ·∇)m. Its skew form does no work, but would want a term of its own where fluid leaves."""
+    for k, field in enumerate(data.flow.noise):
+        sigma = data.field(f"flow.noise[{k}]", field)
+        carried, adjoint = inner(dot(grad(m), sigma), xi), inner(m, dot(grad(xi), sigma))
+        yield (carried if data.flow.boundary.open else (carried - adjoint) / 2) * data.dx_data
+
+
+def additive_noise(data: Data, xi: Expr) -> Iterator[Form]:
+    for k, field in enumerate(data.flow.additive_noise):
+        yield inner(data.field(f"flow.additive_noise[{k}]", field), xi) * data.dx_data
+
+
+def multiplicative_noise(data: Data, m: Expr, xi: Expr) -> Iterator[Form]:
+    for k, formula in enumerate(data.flow.multiplicative_noise):
+        c = data.field(f"flow.multiplicative_noise[{k}]", [formula] * data.flow.grid.dimension)[0]
+        yield c * inner(m, xi) * data.dx_data
+
+
 def noise(data: Data, m: Expr, xi: Expr) -> Iterator[Form]:
-    """The terms that ΔW multiplies. They treat all components alike, so m and ξ may be scalars."""
-    for k, sigma in enumerate(data.flow.noise):
-        yield transport(data.field(f"flow.noise[{k}]", sigma), m, xi) * data.dx_data
+    """The terms that ΔW multiplies. Those with m treat its components alike, and take scalars."""
+    yield from transport_noise(data, m, xi)
+    yield from additive_noise(data, xi)
+    yield from multiplicative_noise(data, m, xi)
 
 
 def crank_nicolson(

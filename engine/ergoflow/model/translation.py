@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant
+from ufl import as_ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Variable
 from ufl.core.expr import Expr
@@ -23,6 +24,10 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "Ln": np.log,
     "MaxValue": np.maximum,
     "MinValue": np.minimum,
+    # These three come from differentiating the last two.
+    "GT": np.greater,
+    "LT": np.less,
+    "Conditional": np.where,
 }
 
 
@@ -43,7 +48,7 @@ def translate(
             return argument if node is symbol else number(node)
         return operations[type(node).__name__](*map(visit, node.ufl_operands))
 
-    return visit(expand_derivatives(function(symbol)))
+    return visit(expand_derivatives(as_ufl(function(symbol))))
 
 
 def evaluate(function: Function, values: np.ndarray) -> np.ndarray:

@@ -3,8 +3,10 @@
 from ergoflow.observers.energy import Energy
 from ergoflow.observers.errors import Errors
 from ergoflow.observers.fields import Fields
+from ergoflow.observers.forces import Forces
 from ergoflow.observers.integrals import Integrals
 from ergoflow.observers.observer import Observer
+from ergoflow.observers.probe_pressure import ProbePressure
 from ergoflow.observers.probes import Probes
 from ergoflow.observers.states import States
 
@@ -16,4 +18,6 @@ OBSERVERS: list[type[Observer]] = [
     Fields,
     Errors,
     States,
+    Forces,
+    ProbePressure,
 ]

@@ -16,6 +16,9 @@ class Integrals(Observer):
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
         for name, integrand in settings.observe.integrals.items():
             definition = f"the integral of {integrand.text}"
+            if "pressure" in integrand.variables:  # which belongs to a step, and so goes with m
+                yield Quantity(name, f"{definition}, at m", of_steps=True)
+                continue
             yield Quantity(name, definition, histogram="linear", at_midpoint=f"{name} at m")
             yield Quantity(f"{name} at m", definition, of_steps=True, stored=False)
 
@@ -23,6 +26,7 @@ class Integrals(Observer):
         super().__init__(scene)
         integrals = scene.settings.observe.integrals
         self._integrands = {name: f.bound(self.case.values) for name, f in integrals.items()}
+        self._of_states = [name for name, f in integrals.items() if "pressure" not in f.variables]
         self._rule = self.space.quadrature(2 * scene.flow.grid.velocity_nodes.degree + 2)
         # The variables' names: of the velocity itself, and of its derivative along each axis.
         names: dict[int | None, list[str]] = {None: list(VELOCITIES)}
@@ -31,15 +35,21 @@ class Integrals(Observer):
         self._needed = {axis: row for axis, row in names.items() if used.intersection(row)}
 
     def over(self, move: Move) -> Arrays:
-        return {f"{name} at m": value for name, value in self.at(move.step.midpoint).items()}
+        values = {}
+        if len(self._of_states) < len(self._integrands):
+            values["pressure"] = self._rule.pressure(move.step.pressure)
+        integrals = self._integrate(list(self._integrands), move.step.midpoint, values)
+        return {f"{n} at m" if n in self._of_states else n: v for n, v in integrals.items()}
 
     def at(self, velocity: np.ndarray) -> Arrays:
+        return self._integrate(self._of_states, velocity, {}) if self._of_states else {}
+
+    def _integrate(self, wanted: list[str], velocity: np.ndarray, values: Arrays) -> Arrays:
         rule = self._rule
-        values = dict(zip(COORDINATES, rule.points.T[..., None], strict=False))
+        values.update(zip(COORDINATES, rule.points.T[..., None], strict=False))
         for axis, names in self._needed.items():
             values.update(zip(names, rule.at_points(velocity, axis).swapaxes(0, 1), strict=False))
         shape = len(rule.points), velocity.shape[1]
-        parts = [
-            rule.integrate(np.broadcast_to(f(values), shape)) for f in self._integrands.values()
-        ]
-        return dict(zip(self._integrands, self.space.total(np.array(parts)), strict=True))
+        integrands = (self._integrands[name](values) for name in wanted)
+        parts = [rule.integrate(np.broadcast_to(integrand, shape)) for integrand in integrands]
+        return dict(zip(wanted, self.space.total(np.array(parts)), strict=True))

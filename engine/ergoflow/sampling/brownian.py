@@ -68,7 +68,7 @@ class Noise:
 
     def __init__(self, job: Job, case: Case, block: Block, lanes: int, substeps: int) -> None:
         self._case, self._block, self._seed = case, block, job.settings.ensemble.seed
-        self._shape = substeps, len(job.flow(case).noise), lanes
+        self._shape = substeps, job.flow(case).modes, lanes
         self._window = window(case, self._shape[1])
         self._drawn, self._increments = range(0), np.zeros(0)
         self._given = None

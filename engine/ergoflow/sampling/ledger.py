@@ -73,7 +73,7 @@ class Ledger:
         for ladder in settings.ladders:
             for case in ladder:
                 declared = self.declared(case)
-                blank = Tally.blank(case, declared, len(settings.flow.noise))
+                blank = Tally.blank(case, declared, settings.flow.modes(self.dimension))
                 tally = self.tallies[case.name] = tallies.get(case.name, blank)
                 for output in declared.outputs.values():
                     if output.compared and ladder[-1].name not in finest:
@@ -183,7 +183,7 @@ class Ledger:
 
         def rank(batch: Batch) -> tuple[int, bool, int]:
             finest = batch.cases[-1]
-            return -finest.refinements, finest.p == 2, -finest.steps
+            return -finest.refinements, finest.values.get("p") == 2, -finest.steps
 
         return sorted((batch for batch in batches if len(batch.samples)), key=rank)
 

@@ -15,7 +15,7 @@ FEWEST_LANES = {"snes": 1, "batched": 8}
 
 def sample_bytes(job: Job, case: Case) -> int:
     """Of one sample in flight in one case, without what its solver holds."""
-    grid, modes = job.grid(case.refinements), len(job.settings.flow.noise)
+    grid, modes = job.grid(case.refinements), job.settings.flow.modes(job.dimension)
     quantities = Quantities(job.settings, case, grid)
     unknowns = {"velocity": grid.velocity_nodes.points.size, "pressure": len(grid.pressure_nodes)}
     numbers = sum(math.prod(s.shape) * unknowns.get(s.field or "", 1) for s in quantities.states)
@@ -37,7 +37,7 @@ def _numbers(job: Job, case: Case) -> Counter[str]:
             # Six sums, the six statistics that follow from them, and the twin twice.
             "time.step": 14 * columns * rows,
             "ensemble.samples": len(windows(case)) * columns * case.samples,
-            "observe.keep_paths": paths * (columns + len(settings.flow.noise)) * rows,
+            "observe.keep_paths": paths * (columns + settings.flow.modes(job.dimension)) * rows,
             "observe.probes": sum(packed_size(len(c)) for c, _ in quantities.pools.values()),
         }
     )

@@ -27,11 +27,12 @@ class Step:
 
     velocity: np.ndarray  # uⁿ⁺¹
     midpoint: np.ndarray  # m, at which the stress is taken
-    pressure: np.ndarray  # (πⁿ⁺¹ − πⁿ)/τ, of mean zero
+    pressure: np.ndarray  # (πⁿ⁺¹ − πⁿ)/τ, of mean zero if the domain is closed
     dissipation: np.ndarray  # this and the rest: one for each lane
     outcome: np.ndarray
     iterations: np.ndarray
     factorisations: np.ndarray
+    forces: np.ndarray | None = None  # on the sides of observe.forces: [side, component, lane]
 
 
 class Numbering(Protocol):
@@ -53,6 +54,9 @@ class Quadrature(Protocol):
 
     def at_points(self, velocity: np.ndarray, axis: int | None = None) -> np.ndarray:
         """The velocity, or its derivative along an axis, as [point, component, lane]."""
+
+    def pressure(self, pressure: np.ndarray) -> np.ndarray:
+        """[point, lane]"""
 
     def strain(self, velocity: np.ndarray) -> np.ndarray:
         """εu, as [i, j, point, lane]."""
@@ -79,8 +83,8 @@ class Space(Protocol):
     def pressure_mass(self, pressure: np.ndarray) -> np.ndarray:
         """The same for a pressure."""
 
-    def evaluation(self, points: np.ndarray) -> sparse.csr_array:
-        """The map for `velocity.apply` that gives the values at points. Collective, and kept."""
+    def evaluation(self, points: np.ndarray, of_pressure: bool = False) -> sparse.csr_array:
+        """The map for `apply` that gives the values at points. Collective, and kept."""
 
     def quadrature(self, degree: int) -> Quadrature:
         """The rule of a degree, which is built once."""

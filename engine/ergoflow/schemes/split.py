@@ -13,7 +13,7 @@ import numpy as np
 
 from ergoflow.sampling.stepper import Outcome, Step
 from ergoflow.schemes.crank_nicolson import CrankNicolson
-from ergoflow.solvers.solver import NoiseFlow
+from ergoflow.solvers.solver import Carried, NoiseFlow
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +26,26 @@ class Split(CrankNicolson):
     def step(
         self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
     ) -> Step:
-        before = self.noise.carry(velocity, dW[0], live)
+        (start, end), means = self._ends(time), []
+
+        def carry(at: float, field: np.ndarray, half: np.ndarray, live: np.ndarray) -> Carried:
+            self.clock.stand_at(at)
+            if self.reactions:
+                means.append((self.noise.mean(field, half, live), half))
+            return self.noise.carry(field, half, live)
+
+        before = carry(start, velocity, dW[0], live)
         # The noise has moved the flow far from the last midpoint, unless there was none.
         guess = np.where(dW[0].any(axis=0), before.velocity, guess)
         live = live & before.solved
-        drift = super().step(time, before.velocity, guess, np.zeros_like(dW), live)
+        drift = self._solve(time, before.velocity, guess, np.zeros_like(dW[0]), live)
         live = live & (drift.outcome != Outcome.FAILED)
-        after = self.noise.carry(drift.velocity, dW[1], live)
+        after = carry(end, drift.velocity, dW[1], live)
         gained = before.multiplier + after.multiplier
-        return replace(
+        step = replace(
             drift,
             velocity=after.velocity,
-            pressure=drift.pressure + self.space.mean_free(gained) / self.tau,
+            pressure=drift.pressure + self.space.gauged(gained) / self.tau,
             outcome=np.where(live & after.solved, drift.outcome, Outcome.FAILED),
         )
+        return self.reactions.add(step, self.tau, velocity, means, live) if self.reactions else step

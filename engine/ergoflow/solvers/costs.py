@@ -27,13 +27,13 @@ def step_seconds(job: Job, case: Case, samples: int) -> float:
     solve, factorise = (
         size**power * (dimension - 1) ** 2 for power in (1.15, 0.3 + 0.6 * dimension)
     )
-    linear, shared = case.p == 2, split or not flow.noise
+    linear, shared = case.values.get("p") == 2 and not flow.convection, split or not flow.modes
     # The terms of the noise's series, for noise as strong as the paper's.
-    terms = (10 + 2000 * math.sqrt(case.step * size / 2)) * (split and bool(flow.noise))
+    terms = (10 + 2000 * math.sqrt(case.step * size / 2)) * (split and bool(flow.modes))
     if job.settings.solver.stepper == "snes":
         implicit = (1 if shared else 3.5) if linear else 13
         return 1e-3 * (1 + (implicit + 0.5 * terms) * solve)
-    dense = len(flow.noise) == 1 and size < 2.3
+    dense = flow.modes == 1 and size < 2.3
     implicit = 0.08 * solve + (0.7 * factorise if not linear else 0.25 * factorise * (not shared))
     if dense:
         implicit = 0.06 * size + 0.12 * size**2 if linear and not shared else implicit

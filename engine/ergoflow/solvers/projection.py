@@ -52,7 +52,7 @@ class Projection:
         if flow.initial:
             data, xi = self._system.data, fd.TestFunction(pair.velocity.functions)
             load = owned_entries(inner(data.field("flow.initial", flow.initial), xi) * data.dx_data)
-            momentum += load[unknowns.free]
+            momentum += unknowns.of_velocity.restrict(load)
         # Refined once, since Crank–Nicolson never damps a violated constraint.
         self._factor.setMumpsIcntl(10, -1)
         x = self.solve(np.concatenate([momentum, self.pressure_scale * unknowns.constraint]))

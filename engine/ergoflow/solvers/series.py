@@ -5,14 +5,14 @@ Let L u be the solenoidal projection of Σ_k noise_k(u, ·) ΔW_k. For any z > 0
     exp(L) u = J₀(z) φ₀ + 2 Σ J_k(z) φ_k,   φ₀ = u,   φ₁ = L u/z,   φ_(k+1) = 2 L φ_k/z + φ_(k−1),
 
 with Bessel's J_k. If z ≥ ‖L‖ and L is skew, the φ_k stay bounded, and a little over z terms are
-enough. The projection's multipliers ride along in the same recurrence.
+enough. The projection's multipliers ride along in the same recurrence. What does not depend on
+u, the boundary values and additive noise, belongs to φ₀, φ₂, …, and the others have none of it.
 """
 
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 from scipy.special import jv
 
 from ergoflow.solvers.solver import Carried
@@ -20,6 +20,7 @@ from ergoflow.solvers.system import System
 
 MAX_TURN = 20_000  # radians in half a step; beyond this, the step fails
 ATTEMPTS = 6
+KRYLOV = 30  # vectors, to estimate ‖L‖
 TAIL = 0.01  # the last coefficient, as a share of the tolerance
 
 
@@ -39,30 +40,29 @@ class Recurrence(Protocol):
 def norm_of_noise(
     system: System, dW: np.ndarray, project: Callable[[np.ndarray], np.ndarray]
 ) -> float:
-    """‖L‖ from below, by Lanczos' method. `project` solves with the mass saddle matrix."""
+    """‖L‖ from below, by Arnoldi's method. `project` solves with the mass saddle matrix."""
     pair, unknowns = system.pair, system.unknowns
-    noise, mass = pair.scalar_matrix(dW @ system.noise), pair.mass
+    noise, mass = dW @ system.noise, pair.mass.data
 
-    def times(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-        owned = np.zeros(pair.velocity.owned)
-        owned[unknowns.free] = x
-        whole = np.concatenate(pair.comm.allgather(owned)).reshape(-1, pair.dimension)
-        return (matrix @ whole).ravel()[unknowns.free]
+    def times(entries: np.ndarray, x: np.ndarray) -> np.ndarray:
+        owned = unknowns.of_velocity.prolong(x, np.zeros(pair.velocity.owned))
+        return unknowns.times(entries, pair.whole(owned))
 
     def projected(load: np.ndarray) -> np.ndarray:
         return project(np.pad(load, (0, unknowns.size - len(load))))[: unknowns.velocities]
 
     # The same start on any partition, rough enough to hold every mode.
     x = projected(np.sin(pair.velocity.index[unknowns.free].astype(float) ** 2))
-    previous, lengths = np.zeros_like(x), []
-    for _ in range(40):
-        lengths.append(np.sqrt(max(pair.total(float(x @ times(mass, x))), 0)))
-        if not lengths[-1] > 1e-8 * max(lengths[1:], default=0):
+    basis, hessenberg, least = np.zeros((KRYLOV, len(x))), np.zeros((KRYLOV + 1, KRYLOV + 1)), 0.0
+    for k in range(KRYLOV):
+        hessenberg[k, k] = length = np.sqrt(max(pair.total(float(x @ times(mass, x))), 0))
+        if not length > least:
             break
-        x /= lengths[-1]
-        x, previous = projected(times(noise, x)) + lengths[-1] * previous, x
-    off_diagonal = np.nan_to_num(lengths[1:])
-    return float(eigvalsh_tridiagonal(np.zeros(len(lengths)), off_diagonal)[-1])
+        basis[k] = x / length
+        x = projected(times(noise, basis[k]))
+        hessenberg[:-1, k + 1] = overlaps = pair.total(basis @ times(mass, x))
+        x, least = x - overlaps @ basis, 1e-6 * np.abs(hessenberg[:, 1:]).max()
+    return float(np.linalg.norm(np.nan_to_num(hessenberg[:, 1:]), 2))
 
 
 class Series:
@@ -76,7 +76,7 @@ class Series:
         tolerance: float,
     ) -> None:
         self._recurrence, self._tolerance = recurrence, tolerance
-        self._pressures = len(system.pair.pressure.index)
+        self._pressures, self._growth_rates = len(system.pair.pressure.index), system.growth_rates
         # Row sums are cheap and follow ‖L‖ closely, so a few ΔW give the ratio of the two.
         modes = len(system.noise)
         trials = np.cos(np.outer(np.arange(1, modes + 1) ** 2, [1, 2, 3])) if modes > 1 else [[1.0]]
@@ -85,27 +85,42 @@ class Series:
         ratios = norms / np.maximum(recurrence.row_sums(dW), 1e-300)
         self._ratio = max(ratios.max() * (1.1 if modes > 1 else 1.02), 0.01)
 
-    def _coefficients(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _coefficients(self, z: np.ndarray, mean: bool) -> tuple[np.ndarray, np.ndarray]:
         """[k, lane], and the terms that each lane needs."""
         k = np.arange(int(z.max() + 14 * np.cbrt(z.max()) + 16))[:, None]
-        coefficients = np.where(k > 0, 2, 1) * jv(k, z)
+        bessel = jv(k, z)
+        if mean:  # of J_k(sz) over s, which is 2 (J_(k+1) + J_(k+3) + …)/z
+            later = jv(k + 1, z) * (k < z + 14 * np.cbrt(z) + 14)
+            for parity in (0, 1):
+                bessel[parity::2] = 2 * later[parity::2][::-1].cumsum(axis=0)[::-1] / z
+        coefficients = np.where(k > 0, 2, 1) * bessel
         negligible = (k > z) & (np.abs(coefficients) < TAIL * self._tolerance)
         return coefficients, negligible.argmax(axis=0) + 1
 
     def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
+        return self._sum(velocity, dW, live, mean=False)
+
+    def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
+        return self._sum(velocity, dW, live, mean=True).velocity
+
+    def _sum(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray, mean: bool) -> Carried:
         z = np.maximum(self._ratio * self._recurrence.row_sums(dW), 0.1)
+        if self._growth_rates.any():  # a mode that grows at the rate λ has φ_k of exp(kλ/z)
+            z += 1 + 2 * sum(
+                rate * np.abs(h) for rate, h in zip(self._growth_rates, dW, strict=True)
+            )
         left, solved = live & dW.any(axis=0), live & ~dW.any(axis=0)
         carried, multiplier = velocity, np.zeros((self._pressures, len(live)))
         for _ in range(ATTEMPTS):
             left &= z < MAX_TURN
             if not left.any():
                 break
-            coefficients, terms = self._coefficients(np.where(left, z, 0))
+            coefficients, terms = self._coefficients(np.where(left, z, 0.1), mean)
             field, gained, growth = self._recurrence.sum(
                 velocity, dW / z, coefficients, terms * left
             )
             # With too small a z the φ_k grow, and then the last terms are not negligible.
-            good = left & (growth < 0.3 / TAIL)
+            good = left & (growth < np.maximum(0.3 / TAIL, terms))
             carried, multiplier = np.where(good, field, carried), np.where(good, gained, multiplier)
             solved, left, z = solved | good, left & ~good, 1.5 * z
         return Carried(carried, multiplier, solved)

@@ -46,3 +46,6 @@ class NoiseFlow(Protocol):
 
         The boundary values stay as they are, and the multiplier is the integral of ρ.
         """
+
+    def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """The integral of that u from 0 to 1."""

@@ -1,18 +1,22 @@
 """A model on a pair of spaces, with whatever is linear and constant assembled once."""
 
+import itertools
 import math
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
+from operator import add
 
 import firedrake as fd
 import numpy as np
 from scipy import sparse
-from ufl import Form
+from ufl import Form, replace
 from ufl.algorithms import expand_derivatives
 
 from ergoflow.job.flow import Field, Flow
+from ergoflow.job.formula import depends_on_time
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
-from ergoflow.spaces.assembly import owned_entries, owned_rows
+from ergoflow.spaces.assembly import owned_entries, owned_rows, repeatable
 from ergoflow.spaces.pair import Pair
 from ergoflow.spaces.unknowns import Unknowns
 
@@ -22,42 +26,83 @@ class System:
 
     def __init__(self, flow: Flow, pair: Pair) -> None:
         self.flow, self.pair, self.unknowns = flow, pair, Unknowns(pair, flow.boundary)
-
-        def field(key: str, formulas: Field) -> fd.Function:
-            return pair.sampled(partial(flow.values, key, formulas))
-
+        self._unsteady: dict[str, tuple[Field, fd.Function]] = {}
         rules = pair.dx(degree=flow.quadrature_degree), pair.dx(degree=pair.data_degree)
-        self.data = equations.Data(flow, field, pair.dx, *rules)
+        self.data = equations.Data(flow, self._field, pair.dx, *rules)
         w, xi = fd.TrialFunction(pair.velocity.scalars), fd.TestFunction(pair.velocity.scalars)
-        modes = [owned_rows(form).data for form in equations.noise(self.data, w, xi)]
-        # [mode, entry of the scalar mass matrix]
-        self.noise = np.reshape(modes, (len(modes), pair.mass.nnz))
+        self.additive = slice(len(flow.noise), len(flow.noise) + len(flow.additive_noise))
+        # [mode, entry of the scalar mass matrix], with zeros for additive modes
+        self.noise = np.zeros((flow.modes, pair.mass.nnz))
+        # Each mode's symmetric part, by which it does work, as a bound on the rate of growth.
+        self.growth_rates = np.zeros(flow.modes)
+        transport = enumerate(equations.transport_noise(self.data, w, xi))
+        scaling = enumerate(equations.multiplicative_noise(self.data, w, xi), self.additive.stop)
+        for k, form in itertools.chain(transport, scaling):
+            self.noise[k] = owned_rows(form).data
+            if k >= self.additive.stop or flow.boundary.open:
+                symmetric = abs(owned_rows(form + fd.adjoint(form))).sum(axis=1) / 2
+                rates = np.repeat(symmetric, pair.dimension) / pair.mass_diagonal
+                self.growth_rates[k] = pair.largest(rates[self.unknowns.free])
+        xi = fd.TestFunction(pair.velocity.functions)
+        sources = [owned_entries(form) for form in equations.additive_noise(self.data, xi)]
+        self.sources = np.reshape(sources, (len(sources), pair.velocity.owned))
+
+    def _field(self, key: str, formulas: Field) -> fd.Function:
+        if key in self._unsteady:
+            return self._unsteady[key][1]
+        function = self.pair.sampled(partial(self.flow.values, key, formulas))
+        if depends_on_time(formulas):
+            self._unsteady[key] = formulas, function
+        return function
+
+    def sample_at(self, time: float) -> bool:
+        """Bring the fields to a time. Gives whether any depends on it."""
+        for key, (formulas, function) in self._unsteady.items():
+            self.pair.sampled(partial(self.flow.values, key, formulas, time=time), function)
+        return bool(self._unsteady)
+
+    def source(self, dW: np.ndarray) -> np.ndarray:
+        """The additive noise's load on this rank's velocities, as [velocity, lane]."""
+        # Not BLAS, which could round a lane differently according to its position.
+        parts = (
+            source[:, None] * h for source, h in zip(self.sources, dW[self.additive], strict=True)
+        )
+        return sum(parts, np.zeros((self.pair.velocity.owned, dW.shape[1])))
 
 
 class Drift:
     """The terms that τ multiplies, sorted by how they depend on the midpoint."""
 
     def __init__(self, system: System, fluid: Fluid) -> None:
-        self.fluid, pair = fluid, system.pair
-        self.midpoint = m = fd.Function(pair.velocity.functions)
-        xi = fd.TestFunction(pair.velocity.functions)
+        self.fluid, self._pair, space = fluid, system.pair, system.pair.velocity.functions
+        self.midpoint = m = fd.Function(space)
+        xi = fd.TestFunction(space)
         self.terms = dict(equations.drift(system.data, fluid, m, xi))
         self.nonlinear: dict[str, Form] = {}
         self._linear: list[Form] = []
-        self.load = np.zeros(pair.velocity.owned)  # the right-hand side
+        self._loads: list[Callable[[], np.ndarray]] = []
         for key, form in self.terms.items():
             tangent = expand_derivatives(fd.derivative(form, m))
             # UFL cannot see that the power law is linear at p = 2.
             if m in tangent.coefficients() and not (key == equations.STRESS and fluid.linear):
                 self.nonlinear[key] = form
                 continue
-            self.load -= owned_entries(form)  # at m = 0
             if not tangent.empty():
                 self._linear.append(tangent)
+            if key != equations.STRESS:
+                self._loads.append(repeatable(replace(form, {m: fd.Function(space)})))
+        self.assemble_load()
+
+    def assemble_load(self) -> None:
+        """The right-hand side: minus the other terms at m = 0."""
+        pair = self._pair
+        self.load = -sum((load() for load in self._loads), np.zeros(pair.velocity.owned))
         # Roughly ‖F‖, which sets the scale of a flow that starts from rest.
         self.load_norm = math.sqrt(pair.total(float((self.load**2 / pair.mass_diagonal).sum())))
 
     @cached_property
-    def matrix(self) -> sparse.csr_array | None:
-        """That of the linear terms, if there are any."""
-        return owned_rows(sum(self._linear)) if self._linear else None
+    def matrix(self) -> sparse.csr_array:
+        """That of the linear terms."""
+        if not self._linear:
+            return sparse.csr_array((self._pair.velocity.owned, self._pair.velocity.size))
+        return owned_rows(reduce(add, self._linear))

@@ -1,5 +1,7 @@
 """Measurements of a field, as products with matrices that are built once."""
 
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
@@ -11,8 +13,8 @@ from ergoflow.spaces.nodal_space import NodalSpace
 class Quadrature:
     """The `Quadrature` of sampling/stepper.py."""
 
-    def __init__(self, space: NodalSpace, degree: int) -> None:
-        cells, self._space = space.triangulation, space
+    def __init__(self, space: NodalSpace, pressure: NodalSpace, degree: int) -> None:
+        cells, self._space, self._pressure = space.triangulation, space, pressure
         self._barycentric, weights = cells.rule(degree)
         self._maps: dict[int | None, sparse.csr_array] = {}
         self.points = (self._barycentric @ cells.corners).reshape(-1, cells.dimension)
@@ -22,6 +24,13 @@ class Quadrature:
         if axis not in self._maps:
             self._maps[axis] = self._space.evaluation(self._barycentric, axis)
         return self._space.apply(self._maps[axis], velocity)
+
+    @cached_property
+    def _pressure_map(self) -> sparse.csr_array:
+        return self._pressure.evaluation(self._barycentric)
+
+    def pressure(self, pressure: np.ndarray) -> np.ndarray:
+        return self._pressure_map @ pressure
 
     def strain(self, velocity: np.ndarray) -> np.ndarray:
         axes = range(self._space.components)
@@ -36,13 +45,14 @@ class Quadrature:
 class Measures:
     """The `Space` of sampling/stepper.py."""
 
-    def __init__(self, velocity: NodalSpace, pressure: NodalSpace, comm: MPI.Comm) -> None:
-        self.velocity, self.pressure, self._comm = velocity, pressure, comm
+    def __init__(self, velocity: NodalSpace, pressure: NodalSpace, closed: bool) -> None:
+        self.velocity, self.pressure, self._closed = velocity, pressure, closed
+        self._comm = velocity.triangulation.comm
         self._mass, self._pressure_mass = velocity.local_mass(), pressure.local_mass()
         weights = self._pressure_mass.sum(axis=0)[None]
         self._pressure_mean = sparse.csr_array(weights / self.total(weights.sum(axis=1)))
         self._rules: dict[int, Quadrature] = {}
-        self._evaluations: dict[bytes, sparse.csr_array] = {}
+        self._evaluations: dict[tuple[bytes, bool], sparse.csr_array] = {}
 
     def total(self, part: np.ndarray) -> np.ndarray:
         if self._comm.size > 1:
@@ -55,22 +65,24 @@ class Measures:
     def pressure_mass(self, pressure: np.ndarray) -> np.ndarray:
         return self._pressure_mass @ pressure
 
-    def mean_free(self, pressure: np.ndarray) -> np.ndarray:
-        return pressure - self.total(self._pressure_mean @ pressure)
+    def gauged(self, pressure: np.ndarray) -> np.ndarray:
+        """A closed domain leaves the pressure's constant open, and then its mean is taken off."""
+        return pressure - self.total(self._pressure_mean @ pressure) if self._closed else pressure
 
-    def evaluation(self, points: np.ndarray) -> sparse.csr_array:
+    def evaluation(self, points: np.ndarray, of_pressure: bool = False) -> sparse.csr_array:
         """Exactly one rank evaluates each point, be it on a vertex, an edge or the wall."""
-        if (key := points.tobytes()) not in self._evaluations:
-            cells, barycentric = locate(self.velocity.triangulation.corners, points)
+        if (key := (points.tobytes(), of_pressure)) not in self._evaluations:
+            space = self.pressure if of_pressure else self.velocity
+            cells, barycentric = locate(space.triangulation.corners, points)
             depths = np.array(self._comm.allgather(barycentric.min(axis=1)))
-            evaluation = sparse.lil_array((len(points), len(self.velocity.nodes)))
+            evaluation = sparse.lil_array((len(points), len(space.nodes)))
             for k in np.flatnonzero(depths.argmax(axis=0) == self._comm.rank):
-                values, _ = self.velocity.tabulate(barycentric[k : k + 1])
-                evaluation[k, self.velocity.cell_nodes[cells[k]]] = values[0]
+                values, _ = space.tabulate(barycentric[k : k + 1])
+                evaluation[k, space.cell_nodes[cells[k]]] = values[0]
             self._evaluations[key] = evaluation.tocsr()
         return self._evaluations[key]
 
     def quadrature(self, degree: int) -> Quadrature:
         if degree not in self._rules:
-            self._rules[degree] = Quadrature(self.velocity, degree)
+            self._rules[degree] = Quadrature(self.velocity, self.pressure, degree)
         return self._rules[degree]

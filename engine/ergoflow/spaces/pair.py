@@ -43,6 +43,10 @@ class Pair:
         largest = float(np.abs(values).max(initial=0))
         return float(np.max(self.comm.allgather(largest))) if self.comm.size > 1 else largest
 
+    def whole(self, owned: np.ndarray) -> np.ndarray:
+        """The values of all ranks, in the order of a matrix's columns."""
+        return np.concatenate(self.comm.allgather(owned)) if self.comm.size > 1 else owned
+
     def offset(self, count: int) -> int:
         """Where this rank's `count` entries start, after those of the ranks before it."""
         return sum(self.comm.allgather(count)[: self.comm.rank])
@@ -56,10 +60,16 @@ class Pair:
     def _data_space(self) -> fd.FunctionSpace:
         return self.quadrature_space(self.data_degree, (self.dimension,))
 
-    def sampled(self, field: Callable[[np.ndarray], np.ndarray]) -> fd.Function:
+    @cached_property
+    def _data_rule(self) -> np.ndarray:
+        return self.cells.rule(self.data_degree)[0]
+
+    def sampled(
+        self, field: Callable[[np.ndarray], np.ndarray], function: fd.Function | None = None
+    ) -> fd.Function:
         """A field's own values at the quadrature points, so that one kernel serves every field."""
-        function, fault = fd.Function(self._data_space), None
-        points = self.cells.rule(self.data_degree)[0] @ self.cells.corners
+        function, fault = fd.Function(self._data_space) if function is None else function, None
+        points = self._data_rule @ self.cells.corners
         try:
             function.dat.data_wo[self._data_space.cell_node_map().values] = field(points)
         except InputError as error:

@@ -22,7 +22,8 @@ from ergoflow.store.reading import open_file, read_ledger
 KEY = "flow.initial"
 # Without these, an earlier state is no state of this flow, or the path is another.
 SAME = ("mesh.", "boundary.", "ensemble.seed")
-WARNED = ("flow.force", "flow.noise", "time.scheme")
+NOISE = ("flow.noise", "flow.kraichnan", "flow.additive_noise", "flow.multiplicative_noise")
+WARNED = ("fluid.law", "fluid.convection", "flow.force", *NOISE, "time.scheme")
 
 
 def _path(job: Job) -> Path:

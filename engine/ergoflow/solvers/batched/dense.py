@@ -18,7 +18,10 @@ ROUNDING = 2.0**-53
 
 
 def is_dense(system: System) -> bool:
-    return len(system.noise) == 1 and system.unknowns.velocities <= MAX_VELOCITIES
+    flow = system.flow
+    enclosed = not (flow.boundary.open or flow.grid.mesh.wraps or flow.boundary.unsteady)
+    small = system.unknowns.velocities <= MAX_VELOCITIES
+    return len(flow.noise) == flow.modes == 1 and enclosed and small
 
 
 class PairedBasis:
@@ -112,15 +115,23 @@ class DenseFlow:
         del basis.Q, basis.T
         self._basis = basis
 
-    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
+    def _turn(self, velocity: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates' change, and ΔW times their mean."""
         basis, (_, width) = self._basis, velocity.shape
         z, change = aligned(2, basis.size, width)
         self._enter.add(velocity, z)
-        dW = np.ascontiguousarray(dW[0])
-        self._kernels.call(
-            "turn_pairs", basis.size, basis.rates, self._source, width, dW, z, change
-        )
+        arguments = basis.size, basis.rates, self._source, width, np.ascontiguousarray(dW[0])
+        self._kernels.call("turn_pairs", *arguments, z, change)
+        return change, z
+
+    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
+        change, integral = self._turn(velocity, dW)
         carried, multiplier = velocity.copy(), self._pressure_rate[:, None] * dW
         self._leave.add(change, carried)
-        self._recover.add(z, multiplier)
-        return Carried(carried, multiplier, basis.error(dW[None]) <= self._tolerance)
+        self._recover.add(integral, multiplier)
+        return Carried(carried, multiplier, self._basis.error(dW) <= self._tolerance)
+
+    def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
+        mean = np.repeat(self._basis.lift[:, None], len(live), axis=1)
+        self._leave.add(self._turn(velocity, dW)[1] / np.where(dW, dW, 1), mean)
+        return np.where(dW, mean, velocity)

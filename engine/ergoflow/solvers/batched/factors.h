@@ -119,7 +119,10 @@ static float_mask factorise(const Problem *P, const Rules *R, Work *w)
     int opened = 0, cell = 0;
     FOR(f, F->count) {
         while (opened < F->opens_end[f]) open_front(P, w, F->opens[opened++]);
-        while (cell < F->cells_end[f]) add_cell_tangent(P, R, w, cell++);
+        for (; cell < F->cells_end[f]; cell++) {
+            add_cell_tangent(P, R, w, cell);
+            if (CONVECTION_POINTS) add_convection_tangent(P, R, w, cell);
+        }
         size_t k = F->pivots[f];
         int r = F->rests[f], done = 0;
         floats *lower = w->factors + F->start[f], *upper = lower + (k + r) * k;

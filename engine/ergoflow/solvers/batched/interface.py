@@ -53,17 +53,20 @@ class Fronts:
 class Problem:
     """A flow's matrices and its cells."""
 
-    unknowns: int
+    unknowns: int  # the slots that have pivots
     slots: int
     velocities: int
     pressures: int
     cells: int
     free_nodes: int
+    constraints: int
+    helds: int
     modes: int
     volume: float
     velocity_slots: Ints
     pressure_slots: Ints
-    is_velocity: Floats
+    held: Ints  # the given components of nodes that have free ones
+    is_velocity: Floats  # and free
     # The rows of the free nodes in the scalar matrices.
     node_slots: Ints
     node_starts: Ints
@@ -71,20 +74,28 @@ class Problem:
     mass: Doubles
     mass_diagonal: Doubles
     noise: Doubles
+    # The additive modes, and their loads by slot.
+    first_source: int
+    source_count: int
+    sources: Doubles
     # The upper triangle of the mass matrix between free nodes, its diagonal halved.
     norm_starts: Ints
     norm_columns: Ints
     norm_mass: Floats
-    # The divergence, by pressure and node.
+    # The divergence, by free pressure and node. Its last entry, −1, gives a held slot's pivot.
+    constraint_slots: Ints
     divergence_starts: Ints
     divergence_columns: Ints
     divergence: Doubles
-    mean_divergence: Doubles
     # For each cell: its nodes' slots, ∇φ as [point][node][axis], and its weights.
     cell_slots: Ints
     gradients: Doubles
     float_gradients: Floats
     weights: Doubles
+    # The same on the rule of the convection, and φ as [point][node].
+    convection_gradients: Doubles
+    convection_weights: Doubles
+    shapes: Doubles
     fronts: Fronts
 
 
@@ -96,7 +107,7 @@ class Rules:
     thinning: int
     picard_first: int
     tau: float
-    load: Doubles  # by free node
+    load: Doubles  # by slot; a pressure's is what the divergence must be
     load_norm: float
     tolerance: float
     floor_per_norm: float
@@ -178,9 +189,10 @@ def _c_type(hint: Any) -> Any:
 
 def pack(value: Any) -> ctypes.Structure:
     """One of `STRUCTS` as C has it. The result keeps its arrays alive."""
-    struct = _c_type(type(value))()
+    kind: Any = type(value)
+    struct = _c_type(kind)()
     struct.kept = []
-    for name, hint in _members(type(value)).items():
+    for name, hint in _members(kind).items():
         member = getattr(value, name)
         if hint in STRUCTS:
             struct.kept.append(member := pack(member))

@@ -4,6 +4,7 @@
 #include "work.h"
 #include "products.h"
 #include "noise.h"
+#include "convection.h"
 #include "terms.h"
 #include "factors.h"
 #include "iterate.h"

@@ -1,8 +1,8 @@
 /* Vectors with one sample to a lane. No operation mixes lanes.
  *
- * The build defines MOST_LANES (that fit in memory), DIM, NODES (of the velocity, on a cell) and POINTS
- * (of the stress term's rule). A block is solved LANES at a time, as one vector of floats or as
- * PARTS vectors of doubles.
+ * The build defines MOST_LANES (that fit in memory), DIM, NODES (of the velocity, on a cell), POINTS
+ * (of the stress term's rule) and CONVECTION_POINTS (zero without convection). A block is solved LANES
+ * at a time, as one vector of floats or as PARTS vectors of doubles.
  */
 #include <math.h>
 #include <stdint.h>

@@ -17,6 +17,9 @@ TEMPLATES = {
     "Ln": "logarithm({})",
     "MaxValue": "larger({}, {})",
     "MinValue": "smaller({}, {})",
+    "GT": "choose({} > {}, splat(1), splat(0))",
+    "LT": "choose({} < {}, splat(1), splat(0))",
+    "Conditional": "choose({} != 0, {}, {})",
 }
 
 

@@ -44,6 +44,14 @@ INLINE doubles noise_entry(const Problem *P, int entry, const double *dW, int64_
     return sum;
 }
 
+static void add_sources(const Problem *P, const double *dW, int64_t width, all_doubles *load)
+{
+    FOR(k, P->source_count) {
+        const loose_doubles *increment = (const loose_doubles *)(dW + (P->first_source + k) * width);
+        FOR(n, P->unknowns) UNROLLED(part, PARTS) load[n][part] += P->sources[k * P->unknowns + n] * increment[part];
+    }
+}
+
 void row_sums(const Problem *P, int64_t width, const double *dW, double *largest)
 {
     FOR(node, P->free_nodes) FOR(part, width / PART) {
@@ -55,9 +63,9 @@ void row_sums(const Problem *P, int64_t width, const double *dW, double *largest
     }
 }
 
-/* With φ_k in `phi`, leaves L φ_k in the second half of `solve`. */
+/* With φ_k in `phi`, leaves L φ_k in the second half of `solve`. `dW` is for additive noise, or NULL. */
 static void apply_noise(const Problem *P, const Blocks *factors, const Work *w, all_doubles *phi,
-                        all_doubles *solve)
+                        const double *dW, all_doubles *solve)
 {
     memset(solve, 0, 2 * P->unknowns * sizeof *solve);
     FOR(node, P->free_nodes) {
@@ -67,6 +75,8 @@ static void apply_noise(const Problem *P, const Blocks *factors, const Work *w, 
                 sum[i][part] += w->linear[e][part] * phi[P->node_columns[e] + i][part];
         memcpy(solve + P->node_slots[node], sum, sizeof sum);
     }
+    if (dW) add_sources(P, dW, LANES, solve);
+    clear_held(P, solve);
     add_product(factors, LANES, (double *)solve, (double *)solve);
 }
 
@@ -88,7 +98,7 @@ static void sum_lanes(const Problem *P, const Blocks *factors, Work *w, const Su
     FOR(k, most) {
         if (k) {
             /* The boundary values stay where they are, in φ₀, φ₂, … */
-            apply_noise(P, factors, w, phi, w->residual);
+            apply_noise(P, factors, w, phi, k % 2 ? *dW : NULL, w->residual);
             FOR(n, P->unknowns) UNROLLED(part, PARTS) previous[n][part] += (double)MIN(k, 2) * rate[n][part];
             all_doubles *next = previous;
             previous = phi, phi = next;
@@ -110,7 +120,7 @@ static void sum_lanes(const Problem *P, const Blocks *factors, Work *w, const Su
     FOR(l, LANES) S->growth[lane[l]] = LANE(largest, l) ? LANE(largest, l) / LANE(start, l) : 0;
     FOR(n, P->velocities) FOR(l, LANES) {
         int64_t at = n * S->width + lane[l], slot = P->velocity_slots[n];
-        S->total[at] = slot < P->unknowns ? LANE(total[slot], l) : S->velocity[at];
+        S->total[at] = slot < P->unknowns && P->is_velocity[slot] ? LANE(total[slot], l) : S->velocity[at];
     }
     FOR(n, P->pressures) FOR(l, LANES) S->multiplier[n * S->width + lane[l]] = LANE(total[P->pressure_slots[n]], l);
 }

@@ -14,11 +14,16 @@ def _substitutions(
     matrix: sparse.csr_array, layout: Layout
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """A multifrontal block LDLᵀ, as the products that take [b; 0] to [junk; x], by slots."""
-    order, size = np.argsort(layout.of_unknowns), layout.unknowns
-    upper = sparse.csr_array(sparse.triu(matrix[order][:, order]))
-    position, complements, backward = np.zeros(size, dtype=int), {}, []
+    size, entries = layout.pivots, matrix.tocoo()
+    rows, columns = (np.append(layout.of_unknowns[k], layout.held) for k in entries.coords)
+    values = np.append(entries.data, np.ones(len(layout.held)))
+    upper = sparse.triu(
+        sparse.coo_array((values, (rows, columns)), shape=(size, size)), format="csr"
+    )
+    position, backward = np.zeros(size, dtype=int), []
+    complements: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for f, front in enumerate(layout.fronts):
-        pivots, rest = layout.of_unknowns[front.pivots], layout.of_unknowns[front.rest]
+        pivots, rest = layout.of_pivots[front.pivots], layout.of_pivots[front.rest]
         members, k = np.concatenate([pivots, rest]), len(pivots)
         position[members] = np.arange(len(members))
         frontal, own = np.zeros((len(members),) * 2), upper[pivots].tocoo()
@@ -38,17 +43,17 @@ class SharedFactors:
     def __init__(
         self, system: System, layout: Layout, kernels: Kernels, K: sparse.csr_array
     ) -> None:
-        free, B = system.unknowns.free, system.unknowns.divergence()
-        self.matrix = sparse.block_array([[K[free][:, free], -B.T], [-B, None]], format="csr")
+        P, B = system.unknowns.of_velocity.matrix(), system.unknowns.divergence()
+        self.matrix = sparse.block_array([[P.T @ K @ P, -B.T], [-B, None]], format="csr")
         self.substitutions = BlockMatrix(kernels, _substitutions(self.matrix, layout))
-        self._slots, self._lanes = layout.of_unknowns, kernels.lanes
+        self._slots, self._size, self._lanes = layout.of_unknowns, layout.pivots, kernels.lanes
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """On the free unknowns, as [unknown, lane]."""
-        work = aligned(2 * len(rhs), rhs.shape[1])
+        work = aligned(2 * self._size, rhs.shape[1])
         work[self._slots] = rhs
         self.substitutions.add(work, work)
-        return work[len(rhs) + self._slots]
+        return work[self._size + self._slots]
 
     def solve_one(self, rhs: np.ndarray) -> np.ndarray:
         return self.solve(np.repeat(rhs[:, None], self._lanes, axis=1))[:, 0]
@@ -64,31 +69,33 @@ class SharedFactors:
 
 
 class LinearStep:
-    """The implicit step of a linear drift without noise."""
+    """The implicit step of a linear drift, with no noise but additive."""
 
     def __init__(
         self, system: System, drift: Drift, layout: Layout, kernels: Kernels, tau: float
     ) -> None:
-        self._pair, self._unknowns = pair, unknowns = system.pair, system.unknowns
-        H = 2 * pair.on_components(pair.mass.data) + tau * drift.matrix
-        self._factors = SharedFactors(system, layout, kernels, H)
-        self._mass = 2 * pair.mass[unknowns.free[:: pair.dimension] // pair.dimension]
-        self._steady = (tau * drift.load - H @ unknowns.boundary_values)[unknowns.free, None]
-        self._error = self._factors.error(unknowns.velocities)
+        self._system, self._drift, self._tau, pair = system, drift, tau, system.pair
+        self._H = 2 * pair.on_components(pair.mass.data) + tau * drift.matrix
+        self._factors, self._mass = SharedFactors(system, layout, kernels, self._H), 2 * pair.mass
+        self._error = self._factors.error(system.unknowns.velocities)
 
     def error(self, dW: np.ndarray) -> np.ndarray:
         """What rounding does to the solution, as a share of it."""
-        return np.where(dW.any(axis=0), np.inf, self._error)
+        others = np.delete(dW, self._system.additive, axis=0)
+        return np.where(others.any(axis=0), np.inf, self._error)
 
     def solve(self, old: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """m, and the multiplier"""
-        unknowns, n, width = self._unknowns, self._unknowns.velocities, old.shape[1]
-        rhs = np.empty((unknowns.size, width))
-        moments = self._mass @ old.reshape(-1, self._pair.dimension * width)
-        np.add(moments.reshape(n, width), self._steady, out=rhs[:n])
-        rhs[n:] = unknowns.constraint[:, None]
+        system, unknowns, width = self._system, self._system.unknowns, old.shape[1]
+        load = (self._mass @ old.reshape(-1, system.pair.dimension * width)).reshape(old.shape)
+        load += (self._tau * self._drift.load - self._H @ unknowns.boundary_values)[:, None]
+        if len(system.sources):
+            load += system.source(dW)
+        n, rhs = unknowns.velocities, np.empty((unknowns.size, width))
+        rhs[:n], rhs[n:] = unknowns.of_velocity.restrict(load), unknowns.constraint[:, None]
         x = self._factors.solve(rhs)
         midpoint = np.repeat(unknowns.boundary_values[:, None], width, axis=1)
-        multiplier = np.zeros((self._pair.pressure.owned, width))
-        midpoint[unknowns.free], multiplier[unknowns.unpinned] = x[:n], x[n:]
+        multiplier = np.zeros((system.pair.pressure.owned, width))
+        unknowns.of_velocity.prolong(x[:n], midpoint)
+        unknowns.of_pressure.prolong(x[n:], multiplier)
         return midpoint, multiplier

@@ -7,7 +7,7 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.batched import lanes_that_fit
-from ergoflow.model.equations import STRESS
+from ergoflow.model.equations import CONVECTION, STRESS
 from ergoflow.sampling.stepper import Outcome
 from ergoflow.solvers import iteration
 from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, is_dense
@@ -38,6 +38,7 @@ class BatchedSystem:
             _, points, nodes, dimension = problem.gradients.shape
             most = lanes_that_fit(self.system.flow, self.layout.factor_entries)
             sizes = {"MOST_LANES": most, "DIM": dimension, "NODES": nodes, "POINTS": points}
+            sizes["CONVECTION_POINTS"] = len(problem.shapes) * self.system.flow.convection
             self._kernels[law] = Kernels(problem, sizes, law)
         return self._kernels[law]
 
@@ -62,9 +63,10 @@ class BatchedSolver:
         fallback: Callable[[], MidpointSolver],
     ) -> None:
         self._system, self._layout, self._drift = batched.system, batched.layout, drift
-        self._tolerance, self._noisy = batched.tolerance, noisy and len(batched.system.noise) > 0
+        # Additive noise leaves the matrix as it is.
+        self._tolerance, self._noisy = batched.tolerance, noisy and batched.system.noise.any()
         for key, form in drift.terms.items():
-            if key != STRESS and drift.midpoint in form.coefficients():
+            if key not in (STRESS, CONVECTION) and drift.midpoint in form.coefficients():
                 cause = 'the batched stepper has no kernel for it; use stepper = "snes"'
                 raise InputError(self._system.flow.source, key, cause)
         self._law = Law(drift.fluid)
@@ -77,14 +79,16 @@ class BatchedSolver:
         return samples + -samples % self.kernels.lanes
 
     def rules(self, tau: float) -> object:
-        if tau not in self._rules:
-            pair, drift = self._system.pair, self._drift
+        if tau not in self._rules or self._system.flow.unsteady:
+            pair, drift, unknowns = self._system.pair, self._drift, self._system.unknowns
+            load = self._layout.by_slots(drift.load)
+            load[self._layout.of_pressures[unknowns.unpinned]] = unknowns.mean_divergence
             rules = Rules(
                 numbers=np.array(self._law.numbers),
                 thinning=drift.fluid.thinning,
                 picard_first=drift.fluid.picard_contracts,
                 tau=tau,
-                load=drift.load.reshape(-1, pair.dimension)[self._layout.free_nodes],
+                load=load,
                 load_norm=drift.load_norm,
                 tolerance=self._tolerance,
                 floor_per_norm=iteration.floor_per_norm(pair.volume, pair.dimension),
@@ -98,12 +102,11 @@ class BatchedSolver:
     def _shortcut(self, tau: float) -> DenseStep | LinearStep | None:
         """A direct solve that all samples share, if the drift is linear."""
         if tau not in self._shortcuts:
-            system, drift, shortcut = self._system, self._drift, None
+            system, drift, self._shortcuts[tau] = self._system, self._drift, None
             if not drift.nonlinear and not self._noisy:
-                shortcut = LinearStep(system, drift, self._layout, self.kernels, tau)
-            elif not drift.nonlinear and is_dense(system):
-                shortcut = DenseStep(system, drift, self.kernels, tau)
-            self._shortcuts[tau] = shortcut
+                self._shortcuts[tau] = LinearStep(system, drift, self._layout, self.kernels, tau)
+            elif not drift.nonlinear and is_dense(system) and not system.flow.unsteady:
+                self._shortcuts[tau] = DenseStep(system, drift, self.kernels, tau)
         return self._shortcuts[tau]
 
     def forget(self) -> None:
@@ -122,6 +125,10 @@ class BatchedSolver:
             counts[0] = np.where(shortcut.error(dW) <= self._tolerance, 0, Outcome.FAILED) * live
             counts[1] = live
         else:
+            if self._system.flow.boundary.unsteady:
+                unknowns, guess = self._system.unknowns, guess.copy()
+                given = unknowns.of_velocity.given
+                guess[given] = unknowns.boundary_values[given, None]
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             step = Step(width, old, guess, dW, live, midpoint, multiplier, dissipation, *counts)

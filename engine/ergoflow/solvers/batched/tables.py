@@ -7,6 +7,7 @@ from ergoflow.solvers.batched.dissection import Front
 from ergoflow.solvers.batched.interface import Fronts, Problem
 from ergoflow.solvers.batched.layout import Layout
 from ergoflow.solvers.system import System
+from ergoflow.spaces.pair import Pair
 
 
 class Storage:
@@ -58,7 +59,7 @@ def _fronts(
 ) -> Fronts:
     """The plan for linear terms with these entries, and cells with these velocities, by slots."""
     pivoting = [front for front in layout.fronts if len(front.pivots)]
-    storage = Storage(pivoting, layout.of_unknowns, layout.unknowns)
+    storage = Storage(pivoting, layout.of_pivots, layout.pivots)
     positions = storage.positions(rows, columns)
     order = np.argsort(positions)
     bounds = np.searchsorted(positions[order], [*storage.start, storage.size])
@@ -88,62 +89,98 @@ def _fronts(
     )
 
 
+def _folded(
+    rows: np.ndarray, columns: np.ndarray, layout: Layout
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The distinct entries in the pivots' rows, by slots, and the matrix that adds entries to them.
+
+    Periodic copies have one slot, so that their entries fall together.
+    """
+    kept = np.flatnonzero(rows < layout.pivots)
+    keys, target = np.unique(rows[kept] * layout.slots + columns[kept], return_inverse=True)
+    adding = sparse.csr_array((np.ones(len(kept)), (target, kept)), shape=(len(keys), len(rows)))
+    return keys // layout.slots, keys % layout.slots, adding
+
+
+def _rule(pair: Pair, cells: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """φ as [point, node], ∇φ as [cell, point, node, axis], and the weights as [cell, point]."""
+    barycentric, weights = pair.cells.rule(degree)
+    shapes, reference = pair.velocity.tabulate(barycentric)
+    gradients = np.einsum("qnj,cja->cqna", reference, pair.cells.gradients[cells, 1:])
+    return shapes, gradients, np.outer(pair.cells.volumes[cells], weights)
+
+
 def build_problem(system: System, layout: Layout) -> Problem:
-    pair, node_slots, free_nodes = system.pair, layout.of_nodes, layout.free_nodes
-    scalar = pair.scalar_matrix(np.arange(pair.mass.nnz) + 1)[free_nodes]
-    source = scalar.data - 1
-    rows, columns = node_slots[free_nodes][_rows(scalar)], node_slots[scalar.indices]
-    upper = (columns >= rows) & (columns < layout.unknowns)
-    norm_mass = pair.mass.data[source] * np.where(rows == columns, 0.5, 1) / pair.volume
-    divergence = pair.divergence.tobsr(blocksize=(1, pair.dimension))
+    pair, node_slots, free_nodes = system.pair, layout.of_nodes, layout.of_free_nodes
+    rows, columns, adding = _folded(
+        node_slots[_rows(pair.mass)], node_slots[pair.mass.indices], layout
+    )
+    mass, starts = adding @ pair.mass.data, np.searchsorted(rows, [*free_nodes, layout.slots])
+    upper = (columns >= rows) & (columns < layout.pivots)
+    B = pair.divergence.tobsr(blocksize=(1, pair.dimension))
+    B_rows, B_columns, B_adding = _folded(
+        layout.of_pressures[_rows(B)], node_slots[B.indices], layout
+    )
+    constraints = np.sort(layout.of_unknowns[system.unknowns.velocities :])
 
     cells = np.concatenate([front.cells for front in layout.fronts])
-    barycentric, weights = pair.cells.rule(system.flow.quadrature_degree)
-    reference = pair.velocity.tabulate(barycentric)[1]
-    gradients = np.einsum("qnj,cja->cqna", reference, pair.cells.gradients[cells, 1:])
+    _, gradients, weights = _rule(pair, cells, system.flow.quadrature_degree)
+    convecting = cells if system.flow.convection else cells[:0]
+    shapes, *convection = _rule(pair, convecting, 3 * pair.velocity.degree - 1)
     cell_slots = node_slots[pair.velocity.cell_nodes[cells]]
 
     def components(slots: np.ndarray) -> np.ndarray:
-        return (slots[..., None] + np.arange(pair.dimension)).ravel()
+        """Held ones count as given."""
+        slots = (slots[..., None] + np.arange(pair.dimension)).ravel()
+        return np.where(np.isin(slots, layout.held), layout.pivots, slots)
 
-    velocities = components(node_slots[divergence.indices])
-    pressures = np.repeat(layout.of_pressures[_rows(divergence)], pair.dimension)
-    couplings = ~np.arange(len(velocities))
+    velocities, pressures = components(B_columns), np.repeat(B_rows, pair.dimension)
+    couplings, ones = ~np.arange(len(velocities)), np.full(len(layout.held), ~len(velocities))
+    scalars = np.repeat(np.arange(len(rows)), pair.dimension)
     fronts = _fronts(
         layout,
-        np.concatenate([components(rows), velocities, pressures]),
-        np.concatenate([components(columns), pressures, velocities]),
-        np.concatenate([np.repeat(np.arange(len(rows)), pair.dimension), couplings, couplings]),
+        np.concatenate([components(rows), velocities, pressures, layout.held]),
+        np.concatenate([components(columns), pressures, velocities, layout.held]),
+        np.concatenate([scalars, couplings, couplings, ones]),
         components(cell_slots).reshape(len(cells), -1),
     )
     return Problem(
-        unknowns=layout.unknowns,
+        unknowns=layout.pivots,
         slots=layout.slots,
         velocities=len(layout.of_velocities),
         pressures=len(layout.of_pressures),
         cells=len(cells),
         free_nodes=len(free_nodes),
+        constraints=len(constraints),
+        helds=len(layout.held),
         modes=len(system.noise),
         volume=pair.volume,
         velocity_slots=layout.of_velocities,
         pressure_slots=layout.of_pressures,
-        is_velocity=np.isin(np.arange(layout.unknowns), layout.of_velocities),
-        node_slots=node_slots[free_nodes],
-        node_starts=scalar.indptr,
+        held=layout.held,
+        is_velocity=np.isin(np.arange(layout.pivots), layout.of_velocities[system.unknowns.free]),
+        node_slots=free_nodes,
+        node_starts=starts,
         node_columns=columns,
-        mass=pair.mass.data[source],
-        mass_diagonal=pair.mass.diagonal()[free_nodes],
-        noise=system.noise[:, source],
-        norm_starts=np.append(0, np.cumsum(upper))[scalar.indptr],
+        mass=mass,
+        mass_diagonal=mass[rows == columns],
+        noise=(adding @ system.noise.T).T,
+        first_source=system.additive.start,
+        source_count=len(system.sources),
+        sources=np.array([layout.by_slots(source) for source in system.sources]),
+        norm_starts=np.append(0, np.cumsum(upper))[starts],
         norm_columns=columns[upper],
-        norm_mass=norm_mass[upper],
-        divergence_starts=divergence.indptr,
-        divergence_columns=node_slots[divergence.indices],
-        divergence=divergence.data,
-        mean_divergence=system.unknowns.mean_divergence,
+        norm_mass=(mass * np.where(rows == columns, 0.5, 1) / pair.volume)[upper],
+        constraint_slots=constraints,
+        divergence_starts=np.searchsorted(B_rows, [*constraints, layout.slots]),
+        divergence_columns=B_columns,
+        divergence=np.append(B_adding @ B.data[:, 0], -1),
         cell_slots=cell_slots,
         gradients=gradients,
         float_gradients=gradients,
-        weights=np.outer(pair.cells.volumes[cells], weights),
+        weights=weights,
+        convection_gradients=convection[0],
+        convection_weights=convection[1],
+        shapes=shapes,
         fronts=fronts,
     )

@@ -11,12 +11,6 @@ INLINE doubles contract(Tensor a, Tensor b)
     return sum;
 }
 
-INLINE void gather(const Problem *P, const Work *w, int cell, int part, doubles m[NODES][DIM])
-{
-    const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
-    UNROLLED(a, NODES) UNROLLED(i, DIM) m[a][i] = w->x[slots[a] + i][part];
-}
-
 INLINE Tensor strain(const double *gradients, doubles m[NODES][DIM])
 {
     Tensor gradient = {0}, symmetric;
@@ -71,7 +65,7 @@ static void add_stress(const Problem *P, const Rules *R, Work *w)
     }
 }
 
-/* With uⁿ in x: 2M − Σ ΔW_k B_k, and 2Muⁿ + τF. */
+/* With uⁿ in x: 2M − Σ ΔW_k B_k, and 2Muⁿ + τF with the additive noise. */
 static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, int64_t width)
 {
     FOR(node, P->free_nodes) {
@@ -82,8 +76,9 @@ static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, in
             w->linear[e][part] = entry - noise_entry(P, e, dW, width, part);
         }
         UNROLLED(i, DIM) UNROLLED(part, PARTS)
-            w->rhs[P->node_slots[node] + i][part] = sum[i][part] + R->tau * R->load[node * DIM + i];
+            w->rhs[P->node_slots[node] + i][part] = sum[i][part] + R->tau * R->load[P->node_slots[node] + i];
     }
+    add_sources(P, dW, width, w->rhs);
 }
 
 static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
@@ -98,8 +93,8 @@ static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
                 sum[i][part] += w->linear[e][part] * w->x[P->node_columns[e] + i][part];
         UNROLLED(i, DIM) UNROLLED(part, PARTS) w->residual[slot + i][part] = sum[i][part];
     }
-    FOR(q, P->pressures) {
-        int slot = P->pressure_slots[q];
+    FOR(q, P->constraints) {
+        int slot = P->constraint_slots[q];
         all_doubles sum[DIM] = {0}, pressure;
         UNROLLED(part, PARTS) pressure[part] = w->x[slot][part];
         for (int e = P->divergence_starts[q]; e < P->divergence_starts[q + 1]; e++)
@@ -109,11 +104,13 @@ static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
                 w->residual[P->divergence_columns[e] + i][part] -= entry * pressure[part];
             }
         UNROLLED(part, PARTS) {
-            w->residual[slot][part] = splat(P->mean_divergence[q]);
+            w->residual[slot][part] = splat(R->load[slot]);
             UNROLLED(i, DIM) w->residual[slot][part] -= sum[i][part];
         }
     }
     add_stress(P, R, w);
+    if (CONVECTION_POINTS) add_convection(P, R, w);
+    clear_held(P, w->residual);
 }
 
 /* The L² norm of the free velocities, over that of the constant 1. */
@@ -135,6 +132,7 @@ static void linearise(const Problem *P, const Rules *R, Work *w, const double_ma
 {
     int any_dual = 0;
     FOR(l, LANES) any_dual |= LANE(tangent, l) == PRIMAL_DUAL;
+    if (CONVECTION_POINTS) freeze(P, w, tangent);
     FOR(cell, P->cells) FOR(part, PARTS) {
         double_mask keep = tangent[part] == KEEP, newton = tangent[part] == NEWTON;
         doubles m[NODES][DIM];

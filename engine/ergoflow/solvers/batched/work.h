@@ -9,6 +9,7 @@ typedef struct { floats mu, length, direction[SYMMETRIC], dual[SYMMETRIC]; } Lin
 typedef struct {
     all_doubles *x, *guess, *rhs, *residual, *linear;
     floats *corrections[HISTORY + 1], *steps[HISTORY], *scratch, *factors;
+    floats *frozen; /* the velocity at which the convection is linearised */
     Linearisation *points;
 } Work;
 
@@ -25,7 +26,7 @@ void release(Work *w)
     free(w->x), free(w->guess), free(w->rhs), free(w->residual), free(w->linear);
     FOR(j, HISTORY + 1) free(w->corrections[j]);
     FOR(j, HISTORY) free(w->steps[j]);
-    free(w->scratch), free(w->factors), free(w->points), free(w);
+    free(w->scratch), free(w->frozen), free(w->factors), free(w->points), free(w);
 }
 
 Work *allocate(const Problem *P)
@@ -41,9 +42,21 @@ Work *allocate(const Problem *P)
     FOR(j, HISTORY + 1) w->corrections[j] = vectors(P->unknowns, sizeof(floats), &failed);
     FOR(j, HISTORY) w->steps[j] = vectors(P->unknowns, sizeof(floats), &failed);
     w->scratch = vectors(P->unknowns, sizeof(floats), &failed);
+    w->frozen = vectors(CONVECTION_POINTS ? P->slots : 0, sizeof(floats), &failed);
     /* One more takes what a cell adds to unknowns on the boundary. */
     w->factors = vectors(P->fronts.storage + 1, sizeof(floats), &failed);
     w->points = vectors(P->cells * POINTS, sizeof(Linearisation), &failed);
     if (failed) release(w);
     return failed ? NULL : w;
+}
+
+INLINE void gather(const Problem *P, const Work *w, int cell, int part, doubles m[NODES][DIM])
+{
+    const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
+    UNROLLED(a, NODES) UNROLLED(i, DIM) m[a][i] = w->x[slots[a] + i][part];
+}
+
+static void clear_held(const Problem *P, all_doubles *load)
+{
+    FOR(h, P->helds) memset(load + P->held[h], 0, sizeof *load);
 }

@@ -20,15 +20,14 @@ class StepEquations:
         self._system, self._drift, self._saddle = system, drift, saddle
         self.pair, self._unknowns = system.pair, system.unknowns
         self.fluid, self.linear = drift.fluid, not drift.nonlinear
-        self.velocities, free = self._unknowns.velocities, self._unknowns.free
-        self._midpoint()[:] = self._unknowns.boundary_values
+        self.velocities, self._restrict = (
+            system.unknowns.velocities,
+            system.unknowns.of_velocity.restrict,
+        )
         self._assemblers = {key: repeatable(drift.terms[key]) for key in (STRESS, *drift.nonlinear)}
 
-        parts, self._drift_values, self._load = [*saddle.entries], np.zeros(0), drift.load[free]
-        if drift.matrix is not None:
-            parts.append(saddle.velocity_entries(drift.matrix))
-            self._drift_values = drift.matrix.data[parts[-1].source]
-            self._load -= (drift.matrix @ self._unknowns.all_boundary_values)[free]
+        parts = [*saddle.entries, saddle.velocity_entries(drift.matrix)]
+        self._drift_values = drift.matrix.data[parts[-1].source]
         self.jacobian = self._linear_part = saddle.matrix(parts)
         linear_size = sum(len(part.rows) for part in parts)
         if not self.linear:
@@ -40,18 +39,32 @@ class StepEquations:
 
         self._mass = saddle.velocity_block(self.pair.mass.data)
         self._rhs, self._work = self._mass.createVecs()
-        lifts = [self._unknowns.lift(mode) for mode in system.noise]
-        self._lifts = np.reshape(lifts, (len(lifts), self.velocities))
         self._posed: tuple[float, bytes] | None = None
+        self._read_data()
+
+    def _read_data(self) -> None:
+        """What the force, the boundary values and each mode of noise add to the right-hand side."""
+        system, drift, unknowns = self._system, self._drift, self._unknowns
+        self._midpoint()[:] = unknowns.boundary_values
+        self._load = self._restrict(drift.load - drift.matrix @ unknowns.all_boundary_values)
+        self._lifts = np.zeros((len(system.noise), self.velocities))
+        for k, mode in enumerate(system.noise if unknowns.all_boundary_values.any() else ()):
+            self._lifts[k] = unknowns.lift(mode)
+        self._lifts[system.additive] = self._restrict(system.sources.T).T
 
     def _midpoint(self) -> np.ndarray:
         """The values that this rank owns, to write to."""
         return self._drift.midpoint.dat.data.reshape(-1)
 
-    def pose(self, tau: float, old: PETSc.Vec, dW: np.ndarray) -> None:
+    def pose(self, tau: float, old: PETSc.Vec, old_field: np.ndarray, dW: np.ndarray) -> None:
+        """uⁿ comes as a vector of the unknowns, and as this rank's part of the whole field."""
+        flow, unknowns = self._system.flow, self._unknowns
+        if flow.unsteady:
+            self._read_data()
         self.tau, self.rest_norm = tau, tau * self._drift.load_norm
-        # Without noise the matrix stays as it is, and PETSc keeps its factors.
-        if self._posed != (posed := (tau, dW.tobytes())):
+        # With no noise but additive, the matrix stays as it is, and PETSc keeps its factors.
+        posed = tau, np.delete(dW, self._system.additive).tobytes()
+        if self._posed != posed:
             self._posed = posed
             self.pressure_scale = self._saddle.pressure_scale(tau * self.fluid.typical_viscosity)
             entries = 2 * self.pair.mass.data - dW @ self._system.noise
@@ -61,16 +74,19 @@ class StepEquations:
         self.old_norm = math.sqrt(max(old.dot(self._rhs), 0))
         momentum, constraint = np.split(self._rhs.array, [self.velocities])
         momentum[:] = 2 * momentum + tau * self._load + dW @ self._lifts
-        constraint[:] = self.pressure_scale * self._unknowns.constraint
+        if flow.boundary.unsteady:
+            given, change = unknowns.of_velocity.given, np.zeros(self.pair.velocity.owned)
+            change[given] = old_field[given] - unknowns.boundary_values[given]
+            momentum += 2 * unknowns.times(self.pair.mass.data, self.pair.whole(change))
+        constraint[:] = self.pressure_scale * unknowns.constraint
 
     def _forces(self, key: str, x: PETSc.Vec) -> np.ndarray:
         """One term's vector at x."""
-        m = self._midpoint()
-        m[self._unknowns.free] = x.array_r[: self.velocities]
+        m = self._unknowns.of_velocity.prolong(x.array_r[: self.velocities], self._midpoint())
         forces = self._assemblers[key]()
         if key == STRESS:
             self._work_of_stress = float(m @ forces)
-        return forces[self._unknowns.free]
+        return self._restrict(forces)
 
     def residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         self._linear_part.mult(x, residual)
@@ -99,11 +115,12 @@ class StepEquations:
         """A bound on the error of uⁿ⁺¹ in L² that owes nothing to the linear solver.
 
         The stress is monotone and the noise skew, so the mass alone bounds the error by the
-        residual. A divergence that is left counts with the size of the domain.
+        residual; with other terms, it does so while the step resolves the growth that they cause.
+        A divergence that is left counts with the size of the domain.
         """
         pair, unknowns = self.pair, self._unknowns
         momentum, constraint = np.split(residual.array_r, [self.velocities])
-        square = momentum @ (momentum / pair.mass_diagonal[unknowns.free])
+        square = momentum @ (momentum / unknowns.mass_diagonal)
         divergence = constraint / self.pressure_scale * pair.volume ** (1 / pair.dimension)
         square += divergence @ (divergence / pair.pressure_diagonal[unknowns.unpinned])
         return math.sqrt(pair.total(float(square)) / pair.velocity.least_mass)

@@ -14,10 +14,10 @@ class MumpsRecurrence:
         self._x, self._load = self._noise.createVecs()
 
     def row_sums(self, dW: np.ndarray) -> np.ndarray:
-        pair, free = self._system.pair, self._system.unknowns.free
+        pair, unknowns = self._system.pair, self._system.unknowns
         sums = [pair.scalar_matrix(np.abs(lane @ self._system.noise)).sum(axis=1) for lane in dW.T]
-        rows = (np.repeat(lane, pair.dimension) / pair.mass_diagonal for lane in sums)
-        return np.array([pair.largest(lane[free]) for lane in rows])
+        rows = (unknowns.of_velocity.restrict(np.repeat(lane, pair.dimension)) for lane in sums)
+        return np.array([pair.largest(lane / unknowns.mass_diagonal) for lane in rows])
 
     def sum(
         self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray, terms: np.ndarray
@@ -25,14 +25,14 @@ class MumpsRecurrence:
         pair, unknowns = self._system.pair, self._system.unknowns
         entries, n = dW[:, 0] @ self._system.noise, unknowns.velocities
         self._saddle.refill(self._noise, entries)
-        lift = unknowns.lift(entries)
+        lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(self._system.source(dW)[:, 0])
         previous, phi = np.zeros((2, unknowns.size))
         phi[:n] = velocity[unknowns.free, 0]
         total, sizes = coefficients[0, 0] * phi, [np.abs(phi[:n]).max(initial=0)]
         for k in range(1, terms[0]):
             self._x.array[:] = phi
             self._noise.mult(self._x, self._load)
-            if k % 2:  # the boundary values belong to φ₀, φ₂, …, and the others have none
+            if k % 2:
                 self._load.array[:n] += lift
             rate = self._projection.solve(self._load.array_r)
             previous, phi = phi, min(k, 2) * rate + previous

@@ -47,7 +47,8 @@ class SnesSolver:
     def _try_out(self, options: Mapping[str, Any]) -> list[str]:
         """Solve a step before the run relies on the options, and say which have no effect."""
         self._old.set(1.0)
-        self._equations.pose(1e-3, self._old, np.zeros(len(self._system.noise)))
+        g = self._system.unknowns.boundary_values
+        self._equations.pose(1e-3, self._old, g, np.zeros(len(self._system.noise)))
         with np.errstate(all="ignore"):
             self._quick.solve(self._x)
         causes = {}
@@ -83,14 +84,15 @@ class SnesSolver:
         unknowns, equations = self._system.unknowns, self._equations
         outcome, iterations, factorisations = Outcome.FAILED, 0, 0
         self._load(self._old, old)
-        equations.pose(tau, self._old, dW[:, 0])
+        equations.pose(tau, self._old, old[:, 0], dW[:, 0])
+        anew = bool(np.delete(dW, self._system.additive).any()) or not equations.linear
         for success in (Outcome.SOLVED, Outcome.RETRIED) if live[0] else ():
             newton = self._quick if success == Outcome.SOLVED else self._careful
             self._load(self._x, guess)
             with np.errstate(all="ignore"):
                 converged = newton.solve(self._x)
             iterations += newton.iterations
-            factorisations += newton.factorisations * (dW.any() or not equations.linear)
+            factorisations += newton.factorisations * anew
             if converged:
                 outcome = success
                 break

@@ -1,0 +1,21 @@
+"""The force of the fluid on the sides of `observe.forces`. solvers/reactions.py computes it."""
+
+from collections.abc import Iterator
+
+from ergoflow.job.case import Case
+from ergoflow.job.schema import Settings
+from ergoflow.mesh.grid import Grid
+from ergoflow.observers.observer import Arrays, Move, Observer, Quantity
+
+
+class Forces(Observer):
+    @classmethod
+    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
+        if sides := settings.observe.forces:
+            axes = {"side": range(len(sides)), "component": range(grid.dimension)}
+            definition = f"the force of the fluid over a step on each side: {', '.join(sides)}"
+            yield Quantity("boundary_force", definition, axes, of_steps=True)
+
+    def over(self, move: Move) -> Arrays:
+        assert move.step.forces is not None
+        return {"boundary_force": move.step.forces}

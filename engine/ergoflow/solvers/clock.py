@@ -1,0 +1,23 @@
+"""Bring a force and boundary data that depend on t to the time of each part of a step."""
+
+from ergoflow.solvers.system import Drift, System
+
+
+class Clock:
+    """The solvers read the data anew at each call, if the flow is unsteady."""
+
+    def __init__(self, system: System, drift: Drift) -> None:
+        self._system, self._drift, self._flow = system, drift, system.flow
+
+    def stand_at(self, time: float) -> None:
+        """For the noise's flow, which takes no time."""
+        if self._flow.boundary.unsteady:
+            self._system.unknowns.impose(self._flow.boundary_at(time))
+
+    def step(self, start: float, end: float) -> None:
+        """The force at the middle, and the midpoint's boundary values that give g at the end."""
+        if self._flow.boundary.unsteady:
+            before, after = map(self._flow.boundary_at, (start, end))
+            self._system.unknowns.impose((before + after) / 2)
+        if self._system.sample_at((start + end) / 2):
+            self._drift.assemble_load()
