@@ -1,11 +1,7 @@
 """Put a report's sections on one page, and its figures and tables in files beside it."""
 
-import base64
-import multiprocessing
-import os
 import re
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +10,12 @@ import numpy as np
 
 from ergoflow import __version__
 from ergoflow.analysis import cautions
-from ergoflow.analysis.figures.style import Chart, styled
 from ergoflow.analysis.report import errors, overview, statistics
-from ergoflow.analysis.report.latex import tabular
+from ergoflow.analysis.report.rendering import Item, Track, rendered
 from ergoflow.analysis.report.selection import VELOCITY, Section, Selection
-from ergoflow.analysis.report.table import Table, write_csv
 from ergoflow.analysis.runs import Run
 from ergoflow.analysis.words import spoken
 from ergoflow.errors import InputError, suggestion, writing
-
-Track = Callable[[Sequence[Any]], Iterable[Any]]
-DPI = 150
-MAX_WORKERS = 4  # a login node is shared
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -63,70 +53,42 @@ def _sections(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
     ]
 
 
-def _save(item: Chart | Table, folder: Path, taken: set[str]) -> dict[str, Any]:
-    """Gives what the template needs."""
-    kind = "tables" if isinstance(item, Table) else "figures"
-    name = _unused(f"{kind}/{item.name}", taken)
-    (folder / kind).mkdir(parents=True, exist_ok=True)
-    if isinstance(item, Table):
-        write_csv(folder / f"{name}.csv", item.columns)
-        head, rows = list(item.rows[0]), item.shown
-        (folder / f"{name}.tex").write_text(tabular(item.caption, head, rows), encoding="utf-8")
-        files = {"CSV": f"{name}.csv", "LaTeX": f"{name}.tex"}
-        return {"caption": item.caption, "files": files, "head": head, "rows": rows}
-    files = {"PDF": f"{name}.pdf", "PNG": f"{name}.png"}
-    item.figure.savefig(folder / files["PNG"], dpi=DPI)
-    item.figure.set_layout_engine("none")  # it is laid out now
-    item.figure.savefig(folder / files["PDF"], dpi=2 * DPI, metadata={"CreationDate": None})
-    for part, columns in item.data.items():
-        files[f"CSV {part}"] = f"{name}-{part}.csv"
-        write_csv(folder / files[f"CSV {part}"], columns)
-    image = base64.b64encode((folder / files["PNG"]).read_bytes()).decode()
-    width = round(105 * item.figure.get_figwidth())
-    return {"caption": item.caption, "files": files, "image": image, "width": width}
+def _placed(item: Item, folder: Path, taken: set[str]) -> dict[str, Any]:
+    """Writes its files, and gives what the template needs."""
+    name, links = _unused(item.name, taken), {}
+    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    for label, (ending, content) in item.files.items():
+        links[label] = name + ending
+        (folder / links[label]).write_bytes(content)
+    return {"caption": item.caption, "files": links} | item.on_page
 
 
 def _chapter(
-    shown: Selection, folder: Path, tolerance: float, track: Track = iter
+    shown: Selection, folder: Path, sections: Iterable[tuple[str, list[Item]]]
 ) -> dict[str, Any]:
     run, taken = shown.run, set[str]()
-    with styled(), np.errstate(all="ignore"):
-        sections = [
-            (heading, [_save(item, folder, taken) for item in section])
-            for heading, section in track(_sections(shown, tolerance))
-        ]
-        warnings = [*cautions.of_the_samples(run), *cautions.of_the_means(run, shown.answers)]
     return {
         "name": run.name,
         "folder": folder.name,
         "state": run.state,
         "core_hours": run.ledger.core_seconds / 3600,
-        "cautions": warnings,
+        "cautions": [*cautions.of_the_samples(run), *cautions.of_the_means(run, shown.answers)],
         "drawn": len(shown.drawn),
         "points": len(run.points),
-        "sections": [(heading, items) for heading, items in sections if items],
+        "sections": [
+            (heading, [_placed(item, folder, taken) for item in items])
+            for heading, items in sections
+            if items
+        ],
         "job": run.ledger.settings.to_toml(),
         "versions": run.ledger.versions,
     }
 
 
-def _chapters(
-    selections: Sequence[Selection], folders: list[Path], tolerance: float, track: Track
-) -> list[dict[str, Any]]:
-    """Drawing takes most of the time, so several runs get a process each."""
-    if len(selections) == 1:
-        return [_chapter(selections[0], folders[0], tolerance, track)]
-    workers = min(len(selections), os.cpu_count() or 1, MAX_WORKERS)
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
-        pairs = zip(selections, folders, strict=True)
-        chapters = [pool.submit(_chapter, *pair, tolerance) for pair in pairs]
-        return [chapter.result() for chapter in track(chapters)]
-
-
 def write_report(
     runs: Sequence[Run], folder: Path, tolerance: float, only: Sequence[str], track: Track
 ) -> list[str]:
-    """Gives the page's cautions. `track` passes the parts of the work on, and may show progress."""
+    """Gives the page's cautions."""
     known = [*(name for run in runs for name in run.scalars), VELOCITY]
     for name in only:
         if name not in known:
@@ -136,8 +98,15 @@ def write_report(
     folders = [folder / _unused(stem.strip("-") or "run", taken) for stem in stems]
     source = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    with writing(folder):
-        chapters = _chapters([Selection(run, only) for run in runs], folders, tolerance, track)
+    selections = [Selection(run, only) for run in runs]
+    with writing(folder), np.errstate(all="ignore"):
+        folder.mkdir(parents=True, exist_ok=True)  # so that a bad path fails before the drawing
+        outlines = [_sections(shown, tolerance) for shown in selections]
+        items = iter(rendered([section for one in outlines for _, section in one], track))
+        chapters = [
+            _chapter(shown, own, [(heading, next(items)) for heading, _ in outline])
+            for shown, own, outline in zip(selections, folders, outlines, strict=True)
+        ]
         page = template.render(chapters=chapters, version=__version__)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return [f"{c['name']}: {caution}" for c in chapters for caution in c["cautions"]]

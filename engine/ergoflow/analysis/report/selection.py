@@ -33,8 +33,9 @@ class Selection:
 
     @cached_property
     def drawn(self) -> list[Point]:
-        """The points that figures show one by one. Tables have all."""
-        return a_few(self.run.points, DRAWN_POINTS)
+        """The points that figures show one by one: all, or of a large sweep a few."""
+        points = self.run.points
+        return points if len(points) <= DRAWN_POINTS else a_few(points, COLUMNS)
 
     @property
     def figures(self) -> list[Sequence[Point]]:

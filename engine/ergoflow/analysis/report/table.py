@@ -1,10 +1,10 @@
 """A table, as the page shows it and in full precision."""
 
 import csv
+import io
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,9 +62,8 @@ def _text(column: str, cell: Any) -> str:
     return f"{cell:,}" if isinstance(cell, int) else str(cell)
 
 
-def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+def as_csv(columns: Mapping[str, Iterable[Any]]) -> bytes:
     cells = (c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values())
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*cells, strict=True))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*cells, strict=True)])
+    return text.getvalue().encode()
