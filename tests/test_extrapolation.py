@@ -131,14 +131,13 @@ def test_bounds_cover_without_being_idle(name):
     assert np.nanmedian(bounds) < 5 * np.sqrt(np.nanmean(errors**2))
 
 
-@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize("steps", [1, 2, 3])
 def test_the_bound_covers_a_mesh_correction_at_a_coarse_step(steps):
     cases = [(r, 2.0**-k) for r in range(3) for k in range(steps if r else 6)]
     found = limit_of({case: rising(*case) for case in cases})
     assert abs(found.estimate.value - 1) < found.bound
-    assert (
-        found.step_error > 10 * limit_of(in_step([rising(0, 2**-k) for k in range(6)])).step_error
-    )
+    alone = limit_of(in_step([rising(0, 2**-k) for k in range(6)]))
+    assert found.step_error > (10 if steps < 3 else 2) * alone.step_error
 
 
 def test_further_samples_on_cheap_cases_lessen_the_sampling_error():

@@ -8,12 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import ergoflow
 from ergoflow.analysis import laws, stationarity
 from ergoflow.analysis.runs import read_runs
-from reports import table, visible_text
+from ergoflow.observers import OBSERVERS
+from ergoflow.observers.observer import Observer, Quantity
+from reports import report_file, table, visible_text
 from support import DATA, SWIRL, command, load, needs, quick, shell, solve, stopping_after
 
 FAST = {"solver__stepper": "batched"}
@@ -47,6 +50,32 @@ CORNER_CASES = {
     },
     "three dimensions": SPACE,
 }
+
+
+class Extremes(Observer):
+    @classmethod
+    def declare(cls, settings, case, grid):
+        yield Quantity("nodal_extreme", "of all unknowns", {"sign": [-1, 1]}, histogram="linear")
+
+    def at(self, velocity):
+        return {"nodal_extreme": np.array([velocity.min(axis=0), velocity.max(axis=0)])}
+
+
+def test_tables_figures_and_exports_follow_from_a_declaration(monkeypatch):
+    monkeypatch.setattr("ergoflow.sampling.quantities.OBSERVERS", [*OBSERVERS, Extremes])
+    fluid = {"fluid__p": None, "fluid__law": "1 + 1 / (1 + shear)"}  # so nothing names the case
+    case = solve(**FAST, **fluid, observe__forces=["top"], observe__every=2)
+    quick("report", "results.h5", "--only", "nodal_extreme", "boundary_force")
+    quick("export", "results.h5", "--netcdf", "results.nc")
+
+    means = case["time_averages/stationary/nodal_extreme"].mean(axis=0)
+    rows = table("nodal_extreme-stationary")
+    assert [row["quantity"] for row in rows] == [f"nodal extreme (sign {s})" for s in (-1, 1)]
+    np.testing.assert_allclose([float(row["mean"]) for row in rows], means)
+    assert report_file("nodal_extreme-0-paths.png") and report_file("nodal_extreme-1-density.pdf")
+    assert "boundary force (side top, x)" in visible_text()
+    with xr.open_datatree("results.nc") as exported:
+        assert exported["cases/n16/paths/nodal_extreme"].dims == ("sample", "time", "sign")
 
 
 @pytest.mark.parametrize("name", CORNER_CASES)

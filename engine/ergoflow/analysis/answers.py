@@ -47,8 +47,9 @@ def _crossed_share(results: CaseResults) -> float:
 
 def best_step_order(run: Run) -> float:
     """The highest order in τ that a mean can keep up."""
-    settings = run.ledger.settings
-    return 2 if settings.time.scheme == "split" or not settings.flow.noise else 1
+    time, flow = run.ledger.settings.time, run.ledger.settings.flow
+    multiplies = flow.noise or flow.kraichnan or flow.multiplicative_noise
+    return 1 if multiplies and time.scheme != "split" else 2
 
 
 def _leaks(point: Point) -> bool:
@@ -89,7 +90,7 @@ def _cost(run: Run, point: Point, cases: Cases) -> str:
 
 def _finer_steps(run: Run, point: Point, count: int) -> str:
     refinement, step, samples = _cases(Point([point.finest]))[0]
-    samples = max(samples // 2, LEAST_SAMPLES) if run.has_noise else 1
+    samples = max(samples // 2, min(samples, LEAST_SAMPLES))
     cases = [(refinement, step / 2**k, samples) for k in range(1, count + 1)]
     where = f" on refinement {refinement}" * ("refinements" in point.finest.place)
     steps = listed(step_text(step) for _, step, _ in cases)
@@ -108,7 +109,8 @@ def _finer_meshes(run: Run, point: Point) -> str:
     many = f"with {samples} samples " * run.has_noise
     return (
         f"Add {listed(map(str, added))} to mesh.refinements, {many}at "
-        f"τ = {listed(map(step_text, steps))}: {cost}."
+        f"τ = {listed(map(step_text, steps))}: {cost}. For that, give ensemble.samples a row for "
+        "each mesh, with 0 at the other steps."
     )
 
 

@@ -101,7 +101,8 @@ def _of_the_step(run: Run, found: Sequence[Answer]) -> Iterator[str]:
         changes = listed(f"the {words} by {_span(shares)}" for words, shares in moving.items())
         yield f"The means have not converged in τ. The finest step still changes {changes}."
     turn = max((_change_in_a_step(point.finest, True) for point in run.points), default=0)
-    if settings.time.scheme != "split" and settings.flow.noise and turn > FAR_TURN:
+    transports = settings.flow.noise or settings.flow.kraichnan
+    if settings.time.scheme != "split" and transports and turn > FAR_TURN:
         yield (
             f"The noise turns the flow far in one step, by up to {percent(turn)}, and "
             'Crank–Nicolson turns it too little. With scheme = "split" under [time], the means '

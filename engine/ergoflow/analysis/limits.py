@@ -74,7 +74,9 @@ def _sharpest(table: Table, case: tuple[int, float]) -> Estimate:
     return means[case]
 
 
-def _refining(table: Table, meshes: tuple[int, int], in_step: Limit) -> tuple[Estimate, float]:
+def _refining(
+    table: Table, meshes: tuple[int, int], in_step: Limit, scale: float, best_order: float
+) -> tuple[Estimate, float]:
     """What one refinement adds as τ → 0, and how much of the step's error may be left in that."""
     coarse, fine = (_ladder(table, refinement) for refinement in meshes)
     gains = {step: fine[step] - coarse[step] for step in fine if step in coarse}
@@ -87,7 +89,11 @@ def _refining(table: Table, meshes: tuple[int, int], in_step: Limit) -> tuple[Es
         left = _sharpest(table, (in_step.base, near)) - in_step.estimate
         return gain, abs(left.value) + left.half_width() + in_step.step_error
     # A finer mesh is further from the asymptotic range in τ, so the base's order does not apply.
-    left = _differences(gains)[-1].scaled(rest(steps, CAUTIOUS_ORDER))
+    changes = _differences(gains)
+    own = tail(steps, changes, scale, best_order)
+    if math.isfinite(own.order):
+        return gain + changes[-1].scaled(own.factor), own.error
+    left = changes[-1].scaled(rest(steps, CAUTIOUS_ORDER))
     return gain + left, abs(left.value) + left.error
 
 
@@ -121,7 +127,8 @@ def limit(
     pairs = list(itertools.pairwise(refinements))
     if not all(_ladder(means, a).keys() & _ladder(means, b).keys() for a, b in pairs):
         return Limit(base, obstacle=Obstacle.UNPAIRED, on_base=in_step)
-    gains, errors = zip(*(_refining(means, p, in_step) for p in pairs), strict=True)
+    refinings = [_refining(means, pair, in_step, scale, step_order) for pair in pairs]
+    gains, errors = zip(*refinings, strict=True)
     sizes = [2.0**-r for r in refinements]
     meshes = tail(sizes, gains, scale, LEAK_ORDERS[0] if leaks else mesh_order)
     if leaks and not meshes.order < LEAK_ORDERS[1]:

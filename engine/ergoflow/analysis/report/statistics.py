@@ -85,7 +85,7 @@ def _figures(
 def quantity(shown: Selection, name: str) -> Section:
     """All that follows from a quantity's declaration."""
     run, subject = shown.run, f"The {spoken(name)}"
-    scalars, axes = run.scalars[name], run.ledger.quantities.named[name].axes
+    scalars, axes = run.scalars[name], run.axes(name)
     yield _stationary(run, name)
     if axes:
         axis, values = next(iter(axes.items()))
