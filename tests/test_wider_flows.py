@@ -91,6 +91,13 @@ def test_additive_noise_is_dissipated_at_the_rate_that_it_is_put_in():
     assert excess.mean() == pytest.approx(3 / 16, abs=3 * error)
 
 
+@pytest.mark.parametrize("drive", [{"boundary__top": ["t", 0]}, {"flow__additive_noise": [SWIRL]}])
+def test_the_lanes_start_a_flow_from_rest(drive):
+    case = solve(**CALM | BATCHED | drive)
+    assert case["paths/kinetic_energy"][0, 1] > 0
+    assert case["@retried_steps"] == 0
+
+
 def test_constant_multiplicative_noise_scales_the_twin(stepper):
     changes = UNDRIVEN | {"fluid__p": 2, "flow__noise": None, "flow__multiplicative_noise": [1.5]}
     case = solve(**changes, time__scheme="split", ensemble__samples=2, solver__stepper=stepper)

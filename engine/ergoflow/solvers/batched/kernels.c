@@ -33,8 +33,8 @@ void step(const Problem *P, const Rules *R, Work *w, const Step *S)
         FOR(l, LANES) lanes[l].active = S->live[first + l], S->outcome[first + l] = FAILED;
         load(P, S->width, S->old + first, w->x);
         pose(P, R, w, S->dW + first, S->width);
-        measure_lanes(P, R, w, lanes, inverse);
         load(P, S->width, S->guess + first, w->guess);
+        measure_lanes(P, R, w, lanes, inverse);
         memcpy(w->x, w->guess, P->slots * sizeof *w->x);
 
         iterate(P, R, w, lanes, inverse, S->outcome + first, S->iterations + first, S->factorisations + first);

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 import shlex
 import subprocess
 import weakref
@@ -74,7 +75,7 @@ def _argument(value: Any) -> Any:
 
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    memory = np.zeros(np.prod(shape, dtype=int) + 8)
+    memory = np.zeros(math.prod(shape) + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + len(memory) - 8].reshape(shape)
 
@@ -128,4 +129,7 @@ class BlockMatrix:
 
     def add(self, x: np.ndarray, y: np.ndarray) -> None:
         """y += A x, where x and y may be one array."""
+        if x is not y and x.ctypes.data % 64:  # each row is read many times
+            x, unaligned = aligned(*x.shape), x
+            x[:] = unaligned
         self._kernels.call("add_product", self.packed, x.shape[1], x, y)

@@ -63,59 +63,69 @@ void row_sums(const Problem *P, int64_t width, const double *dW, double *largest
     }
 }
 
-/* With φ_k in `phi`, leaves L φ_k in the second half of `solve`. `dW` is for additive noise, or NULL. */
-static void apply_noise(const Problem *P, const Blocks *factors, const Work *w, all_doubles *phi,
-                        const double *dW, all_doubles *solve)
+/* Beyond so many modes, it is quicker to keep each lane's matrix than to sum it anew. */
+#define FEW_MODES 3
+
+/* Adds Nφ to `load`. */
+INLINE void apply_noise(const Problem *P, const Work *w, all_doubles *phi, const double *dW, all_doubles *load)
 {
-    memset(solve, 0, 2 * P->unknowns * sizeof *solve);
-    FOR(node, P->free_nodes) {
-        all_doubles sum[DIM] = {0};
-        for (int e = P->node_starts[node]; e < P->node_starts[node + 1]; e++)
-            UNROLLED(i, DIM) UNROLLED(part, PARTS)
+    size_t entries = P->node_starts[P->free_nodes];
+    FOR(node, P->free_nodes) FOR(k, P->modes > FEW_MODES ? 1 : P->modes) {
+        all_doubles sum[DIM] = {0}, *row = load + P->node_slots[node];
+        int first = P->node_starts[node], end = P->node_starts[node + 1];
+        if (P->modes > FEW_MODES) {
+            for (int e = first; e < end; e++) UNROLLED(i, DIM) UNROLLED(part, PARTS)
                 sum[i][part] += w->linear[e][part] * phi[P->node_columns[e] + i][part];
-        memcpy(solve + P->node_slots[node], sum, sizeof sum);
+            memcpy(row, sum, sizeof sum);
+        } else {
+            for (int e = first; e < end; e++) UNROLLED(i, DIM) UNROLLED(part, PARTS)
+                sum[i][part] += P->noise[k * entries + e] * phi[P->node_columns[e] + i][part];
+            UNROLLED(i, DIM) UNROLLED(part, PARTS)
+                row[i][part] += ((const loose_doubles *)(dW + k * LANES))[part] * sum[i][part];
+        }
     }
-    if (dW) add_sources(P, dW, LANES, solve);
-    clear_held(P, solve);
-    add_product(factors, LANES, (double *)solve, (double *)solve);
 }
 
 static void sum_lanes(const Problem *P, const Blocks *factors, Work *w, const Sum *S, const int32_t *lane)
 {
-    all_doubles *phi = w->x, *previous = w->guess, *total = w->rhs, *rate = w->residual + P->unknowns;
+    all_doubles *phi = w->x, *previous = w->guess, *total = w->rhs;
+    all_doubles *load = w->residual, *rate = load + P->unknowns; /* as the factors take and give them */
     all_doubles terms, largest = {0}, start = {0};
     double dW[P->modes][LANES];
     int most = 0;
     memset(phi, 0, P->slots * sizeof *phi), memset(previous, 0, P->slots * sizeof *phi);
-    memset(total, 0, P->slots * sizeof *phi);
+    memset(total, 0, P->slots * sizeof *phi), memset(load, 0, 2 * P->unknowns * sizeof *phi);
     FOR(l, LANES) {
         LANE(terms, l) = S->terms[lane[l]], most = MAX(most, S->terms[lane[l]]);
         FOR(k, P->modes) dW[k][l] = S->dW[k * S->width + lane[l]];
     }
     FOR(n, P->velocities) FOR(l, LANES) LANE(phi[P->velocity_slots[n]], l) = S->velocity[n * S->width + lane[l]];
-    FOR(e, P->node_starts[P->free_nodes]) FOR(part, PARTS) w->linear[e][part] = noise_entry(P, e, *dW, LANES, part);
+    if (P->modes > FEW_MODES)
+        FOR(e, P->node_starts[P->free_nodes]) FOR(part, PARTS) w->linear[e][part] = noise_entry(P, e, *dW, LANES, part);
 
     FOR(k, most) {
         if (k) {
+            apply_noise(P, w, phi, *dW, load);
+            if (k % 2) add_sources(P, *dW, LANES, load);
+            clear_held(P, load);
+            add_product(factors, LANES, (double *)load, (double *)load);
             /* The boundary values stay where they are, in φ₀, φ₂, … */
-            apply_noise(P, factors, w, phi, k % 2 ? *dW : NULL, w->residual);
-            FOR(n, P->unknowns) UNROLLED(part, PARTS) previous[n][part] += (double)MIN(k, 2) * rate[n][part];
             all_doubles *next = previous;
             previous = phi, phi = next;
         }
         all_doubles coefficient;
+        double_mask wanted[PARTS];
         FOR(l, LANES) LANE(coefficient, l) = S->coefficients[k * S->width + lane[l]];
-        FOR(part, PARTS) {
-            double_mask wanted = terms[part] > k;
-            doubles size = {0};
-            FOR(n, P->unknowns) {
-                doubles term = choose(wanted, phi[n][part], splat(0));
-                total[n][part] += coefficient[part] * term;
-                size = larger(size, (double)P->is_velocity[n] * magnitude(term));
-            }
-            largest[part] = larger(largest[part], size);
-            if (k < 2) start[part] = largest[part];
+        UNROLLED(part, PARTS) wanted[part] = terms[part] > k;
+        /* One pass, since the vectors of a fine mesh do not stay in the cache. */
+        FOR(n, P->unknowns) UNROLLED(part, PARTS) {
+            doubles term = phi[n][part] += (double)MIN(k, 2) * rate[n][part];
+            term = choose(wanted[part], term, splat(0));
+            total[n][part] += coefficient[part] * term;
+            largest[part] = larger(largest[part], (double)P->is_velocity[n] * magnitude(term));
+            load[n][part] = rate[n][part] = splat(0);
         }
+        if (k < 2) memcpy(start, largest, sizeof start);
     }
     FOR(l, LANES) S->growth[lane[l]] = LANE(largest, l) ? LANE(largest, l) / LANE(start, l) : 0;
     FOR(n, P->velocities) FOR(l, LANES) {
