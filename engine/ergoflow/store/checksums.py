@@ -58,14 +58,18 @@ def read_sealed(file: h5py.File, path: Path) -> Contents:
     if of_array(text) != file.attrs["checksum"]:
         raise mismatch(path, TABLE)
     for place, checksums in json.loads(zlib.decompress(text)).items():
-        member = file[place]
+        # h5py's low level takes half the time for a sweep's many small datasets.
+        member = h5py.h5o.open(file.id, place.encode())
         for name, checksum in checksums.items():
             if name:
-                value = contents.attributes.setdefault(place, {})[name] = member.attrs[name]
+                value = contents.attributes.setdefault(place, {})[name] = h5py.HLObject(
+                    member
+                ).attrs[name]
                 if _of_attribute(value) != checksum:
                     raise mismatch(path, f"the attribute {name} of {place}")
             else:
-                array = contents.arrays[place] = member[()]
+                array = contents.arrays[place] = np.empty(member.shape, member.dtype)
+                member.read(h5py.h5s.ALL, h5py.h5s.ALL, array)
                 if of_array(array) != checksum:
                     raise mismatch(path, place)
     return contents

@@ -1,6 +1,8 @@
 """Labelled arrays in groups, and their way into and out of HDF5."""
 
+import functools
 import posixpath
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +12,9 @@ import numpy as np
 
 # Readable by HDF5 1.10 and later; it has checksums on metadata and no 64 kB limit on attributes.
 LIBVER = ("v110", "v110")
+# The types of the attributes in HDF5's specification of dimension scales.
+LABEL, SCALES = h5py.string_dtype("ascii"), h5py.vlen_dtype(h5py.ref_dtype)
+USER = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,22 +40,53 @@ class Outline:
         return None
 
     def create(self, file: h5py.File) -> dict[str, h5py.Dataset]:
-        created = {
-            path: file.create_dataset(path, dataset.shape, dataset.dtype, track_times=False)
-            for path, dataset in self.datasets.items()
-        }
+        """Through h5py's low level, which is several times as fast for a sweep's many datasets."""
+        timeless = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        timeless.set_obj_track_times(False)
+
+        @functools.cache
+        def group(path: str) -> h5py.Group:
+            parent, name = posixpath.split(path)
+            return group(parent).create_group(name) if name else file
+
+        created = {}
         for path, dataset in self.datasets.items():
+            parent, name = posixpath.split(path)
+            kind = h5py.h5t.py_create(np.dtype(dataset.dtype))
+            space = h5py.h5s.create_simple(dataset.shape)
+            new = h5py.h5d.create(group(parent).id, name.encode(), kind, space, dcpl=timeless)
+            created[path] = h5py.Dataset(new)
+        self._attach_scales(created)
+        for path, attributes in self.attributes.items():
+            (created[path] if path in created else group(path)).attrs.update(attributes)
+        return created
+
+    def _attach_scales(self, created: dict[str, h5py.Dataset]) -> None:
+        """As HDF5's `attach_scale` would, whose time grows with the square of a scale's users."""
+        references = {path: dataset.ref for path, dataset in created.items()}
+        users = defaultdict(list)
+        for path, dataset in self.datasets.items():
+            _set(created[path], b"DIMENSION_LABELS", np.array(dataset.axes, dtype=LABEL))
             if dataset.axes == (posixpath.basename(path),):
                 created[path].make_scale(dataset.axes[0])
-        for path, dataset in self.datasets.items():
+                continue
+            scales = np.empty(len(dataset.axes), dtype=SCALES)
             for k, axis in enumerate(dataset.axes):
-                created[path].dims[k].label = axis
-                if (scale := self.scale_of(path, axis)) != path:
-                    h5py.h5ds.attach_scale(created[path].id, created[str(scale)].id, k)
-        for path, attributes in self.attributes.items():
-            owner = created[path] if path in created else file.require_group(path)
-            owner.attrs.update(attributes)
-        return created
+                scale = str(self.scale_of(path, axis))
+                scales[k] = np.array([references[scale]], dtype=h5py.ref_dtype)
+                users[scale].append((references[path], k))
+            _set(created[path], b"DIMENSION_LIST", scales)
+        for scale, entries in users.items():
+            _set(created[scale], b"REFERENCE_LIST", np.array(entries, dtype=USER))
+
+
+def _set(dataset: h5py.Dataset, name: bytes, values: np.ndarray) -> None:
+    """Give a dataset a new attribute."""
+    kind, space = (
+        h5py.h5t.py_create(values.dtype, logical=True),
+        h5py.h5s.create_simple(values.shape),
+    )
+    h5py.h5a.create(dataset.id, name, kind, space).write(values)
 
 
 @dataclass(eq=False)
@@ -79,8 +115,7 @@ class Tree:
 
     def write(self, file: h5py.File) -> None:
         for path, dataset in self.outline.create(file).items():
-            if dataset.size:
-                dataset.write_direct(self.arrays[path])
+            dataset.id.write(h5py.h5s.ALL, h5py.h5s.ALL, self.arrays[path])
 
     @property
     def size(self) -> int:
