@@ -1,5 +1,6 @@
 """Small jobs, and ways to run them. Every test starts in an empty folder of its own."""
 
+import collections
 import contextlib
 import io
 import itertools
@@ -198,6 +199,29 @@ def needs(*programs):
     return pytest.mark.skipif(
         bool(missing) and not os.environ.get("CI"), reason=f"needs {', '.join(missing)}"
     )
+
+
+@contextlib.contextmanager
+def counting_steps():
+    """Counts the steps of each case's samples and twin, in the runs of this process."""
+    from ergoflow.sampling.trajectory import Trajectory
+
+    advance, steps = Trajectory.advance, collections.Counter()
+
+    def counted(self):
+        steps[self.case.name] += len(self.block.samples)
+        return advance(self)
+
+    with mock.patch.object(Trajectory, "advance", counted):
+        yield steps
+
+
+def in_sittings(job, output, steps, **options):
+    """Run to the end, but stop after every so many steps. Gives the number of sittings."""
+    for sitting in itertools.count(1):
+        with stopping_after(steps):
+            if ergoflow.run(job, output, **options).complete:
+                return sitting
 
 
 @contextlib.contextmanager

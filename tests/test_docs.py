@@ -19,11 +19,11 @@ def test_the_job_reference_has_the_keys_of_the_schema():
     keys = {
         f"{table}.{key}"
         for table, field in Settings.model_fields.items()
-        if table != "boundary" and issubclass(field.annotation, BaseModel)
+        if table not in ("boundary", "parameters") and issubclass(field.annotation, BaseModel)
         for key in field.annotation.model_fields
     }
     documented = re.findall(r"^\| `(\w+\.\w+)` \|", (DOCS / "job.md").read_text(), re.M)
-    assert set(documented) == keys | {"boundary.NAME"}
+    assert set(documented) == keys | {"boundary.NAME", "parameters.NAME"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -35,7 +35,8 @@ def test_each_command_has_an_example_and_a_reference(name):
 
 
 def test_each_name_in_the_results_has_a_reference():
-    paths = (p for p in read(DATA / "format-1" / "finished.h5") if not p.startswith("checkpoint/"))
+    paths = (p for file in DATA.glob("format-*/finished.h5") for p in read(file))
+    paths = (re.sub(r"(?<=refinements)\d", "", p) for p in paths if not p.startswith("checkpoint/"))
     names = {name for path in paths for name in re.split("[/@]", path)}
     names = {n for n in names if re.fullmatch("[a-z][a-z_0-9]*", n) and not re.match(r"p\d", n)}
     assert names - set(re.findall(r"\w+", (DOCS / "results.md").read_text())) == set()
@@ -51,7 +52,7 @@ def test_the_python_example(capsys):
     shutil.copytree(JOBS, "jobs")
     (example,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.S)
     exec(example, {})
-    mean, error = map(float, re.search(r"(\S+) ± (\S+)", capsys.readouterr().out).groups())
+    mean, error = map(float, re.search(r"1.0: (\S+) ± (\S+)", capsys.readouterr().out).groups())
     assert abs(mean - 0.026692) < 3 * error < 0.1 * mean
 
 
@@ -61,6 +62,6 @@ def test_the_first_steps_of_each_example(job):
     steps = settings.time.step[:2]
     start = {"time__step": steps, "time__end": 2 * steps[0], "time__burn_in": 0}
     solve(job, **start, ensemble__samples=2, observe__snapshots=[])
-    assert len(cases("results.h5")) == len(settings.fluid.p) * len(steps)
+    assert len(cases("results.h5")) == len(settings.ladders) * len(steps)
     for case in cases("results.h5").values():
         assert case["moments/kinetic_energy/variance"][-1] > 0

@@ -1,21 +1,11 @@
 """Runs that are stopped, extended and repeated."""
 
-import shutil
 from pathlib import Path
 
 import pytest
 
 import ergoflow
-from support import (
-    DATA,
-    assert_same,
-    cases,
-    load,
-    read,
-    solve,
-    steps_saved,
-    stopping_after,
-)
+from support import assert_same, load, solve, steps_saved, stopping_after
 
 
 @pytest.mark.parametrize("convergence", [False, True])
@@ -51,21 +41,3 @@ def test_a_finished_run_is_left_alone_and_a_changed_job_is_refused():
         with pytest.raises(ValueError, match=key):
             ergoflow.run(load(**{key: value}), "results.h5")
     assert Path("results.h5").read_bytes() == before
-
-
-def test_format_1_opens_whole_and_continues():
-    for path in (DATA / "format-1").iterdir():
-        shutil.copy(path, ".")
-    finished = cases("finished.h5")
-    tree = ergoflow.open_results("finished.h5")
-    for name, arrays in finished.items():
-        for path in (path for path in arrays if "@" not in path):
-            assert tree[f"cases/{name}/{path}"].values.tobytes() == arrays[path].tobytes()
-
-    assert read("checkpoint.h5")["@format_version"] == 1
-    assert not read("checkpoint.h5")["@complete"]
-    assert ergoflow.run(load("job.toml"), "checkpoint.h5").complete
-    assert_same("checkpoint.h5", "finished.h5", tolerance=1e-6)
-    assert ergoflow.run(load("job.toml", ensemble__samples=4), "finished.h5").complete
-    solve("job.toml", ensemble__samples=4)
-    assert_same("finished.h5", "results.h5", tolerance=1e-6)

@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 __version__ = "1.0.0"
-__all__ = ["estimates", "limits", "load_job", "open_results", "run"]
+__all__ = ["estimates", "limits", "load_job", "open_results", "replay", "run"]
 
 if TYPE_CHECKING:
-    from ergoflow.api import estimates, limits, load_job, open_results, run
+    from ergoflow.api import estimates, limits, load_job, open_results, replay, run
 
 
 def __getattr__(name: str) -> Any:
@@ -21,3 +21,7 @@ def __getattr__(name: str) -> Any:
         check_libraries()
         return getattr(importlib.import_module("ergoflow.api"), name)
     raise AttributeError(f"module 'ergoflow' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

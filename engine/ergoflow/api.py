@@ -4,7 +4,8 @@ import importlib.util
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
 from ergoflow.loading import load
+from ergoflow.notebook import attended, in_a_notebook
 from ergoflow.parallel.options import Ending, Options
 from ergoflow.requirements import STACK, check_versions
 from ergoflow.sampling.block import Shard
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
     from ergoflow.analysis.runs import Run
+    from ergoflow.replaying import Frame
 
 AnyPath = str | os.PathLike[str]
 
@@ -32,12 +35,13 @@ class RunStatus:
     lost_samples: int
 
 
-def load_job(path: AnyPath, overrides: Mapping[str, Any] | None = None) -> Job:
-    """Read and check a job file. `overrides` is like {"ensemble.samples": 100}.
+def load_job(path: AnyPath | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Job:
+    """Read and check a job file, or a dict of its tables.
 
-    Bad input raises a ValueError that names the file, the key and the cause.
+    `overrides` is like {"ensemble.samples": 100}. Bad input raises a ValueError that names the
+    file, the key and the cause.
     """
-    job = load(Path(path), overrides or {})
+    job = load(path if isinstance(path, Mapping) else Path(path), overrides or {})
     for warning in job.warnings:
         warnings.warn(f"{job.path}: {warning}", stacklevel=2)
     return job
@@ -57,7 +61,8 @@ def run(
     """Run, continue or extend a job. Every rank of `comm`, by default the world, must call this.
 
     The keywords are the options of `ergoflow run`, with durations in seconds. SIGUSR1, SIGINT and
-    SIGTERM save the run and return early.
+    SIGTERM save the run and return early. In a notebook, progress is shown, and an interrupt saves
+    the run and then raises KeyboardInterrupt.
     """
     if not isinstance(job, Job):
         raise TypeError(f"run takes what load_job returns, not {type(job).__name__}")
@@ -70,7 +75,8 @@ def run(
         on_warning=lambda text: warnings.warn(text, stacklevel=1),
     )
     options.stop.wall_time = wall_time
-    with options.stop.listening():
+    watching = attended(options) if in_a_notebook() else nullcontext(options)
+    with options.stop.listening(), watching as options:
         ending = execute(job, options, comm)
     return RunStatus(ending.complete, ending.lost_samples)
 
@@ -102,6 +108,19 @@ def limits(results: "AnyPath | DataTree") -> "DataFrame":
     from ergoflow.analysis import frames
 
     return frames.limits(_read_run(results))
+
+
+def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[Frame]":
+    """Compute one sample again, as (t, velocity, pressure) with new Firedrake functions each step.
+
+    The first pressure is None. A RuntimeError says so if the sample departs from what is stored.
+    """
+    from ergoflow.replaying import Replay
+
+    run = _read_run(results)
+    again = Replay(run.ledger, run.paths[0], case, sample)
+    require_stack()
+    return iter(again)
 
 
 def _read_run(results: "AnyPath | DataTree") -> "Run":

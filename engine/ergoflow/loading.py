@@ -8,6 +8,7 @@ from ergoflow.job.batched import check_batched
 from ergoflow.job.checks import check_data, check_meshes
 from ergoflow.job.job import Job
 from ergoflow.job.reading import read_settings, settings_from
+from ergoflow.sampling.quantities import check_names
 from ergoflow.sampling.size import check_size
 from ergoflow.store.legs import as_later_leg
 
@@ -22,6 +23,7 @@ def load(source: Path | Mapping[str, Any], overrides: Mapping[str, Any]) -> Job:
     check_meshes(job)
     if job.settings.flow.earlier:
         job = as_later_leg(job)
+    check_names(job)
     check_size(job)
     check_data(job)
     finest = max(job.settings.cases, key=lambda case: case.refinements)

@@ -103,12 +103,12 @@ class JobSimulation:
     _clock: Clock
     _reactions: Reactions | None
 
-    def __init__(self, job: Job, comm: MPI.Comm) -> None:
+    def __init__(self, job: Job, comm: MPI.Comm, first: Case | None = None) -> None:
         self._job, self._comm, self.versions = job, comm, _versions()
         self._flow: Flow | None = None
         self._law: tuple[Law, tuple[float, ...]] | None = None
         self._steps: set[float] = set()
-        self.stepper(job.settings.cases[0])  # so that most faults show before any work is begun
+        self.stepper(first or job.settings.cases[0])  # so that most faults show before any work
         self.warnings = self._try_options() if job.settings.solver.petsc else []
 
     @compiling()
@@ -128,12 +128,12 @@ class JobSimulation:
             gc.collect()
             PETSc.garbage_cleanup(self._comm)
         if new_grid:
-            self._pair = Pair(flow.grid, self._comm)
+            self.pair = Pair(flow.grid, self._comm)
             self._measures = Measures(
-                self._pair.velocity, self._pair.pressure, not flow.boundary.open
+                self.pair.velocity, self.pair.pressure, not flow.boundary.open
             )
         if flow is not self._flow:
-            self.setup = FlowSetup(flow, self._pair, self._job.settings)
+            self.setup = FlowSetup(flow, self.pair, self._job.settings)
         self._drift = Drift(self.setup.system, Fluid(*law))
         self.solver = self.setup.solver(self._drift)
         system, sides = self.setup.system, self._job.settings.observe.forces
@@ -171,9 +171,9 @@ class JobSimulation:
 
 
 @contextmanager
-def open_simulation(job: Job, comm: MPI.Comm) -> Iterator[JobSimulation]:
+def open_simulation(job: Job, comm: MPI.Comm, first: Case | None = None) -> Iterator[JobSimulation]:
     """`comm` must be new to Firedrake."""
     with private_cache(comm):
-        simulation = JobSimulation(job, comm)
+        simulation = JobSimulation(job, comm, first)
         share_kernels()
         yield simulation

@@ -12,10 +12,12 @@ from ergoflow.store.reading import open_file
 
 # What HDF5 keeps its dimension scales in.
 PLUMBING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "DIMENSION_LABELS")
+FLAGS = ("complete", "partial_merge", "twin_failed", "logarithmic")  # stored as 0 or 1
 
 
 def _attributes(member: h5py.HLObject) -> dict[str, Any]:
     values = {name: member.attrs[name] for name in member.attrs if name not in PLUMBING}
+    values |= {name: bool(values[name]) for name in FLAGS if name in values}
     return {name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()}
 
 

@@ -1,8 +1,7 @@
 """Export the fields for ParaView, as VTK's Lagrange cells of the velocity's own degree."""
 
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,6 +17,9 @@ from ergoflow.mesh.nodes import Nodes, Polynomials
 CELL_TYPES = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
 EDGES = ((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3))
 FACES = ((0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1))
+
+Fields = Mapping[str, np.ndarray]  # on the nodes of the results
+Frames = Iterable[tuple[float, Fields]]
 
 
 def vtk_order(corners: int, degree: int) -> np.ndarray:
@@ -54,37 +56,53 @@ class LagrangeCells:
         values[nodes.cells] = np.einsum("nk,ck...->cn...", basis, field[space.cells])
         return _in_space(values) if values.ndim == 2 else values
 
-    def write(
-        self, path: Path, results: CaseResults, statistics: Sequence[str], k: int | None
-    ) -> None:
-        """Snapshot k, or else the stationary fields."""
-        data = {}
-        for name, statistic in itertools.product(self._spaces, statistics):
-            group = "stationary" if k is None else "snapshots"
-            field = results[f"fields/{group}/{name}/{statistic}"]
-            data[f"{name}_{statistic}"] = self._resampled(name, field if k is None else field[k])
+    def write(self, path: Path, fields: Fields) -> None:
+        """Each field's name starts with velocity or pressure."""
+        data = {name: self._resampled(name.partition("_")[0], f) for name, f in fields.items()}
         meshio.Mesh(_in_space(self._nodes.points), self._cells, data).write(path)
+
+    def write_series(self, frames: Frames, folder: Path, name: str, stem: str) -> Path:
+        """Gives the file that lists the frames with their times."""
+        (folder / name).mkdir(parents=True, exist_ok=True)
+        series = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        collection = ElementTree.SubElement(series, "Collection")
+        for k, (time, fields) in enumerate(frames):
+            file = f"{name}/{stem}-{k}.vtu"
+            self.write(folder / file, fields)
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
+        ElementTree.ElementTree(series).write(folder / f"{name}.pvd", xml_declaration=True)
+        return folder / f"{name}.pvd"
 
 
 def _in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
 
 
+def _statistics(results: CaseResults, group: str, *more: str) -> Fields:
+    return {
+        f"{name}_{statistic}": results[f"fields/{group}/{name}/{statistic}"]
+        for name in ("velocity", "pressure")
+        for statistic in ("mean", "variance", "deterministic", *more)
+    }
+
+
 def write_vtk(run: Run, folder: Path) -> list[Path]:
     """Gives the files to open: for each case, a time series and the stationary fields."""
     cells_of, written = functools.cache(LagrangeCells), []
-    statistics = ["mean", "variance", "deterministic"]
     with writing(folder):
         for results in run.cases:
             name, cells = results.case.name, cells_of(results.grid)
-            (folder / name).mkdir(parents=True, exist_ok=True)
-            series = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-            collection = ElementTree.SubElement(series, "Collection")
-            for k, time in enumerate(results["fields/snapshots/snapshot_time"].tolist()):
-                file = f"{name}/snapshot-{k}.vtu"
-                cells.write(folder / file, results, statistics, k)
-                ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
-            written += [folder / f"{name}.pvd", folder / f"{name}-stationary.vtu"]
-            ElementTree.ElementTree(series).write(written[-2], xml_declaration=True)
-            cells.write(written[-1], results, [*statistics, "standard_error"], None)
+            snapshots = _statistics(results, "snapshots")
+            frames = [
+                (time, {field: values[k] for field, values in snapshots.items()})
+                for k, time in enumerate(results["fields/snapshots/snapshot_time"].tolist())
+            ]
+            written.append(cells.write_series(frames, folder, name, "snapshot"))
+            written.append(folder / f"{name}-stationary.vtu")
+            cells.write(written[-1], _statistics(results, "stationary", "standard_error"))
     return written
+
+
+def write_sample(frames: Frames, grid: Grid, folder: Path, name: str) -> Path:
+    with writing(folder):
+        return LagrangeCells(grid).write_series(frames, folder, name, "frame")

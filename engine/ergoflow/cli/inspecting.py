@@ -23,12 +23,18 @@ def check(job: arguments.JobFile, overrides: arguments.Overrides = None) -> None
     settings, cases = loaded.resolved, loaded.settings.cases
     shape = "triangles" if loaded.dimension == 2 else "tetrahedra"
     element = f"{settings.mesh.element} of degree {settings.mesh.degree}"
-    print(f"{job}: {len(loaded.mesh.cells):,} {shape}, {element}, {loaded.unknowns:,} unknowns")
+    for flow in {c.refinements: loaded.flow(c) for c in cases}.values():
+        size = f"{len(flow.grid.mesh.cells):,} {shape}, {element}, {flow.unknowns:,} unknowns"
+        print(f"{job}: {size}")
     if settings.mesh.file:
         print("sides:", ", ".join(loaded.domain.sides) or "none")
-    rows = [[c.name, f"{c.p:g}", f"{c.step:.6g}", f"{c.steps:,}", f"{c.samples:,}"] for c in cases]
-    print_table([["case", "p", "step", "steps", "samples"], *rows])
-    steps = sum(case.steps * (case.samples + 1) for case in cases)
+    names = list(dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept]))
+    rows = [["case", *names, "step", "steps", "samples"]]
+    for case in cases:
+        values = (f"{value:.6g}" for value in (*map(case.values.get, names), case.step))
+        rows.append([case.name, *values, f"{case.length:,}", f"{case.samples:,}"])
+    print_table(rows)
+    steps = sum(case.length * (case.samples + 1) for case in cases)
     modes, stepper = settings.flow.modes(loaded.dimension), settings.solver.stepper
     print(f"{steps:,} steps with the twins; {modes} noise mode(s); stepper {stepper}", flush=True)
     advise(loaded)

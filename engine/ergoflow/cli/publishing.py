@@ -2,12 +2,15 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ergoflow.cli.messages import warn
 from ergoflow.errors import InputError
+
+if TYPE_CHECKING:
+    from ergoflow.analysis.runs import Run
 
 
 def report(
@@ -71,6 +74,14 @@ def export(
     vtk: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="The fields, for ParaView.")
     ] = None,
+    sample: Annotated[
+        int | None,
+        typer.Option(metavar="K", min=0, help="With --vtk: compute this sample's fields again."),
+    ] = None,
+    cases: Annotated[
+        list[str] | None,
+        typer.Option("--case", metavar="NAME", help="With --sample: only this case; repeatable."),
+    ] = None,
 ) -> None:
     """Export results as netCDF4, or their fields as VTK time series.
 
@@ -80,6 +91,10 @@ def export(
     """
     from ergoflow.analysis.runs import read_runs
 
+    if sample is not None and vtk is None:
+        raise InputError("--sample", "it needs --vtk FOLDER")
+    if cases and sample is None:
+        raise InputError("--case", "it needs --sample K")
     if netcdf is None and vtk is None:
         raise InputError(file, "give --netcdf FILE.nc, --vtk FOLDER or both")
     (run,) = read_runs([file])
@@ -90,7 +105,25 @@ def export(
 
         write_netcdf(file, netcdf)
         print(netcdf)
-    if vtk:
+    if vtk and sample is not None:
+        _export_sample(run, cases, sample, vtk)
+    elif vtk:
         from ergoflow.analysis.vtk import write_vtk
 
         print(*write_vtk(run, vtk), sep="\n")
+
+
+def _export_sample(run: "Run", names: list[str] | None, sample: int, folder: Path) -> None:
+    from ergoflow.analysis.vtk import write_sample
+    from ergoflow.api import require_stack
+    from ergoflow.replaying import Replay
+
+    cases = run.ledger.settings.cases
+    # If no case has the sample, the one with the most says so.
+    most = max(cases, key=lambda case: case.samples)
+    names = names or [case.name for case in cases if sample < case.samples] or [most.name]
+    replays = [Replay(run.ledger, run.paths[0], name, sample) for name in names]
+    require_stack()
+    for replay in replays:
+        name, grid = f"{replay.case.name}-sample-{sample}", run.ledger.grid(replay.case)
+        print(write_sample(replay.nodal_values(), grid, folder, name), flush=True)

@@ -14,7 +14,7 @@ from ergoflow.job.formula import Formula
 if TYPE_CHECKING:
     from ergoflow.job.schema import Settings
 
-MAX_CASES = 10_000
+MAX_CASES = 2_500
 FLUID = ("p", "kappa", "viscosity")
 
 

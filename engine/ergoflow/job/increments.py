@@ -1,4 +1,4 @@
-"""The user's own Wiener increments, which stay on the disk until a block needs them."""
+"""The user's own Wiener increments, which no later save of their file can change."""
 
 import hashlib
 import zlib
@@ -9,26 +9,24 @@ import numpy as np
 from ergoflow.errors import InputError, RunError
 
 KEY = "ensemble.wiener_increments"
+MOST_HELD = 4_000_000  # numbers
 
 
 class Increments:
-    """A .npy file [sample, step, mode], as it was when the job was loaded."""
+    """A .npy file [sample, step, mode], as it was when the job was loaded.
 
-    def __init__(self, source: Path, path: Path) -> None:
-        """`source` is the job file, for messages."""
+    A small one is `held` in memory and in the results. A large one stays on the disk, and each
+    sample is checked as it is read.
+    """
+
+    def __init__(self, source: Path, path: Path, held: np.ndarray | None = None) -> None:
+        """`source` is the job file, for messages. With `held`, the file is not read."""
         self._source, self._path = source, path
-        try:
-            increments = self._mapped()
-        except OSError as error:
-            raise InputError(source, KEY, f"cannot read {path}: {error.strerror}") from None
-        except (ValueError, EOFError):
-            cause = f"{path.name} is not a whole .npy file of numbers; write it with numpy.save"
-            raise InputError(source, KEY, cause) from None
-        if increments.dtype.kind not in "fiu":
-            raise InputError(source, KEY, f"it holds {increments.dtype}, not real numbers")
+        increments = self._opened() if held is None else held
+        self.held = np.array(increments, dtype="<f8") if increments.size <= MOST_HELD else None
         self.shape, self.finite, self._checksums = increments.shape, [], []
         digest = hashlib.sha256()
-        for sample in np.atleast_1d(increments):
+        for sample in np.atleast_1d(increments if self.held is None else self.held):
             numbers = np.array(sample, dtype="<f8", order="C")
             digest.update(numbers)
             self._checksums.append(zlib.crc32(numbers))
@@ -39,8 +37,20 @@ class Increments:
         increments = np.lib.format.open_memmap(self._path, mode="r")
         return increments[..., None] if increments.ndim == 2 else increments
 
-    def summed(self, sample: int, steps: int) -> np.ndarray:
-        """One sample's path in so many steps, as [step, mode]."""
+    def _opened(self) -> np.ndarray:
+        try:
+            increments = self._mapped()
+        except OSError as error:
+            cause = f"cannot read {self._path}: {error.strerror}"
+            raise InputError(self._source, KEY, cause) from None
+        except (ValueError, EOFError):
+            cause = f"{self._path.name} is not a whole .npy file of numbers"
+            raise InputError(self._source, KEY, f"{cause}; write it with numpy.save") from None
+        if increments.dtype.kind not in "fiu":
+            raise InputError(self._source, KEY, f"it holds {increments.dtype}, not real numbers")
+        return increments
+
+    def _read(self, sample: int) -> np.ndarray:
         try:
             numbers = np.array(self._mapped()[sample], dtype="<f8", order="C")
         except (OSError, ValueError, EOFError, IndexError):
@@ -48,5 +58,10 @@ class Increments:
         if numbers.shape != self.shape[1:] or zlib.crc32(numbers) != self._checksums[sample]:
             cause = "has changed since the job was loaded; put it back as it was to continue"
             raise RunError(f"{self._source}: {KEY}: {self._path} {cause}")
+        return numbers
+
+    def summed(self, sample: int, steps: int) -> np.ndarray:
+        """One sample's path in so many steps, as [step, mode]."""
+        numbers = self._read(sample) if self.held is None else self.held[sample]
         by_mode = np.ascontiguousarray(numbers.T)
         return by_mode.reshape(len(by_mode), steps, len(numbers) // steps).sum(axis=2).T

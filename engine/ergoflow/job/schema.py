@@ -60,7 +60,16 @@ ATTRIBUTES = frozenset(
     | {"twin_failed", "retried_steps", "iterations", "factorisations", "case", "quantity", "mean"}
     | {"standard_error", "limit", "sampling_error", "step_error", "mesh_error", "bound"}
     | {"remark", "change", "deterministic", "order", "estimate", "verdict", "wanted", "lost"}
-    | {"saving", "every", "coordinates", "CLASS", "NAME"}
+    | {
+        "saving",
+        "every",
+        "logarithmic",
+        "complete",
+        "partial_merge",
+        "coordinates",
+        "CLASS",
+        "NAME",
+    }
 )
 
 Positive = Annotated[Number, Field(gt=0)]
@@ -314,11 +323,9 @@ class ObserveTable(Table):
             raise InputError("probe_pressure", "it needs points in observe.probes")
         if len(set(self.forces)) < len(self.forces):
             raise InputError("forces", "a side is listed twice")
-        asked = {"boundary_force", "side"} if self.forces else set()
-        asked |= {"probe_pressure"} if self.probe_pressure else set()
         for name in self.integrals:
             _check_name(f"integrals.{name}", name)
-            if name in RESERVED_NAMES | asked:
+            if name in RESERVED_NAMES:
                 raise InputError(f"integrals.{name}", "the results use this name; choose another")
         return self.model_copy(update={"integrals": dict(sorted(self.integrals.items()))})
 

@@ -44,6 +44,7 @@ class Ledger:
     grids: dict[int, Grid]  # by refinements
     shard: Shard
     mesh_file: bytes = b""
+    increments: np.ndarray | None = None  # the user's own, unless they are many
     time_unit: float = 1.0  # of the noise, which a run keeps as it grows
     tallies: dict[str, Tally] = field(default_factory=dict)
     flights: dict[str, Flight] = field(default_factory=dict)
@@ -56,9 +57,15 @@ class Ledger:
     @classmethod
     def blank(cls, job: Job, shard: Shard) -> "Ledger":
         unit = time_unit(min(job.settings.time.step))
-        ledger = cls(job.resolved, job.file_digests, {}, shard, job.mesh_file, unit)
-        ledger.grow(job.resolved, job.grids)
+        ledger = cls(job.resolved, job.file_digests, {}, shard, time_unit=unit)
+        ledger.take_on(job)
         return ledger
+
+    def take_on(self, job: Job) -> None:
+        """Grow to a job's cases, and keep the files that a replay needs."""
+        self.grow(job.resolved, job.grids)
+        self.mesh_file = job.mesh_file
+        self.increments = job.increments.held if job.increments else None
 
     def grow(self, settings: Settings, grids: Mapping[int, Grid]) -> None:
         """Take on settings that have all the cases so far, be it under other names."""

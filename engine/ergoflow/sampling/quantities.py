@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.job.case import Case
+from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers import OBSERVERS
@@ -62,3 +63,13 @@ class Quantities:
             name: Histogram.of(table[..., columns].reshape(-1, len(columns)), logarithmic)
             for name, (columns, logarithmic) in self.pools.items()
         }
+
+
+def check_names(job: Job) -> None:
+    """An integral may have the name of a quantity or an axis, unless the job asks for that too."""
+    case = job.settings.cases[0]
+    names = Quantities(job.settings, case, job.grid(case.refinements)).names
+    for name in job.settings.observe.integrals:
+        if names.count(name) > 1:
+            cause = "the results use this name in this job; choose another"
+            raise job.error(f"observe.integrals.{name}", cause)

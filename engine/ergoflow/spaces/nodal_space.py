@@ -64,6 +64,12 @@ class NodalSpace:
             whole[..., index, :] = part
         return whole
 
+    def function(self, unknowns: np.ndarray, name: str) -> fd.Function:
+        """A copy of one lane of a field."""
+        function = fd.Function(self.functions, name=name)
+        function.dat.data_wo.flat = unknowns[: self.owned]
+        return function
+
     def tabulate(self, barycentric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The basis on the reference cell, [point, node], and its gradient, [point, node, axis]."""
         element = self.scalars.finat_element.fiat_equivalent

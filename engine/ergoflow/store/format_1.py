@@ -62,7 +62,12 @@ def check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
     """The checksum left out the job, and all that follows from the sums. So they are redone."""
     if fingerprint(ledger.identity) != contents.attributes["/"]["fingerprint"]:
         raise mismatch(path, "the attribute job of /")
-    for name, array in lay_out(replace(ledger, flights={}), complete=False).arrays.items():
+    tree = lay_out(replace(ledger, flights={}), complete=False)
+    for group in (f"/cases/{case.name}" for case in ledger.settings.cases):
+        for name, value in tree.outline.attributes[group].items():
+            if contents.attributes[group].get(name, value) != value:
+                raise mismatch(path, f"the attribute {name} of {group}")
+    for name, array in tree.arrays.items():
         if name.startswith("/cases/") and not _has_checksum(name):
             stored = contents.arrays[name]
             if stored.shape != array.shape or not np.allclose(stored, array, 1e-9, 0, True):

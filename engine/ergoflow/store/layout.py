@@ -43,6 +43,8 @@ def lay_out(ledger: Ledger, complete: bool) -> Tree:
     _flights(tree, ledger)
     if ledger.mesh_file:
         _raw(tree, "/checkpoint/mesh_file", np.frombuffer(ledger.mesh_file, dtype=np.uint8))
+    if ledger.increments is not None:
+        _raw(tree, "/checkpoint/wiener_increments", ledger.increments)
     tree.annotate(
         "/",
         format="ergoflow results",

@@ -31,10 +31,10 @@ def _path(job: Job) -> Path:
     return job.named_file(job.settings.flow.earlier.results)
 
 
-def _digest(settings: Settings, file_digests: Mapping[str, str]) -> str:
-    """It leaves out the lists, so that both legs can grow."""
-    keys = identity(settings, file_digests)
-    return fingerprint({key: value for key, value in keys.items() if key not in settings.lists})
+def _digest(job: Job, earlier: Settings, file_digests: Mapping[str, str]) -> str:
+    """Of the earlier run. It leaves out the lists that both legs have, so that these can grow."""
+    keys, lists = identity(earlier, file_digests), job.settings.lists
+    return fingerprint({key: value for key, value in keys.items() if key not in lists})
 
 
 def _predecessors(job: Job, earlier: Settings, path: Path) -> dict[str, Case]:
@@ -94,7 +94,7 @@ def as_later_leg(job: Job) -> Job:
         job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier leg")
     _predecessors(job, earlier, path)
     settings = job.settings.with_values({KEY: {"results": leg.results, "time": start}})
-    return Job(job.path, settings, job.warnings, _digest(earlier, digests))
+    return Job(job.path, settings, job.warnings, _digest(job, earlier, digests))
 
 
 def take_starts(job: Job, ledger: Ledger) -> None:
@@ -103,14 +103,12 @@ def take_starts(job: Job, ledger: Ledger) -> None:
         return
     path = _path(job)
     earlier, complete = read_ledger(path)
-    if not complete or _digest(earlier.settings, earlier.file_digests) != job.earlier_digest:
+    if not complete or _digest(job, earlier.settings, earlier.file_digests) != job.earlier_digest:
         raise job.error(KEY, f"{path} has changed since the job was loaded")
     ledger.time_unit = earlier.time_unit
     for name, before in _predecessors(job, earlier.settings, path).items():
-        tally, share = (
-            earlier.tallies[before.name],
-            ledger.shard.share(job.settings.case(name).samples),
-        )
+        tally = earlier.tallies[before.name]
+        share = ledger.shard.share(job.settings.case(name).samples)
         states = [rows for kept in KEPT if isinstance(rows := tally.outputs[kept], Rows)]
         ours = np.isin(states[0].samples, share)
         samples, values = states[0].samples[ours], np.stack([s.values[ours] for s in states], 1)

@@ -85,7 +85,8 @@ def _absorb(total: Ledger, shard: Ledger) -> None:
     }
     total.core_seconds += shard.core_seconds
     total.sittings += shard.sittings
-    total.mesh_file = total.mesh_file or shard.mesh_file
+    total.mesh_file = total.mesh_file or shard.mesh_file  # format 1 has neither of these
+    total.increments = shard.increments if total.increments is None else total.increments
 
 
 def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> Ledger:

@@ -153,6 +153,8 @@ def read_ledger(path: Path) -> tuple[Ledger, bool]:
             core_seconds=float(attributes["core_seconds"]),
             partial_merge=bool(attributes["partial_merge"]),
         )
+        if "/checkpoint/wiener_increments" in contents.arrays:
+            ledger.increments = contents.raw("/checkpoint/wiener_increments")
         for case in settings.cases:
             ledger.tallies[case.name] = _tally(contents, ledger, case)
             if settings.flow.earlier:

@@ -51,7 +51,7 @@ def resume(job: Job, shard: Shard, path: Path) -> tuple[Ledger, bool]:
         if started > samples:
             cause = f"{samples} is fewer than {path} has reached in {case.name}, {started}"
             raise job.error("ensemble.samples", f"{cause}; ask for as many, or {WAY_OUT}")
-    ledger.grow(job.resolved, job.grids)
-    ledger.mesh_file, ledger.partial_merge = job.mesh_file, False
+    ledger.take_on(job)
+    ledger.partial_merge = False
     take_starts(job, ledger)
     return ledger, False

@@ -1,0 +1,159 @@
+"""A results file says what it is, and is refused if it is not what ergoflow wrote."""
+
+import json
+import shutil
+import warnings
+from unittest import mock
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import ergoflow
+from support import (
+    DATA,
+    assert_same,
+    cases,
+    counting_steps,
+    load,
+    quick,
+    read,
+    solve,
+    steps_saved,
+    stopping_after,
+)
+
+TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
+
+
+@pytest.fixture(params=[1, 2])
+def version(request):
+    """Copies the job, the finished file and the checkpoint of a format."""
+    shutil.copytree(DATA / f"format-{request.param}", ".", dirs_exist_ok=True)
+    assert read("checkpoint.h5")["@format_version"] == request.param
+
+
+@pytest.mark.usefixtures("version")
+def test_each_format_opens_whole():
+    tree = ergoflow.open_results("finished.h5")
+    for name, arrays in cases("finished.h5").items():
+        for path in (path for path in arrays if "@" not in path):
+            assert tree[f"cases/{name}/{path}"].values.tobytes() == arrays[path].tobytes()
+    assert tree.attrs["complete"] is True
+
+
+def test_format_1_reports():
+    assert "index.html" in quick("report", DATA / "format-1/finished.h5", "--only", "enstrophy")
+
+
+@pytest.mark.parametrize(
+    "path", ["format-1/checkpoint.h5", "format-1/in-flight.h5", "format-2/checkpoint.h5"]
+)
+def test_each_format_continues(path):
+    folder = (DATA / path).parent
+    shutil.copy(DATA / path, "results.h5")
+    with counting_steps() as steps:
+        left = steps_saved(folder / "finished.h5") - steps_saved("results.h5")
+        assert ergoflow.run(load(folder / "job.toml"), "results.h5").complete
+    assert steps.total() == left > 0
+    assert_same("results.h5", folder / "finished.h5", TOLERANCE)
+
+
+def test_format_1_merges_with_new_shards_and_extends():
+    shutil.copytree(DATA / "format-1", ".", dirs_exist_ok=True)
+    assert ergoflow.run(load("job.toml"), "shard-1.h5", shard=(1, 2)).complete
+    quick("merge", "shard-0.h5", "shard-1.h5", "-o", "merged.h5")
+    assert_same("merged.h5", "finished.h5", TOLERANCE)
+
+    more = {"ensemble__samples": 4, "fluid__kappa": [0.1, 1]}
+    assert ergoflow.run(load("job.toml", **more), "finished.h5").complete
+    solve("job.toml", **more)
+    assert_same("finished.h5", "results.h5", TOLERANCE)
+
+
+def scale(path):
+    def edit(file):
+        next(iter(file["cases"].values()))[path][-1] *= 1.01
+
+    return edit
+
+
+def reword(file):
+    file.attrs["job"] = file.attrs["job"].replace("kappa = 0.1", "kappa = 0.2")
+
+
+def recount(file):
+    next(iter(file["cases"].values())).attrs["samples"] = 1000
+
+
+@pytest.mark.usefixtures("version")
+@pytest.mark.parametrize(
+    ("edit", "place"),
+    [
+        (scale("moments/kinetic_energy/mean"), "moments/kinetic_energy/mean"),
+        (scale("fields/snapshots/velocity/variance"), "velocity/variance"),
+        (scale("deterministic/enstrophy"), "deterministic/enstrophy"),
+        (reword, "attribute job"),
+        (recount, "attribute samples"),
+    ],
+)
+def test_an_edited_file_is_refused(edit, place):
+    with h5py.File("finished.h5", "r+") as file:
+        file.attrs["note"] = "a user's own attribute does no harm"
+    quick("status", "finished.h5")
+    with h5py.File("finished.h5", "r+") as file:
+        edit(file)
+    with pytest.raises(ValueError, match=f"edited: .*{place}"):
+        ergoflow.open_results("finished.h5")
+    assert "edited" in quick("status", "finished.h5", status=2)
+
+
+@pytest.mark.usefixtures("version")
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_h5py_has_open_is_sound(mode):
+    with h5py.File("finished.h5", mode):
+        assert ergoflow.open_results("finished.h5").attrs["complete"]
+
+
+def test_unfinished_results_do_not_look_finished():
+    ergoflow.run(load(ensemble__samples=2), "shard.h5", shard=(0, 2))
+    quick("merge", "shard.h5", "-o", "partial.h5", "--partial")
+    with stopping_after(20):
+        ergoflow.run(load("job.toml"), "results.h5")
+    for path, partial in (("results.h5", False), ("partial.h5", True)):
+        with xr.open_dataset(path) as plain:
+            assert (plain.attrs["complete"], plain.attrs["partial_merge"]) == (False, partial)
+        with pytest.warns(UserWarning, match="unfinished"):
+            ergoflow.open_results(path)
+    ergoflow.run(load("job.toml"), "results.h5")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        ergoflow.open_results("results.h5")
+
+
+def test_the_versions_of_every_sitting_and_shard_are_kept():
+    job = load(ensemble__samples=2)
+    with stopping_after(3), mock.patch("ergoflow.simulation.__version__", "0.9"):
+        ergoflow.run(job, "0.h5", shard=(0, 2))
+    for k in range(2):
+        ergoflow.run(job, f"{k}.h5", shard=(k, 2))
+    quick("merge", "0.h5", "1.h5", "-o", "merged.h5")
+    sittings = json.loads(read("merged.h5")["@sittings"])
+    now = ergoflow.__version__
+    expected = [("0/2", "0.9"), ("0/2", now), ("1/2", now)]
+    assert [(s["shard"], s["versions"]["ergoflow"]) for s in sittings] == expected
+
+
+@pytest.mark.parametrize("samples_in_file", [2, 130_000], ids=["small", "large"])
+def test_increments_that_are_saved_again_never_mix_with_the_first(samples_in_file):
+    increments = np.random.default_rng(1).normal(scale=2**-3, size=(samples_in_file, 16, 2))
+    np.save("dW.npy", increments)
+    job = load(ensemble__samples=2, ensemble__wiener_increments="dW.npy")
+    np.save("dW.npy", -increments)
+    if samples_in_file > 2:
+        with pytest.raises(RuntimeError, match=r"dW\.npy has changed"):
+            ergoflow.run(job, "results.h5")
+        np.save("dW.npy", increments)
+    assert ergoflow.run(job, "results.h5").complete
+    (case,) = cases("results.h5").values()
+    np.testing.assert_array_equal(case["paths/wiener_increment"], increments[:2])

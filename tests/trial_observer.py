@@ -1,0 +1,35 @@
+"""An observer in one file: how far the flow is from its start, and how far it has gone in all.
+
+To ship it, move it to engine/ergoflow/observers/ and list it in `OBSERVERS` there. It should then
+declare nothing unless a key of the job asks for it, since earlier results do not hold it.
+"""
+
+import numpy as np
+
+from ergoflow.observers.observer import Observer, Output, Quantity, State, inner
+
+
+class Journey(Observer):
+    @classmethod
+    def declare(cls, settings, case, grid):
+        yield Quantity("displacement", "‖uⁿ − u⁰‖", histogram="linear")
+        yield Output("journey/length", "Σ ‖uⁿ⁺¹ − uⁿ‖")
+        yield State("origin", field="velocity")
+        yield State("length")
+
+    def __init__(self, scene):
+        super().__init__(scene)
+        self.state["origin"] = self.state["velocity"]  # a restart then puts the saved one here
+
+    def _norm(self, velocity):
+        return np.sqrt(self.space.total(inner(velocity, self.space.mass(velocity))))
+
+    def at(self, velocity):
+        return {"displacement": self._norm(velocity - self.state["origin"])}
+
+    def over(self, move):
+        self.state["length"] += self._norm(move.step.velocity - move.old)
+        return {}
+
+    def finish(self):
+        return {"journey/length": self.state["length"]}
