@@ -22,7 +22,6 @@ SHOWN = {
     "convergence": [
         *(f"{kind}-{what}" for kind in ("strong", "weak") for what in ("errors.png", "orders.csv")),
         "kinetic_energy-stationary.csv",
-        "multilevel-stationary.csv",
     ],
     "noise-strength": ["kinetic_energy-against-strength.png"],
     "obstacle": ["streamlines.png"],

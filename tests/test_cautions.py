@@ -41,10 +41,16 @@ def test_the_split_scheme_is_advised_where_the_noise_turns_the_flow_far(strength
     assert ('scheme = "split"' in quick("run", job, "-o", "results.h5")) == advised
 
 
-def test_two_steps_give_no_bias_and_nothing_unknown_has_an_error():
+def test_two_steps_give_no_bias():
     solve(**FAST, time__step=[2**-5, 2**-6])
     report()
-    assert all(math.isnan(float(row["bias left"])) for row in table("multilevel-stationary"))
+    (row,) = table("multilevel-stationary")
+    assert math.isnan(float(row["bias left"]))
+
+
+def test_nothing_unknown_has_a_standard_error():
+    solve(**FAST, time__step=[2**-5, 2**-6], ensemble__samples=2)
+    report()
     unknown = [
         row[f"{column}: standard error"]
         for path in Path("report").glob("*/tables/*.csv")
