@@ -182,8 +182,9 @@ def remarks(found: Sequence[Answer]) -> Iterator[str]:
         places: dict[str, list[str]] = {}
         for answer in some:
             places.setdefault(answer.scalar.words, []).append(str(answer.point))
-        subjects = (
-            words + f" for {listed(at, '; ')}" * (len(at) < len(points))
-            for words, at in places.items()
-        )
-        yield f"The {listed(subjects)}. {remark}"
+        subjects: dict[str, list[str]] = {}
+        for words, at in places.items():
+            where = f" for {listed(at, '; ')}" * (len(at) < len(points))
+            subjects.setdefault(where, []).append(words)
+        parts = (listed(words) + where for where, words in subjects.items())
+        yield f"The {'; the '.join(parts)}. {remark}"

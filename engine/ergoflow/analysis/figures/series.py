@@ -36,8 +36,8 @@ def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, A
         axes.add_collection(LineCollection(lines, color="0.6", lw=0.3, alpha=alpha))
         axes.plot([], [], color="0.6", lw=0.8, label="sample paths")
     lower = mean - deviation
-    noisy = abs(mean[-1]) + np.nan_to_num(deviation[-1])
-    dwarfed = abs(twin[-1]) > DWARFS * noisy > 0
+    noisy = np.fmax(abs(results.estimate(name).value), deviation[-1])
+    dwarfed = abs(results.twin(name)) > DWARFS * noisy > 0
     if (least >= 0).all() and (dwarfed or mean.max() > DECADES * mean[-1]):
         axes.set_yscale("log", nonpositive="mask")
         lower = np.maximum(lower, least)

@@ -21,7 +21,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv<>"
 DASHES = ("-", "--", "-.", ":")
 PANEL = (3.3, 2.7)  # inches
-DWARFS = 5  # beyond this ratio, two values do not share a linear axis or a colour scale
+DWARFS = 4  # beyond this ratio, two values do not share a linear axis or a colour scale
 STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "font.size": 9,

@@ -76,8 +76,11 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[Point, Limit]) 
     values = sorted(set(table[name]))
     titles = {"mean": "stationary mean", "change": f"its change from {name} = {values[0]:.4g}"}
     if name != "refinements" and np.isfinite(table["limit"]).any():
-        titles["limit"] = "its limit"
+        one_mesh = all(math.isnan(limit.mesh_error) for limit in limits.values())
+        titles["limit"] = "its limit in τ, on this mesh" if one_mesh else "its limit in τ and h"
     figure, axes = style.panels(1, len(titles), width=4.2)
+    if "limit" in titles:
+        axes[0, -1].sharey(axes[0, 0])
 
     drawn = style.a_few(range(len(lines)), MOST_CURVES)
     places = [line[0].place_without(name) for line in lines]
@@ -92,10 +95,8 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[Point, Limit]) 
                 panel.plot(curve[name], curve["deterministic"], ":", color=look["color"], lw=1)
         _mark_values(panel, name, values)
         panel.set(title=title, ylabel=style.plain(scalar.words))
-        if column != "change" and _is_wide(
-            table[column] + table["deterministic"] * (column == "mean")
-        ):
-            panel.set_yscale("log")
+    if _is_wide(table["mean"] + table["deterministic"] + table["limit"]):
+        axes[0, 0].set_yscale("log")
     axes[0, -1].plot([], [], ":", color="0.3", lw=1, label="without noise")
     style.legend_below(figure)
 
