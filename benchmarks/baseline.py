@@ -1,7 +1,6 @@
 """The scheme as a Firedrake user would write it, to measure ergoflow's steppers against.
 
-`reuse=True` is the baseline: one `NonlinearVariationalSolver` for every step. `reuse=False` calls
-`solve(F == 0)` in the loop. Neither records any observable.
+One `NonlinearVariationalSolver` serves every step, and no observable is recorded.
 """
 
 import firedrake as fd
@@ -25,7 +24,7 @@ OPTIONS = {
 class Baseline:
     """For the paper's jobs: the unit square, P2/P1, one noise mode, and a lid or none."""
 
-    def __init__(self, job, case, reuse):
+    def __init__(self, job, case):
         settings = job.settings
         mesh = fd.UnitSquareMesh(*settings.mesh.cells)
         velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
@@ -47,11 +46,10 @@ class Baseline:
 
         start = inner(u - interpolant(settings.flow.initial), xi) - pressure * div(xi) - div(u) * q
         fd.solve(start * dx == 0, self.new, self.bcs, solver_parameters=OPTIONS)
-        self.start = self.new.copy(deepcopy=True)
 
         m, tau = (u + self.old) / 2, fd.Constant(case.step)
         strain = sym(grad(m))
-        stress = (settings.fluid.kappa + inner(strain, strain)) ** ((case.p - 2) / 2) * strain
+        stress = (case.kappa + inner(strain, strain)) ** ((case.p - 2) / 2) * strain
         self.residual = (
             inner(u - self.old, xi) * dx
             + tau * inner(stress, sym(grad(xi))) * dx(degree=4)
@@ -60,19 +58,15 @@ class Baseline:
             - self.dW * (inner(grad(m) * sigma, xi) - inner(m, grad(xi) * sigma)) / 2 * dx
             - div(m) * q * dx
         )
+        if settings.fluid.convection:
+            self.residual += tau * inner(grad(m) * m + div(m) * m / 2, xi) * dx
         problem = fd.NonlinearVariationalProblem(self.residual, self.new, self.bcs)
-        self.solver = reuse and fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
-
-    def restart(self):
-        self.new.assign(self.start)
+        self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
 
     def advance(self, dW):
         self.old.assign(self.new.subfunctions[0])
         self.dW.assign(dW)
-        if self.solver:
-            self.solver.solve()
-        else:
-            fd.solve(self.residual == 0, self.new, self.bcs, solver_parameters=OPTIONS)
+        self.solver.solve()
 
     def kinetic_energy(self) -> float:
         u = self.new.subfunctions[0]

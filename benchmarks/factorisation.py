@@ -9,8 +9,7 @@ for forced in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they would slow the 
 import numpy as np  # noqa: E402
 
 import reporting  # noqa: E402
-from ergoflow.loading import load  # noqa: E402
-from step_cost import first_block  # noqa: E402
+from stepping import first_block, one_case, simulation_of  # noqa: E402
 
 
 def best_time(action, repeats):
@@ -24,19 +23,15 @@ def best_time(action, repeats):
 
 def main():
     options = reporting.parse(reporting.parser(__doc__))
-    from ergoflow.fem.batched.tables import factor_flops
-    from ergoflow.fem.scheme import open_scheme
-    from mpi4py import MPI
 
-    job = load(reporting.EXPERIMENTS[0], {"fluid.p": 3, "time.step": 2**-9})
-    (case,) = job.settings.cases
-    with open_scheme(job, MPI.COMM_SELF.Dup()) as scheme:
-        stepper = scheme.stepper
-        first_block(job, scheme, case).advance()
-        rules = stepper.rules(case)
-        flops = factor_flops(stepper.fronts)
-        lanes = stepper.kernels.call("refactorise", rules)
-        seconds = best_time(lambda: stepper.kernels.call("refactorise", rules), 100) / lanes
+    job, case = one_case(reporting.EXPERIMENTS[0], fluid__p=3, time__step=2**-9)
+    with simulation_of(job) as simulation:
+        first_block(job, simulation, case).advance()
+        kernels, rules = simulation.solver.kernels, simulation.solver.rules(case.step)
+        sizes = [(len(f.pivots), len(f.rest)) for f in simulation.setup.batched.layout.fronts]
+        flops = sum(2 * k**3 / 3 + 2 * k * r * (k + r) for k, r in sizes)
+        context = kernels.problem, rules, kernels.work
+        seconds = best_time(lambda: kernels.call("refactorise", *context), 100) / kernels.lanes
     # In single precision, as the factorisation is.
     matrix = np.random.default_rng(0).random((1500, 1500), dtype=np.float32)
     dense = 2 * len(matrix) ** 3 / best_time(lambda: matrix @ matrix, 5)

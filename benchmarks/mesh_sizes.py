@@ -1,45 +1,34 @@
 """A sample's step and the peak memory on finer meshes, for four ways to solve EXP-1 with p = 3.
 
-Each way has a process of its own, and times the same steps after an untimed first one.
+Each way has a process of its own, and times the same steps after an untimed first one. The split
+scheme has τ = 2⁻¹², and the others 2⁻⁹.
 """
 
 import argparse
 import sys
-import time
 
 import reporting
-from ergoflow.loading import load
-from ergoflow.sampling.brownian import block_increments
-from step_cost import first_block
+from stepping import first_block, milliseconds, one_case, plain_steps, simulation_of
 
-METHODS = ("plain", "baseline", "snes", "batched")
+METHODS = ("baseline", "snes", "batched", "batched split")
 
 
 def step_cost(method, cells):
-    from ergoflow.fem.scheme import open_scheme
-    from mpi4py import MPI
-
-    from baseline import Baseline
-
-    steps = max(1, 4608 // cells**2)
+    steps = max(1, 2304 // cells**2)
     settings = reporting.first_steps(steps + 1) | {"mesh__cells": [cells] * 2}
-    settings["solver__stepper"] = "batched" if method == "batched" else "snes"
-    job = load(reporting.EXPERIMENTS[0], reporting.overrides(settings))
-    (case,) = job.settings.cases
+    settings["solver__stepper"] = "batched" if "batched" in method else "snes"
+    if "split" in method:
+        settings |= {"time__scheme": "split", "time__step": 2**-12}
+    job, case = one_case(reporting.EXPERIMENTS[0], **settings)
 
     def timed(advance, width):
         advance()
-        start = time.process_time()
-        for _ in range(steps):
-            advance()
-        return 1e3 * (time.process_time() - start) / steps / width, width, job.unknowns
+        return milliseconds(advance, steps) / width, width, job.unknowns
 
-    if method in ("plain", "baseline"):
-        solver = Baseline(job, case, reuse=method == "baseline")
-        increments = iter(block_increments(job, case, [0], 1).ravel())
-        return timed(lambda: solver.advance(next(increments)), 1)
-    with open_scheme(job, MPI.COMM_SELF.Dup()) as scheme:
-        return timed(first_block(job, scheme, case).advance, scheme.stepper.width)
+    if method == "baseline":
+        return timed(plain_steps(job, case), 1)
+    with simulation_of(job) as simulation:
+        return timed(first_block(job, simulation, case).advance, simulation.width(case))
 
 
 def plot(rows, figure):
@@ -55,7 +44,7 @@ def plot(rows, figure):
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--cells", type=int, nargs="+", default=[12, 24, 48, 96])
+    parser.add_argument("--cells", type=int, nargs="+", default=[12, 24, 48])
     parser.add_argument("--method", help=argparse.SUPPRESS)
     options = reporting.parse(parser)
     if options.method:

@@ -1,95 +1,66 @@
-"""A sample's step on the paper's mesh: the baseline beside both steppers, in one process.
+"""A sample's step of EXP-1 on the paper's mesh, by the baseline and by each stepper.
 
-All three follow whole trajectories, and take turns every few steps, so that a change in the
-machine's speed touches them alike. The steppers' times include every observable and histogram.
+The ways that are compared take turns every few steps of one trajectory, so that a change in the
+machine's speed touches them alike. The first turn is not timed.
 """
 
-import time
 from contextlib import ExitStack
 
 import numpy as np
 
 import reporting
-from ergoflow.loading import load
-from ergoflow.sampling.block import Block, Flight
-from ergoflow.sampling.brownian import block_increments
-from ergoflow.sampling.coupling import Coupling
+from stepping import first_block, milliseconds, one_case, plain_steps, simulation_of
 
-STEPPERS = ("snes", "batched")
 TURN = 8  # steps
+CARREAU = "0.05 + 0.5 * (1 + (shear / 0.45)**2)**-0.15"
 
 
-def first_block(job, scheme, case):
-    block = Block((case.name,), (case.name,), tuple(range(scheme.stepper.width)))
-    return Coupling(job, scheme, Flight(block, 0, {}))
+def in_turns(ways, turns):
+    """The milliseconds for a sample's step of each way, which is given by its settings."""
+    with ExitStack() as stack:
+        advances, widths = [], []
+        for name, settings in ways.items():
+            job, case = one_case(reporting.EXPERIMENTS[0], **{"time__step": 2**-9} | settings)
+            if name == "baseline":
+                advances.append(plain_steps(job, case))
+                widths.append(1)
+            else:
+                block = first_block(job, stack.enter_context(simulation_of(job)), case)
+                advances.append(block.advance)
+                widths.append(len(block.block.samples))
+        times = [[milliseconds(advance, TURN) for advance in advances] for _ in range(turns + 1)]
+    return dict(zip(ways, (np.mean(times[1:], axis=0) / widths).tolist(), strict=True))
 
 
-def measure(jobs, schemes, case):
-    from baseline import Baseline
-
-    baseline = Baseline(jobs["snes"], case, reuse=True)
-    dW = block_increments(jobs["snes"], case, [0], 1).ravel()
-    baseline.advance(dW[0])  # compiles
-    baseline.restart()
-    for name in STEPPERS:
-        first_block(jobs[name], schemes[name], case).advance()
-
-    seconds = dict.fromkeys(("baseline", *STEPPERS), 0.0)
-
-    def timed(name, action, *arguments):
-        start = time.process_time()
-        result = action(*arguments)
-        seconds[name] += time.process_time() - start
-        return result
-
-    blocks = {name: timed(name, first_block, jobs[name], schemes[name], case) for name in STEPPERS}
-    for turn in dW.reshape(-1, TURN):
-        for increment in turn:
-            timed("baseline", baseline.advance, increment)
-        for name in STEPPERS:
-            for _ in turn:
-                timed(name, blocks[name].advance)
-    row = {"p": case.p, "baseline, ms": 1e3 * seconds["baseline"] / case.steps}
-    for name in STEPPERS:
-        tally = timed(name, blocks[name].tallies)[case.name]
-        assert not len(tally.failed)
-        row[f"{name}, ms"] = 1e3 * seconds[name] / case.steps / schemes[name].stepper.width
-        row[f"{name}, times as fast"] = row["baseline, ms"] / row[f"{name}, ms"]
-    _, iterations, factorisations = tally.effort / case.steps / len(tally.time_averages)
-    return row | {"iterations": iterations, "factorisations": factorisations}
+def steppers(p, convection, turns):
+    fluid = {"fluid__p": p, "fluid__convection": convection}
+    ways = {"baseline": fluid, "snes": fluid | {"solver__stepper": "snes"}, "batched": fluid}
+    times, row = in_turns(ways, turns), {"p": p, "convection": "yes" if convection else "no"}
+    row |= {f"{name}, ms": cost for name, cost in times.items()}
+    return row | {f"{s}, times as fast": times["baseline"] / times[s] for s in ("snes", "batched")}
 
 
-def plot(rows, figure):
-    axes = figure.subplots()
-    x = np.arange(len(rows))
-    for k, name in enumerate(("baseline", *STEPPERS)):
-        axes.bar(x + 0.27 * (k - 1), [row[f"{name}, ms"] for row in rows], 0.27, label=name)
-    labels = [f"{row['job'][:4]}\n{row['step']}\np = {row['p']:g}" for row in rows]
-    axes.set(yscale="log", ylabel="a sample's step, ms", xticks=x, xticklabels=labels)
-    figure.legend(loc="outside right center")
+def pair(label, one, other, turns):
+    first, second = in_turns({"one": one, "other": other}, turns).values()
+    return {"batched": label, "first, ms": first, "second, ms": second, "ratio": second / first}
 
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--jobs", nargs="+", default=["exp1-forced", "exp2-cavity"])
-    parser.add_argument("--steps", nargs="+", default=["2**-9", "2**-7"])
+    parser.add_argument("--turns", type=int, default=8, help=f"of {TURN} steps each")
     options = reporting.parse(parser)
-    from ergoflow.fem.scheme import open_scheme
-    from mpi4py import MPI
+    fluids = [(1.5, False), (2, False), (3, False), (2, True), (3, True)]
+    rows = [steppers(*fluid, options.turns) for fluid in fluids]
+    reporting.write(options.folder, "step-cost", rows)
 
     rows = []
-    for name in options.jobs:
-        for step in options.steps:
-            path = reporting.JOBS / f"{name}.toml"
-            jobs = {s: load(path, {"time.step": step, "solver.stepper": s}) for s in STEPPERS}
-            with ExitStack() as stack:
-                schemes = {
-                    stepper: stack.enter_context(open_scheme(job, MPI.COMM_SELF.Dup()))
-                    for stepper, job in jobs.items()
-                }
-                for case in jobs["snes"].settings.cases:
-                    rows.append({"job": name, "step": step} | measure(jobs, schemes, case))
-    reporting.write(options.folder, "step-cost", rows, lambda figure: plot(rows, figure))
+    for p in (1.5, 2, 3):
+        paper = {"fluid__p": p, "time__step": 2**-12, "flow__initial": [0, 0]}
+        label = f"Crank–Nicolson and split, p = {p}, τ = 2⁻¹²"
+        rows.append(pair(label, paper, paper | {"time__scheme": "split"}, 3 * options.turns))
+    carreau = {"fluid": {"law": CARREAU}}
+    rows.append(pair("p = 1.7 and Carreau", {"fluid__p": 1.7}, carreau, 3 * options.turns))
+    reporting.write(options.folder, "step-ratios", rows)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg
 
+from ergoflow import simulation
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
-from ergoflow.simulation import law_of
 from ergoflow.solvers.system import System
 from ergoflow.spaces.pair import Pair
 
@@ -52,7 +52,7 @@ class Plain:
             for i, fixed in enumerate(self.fixed.T)
         ]
         trial, test = fd.split(self.new), fd.TestFunctions(space)
-        fluid, tau = Fluid(*law_of(job.settings, case)), fd.Constant(self.tau)
+        fluid, tau = Fluid(*simulation.law_of(job.settings, case)), fd.Constant(self.tau)
         self.form = equations.crank_nicolson(
             self.system.data, fluid, trial, test, self.old, tau, self.dW
         )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ergoflow.errors import InputError
 from support import SHEAR, SWIRL, cases, command, load, solve, write_job
 
 PLANE = {"boundary__top": ["4*x*(1 - x)", "0"], "mesh__cells": [3, 3]}
@@ -119,6 +120,26 @@ def test_a_group_follows_the_form_of_an_open_flow():
     dW, job = increments("split", 3), write_job(**SHORT | CHANNEL, time__scheme="split")
     command("run", job, "-n", 2, "--ranks-per-trajectory", 2)
     judge(load(job)).assert_follows(cases("job.h5")["n3"], dW, 1e-8)
+
+
+def test_a_new_fluid_and_a_new_term_need_no_change_in_the_solver(monkeypatch):
+    import trial_model
+    from ergoflow import simulation
+    from ergoflow.model import equations
+
+    def drift(data, fluid, m, xi, usual=equations.drift):
+        yield from usual(data, fluid, m, xi)
+        yield from trial_model.drag(data, m, xi)
+
+    dW, changes = increments("crank-nicolson"), SHORT | PLANE
+    before = solve(**changes)["paths/kinetic_energy"][0, -1]
+    monkeypatch.setattr(simulation, "law_of", lambda *_: (trial_model.cross, (1.0, 0.01)))
+    monkeypatch.setattr(equations, "drift", drift)
+    case = solve(**changes)
+    judge(load(**changes)).assert_follows(case, dW, 1e-8)
+    assert abs(case["paths/kinetic_energy"][0, -1] / before - 1) > 0.1
+    with pytest.raises(InputError, match=r"flow\.darcy.*snes"):
+        solve(**changes, solver__stepper="batched")
 
 
 @pytest.mark.parametrize(("p", "kappa"), [(1.3, 0), (2, 0.1), (3.5, 0.1)])
