@@ -21,9 +21,15 @@ def _attributes(member: h5py.HLObject) -> dict[str, Any]:
     return {name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()}
 
 
+def _values(dataset: h5py.Dataset) -> np.ndarray:
+    return np.char.decode(dataset[()], "utf-8") if dataset.dtype.kind == "S" else dataset[()]
+
+
 def _groups(group: h5py.Group) -> Iterator[tuple[str, xr.Dataset]]:
     variables = {
-        name: xr.Variable([axis.label for axis in member.dims], member[()], _attributes(member))
+        name: xr.Variable(
+            [axis.label for axis in member.dims], _values(member), _attributes(member)
+        )
         for name, member in group.items()
         if isinstance(member, h5py.Dataset)
     }

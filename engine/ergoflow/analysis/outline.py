@@ -1,6 +1,7 @@
-"""Where a mesh's boundary meets a plane, as closed loops."""
+"""Where a mesh's boundary meets a plane, as closed loops, and which part of it is wall."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
@@ -22,6 +23,13 @@ def _segments(mesh: Mesh, axes: list[int], through: np.ndarray) -> tuple[np.ndar
     (a, b), (start, end) = np.moveaxis(height[edges], 2, 0), np.moveaxis(mesh.points[edges], 2, 0)
     ends = start + (a / (a - b))[..., None] * (end - start)
     return np.flatnonzero(crossing.any(axis=1)), ends, edges
+
+
+def walls(mesh: Mesh, free: Collection[str], axes: list[int], through: np.ndarray) -> np.ndarray:
+    """[segment, end, axis]: the outline without the periodic sides and these free ones."""
+    cut, ends, _ = _segments(mesh, axes, through)
+    is_open = (mesh.joined | mesh.covered(free))[mesh.boundary]
+    return ends[~is_open[cut]][..., axes]
 
 
 def outline(mesh: Mesh, axes: list[int], through: np.ndarray) -> list[np.ndarray]:

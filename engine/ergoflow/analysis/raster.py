@@ -16,7 +16,7 @@ class Raster:
         self, mesh: Mesh, nodes: Nodes, axes: tuple[int, int], through: np.ndarray
     ) -> None:
         self.axes, self.through, spanned = axes, through, list(axes)
-        self.walls = outline(mesh, spanned, through)
+        self.outline = outline(mesh, spanned, through)
         low, high = mesh.points.min(axis=0)[spanned], mesh.points.max(axis=0)[spanned]
         extent = high - low
         shape = np.clip(PIXELS * np.sqrt(extent / extent[::-1]), 50, 4 * PIXELS).astype(int)

@@ -23,7 +23,7 @@ from pydantic import (
 
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.case import FLUID, MAX_CASES, Case, sweep
-from ergoflow.job.formula import COORDINATES, DERIVATIVES, FUNCTIONS, VELOCITIES, Formula
+from ergoflow.job.formula import COORDINATES, DERIVATIVES, FREE, FUNCTIONS, VELOCITIES, Formula
 from ergoflow.job.kraichnan import wave_vectors
 from ergoflow.job.values import (
     Coefficient,
@@ -430,6 +430,11 @@ class Settings(Table):
         ]
         sides = [(f"boundary.{s}", f) for s, f in self.boundary.items() if isinstance(f, list)]
         return [(key, field) for key, field in given if field] + modes + sides
+
+    @property
+    def free_sides(self) -> list[str]:
+        """Those on which some component is not given."""
+        return sorted(s for s, field in self.boundary.items() if field == OUTFLOW or FREE in field)
 
     @property
     def flow_formulas(self) -> list[Formula]:

@@ -12,8 +12,8 @@ class Forces(Observer):
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
         if sides := settings.observe.forces:
-            axes = {"side": range(len(sides)), "component": range(grid.dimension)}
-            definition = f"the force of the fluid over a step on each side: {', '.join(sides)}"
+            axes = {"side": sides, "component": range(grid.dimension)}
+            definition = "the force of the fluid on each side, over a step"
             yield Quantity("boundary_force", definition, axes, of_steps=True)
 
     def over(self, move: Move) -> Arrays:

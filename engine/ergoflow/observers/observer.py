@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ergoflow.sampling.stepper import Step, Stepper
 
 Arrays = dict[str, np.ndarray]
-Axes = Mapping[str, Sequence[float]]  # each with its labels
+Axes = Mapping[str, Sequence[float] | Sequence[str]]  # each with its labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,7 @@ def lay_out(ledger: Ledger, complete: bool) -> Tree:
     for refinements, grid in sorted(ledger.grids.items()):
         group = mesh_group(refinements, len(ledger.grids))
         _nodes(tree, "" if len(ledger.grids) == 1 else group, grid)
-        _mesh(tree, group, grid)
+        _mesh(tree, group, grid, ledger.settings.free_sides)
     for case in ledger.settings.cases:
         _case(tree, ledger, case)
         _accumulators(tree, ledger, case)
@@ -70,11 +70,14 @@ def _nodes(tree: Tree, group: str, grid: Grid) -> None:
     tree.label(group, "pressure_node", np.arange(len(grid.pressure_nodes)))
 
 
-def _mesh(tree: Tree, root: str, grid: Grid) -> None:
+def _mesh(tree: Tree, root: str, grid: Grid, free_sides: list[str]) -> None:
     tree.add(f"{root}/points", grid.mesh.points, "point", "axis")
     tree.add(f"{root}/cells", grid.mesh.cells, "cell", "corner")
     if grid.mesh.periodic is not None:
         tree.add(f"{root}/periodic", grid.mesh.periodic, "pair", "copy", "facet_corner")
+    for k, side in enumerate(free_sides):
+        facets = grid.mesh.sides[side]
+        tree.add(f"{root}/free_sides/{k}/facets", facets, "facet", "facet_corner", side=side)
     for name, nodes in (("velocity", grid.velocity_nodes), ("pressure", grid.pressure_nodes)):
         tree.add(f"{root}/{name}/points", nodes.points, f"{name}_node", "axis")
         tree.add(f"{root}/{name}/cells", nodes.cells, "cell", "cell_node")

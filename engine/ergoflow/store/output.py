@@ -141,7 +141,7 @@ class Output:
         with self._writing():
             with h5py.File(self.temporary, "r", locking=False) as file:
                 for path, array in tree.arrays.items():
-                    if not np.array_equal(file[path][()], array, equal_nan=True):
+                    if not np.array_equal(file[path][()], array, equal_nan=array.dtype.kind == "f"):
                         raise OSError(f"{path} did not read back as it was written")
             self._replace()
 

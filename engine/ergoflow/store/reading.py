@@ -59,7 +59,11 @@ def open_file(path: Path) -> Iterator[h5py.File]:
 def _grid(contents: Contents, root: str, settings: Settings) -> Grid:
     arrays = contents.arrays
     mesh = Mesh(
-        arrays[f"{root}/points"], arrays[f"{root}/cells"], periodic=arrays.get(f"{root}/periodic")
+        arrays[f"{root}/points"],
+        arrays[f"{root}/cells"],
+        {s: arrays[f"{root}/free_sides/{k}/facets"] for k, s in enumerate(settings.free_sides)},
+        periodic=arrays.get(f"{root}/periodic"),
+        wraps=bool(settings.mesh.periodic),
     )
     nodes = (
         Nodes(*(arrays[f"{root}/{field}/{name}"] for name in ("points", "cells", "multi_index")))

@@ -97,6 +97,8 @@ class Tree:
     def add(self, path: str, array: Any, *axes: str, **attributes: Any) -> None:
         """An axis that has no scale yet gets one beside the dataset, which counts from zero."""
         array = np.ascontiguousarray(array)
+        if array.dtype.kind == "U":  # of fixed length, since parallel HDF5 writes no other text
+            array = np.char.encode(array, "utf-8")
         self.arrays[path] = array
         self.outline.datasets[path] = Dataset(array.shape, array.dtype.str, axes)
         self.annotate(path, **attributes)

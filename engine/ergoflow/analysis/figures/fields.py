@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import distance_transform_edt
@@ -16,6 +16,7 @@ from scipy.ndimage import distance_transform_edt
 from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.figures import style
 from ergoflow.analysis.figures.style import DWARFS, Chart
+from ergoflow.analysis.outline import walls
 from ergoflow.analysis.raster import Raster
 from ergoflow.job.formula import COORDINATES, VELOCITIES
 from ergoflow.sampling.ledger import Ledger
@@ -58,7 +59,11 @@ def planes(ledger: Ledger) -> list[Plane]:
 
 
 def _grid(raster: Raster, rows: int, columns: int, bars: int = 1) -> tuple[Figure, np.ndarray]:
+    """The panels are [row, column]. A lone column is laid on its side, unless its maps are wide."""
     aspect = np.ptp(raster.y) / np.ptp(raster.x)
+    if columns == 1 < rows and aspect >= 0.6:
+        figure, axes = _grid(raster, 1, rows)
+        return figure, axes.T
     width = 9.9 / columns if aspect < 0.6 else 3.3
     height = np.clip((width - 0.6) * aspect, 0.6, 4.5) + 0.85
     figure = style.new_figure(width * columns, height * rows + 0.7 * bars)
@@ -73,16 +78,25 @@ def _paint(axes: Axes, raster: Raster, values: np.ndarray, top: float, colours: 
     nearest = distance_transform_edt(np.isnan(values), return_distances=False, return_indices=True)
     filled = values[tuple(nearest)]
     image = axes.imshow(filled, colours, vmin=0, vmax=top or 1, origin="lower", extent=extent)
-    loops = (Path(loop, closed=True) for loop in raster.walls)
-    walls = PathPatch(Path.make_compound_path(*loops), fill=False, linewidth=0.6, zorder=3)
-    axes.add_artist(walls)
-    image.set_clip_path(walls)
+    loops = (Path(loop, closed=True) for loop in raster.outline)
+    image.set_clip_path(Path.make_compound_path(*loops), axes.transData)
     return image
+
+
+def _draw_walls(axes: Axes, raster: Raster, results: CaseResults) -> None:
+    free = results.ledger.settings.free_sides
+    segments = walls(results.grid.mesh, free, list(raster.axes), raster.through)
+    lines = LineCollection(list(segments), color="black", lw=1.4, capstyle="round", zorder=3)
+    lines.set(clip_on=False, in_layout=False)
+    axes.add_collection(lines, autolim=False)
+    axes.spines[:].set_visible(False)  # they would pass for walls
 
 
 def _colour_bar(image: AxesImage, panels: Sequence[Axes] | np.ndarray, label: str) -> None:
     placing: dict[str, Any] = {"location": "bottom", "shrink": 0.85, "pad": 0.02}
     placing |= {"ticks": MaxNLocator(4), "label": label}
+    # As thick under a wide map or a row of maps as under a small one.
+    placing["aspect"] = 9 * sum({p.bbox.x0: p.bbox.width / p.figure.dpi for p in panels}.values())
     panels[0].figure.colorbar(image, ax=list(panels), **placing)
 
 
@@ -117,8 +131,9 @@ def _stream(axes: Axes, raster: Raster, velocity: np.ndarray) -> None:
 
 def streamlines(finest: Sequence[CaseResults], plane: Plane) -> Chart:
     rasters, (suffix, where) = plane.rasters(finest), plane.words
+    flows = FLOWS if finest[0].ledger.settings.flow.noisy else {"mean": "without noise"}
     images = [
-        [raster(results[f"{VELOCITY}/{name}"]) for name in FLOWS]
+        [raster(results[f"{VELOCITY}/{name}"]) for name in flows]
         for results, raster in zip(finest, rasters, strict=True)
     ]
     speeds = [np.linalg.norm(pair, axis=1) for pair in images]
@@ -126,15 +141,16 @@ def streamlines(finest: Sequence[CaseResults], plane: Plane) -> Chart:
     apart = bool((tops.max(axis=1) ** 2 > DWARFS * tops.min(axis=1) ** 2).any())  # as energies
     if not apart:
         tops[:] = tops.max(axis=1, keepdims=True)
-    figure, axes = _grid(rasters[0], 2, len(finest), bars=1 + apart)
+    figure, axes = _grid(rasters[0], len(flows), len(finest), bars=1 + apart)
     caption = f"Streamlines and speed of the velocity averaged over the stationary steps{where}."
     chart = Chart(f"streamlines{suffix}", caption + " Each has its own scale." * apart, figure)
     for k, results in enumerate(finest):
-        for row, (panel, label) in enumerate(zip(axes[:, k], FLOWS.values(), strict=True)):
+        for row, (panel, label) in enumerate(zip(axes[:, k], flows.values(), strict=True)):
             painted = _paint(panel, rasters[k], speeds[k][row], tops[k, row], "viridis")
+            _draw_walls(panel, rasters[k], results)
             _stream(panel, rasters[k], images[k][row] / (tops[k, row] or 1))
             panel.set_title(style.title(results, f"{label}: "))
-            if apart or row:
+            if apart or row == len(flows) - 1:
                 _colour_bar(painted, [panel] if apart else axes[:, k], "speed")
         fields = {name: results[f"{VELOCITY}/{name}"] for name in (*FLOWS, "standard_error")}
         chart.data[results.case.name] = _nodal_columns(results, fields)
@@ -151,6 +167,7 @@ def deviations(finest: Sequence[CaseResults], plane: Plane) -> Chart:
         images = raster(deviation)
         for panel, image, name in zip(column, images, VELOCITIES, strict=False):
             painted = _paint(panel, raster, image, np.nan_to_num(images).max(), "cividis")
+            _draw_walls(panel, raster, results)
             panel.set_title(style.title(results, f"{name}: "))
         _colour_bar(painted, column, "standard deviation")
         chart.data[results.case.name] = _nodal_columns(results, {"standard_deviation": deviation})

@@ -41,7 +41,8 @@ def cases(run: Run) -> Section:
 def flow(shown: Selection) -> Section:
     for plane, finest in itertools.product(fields.planes(shown.run.ledger), shown.finest):
         yield fields.streamlines(finest, plane)
-        yield fields.deviations(finest, plane)
+        if shown.run.has_noise:
+            yield fields.deviations(finest, plane)
 
 
 def _stationary(run: Run, name: str) -> Table:
