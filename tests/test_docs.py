@@ -64,4 +64,6 @@ def test_the_first_steps_of_each_example(job):
     solve(job, **start, ensemble__samples=2, observe__snapshots=[])
     assert len(cases("results.h5")) == len(settings.ladders) * len(steps)
     for case in cases("results.h5").values():
-        assert case["moments/kinetic_energy/variance"][-1] > 0
+        assert case["moments/kinetic_energy/mean"][-1] > 0
+        assert (case["moments/kinetic_energy/variance"][-1] > 0) == settings.flow.noisy
+        assert case["@retried_steps"] == 0
