@@ -6,7 +6,9 @@ from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
 from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.options import Options
+from ergoflow.sampling.block import Flight
 from ergoflow.sampling.stepper import Simulation
+from ergoflow.store.block_files import BlockFiles
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import Output
 from ergoflow.store.resuming import begin, resume
@@ -30,6 +32,23 @@ class Checkpoints:
             options.on_warning(
                 f"{output.path}: its file system has no locks; start no second run on it"
             )
+        self._files = BlockFiles(output.path)
+        there, flights = self._files.names(), self.ledger.flights
+        if missing := [key for key, s in flights.items() if s.file and s.file not in there]:
+            options.on_warning(
+                f"{self._files.folder}: {len(missing)} saved block(s) are missing, and start afresh"
+            )
+            self.ledger.flights = {key: flights[key] for key in sorted(flights.keys() - missing)}
+        self._known_files = self._needed_files()
+
+    def _needed_files(self) -> set[str]:
+        return {saved.file for saved in self.ledger.flights.values() if saved.file}
+
+    def keep(self, saved: Flight) -> None:
+        """Take a block in flight into the next checkpoint."""
+        self.ledger.flights[saved.block.key] = saved
+        if saved.file:
+            self._known_files.add(saved.file)
 
     def tree(self, complete: bool) -> Tree:
         now = time.monotonic()
@@ -40,6 +59,10 @@ class Checkpoints:
     def write(self) -> None:
         with self._clock.during("writing"):
             self.output.write(self.tree(complete=False))
+            # Not all that the folder holds: word of a group's newest file may be on its way.
+            needed = self._needed_files()
+            self._files.remove(self._known_files - needed)
+            self._known_files = needed
 
     def begin(self, simulation: Simulation) -> None:
         """A new run writes at once, so that an output that cannot be written costs no work."""
@@ -49,3 +72,9 @@ class Checkpoints:
                 self.write()
             except RunError as error:
                 raise InputError(str(error)) from None
+        self._files.keep_only(self._needed_files())
+
+    def end(self) -> None:
+        """The last checkpoint, once all groups have stopped."""
+        self.write()
+        self._files.keep_only(self._needed_files())

@@ -15,10 +15,13 @@ from ergoflow.parallel.group import work
 from ergoflow.parallel.mailbox import ROOT
 from ergoflow.parallel.options import Ending, Options
 from ergoflow.parallel.root import Root
+from ergoflow.parallel.saving import Saver
 from ergoflow.parallel.stopping import keep_signals_from_petsc
 from ergoflow.parallel.worker import Worker
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.store.output import Output
+
+MOST_WRITERS = 16  # of the finished file; more would only wait for each other at every dataset
 
 OpenSimulation = Callable[[Job, MPI.Comm], AbstractContextManager[Simulation]]
 
@@ -73,9 +76,9 @@ def _solve(
         root = Root(comm, hosts, checkpoints, simulation, options, clock)
     leader = root or (Worker(comm, options.stop, clock) if group.rank == 0 else None)
     clock.switch("solving")
-    work(job, simulation, group, leader, options.stop)
+    work(job, simulation, group, leader, Saver(options, comm.size // group.size), options.stop)
     clock.switch("writing")
-    agreed(comm, lambda: checkpoints.write() if checkpoints else None)
+    agreed(comm, lambda: checkpoints.end() if checkpoints else None)
     if root and root.fault:
         options.on_warning(
             f"the run has stopped, and is saved after all. Before that: {root.fault}"
@@ -89,5 +92,7 @@ def _write_finished_file(comm: MPI.Intracomm, checkpoints: Checkpoints | None) -
         agreed(comm, lambda: output.write(tree) if output and tree else None)
         return
     agreed(comm, lambda: output.check_space(tree) if output and tree else None)
-    write_collectively(comm, output.temporary if output else None, tree)
+    writers = comm.Split(0 if comm.rank < MOST_WRITERS else MPI.UNDEFINED)
+    if writers:
+        write_collectively(MPI.Intracomm(writers), output.temporary if output else None, tree)
     agreed(comm, lambda: output.adopt(tree) if output and tree else None)

@@ -11,6 +11,7 @@ from mpi4py.util import pkl5
 
 from ergoflow.job.job import Job
 from ergoflow.parallel.mailbox import idle_barrier
+from ergoflow.parallel.saving import Saver
 from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Block, Flight
 from ergoflow.sampling.coupling import Coupling
@@ -44,7 +45,8 @@ class Leader(Protocol):
     def poll(self, position: Position) -> Order:
         """Called before each step."""
 
-    def save(self, saved: Flight) -> None: ...
+    def save(self, saved: Flight | None) -> None:
+        """Answers an order to save. None means that there is nothing worth saving."""
 
     def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None: ...
 
@@ -52,21 +54,31 @@ class Leader(Protocol):
 
 
 def work(
-    job: Job, simulation: Simulation, group: MPI.Intracomm, leader: Leader | None, stop: Stop
+    job: Job,
+    simulation: Simulation,
+    group: MPI.Intracomm,
+    leader: Leader | None,
+    saver: Saver,
+    stop: Stop,
 ) -> None:
     """Every rank of a group calls this. `leader` is None on all but the first."""
     while True:
         start = leader.next_block() if leader else None
+        start = start and saver.begin(start)
         if group.size > 1:
             idle_barrier(group)
             start = pkl5.Intracomm(group).bcast(start)
-        if start is None or not _run_block(Coupling(job, simulation, start), group, leader, stop):
+        if start is None:
+            break
+        if not _run_block(Coupling(job, simulation, start), group, leader, saver, stop):
             break
     if leader:
         leader.close()
 
 
-def _run_block(coupling: Coupling, group: MPI.Comm, leader: Leader | None, stop: Stop) -> bool:
+def _run_block(
+    coupling: Coupling, group: MPI.Comm, leader: Leader | None, saver: Saver, stop: Stop
+) -> bool:
     """Gives whether the block came to its end."""
     started = time.monotonic()
 
@@ -80,7 +92,7 @@ def _run_block(coupling: Coupling, group: MPI.Comm, leader: Leader | None, stop:
         if order != Order.GO:
             saved = coupling.save()
             if leader:
-                leader.save(saved)
+                leader.save(saver.save(saved, stopping=order == Order.STOP))
         if order == Order.STOP:
             return False
         coupling.advance()

@@ -1,5 +1,7 @@
 """Messages between the root and the groups' leaders. Neither side waits for the other's step."""
 
+import math
+import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -11,6 +13,9 @@ from mpi4py.util import pkl5
 
 ROOT = 0
 MOST_ARRIVING = 2**29  # bytes; further messages wait with their senders, not in the root's memory
+LARGE = 2**21  # bytes; between steps alone, a message may move by as little as 100 kB a step
+SLOWEST = 10**7  # bytes a second
+BURST = 0.01  # seconds for which a poll keeps large messages moving
 
 
 class Subject(Enum):
@@ -40,6 +45,13 @@ def idle_barrier(comm: MPI.Comm) -> None:
     wait_until(comm.Ibarrier().Test)
 
 
+def size_of(content: Any) -> int:
+    """The bytes of a message."""
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(content, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
 class Mailbox:
     """Sends and receives without blocking. Unlike plain pickles, pkl5's may exceed 2 GiB."""
 
@@ -48,12 +60,31 @@ class Mailbox:
         self._sending: list[pkl5.Request] = []
         self._arriving: dict[int, deque[tuple[pkl5.Request, int]]] = {}
         self._bytes_arriving = 0
+        self._large: list[tuple[pkl5.Request, float]] = []  # with the time at which each is due
 
     def send(self, rank: int, subject: Subject, content: Any = None) -> None:
         """The content's arrays are not copied, and so must not change afterwards."""
-        self._sending.append(self._comm.isend((subject, content), rank))
+        self._sending.append(
+            self._note(self._comm.isend((subject, content), rank), size_of(content))
+        )
+
+    def _note(self, request: pkl5.Request, size: int) -> pkl5.Request:
+        if size > LARGE:
+            self._large.append((request, time.monotonic() + size / SLOWEST))
+        return request
+
+    def is_moving(self, patience: float = math.inf) -> bool:
+        """Whether a large message is on its way, in or out, and not overdue by so many seconds.
+
+        It needs both ranks inside MPI, so neither should take a step meanwhile.
+        """
+        self._large = [(request, due) for request, due in self._large if not request.get_status()]
+        return any(time.monotonic() < due + patience for _, due in self._large)
 
     def _all_sent(self) -> bool:
+        until = time.monotonic() + BURST
+        while self.is_moving() and time.monotonic() < until:
+            pass
         self._sending = [request for request in self._sending if not request.test()[0]]
         return not self._sending
 
@@ -65,7 +96,8 @@ class Mailbox:
         while misses < 3 and self._bytes_arriving < MOST_ARRIVING:
             if message := self._comm.improbe(status=status):
                 size = status.Get_elements(MPI.BYTE)
-                self._arriving.setdefault(status.source, deque()).append((message.irecv(), size))
+                request = self._note(message.irecv(), size)
+                self._arriving.setdefault(status.source, deque()).append((request, size))
                 self._bytes_arriving += size
             else:
                 misses += 1

@@ -172,11 +172,13 @@ class Root:
     def poll(self, position: Position) -> Order:
         self._forecast.note(position)
         self._serve()
+        while self._mailbox.is_moving(self._patience) and not self._stopping:
+            self._serve()
         return Order.STOP if self._stopping else Order(ROOT in self._awaited)
 
     def save(self, saved: Flight | None, leader: int = ROOT) -> None:
-        if saved and saved.step:
-            self._ledger.flights[saved.block.key] = saved
+        if saved:
+            self._checkpoints.keep(saved)
         self._awaited.discard(leader)
         if not self._stopping:
             self._asked_at.pop(leader, None)

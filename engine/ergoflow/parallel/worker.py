@@ -53,6 +53,8 @@ class Worker:
 
     def poll(self, position: Position) -> Order:
         self._read_mail()
+        while self._mailbox.is_moving():
+            self._read_mail()
         if time.monotonic() > self._report_at:
             self._mailbox.send(ROOT, Subject.POSITION, position)
             self._report_at = time.monotonic() + self._interval

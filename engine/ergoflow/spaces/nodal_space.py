@@ -5,6 +5,7 @@ from functools import cached_property
 import finat.ufl
 import firedrake as fd
 import numpy as np
+from mpi4py.util import pkl5
 from scipy import linalg, sparse
 
 from ergoflow.mesh.nodes import Nodes, Polynomials
@@ -56,7 +57,8 @@ class NodalSpace:
         return numbers
 
     def gather(self, field: np.ndarray) -> np.ndarray:
-        parts = self.triangulation.comm.gather(field[..., : self.owned, :])
+        # Plain pickles end at 2 GiB.
+        parts = pkl5.Intracomm(self.triangulation.comm).gather(field[..., : self.owned, :])
         if parts is None or self._all_owned is None:
             return field[..., :0, :]
         whole = np.empty((*field.shape[:-2], self.size, field.shape[-1]))

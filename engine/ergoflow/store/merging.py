@@ -93,6 +93,8 @@ def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> 
     if any(path.resolve() == shard.resolve() for shard in paths):
         raise InputError(path, "the output is also one of the shards; choose another")
     ledger = combine(without_side_files(paths), partial)
+    # Blocks in files of their own stay with their shards.
+    ledger.flights = {key: saved for key, saved in ledger.flights.items() if not saved.file}
     with Output(path) as output:
         if path.exists() and not overwrite:
             _check_nothing_lost(ledger, path)

@@ -16,12 +16,12 @@ import numpy as np
 from ergoflow.errors import InputError, RunError
 from ergoflow.store.tree import LIBVER, Tree
 
-TEMPORARY, LOCK = ".tmp", ".lock"
+SIDES = TEMPORARY, LOCK, BLOCKS = ".tmp", ".lock", ".blocks"
 
 
 def without_side_files(paths: Sequence[Path]) -> list[Path]:
     """A pattern such as run.shard-* also matches what a live or killed run keeps beside those."""
-    sides = tuple(path.suffix + side for path in paths if path.suffix for side in (TEMPORARY, LOCK))
+    sides = tuple(path.suffix + side for path in paths if path.suffix for side in SIDES)
     return [path for path in paths if not path.name.endswith(sides)]
 
 
@@ -146,11 +146,11 @@ class Output:
             self._replace()
 
     def _replace(self) -> None:
-        _sync(self.temporary)
+        sync(self.temporary)
         self.temporary.replace(self._target)
         self._open(self._target, os.O_RDONLY)
         with suppress(OSError):  # some network file systems cannot sync a folder
-            _sync(self._target.parent)
+            sync(self._target.parent)
         if self._displaced:
             raise RunError(
                 f"{self.path}: another run has taken this name meanwhile, and its file is left "
@@ -158,7 +158,7 @@ class Output:
             )
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

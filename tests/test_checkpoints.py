@@ -1,0 +1,121 @@
+"""Blocks that are too large, or too many, to pass through the root."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ergoflow
+from ergoflow.parallel import saving
+from ergoflow.parallel.options import Options
+from ergoflow.sampling.block import Block, Flight
+from launching import ranks, running, with_patch
+from support import (
+    assert_same,
+    load,
+    quick,
+    read,
+    shell,
+    solve,
+    steps_saved,
+    stopping_after,
+    wait_until,
+)
+
+
+def block_files():
+    return {path.name for path in Path().glob("job.h5.blocks/*")}
+
+
+def named_files():
+    return {value for name, value in read("job.h5").items() if name.endswith("@file")}
+
+
+def test_a_block_continues_from_its_own_file_unless_that_is_damaged_or_missing(monkeypatch):
+    monkeypatch.setattr(saving, "THROUGH_ROOT", 0)
+    solve(ensemble__samples=2)
+    job, seen = load("job.toml"), set()
+    for saved in (5, 10):
+        with stopping_after(5):
+            ergoflow.run(job, "job.h5")
+        (name,) = block_files()
+        assert named_files() == {name} != seen and steps_saved("job.h5") == saved
+        seen = {name}
+    assert not [path for path in read("job.h5") if "flights/" in path and "@" not in path]
+    assert "p3_n16" in quick("status", *Path().glob("job.h5*"))
+
+    path = Path("job.h5.blocks", name)
+    content = bytearray(path.read_bytes())
+    content[400] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(RuntimeError, match=f"{name}: it is damaged.*remove it"):
+        ergoflow.run(job, "job.h5")
+    path.unlink()
+    with pytest.warns(UserWarning, match="1 saved block.*missing"):
+        assert ergoflow.run(job, "job.h5").complete
+    assert_same("job.h5", "results.h5")
+
+
+def test_among_many_groups_only_work_that_is_dear_to_redo_is_saved(monkeypatch):
+    def after(seconds, saver, stopping=False):
+        now[0] += seconds
+        saved = saver.save(flight, stopping)
+        return saved and ("file" if saved.file and not saved.state else "root")
+
+    now = [0.0]
+    monkeypatch.setattr(saving, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    flight = Flight(Block(("a",), ("a",), (0,)), 1, {"0/velocity": np.ones(250_000)})  # 2 MB
+    few, many = (saving.Saver(Options(Path("job.h5")), groups) for groups in (8, 10_000))
+    for saver in (few, many):
+        saver.begin(flight)
+    assert after(1, few) == "root"
+    assert after(0, many, stopping=True) == "file"  # or a short sitting would get nowhere
+    many.begin(flight)
+    assert after(15, many, stopping=True) is None
+    assert [after(seconds, many) for seconds in (280, 300, 301)] == [None, "file", "file"]
+    assert after(31, many, stopping=True) == "file"
+
+
+def test_ranks_that_write_their_own_blocks_survive_a_kill():
+    solve(time__end=1, ensemble__samples=2)
+    patched = with_patch("import ergoflow.parallel.saving as saving; saving.THROUGH_ROOT = 0")
+    run = ["mpiexec", "-n", 2, *patched, "run", "job.toml", "--checkpoint-every", "0.01s"]
+    with running(*run) as process:
+        wait_until(lambda: steps_saved("job.h5") > 20 and len(named_files()) == 2, every=0.01)
+        for pid in ranks().values():
+            os.kill(pid, signal.SIGKILL)
+        process.wait(60)
+    # Those of the checkpoint, and at most each group's next or last one.
+    assert named_files() <= block_files() and len(block_files()) <= 4
+    assert ergoflow.run(load("job.toml"), "job.h5").complete
+    assert_same("job.h5", "results.h5")
+    assert not Path("job.h5.blocks").exists()
+
+
+def test_a_result_of_over_2_gib_arrives_between_two_steps():
+    # Where ranks may not read each other's memory, a message moves only while both are in MPI.
+    script = """
+import pathlib
+import numpy as np
+from mpi4py import MPI
+from ergoflow.parallel.clock import Clock
+from ergoflow.parallel.mailbox import Mailbox, wait_until
+from ergoflow.parallel.stopping import Stop
+from ergoflow.parallel.worker import Worker
+arrived = pathlib.Path("arrived")
+if MPI.COMM_WORLD.rank:
+    worker, result = Worker(MPI.COMM_WORLD, Stop(), Clock(0)), np.zeros(275_000_000)
+    result[-1] = 7
+    worker.deliver(None, result)
+    worker.poll(None)
+    wait_until(arrived.exists)  # its next step
+else:
+    mailbox, letters = Mailbox(MPI.COMM_WORLD), []
+    wait_until(lambda: letters.extend(mailbox.poll()) or letters)
+    _, result = letters[0][2]
+    arrived.write_text(f"{result.nbytes} {result[-1]}")
+"""
+    shell("mpiexec", "-n", 2, "python", "-c", script, OMPI_MCA_smsc="^cma", timeout=120)
+    assert Path("arrived").read_text() == "2200000000 7.0"
