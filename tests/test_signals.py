@@ -3,6 +3,7 @@
 import os
 import pty
 import random
+import re
 import select
 import signal
 import socket
@@ -96,13 +97,13 @@ def test_a_stopped_rank_is_named_and_holds_up_neither_checkpoints_nor_the_stop()
 def test_a_signal_saves_the_run(number, tmp_path):
     with running(*ERGOFLOW, "run", write_job(**ENDLESS), "-n", 2) as process:
         # The first line of progress comes long before the first timed checkpoint.
-        wait_until(lambda: " left" in log())
+        wait_until(lambda: " gone, " in log())
         assert "p3_n4096" in quick("status", "job.h5")
         assert steps_saved("job.h5") == 0
         process.send_signal(number)
         assert process.wait(60) == 75
         assert not processes_in(tmp_path)
-    shown = log().partition(" of ")[0].split()[-1]
+    shown = re.search(r"([\d,]+) of [\d,]+ steps", log())[1]
     assert steps_saved("job.h5") >= int(shown.replace(",", "")) > 0
     assert "is saved, after" in log()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.h5", "job.toml", "log"]
@@ -131,11 +132,11 @@ def test_a_terminal_shows_the_bar_while_the_run_goes_on(ranks):
     with subprocess.Popen(run, stderr=terminal, env=environment(TERM="xterm")) as process:
         try:
             shown = b""
-            while b"left" not in shown:
+            while b" gone, " not in shown:
                 assert select.select([screen], [], [], 120)[0], "the terminal stays silent"
                 shown += os.read(screen, 4096)
             # The first bar, and not many that were held back.
-            assert shown.count(b"left") < 5
+            assert shown.count(b" gone, ") < 5
             assert "━" in shown.decode(errors="replace")
         finally:
             process.terminate()

@@ -7,6 +7,8 @@ from ergoflow.parallel.group import Position
 from ergoflow.parallel.options import Progress
 from ergoflow.sampling.ledger import Ledger
 
+TRUSTED = 0.5  # of a block; a shorter timing says more of its first step's set-up than of the rest
+
 
 class Forecast:
     """Blocks are timed by their shape, since a twin may take as long as 32 samples together.
@@ -53,7 +55,9 @@ class Forecast:
             return None
         scale = sum(self._seconds.values()) / self._guessed_cost(self._timed)
         block = {shape: scale * cost for shape, cost in self._backlog.costs.items()}
-        block |= {shape: self._seconds[shape] / count for shape, count in self._timed.items()}
+        for shape, count in self._timed.items():
+            guessed = max(0.0, TRUSTED - count)
+            block[shape] = (self._seconds[shape] + guessed * block[shape]) / (count + guessed)
         shared = sum(block[shape] * count for shape, count in self._left.items()) / self._groups
         # However many groups there are, one of them must see each block through.
         waiting = (block[shape] for shape, count in self._backlog.counts.items() if count)

@@ -1,0 +1,34 @@
+"""The time left, against a clock of our own."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from ergoflow.parallel.backlog import Backlog
+from ergoflow.parallel.forecast import Forecast
+from ergoflow.parallel.group import Position
+from ergoflow.sampling.block import TWIN, Shard
+from ergoflow.sampling.ledger import Ledger
+from ergoflow.solvers.costs import step_seconds
+from support import load
+
+
+@pytest.mark.parametrize("p", [3, [1.5, 2, 3]])
+def test_the_time_left_is_right_within_a_factor_of_two_once_a_tenth_is_done(p):
+    job = load(fluid__p=p, time__end=2, ensemble__samples=128, solver__stepper="batched")
+    guess = SimpleNamespace(width=lambda case: 32, cost=lambda case, n: step_seconds(job, case, n))
+    ledger = Ledger.blank(job, Shard())
+    backlog = Backlog(ledger, guess)
+    forecast, now, said = Forecast(ledger, backlog, groups=1), 0.0, []
+    blocks = (backlog.take().block for _ in range(len(backlog)))
+    for block in blocks:
+        case, began, is_twin = job.settings.case(block.cases[0]), now, block.samples == (TWIN,)
+        assert is_twin or now  # the twin runs first
+        # A slow machine, on which the twin costs a third of 32 samples, and sets its case up.
+        step = (0.02 if "p2_" in case.name else 0.05) * (1 if is_twin else 3)
+        for n in range(1, case.steps + 1):
+            now += step + 2 * (is_twin and n == 1)
+            forecast.note(Position(block, n, now - began), finished=n == case.steps)
+            said.append((now, forecast.progress().seconds_left))
+    ratios = [left / (now - then) for then, left in said if 0.1 * now < then < 0.99 * now]
+    assert 0.5 < min(ratios) <= max(ratios) < 2
