@@ -68,7 +68,7 @@ if rank == {rank}:
     assert not processes_in(tmp_path)
 
 
-@pytest.mark.parametrize(("samples", "held"), [(3, 1), (40, 3)])
+@pytest.mark.parametrize(("samples", "held"), [(2, 1), (40, 3)])
 def test_a_group_holds_dear_blocks_in_advance_only_while_dear_work_is_left(samples, held):
     count = """
 from ergoflow.parallel.root import Root
