@@ -68,13 +68,13 @@ def record(job):
 
     def solve(case, samples):
         start = Flight(Block((case.name,), (case.name,), samples), 0, {})
-        block, began = Coupling(job, simulation, start), time.monotonic()
+        block, began = Coupling(job, simulation, start), time.process_time()
         while not block.finished:
             if block.step == case.steps // 2:
                 midway = block.save()
             block.advance()
         tally = block.tallies()[case.name]
-        return time.monotonic() - began, midway, tally
+        return time.process_time() - began, midway, tally
 
     with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
         return {
