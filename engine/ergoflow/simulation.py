@@ -69,7 +69,12 @@ class FlowSetup:
             projection = Projection(self.system, self.saddle)
         except UndeterminedPressureError:
             raise InputError(flow.source, *too_coarse(settings.mesh)) from None
-        self.initial = projection.start()
+        self.initial = projection.start("flow.initial", flow.initial)
+        self.second_start = None
+        if flow.second_start:
+            if settings.flow.earlier and flow.boundary.unsteady:
+                self.system.unknowns.impose(flow.boundary_at(settings.flow.earlier.time or 0))
+            self.second_start = projection.start("observe.second_start", flow.second_start)
         projection.destroy()
 
     @cached_property
@@ -155,6 +160,7 @@ class JobSimulation:
         parts = (
             self._measures,
             setup.initial,
+            setup.second_start,
             natural,
             case.step,
             self.solver,

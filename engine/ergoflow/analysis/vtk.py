@@ -10,6 +10,7 @@ import numpy as np
 
 from ergoflow.analysis.cases import CaseResults
 from ergoflow.analysis.runs import Run
+from ergoflow.analysis.vtk_particles import write_particles
 from ergoflow.errors import writing
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes, Polynomials
@@ -100,6 +101,8 @@ def write_vtk(run: Run, folder: Path) -> list[Path]:
             written.append(cells.write_series(frames, folder, name, "snapshot"))
             written.append(folder / f"{name}-stationary.vtu")
             cells.write(written[-1], _statistics(results, "stationary", "standard_error"))
+            if run.ledger.settings.observe.particles:
+                written.append(write_particles(results, folder))
     return written
 
 

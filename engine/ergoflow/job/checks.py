@@ -12,6 +12,7 @@ from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
 from ergoflow.job.job import Job
 from ergoflow.job.law import check_law
 from ergoflow.job.schema import MAX_MODES
+from ergoflow.mesh.scatter import Locator, evenly_spread, pairs_apart
 from ergoflow.mesh.simplicial import Mesh, locate
 from ergoflow.mesh.soundness import show_point
 
@@ -22,7 +23,16 @@ def check_meshes(job: Job) -> None:
 
 
 def check_data(job: Job) -> None:
-    for check in (_probes, _forces, _law, _flows, _increments, _integrands):
+    for check in (
+        _probes,
+        _separations,
+        _particles,
+        _forces,
+        _law,
+        _flows,
+        _increments,
+        _integrands,
+    ):
         check(job)
     job.warnings = list(dict.fromkeys([*job.warnings, *_warnings(job)]))
 
@@ -68,6 +78,32 @@ def _probes(job: Job) -> None:
             raise job.error("observe.probes", f"{show_point(point)} is outside the mesh")
 
 
+def _separations(job: Job) -> None:
+    if separations := job.settings.observe.separations:
+        locator = Locator(job.domain)
+        for separation in separations:
+            if not pairs_apart(locator, separation):
+                cause = f"the fluid has too few points that lie {separation:g} apart along an axis"
+                raise job.error("observe.separations", cause)
+
+
+def _particles(job: Job) -> None:
+    if not (particles := job.settings.observe.particles):
+        return
+    locator, key = Locator(job.domain), "observe.particles.positions"
+    if particles.count and not len(evenly_spread(locator, particles.count)):
+        cause = "the fluid fills too little of the box around it; give positions"
+        raise job.error("observe.particles.count", cause)
+    if particles.positions:
+        for position in particles.positions:
+            _check_length(job, key, position)
+        points = np.array(particles.positions)
+        for point in points[locator(points)[0] < 0]:
+            raise job.error(key, f"{show_point(point)} is outside the mesh")
+    if particles.with_noise and not (job.settings.flow.noise or job.settings.flow.kraichnan):
+        job.warnings.append("observe.particles.with_noise: only transport noise moves particles")
+
+
 def _forces(job: Job) -> None:
     for side in job.settings.observe.forces:
         mesh_checks.check_force(job.path, job.domain, side, job.settings.boundary)
@@ -105,6 +141,7 @@ def _check_fields(flow: Flow, times: Sequence[float]) -> Iterator[str]:
     mesh = flow.grid.mesh
     points = np.concatenate([flow.grid.velocity_nodes.points, mesh.corners.mean(axis=1)])
     flow.values("flow.initial", flow.initial, points)
+    flow.values("observe.second_start", flow.second_start, points)
     for time in times if flow.unsteady else [0.0]:
         flow.values("flow.force", flow.force, points, time)
     for k, mode in enumerate(flow.additive_noise):

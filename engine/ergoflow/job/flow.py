@@ -35,6 +35,7 @@ class Flow:
     additive_noise: Sequence[Field] = ()
     multiplicative_noise: Sequence[Formula] = ()
     convection: bool = False
+    second_start: Field = ()
 
     @property
     def modes(self) -> int:

@@ -147,6 +147,7 @@ class Job:
                 additive_noise=[_bound(mode, case) for mode in table.additive_noise],
                 multiplicative_noise=_bound(table.multiplicative_noise, case),
                 convection=self.settings.fluid.convection,
+                second_start=_bound(self.settings.observe.second_start or (), case),
             )
         return self._flows[key]
 

@@ -42,6 +42,7 @@ from ergoflow.mesh.simplicial import MAX_CELLS
 MAX_STEPS = 10_000_000
 MAX_SAMPLES = 10_000_000
 MAX_MODES = 10_000
+MAX_PARTICLES = 100_000
 OUTFLOW = "outflow"  # a side whose components are all free
 # An integral's name shares groups in the results with these quantities and axes.
 RESERVED_NAMES = frozenset(
@@ -301,6 +302,34 @@ class EnsembleTable(Table):
     keep_states: bool = False
 
 
+class Particles(Table):
+    count: Annotated[Whole, Field(ge=1, le=MAX_PARTICLES)] | None = None
+    positions: (
+        Annotated[
+            list[list[Number]],
+            _listed("one for each particle, as in [[0.5, 0.75]]"),
+            Field(min_length=1, max_length=MAX_PARTICLES),
+        ]
+        | None
+    ) = None
+    with_noise: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise ValueError("expected a table, as in {count = 400, with_noise = false}")
+        for key in sorted(table.keys() - cls.model_fields.keys()):
+            raise InputError(key, f"unknown key; {suggestion(key, cls.model_fields)}")
+        if ("count" in table) == ("positions" in table):
+            raise ValueError("give either count or positions")
+        return table
+
+    @property
+    def number(self) -> int:
+        return self.count or len(self.positions or ())
+
+
 class ObserveTable(Table):
     probes: Annotated[
         list[list[Number]],
@@ -316,6 +345,9 @@ class ObserveTable(Table):
         list[Annotated[str, BeforeValidator(str)]], OneOrMore, Field(max_length=100)
     ] = []
     probe_pressure: bool = False
+    second_start: list[Component] | None = None
+    separations: Annotated[list[Positive], OneOrMore, Field(max_length=32)] | None = None
+    particles: Particles | None = None
 
     @model_validator(mode="after")
     def _names(self) -> Self:
@@ -323,11 +355,14 @@ class ObserveTable(Table):
             raise InputError("probe_pressure", "it needs points in observe.probes")
         if len(set(self.forces)) < len(self.forces):
             raise InputError("forces", "a side is listed twice")
+        if self.separations and len(set(self.separations)) < len(self.separations):
+            raise InputError("separations", "a value is listed twice")
         for name in self.integrals:
             _check_name(f"integrals.{name}", name)
             if name in RESERVED_NAMES:
                 raise InputError(f"integrals.{name}", "the results use this name; choose another")
-        return self.model_copy(update={"integrals": dict(sorted(self.integrals.items()))})
+        lists = {key: getattr(self, key) or None for key in ("second_start", "separations")}
+        return self.model_copy(update=lists | {"integrals": dict(sorted(self.integrals.items()))})
 
 
 class SolverTable(Table):
@@ -423,6 +458,7 @@ class Settings(Table):
     def fields(self) -> list[tuple[str, list[Formula]]]:
         """Each vector field that the job gives, by its key."""
         given = [("flow.initial", self.flow.initial_field), ("flow.force", self.flow.force)]
+        given += [("observe.second_start", self.observe.second_start or [])]
         modes = [
             (f"flow.{kind}[{k}]", mode)
             for kind in ("noise", "additive_noise")
@@ -438,7 +474,7 @@ class Settings(Table):
 
     @property
     def flow_formulas(self) -> list[Formula]:
-        """All those of [flow] and [boundary]."""
+        """All those of [flow] and [boundary], and the second start."""
         numbers = dict(self.flow.kraichnan or {}).values()
         scalars = [*self.flow.multiplicative_noise, *(n for n in numbers if isinstance(n, Formula))]
         return [formula for _, field in self.fields for formula in field] + scalars

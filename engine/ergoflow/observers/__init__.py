@@ -4,11 +4,14 @@ from ergoflow.observers.energy import Energy
 from ergoflow.observers.errors import Errors
 from ergoflow.observers.fields import Fields
 from ergoflow.observers.forces import Forces
+from ergoflow.observers.forgetting import Forgetting
 from ergoflow.observers.integrals import Integrals
 from ergoflow.observers.observer import Observer
+from ergoflow.observers.particles import Particles
 from ergoflow.observers.probe_pressure import ProbePressure
 from ergoflow.observers.probes import Probes
 from ergoflow.observers.states import States
+from ergoflow.observers.structure import Structure
 
 # Checkpoints hold the series' columns in this order, so a new observer goes last.
 OBSERVERS: list[type[Observer]] = [
@@ -20,4 +23,7 @@ OBSERVERS: list[type[Observer]] = [
     States,
     Forces,
     ProbePressure,
+    Forgetting,
+    Structure,
+    Particles,
 ]

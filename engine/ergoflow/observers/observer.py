@@ -140,6 +140,10 @@ class Observer:
         """The quantities of a state: the first one, and then the new one after each `over`."""
         return {}
 
+    def lose(self, lanes: np.ndarray, move: Move) -> None:
+        """Give up the samples in a mask, as if their step had failed."""
+        self.state["failed_at"][lanes] = move.n
+
     def finish(self) -> Arrays:
         """The outputs by name. A field is whole on the group's first rank, and empty elsewhere."""
         return {}

@@ -38,7 +38,9 @@ class Quantities:
         self.states = [entry for entry in declared if isinstance(entry, State)]
 
         series = [entry for entry in declared if isinstance(entry, Quantity)]
+        of_paths = [output for output in self.outputs.values() if output.kept == "paths"]
         self.names = [name for entry in series for name in (entry.name, *entry.axes)]
+        self.names += [name for output in of_paths for name in (output.name, *output.axes)]
         self.measured: dict[str, Quantity] = {}
         self.width = 0
         for quantity in sorted(series, key=lambda q: (not q.stored, q.of_steps)):

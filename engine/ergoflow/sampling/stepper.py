@@ -34,11 +34,16 @@ class Step:
     factorisations: np.ndarray
     forces: np.ndarray | None = None  # on the sides of observe.forces: [side, component, lane]
 
+    @property
+    def failed(self) -> np.ndarray:
+        return self.outcome == Outcome.FAILED
+
 
 class Numbering(Protocol):
     """The unknowns of a field on this rank."""
 
     index: np.ndarray  # where they stand in the mesh's own order
+    owned: int  # so many come first, and belong to this rank alone
 
     def gather(self, field: np.ndarray) -> np.ndarray:
         """[..., unknown, lane] in the mesh's own order. Only the group's first rank gets it."""
@@ -99,6 +104,10 @@ class Stepper(Protocol):
     @property
     def initial(self) -> np.ndarray:
         """u⁰, as [unknown]."""
+
+    @property
+    def second_start(self) -> np.ndarray | None:
+        """The same for `observe.second_start`."""
 
     @property
     def substeps(self) -> int:

@@ -17,6 +17,7 @@ from ergoflow.spaces.measuring import Measures
 class CrankNicolson:
     space: Measures
     initial: np.ndarray
+    second_start: np.ndarray | None
     natural: Callable[[np.ndarray], np.ndarray]
     tau: float
     solver: MidpointSolver

@@ -5,6 +5,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl import inner
 
+from ergoflow.job.flow import Field
 from ergoflow.solvers.saddle import Saddle
 from ergoflow.solvers.system import System
 from ergoflow.spaces.assembly import owned_entries
@@ -45,13 +46,13 @@ class Projection:
         self._lu.apply(self._rhs, self._x)
         return self._x.array_r.copy()
 
-    def start(self) -> np.ndarray:
-        """u⁰: the solenoidal field, equal to g on the boundary, closest to the flow's initial."""
-        flow, pair, unknowns = self._system.flow, self._system.pair, self._system.unknowns
+    def start(self, key: str, field: Field) -> np.ndarray:
+        """u⁰: the solenoidal field, equal to g on the boundary, closest to one of the job's."""
+        pair, unknowns = self._system.pair, self._system.unknowns
         momentum = -unknowns.lift(pair.mass.data)
-        if flow.initial:
+        if field:
             data, xi = self._system.data, fd.TestFunction(pair.velocity.functions)
-            load = owned_entries(inner(data.field("flow.initial", flow.initial), xi) * data.dx_data)
+            load = owned_entries(inner(data.field(key, field), xi) * data.dx_data)
             momentum += unknowns.of_velocity.restrict(load)
         # Refined once, since Crank–Nicolson never damps a violated constraint.
         self._factor.setMumpsIcntl(10, -1)

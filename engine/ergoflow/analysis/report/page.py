@@ -10,7 +10,7 @@ import numpy as np
 
 from ergoflow import __version__
 from ergoflow.analysis import cautions
-from ergoflow.analysis.report import errors, overview, statistics
+from ergoflow.analysis.report import errors, mixing, overview, statistics
 from ergoflow.analysis.report.rendering import Item, Track, rendered
 from ergoflow.analysis.report.selection import VELOCITY, Section, Selection
 from ergoflow.analysis.runs import Run
@@ -35,10 +35,12 @@ def _sections(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
         "velocity_increment": ("Velocity increments", statistics.increments(shown)),
         "midpoint_energy": ("The two measures", statistics.measures(shown)),
     }
-    others = [name for name in run.scalars if name not in of_the_step]
+    of_mixing = mixing.sections(shown)
+    others = [name for name in run.scalars if name not in of_the_step | of_mixing]
     by_name = [
         (VELOCITY, ("The flow", statistics.flow(shown))),
         *((name, (f"The {spoken(name)}", statistics.quantity(shown, name))) for name in others),
+        *of_mixing.items(),
         *of_the_step.items(),
         (VELOCITY, ("Strong convergence", errors.strong(shown))),
     ]
@@ -72,7 +74,11 @@ def _chapter(
         "folder": folder.name,
         "state": run.state,
         "core_hours": run.ledger.core_seconds / 3600,
-        "cautions": [*cautions.of_the_samples(run), *cautions.of_the_means(run, shown.answers)],
+        "cautions": [
+            *cautions.of_the_samples(run),
+            *cautions.of_the_means(run, shown.answers),
+            *mixing.cautions(shown),
+        ],
         "drawn": len(shown.drawn),
         "points": len(run.points),
         "sections": [

@@ -1,0 +1,88 @@
+"""What particles, separations and a second start add to a batched step of EXP-1 with p = 3.
+
+All variants advance one block in turns, so that a change in the machine's speed touches them alike.
+A second table has the cost of finding a particle's next cell, on meshes of growing size.
+"""
+
+import time
+
+import numpy as np
+
+import reporting
+from ergoflow.loading import load
+from ergoflow.mesh.box import box_mesh
+from ergoflow.mesh.scatter import Locator, evenly_spread
+from ergoflow.mesh.walking import Walker
+from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.coupling import Coupling
+
+VARIANTS = {
+    "nothing": {},
+    "400 particles": {"observe__particles": {"count": 400}},
+    "400 particles, with_noise": {"observe__particles": {"count": 400, "with_noise": True}},
+    "8 separations": {"observe__separations": np.geomspace(0.02, 0.5, 8).tolist()},
+    "a second start": {"observe__second_start": [0, 0]},
+}
+TURN = 4  # steps
+
+
+def of_steps(steps):
+    from mpi4py import MPI
+
+    from ergoflow.simulation import open_simulation
+
+    settings = reporting.first_steps(steps + 1)
+    jobs = {
+        name: load(reporting.EXPERIMENTS[0], reporting.overrides(settings | changes))
+        for name, changes in VARIANTS.items()
+    }
+    with open_simulation(jobs["a second start"], MPI.COMM_SELF.Dup()) as simulation:
+        (case,) = jobs["nothing"].settings.cases
+        block = Block((case.name,), (case.name,), tuple(range(simulation.width(case))))
+        blocks = {
+            name: Coupling(job, simulation, Flight(block, 0, {})) for name, job in jobs.items()
+        }
+        seconds = dict.fromkeys(blocks, 0.0)
+        for coupling in blocks.values():
+            coupling.advance()
+        for _ in range(steps // TURN):
+            for name, coupling in blocks.items():
+                start = time.process_time()
+                for _ in range(TURN):
+                    coupling.advance()
+                seconds[name] += time.process_time() - start
+    return [
+        {
+            "with": name,
+            "a sample's step, ms": 1e3 * spent / (steps // TURN * TURN) / len(block.samples),
+            "added, %": 100 * (spent / seconds["nothing"] - 1),
+        }
+        for name, spent in seconds.items()
+    ]
+
+
+def of_a_walk(cells, count=10_000, repeats=20):
+    """Each point moves by half a cell."""
+    mesh = box_mesh([cells, cells], [1, 1])
+    walker, locator = Walker(mesh), Locator(mesh)
+    points = evenly_spread(locator, count)
+    places = walker.places(locator(points)[0], points.T.copy())
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, count)
+    ends = places.points + np.array([np.cos(angles), np.sin(angles)]) / (2 * cells)
+    start = time.process_time()
+    for _ in range(repeats):
+        walker.walk(places, ends.copy())
+    spent = time.process_time() - start
+    return {"triangles": len(mesh.cells), "finding a cell, µs": 1e6 * spent / repeats / count}
+
+
+def main():
+    parser = reporting.parser(__doc__)
+    parser.add_argument("--steps", type=int, default=48)
+    options = reporting.parse(parser)
+    reporting.write(options.folder, "observers", of_steps(options.steps))
+    reporting.write(options.folder, "observers-walk", [of_a_walk(n) for n in (12, 48, 192)])
+
+
+if __name__ == "__main__":
+    main()
