@@ -19,13 +19,11 @@ from ergoflow.mesh.simplicial import locate
 from ergoflow.mesh.walking import Walker
 from reports import report_file, table, visible_text
 from support import (
-    ERGOFLOW,
     JOBS,
     SWIRL,
     assert_same,
     load,
     quick,
-    shell,
     solve,
     stopping_after,
     write_job,
@@ -242,21 +240,19 @@ def test_particles_that_cannot_be_followed_lose_their_sample():
         assert ergoflow.run(load(**changes), "results.h5").lost_samples
 
 
-def test_restarts_shards_and_groups_change_nothing(stepper):
-    changes = EVERYTHING | {"ensemble__samples": 2, "solver__stepper": stepper}
+def test_restarts_and_other_blocks_change_nothing():
+    """test_crouzeix_raviart.py runs the same observers on a group of ranks."""
+    changes = EVERYTHING | BATCHED | {"ensemble__samples": 2}
     solve(**changes)
     job = load(**changes)
     with stopping_after(4):
         assert not ergoflow.run(job, "sittings.h5").complete
     assert ergoflow.run(job, "sittings.h5").complete
     assert_same("sittings.h5", "results.h5")
-    if stepper == "snes":
-        shell("mpiexec", "-n", 2, *ERGOFLOW, "run", "job.toml", "--ranks-per-trajectory", 2)
-        assert_same("job.h5", "results.h5", tolerance=1e-6)
-    else:
-        assert ergoflow.run(load(**changes | {"ensemble__samples": 1}), "parts.h5").complete
-        assert ergoflow.run(job, "parts.h5").complete
-        assert_same("parts.h5", "results.h5")
+    # A sample's numbers do not depend on its lane, or on the others in its block.
+    assert ergoflow.run(load(**changes | {"ensemble__samples": 1}), "parts.h5").complete
+    assert ergoflow.run(job, "parts.h5").complete
+    assert_same("parts.h5", "results.h5")
 
 
 def test_the_report_and_the_exports_have_them_all():

@@ -32,6 +32,8 @@ def manufactured(dimension, p):
         (2, "taylor-hood", 3, 3, 4, (4, 8, 16)),
         (2, "mini", 1, 1.5, 2, (8, 16, 32)),
         (2, "scott-vogelius", 2, 3, 3, (4, 8, 16)),
+        (2, "crouzeix-raviart", 1, 2, 2, (8, 16, 32)),
+        (2, "crouzeix-raviart", 1, 1.5, 2, (8, 16, 32)),
         (3, "taylor-hood", 2, 3, 3, (2, 3, 4)),
     ],
 )

@@ -146,11 +146,22 @@ def stability_constants(job: Job) -> dict[str, float]:
         return owned_rows(inner(of(u), of(v)) * pair.dx)[unknowns.free][:, unknowns.free]
 
     mass, stiffness = gram(lambda field: field), gram(strain)
-    # The bounds follow from 2‖εv‖² = ‖∇v‖² + ‖div v‖² and ‖div v‖ ≤ ‖∇v‖.
+    gamma = flow.grid.element.penalty
+    if gamma:  # ‖εv‖² gains the penalty of the jumps
+        jumps = setup.system.jumps
+        identity = np.broadcast_to(np.eye(pair.dimension), (*jumps.shape, pair.dimension))
+        stiffness += jumps.bilinear(gamma * identity)[unknowns.free][:, unknowns.free]
+
+    def ratio(of: Callable[[Expr], Expr], bound: float) -> float:
+        if gamma:
+            return math.sqrt(_largest(gram(of).dot, stiffness))
+        return math.sqrt(_largest_below(bound, gram(of), stiffness))
+
+    # Without jumps, the bounds follow from 2‖εv‖² = ‖∇v‖² + ‖div v‖² and ‖div v‖ ≤ ‖∇v‖.
     return {
         "poincare": math.sqrt(_largest(mass.dot, stiffness)),
-        "korn": math.sqrt(_largest_below(2, gram(grad), stiffness)),
-        "divergence": math.sqrt(_largest_below(1, gram(div), stiffness)),
+        "korn": ratio(grad, 2),
+        "divergence": ratio(div, 1),
         "inf_sup": _inf_sup(unknowns, stiffness),
         "inverse": math.sqrt(_largest(stiffness.dot, mass)),
         "projection": _projection(unknowns, pressure_scale, mass, stiffness),

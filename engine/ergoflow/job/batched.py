@@ -30,6 +30,9 @@ def check_batched(flow: Flow, settings: Settings) -> None:
     if settings.solver.stepper != "batched":
         return
     way_out = 'use stepper = "snes"'
+    if flow.grid.element.penalty:
+        cause = f"the batched stepper has no kernel for its jumps; {way_out}"
+        raise InputError(flow.source, "mesh.element", cause)
     for name, known in KNOWN.items():
         table = getattr(settings, name)
         for key in sorted(table.model_fields_set - known):

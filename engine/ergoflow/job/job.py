@@ -21,7 +21,7 @@ from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.nodes import Nodes
+from ergoflow.mesh.nodes import Nodes, exponents
 from ergoflow.mesh.periodic import wrapped
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh
 from ergoflow.mesh.soundness import MeshError
@@ -183,7 +183,7 @@ class Job:
 
     @property
     def quadrature_degree(self) -> int:
-        degree = self.element.velocity.multi_index(self.dimension).sum(axis=1).max()
+        degree = exponents(self.element.velocity.multi_index(self.dimension)).sum(axis=1).max()
         return self.settings.solver.quadrature_degree or 2 * int(degree)
 
     @property

@@ -14,10 +14,10 @@ def _reference_divergence(velocity: Nodes, pressure: Nodes) -> np.ndarray:
     """The mean of q ∂ξ/∂λ_i on a cell, up to a factor: [corner i, pressure node, velocity node]."""
     corners = velocity.multi_index.shape[1]
     factorial = np.array([float(math.factorial(n)) for n in range(2 * velocity.degree + corners)])
-    lowered = (velocity.multi_index - np.eye(corners, dtype=int)[:, None]).clip(min=0)
-    powers = pressure.multi_index[:, None] + lowered[:, None]
+    lowered = (velocity.exponents - np.eye(corners, dtype=int)[:, None]).clip(min=0)
+    powers = pressure.exponents[:, None] + lowered[:, None]
     means = factorial[powers].prod(axis=3) / factorial[powers.sum(axis=3) + corners - 1]
-    monomial = velocity.multi_index.T[:, None] * means
+    monomial = velocity.exponents.T[:, None] * means
     return pressure.coefficients.T @ monomial @ velocity.coefficients
 
 

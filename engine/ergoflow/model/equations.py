@@ -5,13 +5,14 @@ With m = (uⁿ + uⁿ⁺¹)/2, and π the time integral of the pressure, a step 
     (uⁿ⁺¹ − uⁿ, ξ) + τ Σ drift(m, ξ) − (πⁿ⁺¹ − πⁿ, div ξ) − Σ_k noise_k(m, ξ) ΔW_k = 0
     (div m, q) = 0
 
-for all q, and for all ξ that vanish where the velocity is given.
+for all q, and for all ξ that vanish where the velocity is given. Gradients are taken cell by cell,
+and solvers/penalty.py has what the stress gains if the velocity jumps between cells.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from ufl import Form, Measure, div, dot, grad, inner, sym
+from ufl import FacetNormal, Form, Measure, div, dot, ds, grad, inner, sym
 from ufl.core.expr import Expr
 
 from ergoflow.job.flow import Field, Flow
@@ -36,12 +37,23 @@ def strain(u: Expr) -> Expr:
     return sym(grad(u))
 
 
+def convection(data: Data, m: Expr, xi: Expr) -> Form:
+    """(m·∇)m in a form that does no work, although m has some divergence, and perhaps jumps."""
+    if data.flow.grid.element.velocity.continuous:
+        return inner(dot(grad(m), m) + div(m) * m / 2, xi) * data.dx
+    skew = (inner(dot(grad(m), m), xi) - inner(m, dot(grad(xi), m))) / 2 * data.dx
+    if not data.flow.boundary.open:
+        return skew
+    mesh = data.dx.ufl_domain()
+    return skew + dot(m, FacetNormal(mesh)) * inner(m, xi) / 2 * ds(mesh)
+
+
 def drift(data: Data, fluid: Fluid, m: Expr, xi: Expr) -> Iterator[tuple[str, Form]]:
     """The terms that τ multiplies, each under the key of the job that asks for it."""
     flow = data.flow
     yield STRESS, inner(fluid.stress(strain(m)), strain(xi)) * data.dx_stress
-    if flow.convection:  # in the form that does no work, although div m is not zero everywhere
-        yield CONVECTION, inner(dot(grad(m), m) + div(m) * m / 2, xi) * data.dx
+    if flow.convection:
+        yield CONVECTION, convection(data, m, xi)
     if flow.force:
         yield "flow.force", -inner(data.field("flow.force", flow.force), xi) * data.dx_data
 

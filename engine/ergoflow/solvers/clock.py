@@ -19,5 +19,8 @@ class Clock:
         if self._flow.boundary.unsteady:
             before, after = map(self._flow.boundary_at, (start, end))
             self._system.unknowns.impose((before + after) / 2)
-        if self._system.sample_at((start + end) / 2):
+        penalty = self._drift.penalty if self._flow.boundary.unsteady else None
+        if penalty:
+            penalty.step(start, end)
+        if self._system.sample_at((start + end) / 2) or penalty:
             self._drift.assemble_load()

@@ -40,6 +40,7 @@ class Reactions:
         self._gradient = tested(pair.gradient, pair.pressure.owned)
         self._sources = tests @ system.sources.T
         self._midpoint, self._drift = drift.midpoint, repeatable(reduce(add, drift.terms.values()))
+        self._penalty = drift.penalty
 
     def add(
         self,
@@ -62,4 +63,7 @@ class Reactions:
         for lane in np.flatnonzero(live):
             self._midpoint.dat.data_wo.reshape(-1)[:] = step.midpoint[:owned, lane]
             forces[:, lane] -= self._tests @ self._drift()
+            if self._penalty:
+                whole = pair.whole(step.midpoint[:owned, lane])
+                forces[:, lane] -= self._tests @ self._penalty.forces(whole)
         return replace(step, forces=pair.total(forces).reshape(-1, pair.dimension, len(live)))

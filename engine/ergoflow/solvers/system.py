@@ -16,7 +16,10 @@ from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import depends_on_time
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
+from ergoflow.solvers.iteration import Tangent
+from ergoflow.solvers.penalty import Penalty
 from ergoflow.spaces.assembly import owned_entries, owned_rows, repeatable
+from ergoflow.spaces.jumps import Jumps
 from ergoflow.spaces.pair import Pair
 from ergoflow.spaces.unknowns import Unknowns
 
@@ -46,6 +49,10 @@ class System:
         xi = fd.TestFunction(pair.velocity.functions)
         sources = [owned_entries(form) for form in equations.additive_noise(self.data, xi)]
         self.sources = np.reshape(sources, (len(sources), pair.velocity.owned))
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        return Jumps(self.pair, self.flow.boundary)
 
     def _field(self, key: str, formulas: Field) -> fd.Function:
         if key in self._unsteady:
@@ -91,6 +98,8 @@ class Drift:
                 self._linear.append(tangent)
             if key != equations.STRESS:
                 self._loads.append(repeatable(replace(form, {m: fd.Function(space)})))
+        gamma = system.flow.grid.element.penalty
+        self.penalty = Penalty(system.jumps, fluid, gamma) if gamma else None  # part of the stress
         self.assemble_load()
 
     def assemble_load(self) -> None:
@@ -99,10 +108,15 @@ class Drift:
         self.load = -sum((load() for load in self._loads), np.zeros(pair.velocity.owned))
         # Roughly ‖F‖, which sets the scale of a flow that starts from rest.
         self.load_norm = math.sqrt(pair.total(float((self.load**2 / pair.mass_diagonal).sum())))
+        if self.penalty and self.fluid.linear:
+            self.load -= self.penalty.forces(np.zeros(pair.velocity.size))
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """That of the linear terms."""
         if not self._linear:
             return sparse.csr_array((self._pair.velocity.owned, self._pair.velocity.size))
-        return owned_rows(reduce(add, self._linear))
+        matrix = owned_rows(reduce(add, self._linear))
+        if self.penalty and self.fluid.linear:
+            return sparse.csr_array(matrix + self.penalty.tangent(Tangent.PICARD, 1))
+        return matrix

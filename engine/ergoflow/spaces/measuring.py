@@ -70,17 +70,37 @@ class Measures:
         return pressure - self.total(self._pressure_mean @ pressure) if self._closed else pressure
 
     def evaluation(self, points: np.ndarray, of_pressure: bool = False) -> sparse.csr_array:
-        """Exactly one rank evaluates each point, be it on a vertex, an edge or the wall."""
         if (key := (points.tobytes(), of_pressure)) not in self._evaluations:
             space = self.pressure if of_pressure else self.velocity
-            cells, barycentric = locate(space.triangulation.corners, points)
-            depths = np.array(self._comm.allgather(barycentric.min(axis=1)))
-            evaluation = sparse.lil_array((len(points), len(space.nodes)))
-            for k in np.flatnonzero(depths.argmax(axis=0) == self._comm.rank):
-                values, _ = space.tabulate(barycentric[k : k + 1])
-                evaluation[k, space.cell_nodes[cells[k]]] = values[0]
-            self._evaluations[key] = evaluation.tocsr()
+            build = self._in_one_cell if space.continuous else self._in_all_cells
+            self._evaluations[key] = build(space, points).tocsr()
         return self._evaluations[key]
+
+    def _in_one_cell(self, space: NodalSpace, points: np.ndarray) -> sparse.lil_array:
+        """Exactly one rank evaluates each point, be it on a vertex, an edge or the wall."""
+        cells, barycentric = locate(space.triangulation.corners, points)
+        depths = np.array(self._comm.allgather(barycentric.min(axis=1)))
+        evaluation = sparse.lil_array((len(points), len(space.nodes)))
+        for k in np.flatnonzero(depths.argmax(axis=0) == self._comm.rank):
+            values, _ = space.tabulate(barycentric[k : k + 1])
+            evaluation[k, space.cell_nodes[cells[k]]] = values[0]
+        return evaluation
+
+    def _in_all_cells(self, space: NodalSpace, points: np.ndarray) -> sparse.lil_array:
+        """A field that jumps at a point has its mean over the cells that meet there."""
+        cells, evaluation = space.triangulation, sparse.lil_array((len(points), len(space.nodes)))
+        for k, point in enumerate(points):
+            barycentric = np.einsum("cia,ca->ci", cells.gradients, point - cells.corners[:, 0])
+            barycentric[:, 0] += 1
+            depths = barycentric.min(axis=1)
+            deepest = max(self._comm.allgather(depths.max()))
+            around = np.flatnonzero(depths >= deepest - 1e-9)
+            count = self._comm.allreduce(len(around))
+            for cell in around:
+                values, _ = space.tabulate(barycentric[cell : cell + 1])
+                for node, value in zip(space.cell_nodes[cell], values[0], strict=True):
+                    evaluation[k, node] += value / count
+        return evaluation
 
     def quadrature(self, degree: int) -> Quadrature:
         if degree not in self._rules:

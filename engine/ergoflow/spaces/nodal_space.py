@@ -14,6 +14,8 @@ from ergoflow.spaces.triangulation import Triangulation
 
 def _element(triangulation: Triangulation, polynomials: Polynomials) -> finat.ufl.FiniteElementBase:
     cell, family = triangulation.mesh.ufl_cell(), "CG" if polynomials.continuous else "DG"
+    if polynomials.on_facets:
+        return fd.FiniteElement("CR", cell, 1, variant="point")
     element = fd.FiniteElement(family, cell, polynomials.degree, variant="equispaced")
     if polynomials.bubble:
         bubble = fd.FiniteElement("Bubble", cell, triangulation.dimension + 1)
@@ -36,7 +38,7 @@ class NodalSpace:
         self.cell_nodes = np.array(self.scalars.cell_node_map().values)
         self.owned = self.scalars.node_set.size * components
         self.size = len(nodes) * components
-        self.degree = nodes.degree
+        self.degree, self.continuous = nodes.degree, polynomials.continuous
 
         self.nodes = self._match(nodes)
         self.index = (self.nodes[:, None] * components + np.arange(components)).ravel()

@@ -16,3 +16,4 @@ class Element:
     velocity: Polynomials  # of each component
     pressure: Polynomials
     refine: Callable[[Mesh], Mesh] = unrefined  # gives the mesh on which the pair is stable
+    penalty: float = 0.0  # γ, the weight of the velocity's jumps in the stress term

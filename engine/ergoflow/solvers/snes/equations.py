@@ -33,7 +33,12 @@ class StepEquations:
         if not self.linear:
             self._tangent = NonlinearTangent(system, drift)
             parts.append(saddle.velocity_entries(self._tangent.pattern))
-            self._tangent_source, self.jacobian = parts[-1].source, saddle.matrix(parts)
+            self._tangent_source = parts[-1].source
+            self._penalty = None if self.fluid.linear else drift.penalty
+            if self._penalty:
+                parts.append(saddle.velocity_entries(self._penalty.tangent(Tangent.PICARD, 1)))
+                self._penalty_source = parts[-1].source
+            self.jacobian = saddle.matrix(parts)
         self._values = np.empty(sum(len(part.rows) for part in parts))
         self._linear_values, self._tangent_values = np.split(self._values, [linear_size])
 
@@ -86,6 +91,9 @@ class StepEquations:
         forces = self._assemblers[key]()
         if key == STRESS:
             self._work_of_stress = float(m @ forces)
+            if penalty := self._drift.penalty:
+                forces = forces + penalty.forces(self.pair.whole(m))
+                self._work_of_stress += penalty.dissipation
         return self._restrict(forces)
 
     def residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
@@ -103,6 +111,9 @@ class StepEquations:
     def linearise(self, kind: Tangent, floor: float) -> None:
         """Make the Jacobian that of the x of the last residual."""
         entries = self._tangent.entries(kind, floor)[self._tangent_source]
+        if self._penalty:
+            of_jumps = self._penalty.tangent(kind, floor).data[self._penalty_source]
+            entries = np.concatenate([entries, of_jumps])
         np.multiply(entries, self.tau, out=self._tangent_values)
         self.jacobian.setValuesCOO(self._values)
 
