@@ -3,9 +3,11 @@
 from pathlib import Path
 from unittest import mock
 
+import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import ergoflow
 from ergoflow.analysis.forgetting import forgetting
@@ -60,8 +62,10 @@ def steady(*field):
 
 
 def at_points(job, field, points):
-    """By a search of all cells, which the observers do not use."""
-    cells, barycentric = locate(job.mesh.corners, points)
+    cells, barycentric = Locator(job.mesh)(points)
+    np.testing.assert_allclose(
+        (barycentric[:, None] @ job.mesh.corners[cells])[:, 0], points, 0, 1e-12
+    )
     assert barycentric.min() > -1e-9
     nodes = job.velocity_nodes
     return np.einsum("pn,pnc->pc", nodes.basis(barycentric), field[nodes.cells[cells]])
@@ -118,19 +122,23 @@ def test_structure_functions_of_a_linear_flow():
 
 
 @pytest.mark.parametrize("periodic", [None, ["x"]])
-def test_structure_functions_agree_with_a_direct_computation(periodic):
-    changes = {"mesh__periodic": periodic, "ensemble__samples": 1} | BATCHED
+def test_structure_functions_agree_with_a_replayed_sample(periodic):
+    changes = {"mesh__periodic": periodic, "ensemble__samples": 2} | SHORT | BATCHED
     case, r = solve(**changes, observe__separations=0.3), 0.3
-    job, u = load("job.toml"), case["fields/snapshots/velocity/mean"][-1]
+    *_, (_, u, _) = ergoflow.replay("results.h5", "p3_n6", 1)
+    job, space = load("job.toml"), u.function_space()
+    # Firedrake numbers the nodes in its own way.
+    nodes = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
+    u = u.dat.data_ro[KDTree(nodes).query(job.velocity_nodes.points)[1]]
 
     def moments(pairs):
         increments = [(at_points(job, u, b) - at_points(job, u, a))[:, e] for e, (a, b) in pairs]
         return (np.ravel(increments)[:, None] ** np.arange(1, 7)).mean(axis=0)
 
-    ours = case["paths/structure_function"][0, -1, 0]
+    ours = case["paths/structure_function"][1, -1, 0]
     np.testing.assert_allclose(ours, moments(pairs_apart(Locator(job.mesh), r).items()), 1e-9)
     # The points stand for all of the fluid: a finer grid of them gives the same.
-    grid = (np.indices((60, 60)).reshape(2, -1).T + 0.5) / 60
+    grid = (np.indices((120, 120)).reshape(2, -1).T + 0.5) / 120
     x, y = grid * [1 if periodic else 1 - r, 1], grid * [1, 1 - r]
     finer = moments([(0, (x, np.add(x, [r, 0]) % 1)), (1, (y, np.add(y, [0, r])))])
     np.testing.assert_allclose(ours[1::2], finer[1::2], rtol=0.02)
@@ -189,21 +197,23 @@ def test_segregation_falls_to_nothing_in_a_shear_flow():
 
 def test_particles_keep_their_stream_function_for_ten_turns_of_the_cavity():
     changes = CALM | {f"boundary__{side}": [0, 0] for side in SIDES[:3]} | {"boundary__top": [1, 0]}
-    changes |= {"mesh__cells": [24, 24], "time__step": 1, "time__end": 56} | BATCHED
+    # Only a velocity without divergence has a stream function.
+    changes |= {"mesh__element": "scott-vogelius"}
+    changes |= {"mesh__cells": [8, 8], "time__step": 1, "time__end": 60} | BATCHED
     starts = [[0.5, y] for y in (0.7, 0.6, 0.5)]
     # With such a viscosity, each step's midpoint is the steady flow.
-    changes |= {"fluid__viscosity": 1e6, "observe__snapshots": list(range(57))}
+    changes |= {"fluid__viscosity": 1e6, "observe__snapshots": list(range(61))}
     case = solve(**changes, observe__particles={"positions": starts})
     job, u = load("job.toml"), case["fields/snapshots/velocity/mean"][-2:].mean(axis=0)
 
     def stream(x, y):
-        heights = (np.arange(200) + 0.5) / 200 * y
-        return y * at_points(job, u, np.column_stack([np.full(200, x), heights]))[:, 0].mean()
+        heights = (np.arange(1000) + 0.5) / 1000 * y
+        return y * at_points(job, u, np.column_stack([np.full(1000, x), heights]))[:, 0].mean()
 
     paths = case["paths/particle_position"][0]
     turns = np.unwrap(np.arctan2(paths[..., 1] - 0.765, paths[..., 0] - 0.5), axis=0)
     assert np.ptp(turns[:, -1]) > 20 * np.pi  # the outermost is the slowest
-    psi = np.array([[stream(*point) for point in points] for points in paths[::8]])
+    psi = np.array([[stream(*point) for point in points] for points in paths[::4]])
     assert np.abs(psi - psi[0]).max() < 1e-3 * abs(stream(0.5, 0.765))
 
 

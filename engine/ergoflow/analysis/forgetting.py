@@ -59,14 +59,15 @@ def forgetting(results: CaseResults, twin: bool = False) -> Forgetting:
     fitted = _window(distances, 2 * energies, results.ledger.settings.solver.tolerance)
     rate, window = NOTHING, (math.nan, math.nan)
     if len(distances) and len(time[fitted]) > 1:
-        slopes, window = _slopes(time[fitted], np.log(distances[:, fitted])), time[fitted][[0, -1]]
+        slopes = _slopes(time[fitted], np.log(distances[:, fitted]))
+        window = float(time[fitted][0]), float(time[fitted][-1])
         rate = Estimate.exact(slopes[0]) if twin else Estimate.mean(results["paths/sample"], slopes)
 
     mean = distances[0] if twin else results["moments/start_distance/mean"]
     energy = results.twin("kinetic_energy") if twin else results.estimate("kinetic_energy").value
     goal = FORGOTTEN**2 * 2 * energy
     remembered = len(mean) - _first(~(mean <= goal)[::-1])
-    found = Forgetting(rate, (float(window[0]), float(window[1])), math.nan, False)
+    found = Forgetting(rate, window, math.nan, False)
     if found.sign > 0 or not mean[0] > 0:
         return found
     if remembered < len(mean):

@@ -8,7 +8,7 @@ import numpy as np
 from ergoflow.mesh.piecewise import Piecewise
 from ergoflow.mesh.walking import Passes, Places, Walker
 
-TURN = 0.3  # the most that |∇u| times a substep may be; nor does a substep span more than a cell
+TURN = 0.3  # the most that |∇u| times a substep may be
 MOST_SUBSTEPS = 10_000
 
 
@@ -30,11 +30,11 @@ def _product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return product
 
 
-def _pace(places: Places, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def _pace(places: Places, u: np.ndarray, gradient: np.ndarray, span: float) -> np.ndarray:
     """How many substeps a unit of time needs here."""
     crossing = np.abs(_product(places.slopes, u[:, None])[:, 0]).max(axis=0)
     squares = (gradient * gradient).reshape(-1, len(crossing))
-    return np.maximum(np.sqrt(sum(squares)) / TURN, crossing)
+    return np.maximum(np.sqrt(sum(squares)) / TURN, crossing / span)
 
 
 def carry(
@@ -42,11 +42,13 @@ def carry(
     field: Piecewise,
     cloud: Cloud,
     moving: np.ndarray,
+    span: float,
     passes: Callable[[np.ndarray], Passes],
 ) -> np.ndarray:
     """Solve dX/ds = field(X) from s = 0 to 1 in the lanes of a mask.
 
-    `passes` takes the lane of each point. Gives the lanes whose field is too fast to follow.
+    A substep is at most `span` cells long, and `passes` takes the lane of each point.
+    Gives the lanes whose field is too fast to follow.
     """
     on = np.flatnonzero((cloud.left.reshape(-1, len(moving)) == 0) & moving)
     remaining, too_fast = np.ones(len(on)), np.zeros(len(moving), dtype=bool)
@@ -54,7 +56,7 @@ def carry(
         lanes, F = on % len(moving), cloud.deformations.take(on, 2)
         start = walker.places(cloud.cells[on].astype(np.int64), cloud.points.take(on, 1))
         u, gradient = field(start, lanes)
-        count = np.ceil(remaining * _pace(start, u, gradient)).clip(min=1)
+        count = np.ceil(remaining * _pace(start, u, gradient, span)).clip(min=1)
         if not (count <= MOST_SUBSTEPS).all():
             too_fast[lanes[~(count <= MOST_SUBSTEPS)]] = True
             on, remaining = on[~too_fast[lanes]], remaining[~too_fast[lanes]]

@@ -39,6 +39,8 @@ SERIES = {
 MOST_BOXES, PER_BOX = 64, 6
 # Given data leave by at least this share of their speed. Less comes from a curved wall that slides.
 OUTWARD = 0.05
+# The longest substeps, in cells. The velocity has kinks between cells, where σ is nearly smooth.
+FLOW_SPAN, NOISE_SPAN = 0.25, 1.0
 NOISE_DEGREE = 3  # the least to which σ is interpolated
 
 
@@ -181,22 +183,22 @@ class Particles(Observer):
 
     def over(self, move: Move) -> Arrays:
         around, midpoint = self._surroundings, self._whole(move.step.midpoint)
-        stages = [(Piecewise(around.velocities, self.case.step * midpoint), move.live)]
+        stages = [(Piecewise(around.velocities, self.case.step * midpoint), move.live, FLOW_SPAN)]
         if self._modes:
             # Half of the noise on each side of the flow's own step, as in the split scheme.
             halves = move.dW if len(move.dW) == 2 else np.repeat(move.dW / 2, 2, axis=0)
             before, after = (
-                (around.noise(dW), move.live & dW.any(axis=0)) for dW in halves[:, : self._modes]
+                (around.noise(dW), move.live & dW.any(axis=0), NOISE_SPAN)
+                for dW in halves[:, : self._modes]
             )
             stages = [before, *stages, after]
 
         arrays = (self.state[f"particle_{name}"] for name in Cloud._fields)
         cloud = Cloud(*(array.reshape(*array.shape[:-2], -1) for array in arrays))
+        passes = partial(around.passes, midpoint)
         with np.errstate(all="ignore"):
-            for field, moving in stages:
-                too_fast = carry(
-                    around.walker, field, cloud, moving, partial(around.passes, midpoint)
-                )
+            for field, moving, span in stages:
+                too_fast = carry(around.walker, field, cloud, moving, span, passes)
                 self.lose(too_fast, move)
             norms = _spectral_norm(self.state["particle_deformations"])
             self.state["particle_deformations"] /= norms

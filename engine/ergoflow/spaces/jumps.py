@@ -71,8 +71,8 @@ class Jumps:
         self._columns = column[nodes.cells[cells].reshape(len(cells), -1)]
         self.shape = len(cells), len(rule), dimension
 
-        rows = np.arange(np.prod(self.shape)).reshape(len(cells), len(rule), 1, dimension)
-        rows, columns = (a.ravel() for a in np.broadcast_arrays(rows, self._columns[:, None]))
+        jumps = np.arange(np.prod(self.shape)).reshape(len(cells), len(rule), 1, dimension)
+        rows, columns = (a.ravel() for a in np.broadcast_arrays(jumps, self._columns[:, None]))
         shape = np.prod(self.shape), pair.velocity.size
         self._matrix = sparse.csr_array((self._basis.ravel(), (rows, columns)), shape=shape)
         self._tests = sparse.csr_array(self._matrix[:, first : first + self._owned].T)

@@ -15,14 +15,14 @@ from ergoflow.analysis.figures.style import COLOURS, MARKERS, Chart
 from ergoflow.analysis.laws import Law
 from ergoflow.observers.structure import ORDERS
 
-REACH, BINS = 10, 80  # of a density, in root mean squares to either side
+REACH, BINS = 10, 41  # of a density, in root mean squares to either side
 
 
 def _error_bars(
     axes: Axes, x: Sequence[float], estimates: Sequence[Estimate], k: int, label: str
 ) -> dict[str, Any]:
     values, errors = np.array([(e.value, e.error) for e in estimates]).T
-    look = style.look(k) | {"marker": MARKERS[k], "label": label}
+    look: dict[str, Any] = style.look(k) | {"marker": MARKERS[k], "label": label}
     axes.errorbar(x, np.abs(values), np.nan_to_num(errors), **look)
     return {label: values, f"{label}: standard error": errors}
 
@@ -36,7 +36,7 @@ def structure_functions(finest: Sequence[CaseResults]) -> Chart:
     chart = Chart("structure-functions", caption, figure)
     for (upper, lower), results in zip(axes.T, finest, strict=True):
         means = structure.means(results)
-        r, columns = list(means), {}
+        r, columns = list(means), dict[str, Any]()
         for k, order in enumerate(ORDERS):
             columns |= _error_bars(
                 upper, r, [S[order] for S in means.values()], k, f"order {order}"
@@ -65,7 +65,8 @@ def increment_densities(finest: Sequence[CaseResults]) -> Chart:
     figure, axes = style.panels(1, len(finest))
     caption = "The stationary density of the increments in space, over their root mean square."
     chart = Chart("spatial-increment-density", caption, figure)
-    edges = np.linspace(-REACH, REACH, BINS + 1)
+    # Wider in the tails, as the histogram's own bins are.
+    edges = np.sinh(np.linspace(-1, 1, BINS + 1) * np.arcsinh(REACH))
     centres = (edges[:-1] + edges[1:]) / 2
     for panel, results in zip(axes[0], finest, strict=True):
         listed, means = results["separation"].tolist(), structure.means(results)

@@ -58,7 +58,8 @@ def _verdict(found: Forgetting, results: CaseResults) -> str:
     if found.sign > 0:
         return "the rate is positive: the two solutions move apart"
     if math.isfinite(found.burn_in):
-        return "the start is forgotten" + "; the burn-in is extrapolated" * found.extrapolated
+        beyond = "the two solutions approach; the burn-in is extrapolated"
+        return beyond if found.extrapolated else "the start is forgotten"
     if not results["moments/start_distance/mean"][0] > 0:
         return "the two starts are the same"
     if found.sign < 0:
