@@ -1,12 +1,13 @@
 """How often the bound of `ergoflow.limits` holds the exact limit in τ, for three linear flows.
 
 One run of each flow is cut into disjoint sets of samples. Samples are independent, so each set
-stands for a run with a seed of its own. A set that gets no limit counts as a miss.
+stands for a run with a seed of its own. A set that gets no limit counts as a miss. Runs that
+have finished are reused.
 """
 
-import tempfile
 import tomllib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,34 +19,45 @@ from ergoflow.analysis.runs import read_runs
 
 FORCED, CAVITY = reporting.EXPERIMENTS
 WALLS = {"boundary__left": [0, 0], "boundary__right": [0, 0]}
-FLOWS = {  # the job, its changes, and the same flow for the dense formula
-    "EXP-1": (FORCED, {"flow__initial": [0, 0]}, {"cells": 4, "forced": True}),
-    "EXP-2": (CAVITY, {}, {"cells": 6, "lid": True}),
-    "EXP-2, walls listed": (CAVITY, WALLS, {"cells": 4, "lid": True, "walls_listed": True}),
+AT_REST = {"flow__initial": [0, 0]}
+CELLS, WINDOW = 4, 0.125
+
+
+class Trial(NamedTuple):
+    job: Path
+    changes: dict
+    dense: dict  # the same flow, for the exact formula
+    scheme: str = "split"
+    strength: float = 1  # of the paper's noise
+    exponents: tuple = (8, 9, 10)  # −log₂ of the steps
+    burn_in: float = 0.25
+    samples: int = 8  # for each seed
+
+
+TRIALS = {
+    "EXP-1": Trial(FORCED, AT_REST, {"forced": True}, "split", 1, (9, 10, 11), 0.125, 16),
+    "EXP-2": Trial(CAVITY, {}, {"lid": True}),
+    "EXP-2, walls listed": Trial(CAVITY, WALLS, {"lid": True, "walls_listed": True}),
+    # At these steps, Crank–Nicolson is too far from its limit under the paper's noise to get one.
+    "EXP-2, a quarter of the noise": Trial(CAVITY, {}, {"lid": True}, "crank-nicolson", 0.25),
 }
-# The noise's strength, and the burn-in that it needs. At these steps, Crank–Nicolson is too far
-# from its limit under the paper's noise to get one.
-SCHEMES = {"split": (1, 0.125), "crank-nicolson": (0.25, 0.25)}
-WINDOW = 0.25
 
 
-def sampled(job, changes, cells, scheme, options):
-    (mode,), (strength, burn_in) = tomllib.loads(job.read_text())["flow"]["noise"], SCHEMES[scheme]
-    settings = changes | {
-        "mesh__cells": [cells, cells],
+def sampled(trial, samples, output):
+    (mode,) = tomllib.loads(trial.job.read_text())["flow"]["noise"]
+    settings = trial.changes | {
+        "mesh__cells": [CELLS, CELLS],
         "fluid__p": 2,
-        "flow__noise": [[f"{strength} * ({part})" for part in mode]],
-        "time__scheme": scheme,
-        "time__step": [2**-k for k in options.steps],
-        "time__burn_in": burn_in,
-        "time__end": burn_in + WINDOW,
-        "ensemble__samples": options.seeds * options.samples,
+        "flow__noise": [[f"{trial.strength} * ({part})" for part in mode]],
+        "time__scheme": trial.scheme,
+        "time__step": [2**-k for k in trial.exponents],
+        "time__burn_in": trial.burn_in,
+        "time__end": trial.burn_in + WINDOW,
+        "ensemble__samples": samples,
         "observe__probes": [],
     }
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "run.h5")
-        reporting.measured(reporting.ergoflow("run", job, "-o", output, **settings))
-        return read_runs([output])[0]
+    reporting.measured(reporting.ergoflow("run", trial.job, "-o", output, **settings))
+    return read_runs([output])[0]
 
 
 def coverage(run, name, truth, seeds):
@@ -70,22 +82,24 @@ def coverage(run, name, truth, seeds):
 def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--samples", type=int, default=16, help="for each seed")
-    parser.add_argument("--steps", type=int, nargs="+", default=[9, 10, 11], help="as −log₂ τ")
-    parser.add_argument("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
+    parser.add_argument("--runs", type=Path, default=Path("study"), help="the folder for results")
     options, rows = reporting.parse(parser), []
-    runs = {
-        (scheme, label): sampled(job, changes, flow["cells"], scheme, options)
-        for scheme in options.schemes
-        for label, (job, changes, flow) in FLOWS.items()
-    }
+    options.runs.mkdir(exist_ok=True)
+    runs = [
+        sampled(trial, options.seeds * trial.samples, options.runs / f"bounds-{k}.h5")
+        for k, trial in enumerate(TRIALS.values())
+    ]
     from dense import linear_flow  # only now, since it starts MPI in this process
 
-    for (scheme, label), run in runs.items():
-        flow = FLOWS[label][2]
-        exact = linear_flow(**flow, strength=SCHEMES[scheme][0]).stationary_means()
+    for (label, trial), run in zip(TRIALS.items(), runs, strict=True):
+        exact = linear_flow(CELLS, trial.strength, **trial.dense).stationary_means()
         for name, truth in exact.items():
-            row = {"scheme": scheme, "flow": label, "cells": flow["cells"], "quantity": name}
+            row = {
+                "flow": label,
+                "scheme": trial.scheme,
+                "samples": trial.samples,
+                "quantity": name,
+            }
             rows.append(row | coverage(run, name, truth, options.seeds))
     reporting.write(options.folder, "bounds", rows)
 

@@ -1,4 +1,4 @@
-"""The time to report a sweep of 100 cases, with a probe, on one core."""
+"""The time to report a sweep of 100 cases, with a probe."""
 
 import tempfile
 from pathlib import Path

@@ -1,0 +1,57 @@
+"""The split scheme's weak orders, from paired differences of stationary means between steps.
+
+Each order comes from three neighbouring steps, and is listed under the finest of them. Runs that
+have finished are reused.
+"""
+
+from pathlib import Path
+
+import reporting
+from ergoflow.analysis import convergence
+from ergoflow.analysis.estimates import order
+from ergoflow.analysis.runs import read_runs
+
+FORCED, CAVITY = reporting.EXPERIMENTS
+MANY_MODES = reporting.JOBS / "many-modes.toml"
+FLOWS = {  # the job, its changes, −log₂ of the steps, and the samples
+    "EXP-1, p = 2": (FORCED, {"fluid__p": 2, "flow__initial": [0, 0]}, range(8, 13), 64),
+    "many-modes, p = 3": (MANY_MODES, {"fluid__p": 3}, range(7, 12), 32),
+    "EXP-2, p = 2": (CAVITY, {"fluid__p": 2}, range(8, 13), 64),
+}
+
+
+def ladder(output, job, changes, exponents, samples):
+    settings = changes | {
+        "time__scheme": "split",
+        "time__step": [2**-k for k in exponents],
+        "time__burn_in": 0.125,
+        "time__end": 0.25,
+        "ensemble__samples": samples,
+        "observe__probes": [],
+    }
+    reporting.measured(reporting.ergoflow("run", job, "-o", output, **settings))
+    return read_runs([output])[0].ladders[0]
+
+
+def main():
+    parser = reporting.parser(__doc__)
+    parser.add_argument("--runs", type=Path, default=Path("study"), help="the folder for results")
+    options, rows = reporting.parse(parser), []
+    options.runs.mkdir(exist_ok=True)
+    for number, (label, flow) in enumerate(FLOWS.items()):
+        cases = ladder(options.runs / f"weak-orders-{number}.h5", *flow)
+        for name in ("kinetic_energy", "dissipation"):
+            decay, row = convergence.weak(cases, name), {"flow": label, "quantity": name}
+            row |= {f"2**-{k}": None for k in range(9, 13)}
+            for k, exponent in enumerate(flow[2][2:]):
+                steps, sizes = decay.steps[k : k + 2], decay.sizes[k : k + 2]
+                clear = all(map(convergence.is_resolved, sizes))
+                turns = sizes[0].value * sizes[1].value < 0
+                found = "changes sign" if turns else str(order(steps, sizes))
+                row[f"2**-{exponent}"] = found if clear else "in the noise"
+            rows.append(row)
+    reporting.write(options.folder, "weak-orders", rows)
+
+
+if __name__ == "__main__":
+    main()
