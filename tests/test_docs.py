@@ -58,11 +58,11 @@ def test_the_python_example(capsys):
 
 @pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_first_steps_of_each_example(job):
-    settings = load(job).settings
-    steps = settings.time.step[:2]
+    steps = load(job).settings.time.step[:2]
     start = {"time__step": steps, "time__end": 2 * steps[0], "time__burn_in": 0}
-    solve(job, **start, ensemble__samples=2, observe__snapshots=[])
-    assert len(cases("results.h5")) == len(settings.ladders) * len(steps)
+    start |= {"mesh__refinements": 0, "ensemble__samples": 2, "observe__snapshots": []}
+    solve(job, **start)
+    assert len(cases("results.h5")) == len(load(job, **start).settings.cases)
     for case in cases("results.h5").values():
         assert case["moments/kinetic_energy/mean"][-1] > 0
         assert (case["moments/kinetic_energy/variance"][-1] > 0) == settings.flow.noisy
