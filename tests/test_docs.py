@@ -58,7 +58,8 @@ def test_the_python_example(capsys):
 
 @pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_first_steps_of_each_example(job):
-    steps = load(job).settings.time.step[:2]
+    settings = load(job).settings
+    steps = settings.time.step[:2]
     start = {"time__step": steps, "time__end": 2 * steps[0], "time__burn_in": 0}
     start |= {"mesh__refinements": 0, "ensemble__samples": 2, "observe__snapshots": []}
     solve(job, **start)
