@@ -1,4 +1,7 @@
-"""The peak memory and the file of a very long run on a small mesh, whose series are thinned."""
+"""The peak memory and the file of a very long run on a small mesh, whose series are thinned.
+
+One rank takes the samples, and the other the twin.
+"""
 
 import tempfile
 from pathlib import Path
@@ -15,12 +18,14 @@ def main():
     settings |= {"time__step": 2**-7, "time__end": options.steps * 2**-7, "ensemble__samples": 32}
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch, "long.h5")
-        run = ["run", reporting.EXPERIMENTS[1], "-o", output, "--checkpoint-every", "1m"]
+        run = ["run", reporting.EXPERIMENTS[1], "-o", output, "-n", 2]
         command = reporting.ergoflow(*run, **settings, observe__every=options.every)
         _, _, memory = reporting.measured(command)
         size = output.stat().st_size / 1e6
     row = {"steps": options.steps, "samples": 32, "every": options.every}
-    reporting.write(options.folder, "long-run", [row | {"peak, MB": memory, "file, MB": size}])
+    reporting.write(
+        options.folder, "long-run", [row | {"peak of a rank, MB": memory, "file, MB": size}]
+    )
 
 
 if __name__ == "__main__":

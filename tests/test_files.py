@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import sys
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import h5py
@@ -19,9 +21,11 @@ from support import (
     load,
     quick,
     read,
+    shell,
     solve,
     steps_saved,
     stopping_after,
+    write_job,
 )
 
 TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
@@ -153,7 +157,21 @@ def test_increments_that_are_saved_again_never_mix_with_the_first(samples_in_fil
     if samples_in_file > 2:
         with pytest.raises(RuntimeError, match=r"dW\.npy has changed"):
             ergoflow.run(job, "results.h5")
+        assert steps_saved("results.h5") == 16  # the twin's work is not lost
         np.save("dW.npy", increments)
     assert ergoflow.run(job, "results.h5").complete
     (case,) = cases("results.h5").values()
     np.testing.assert_array_equal(case["paths/wiener_increment"], increments[:2])
+
+
+def test_ranks_that_have_read_different_inputs_do_not_run_together():
+    script = (
+        "import os, ergoflow\n"
+        "seed = int(os.environ['OMPI_COMM_WORLD_RANK'])\n"
+        "job = ergoflow.load_job('job.toml', {'ensemble.seed': seed})\n"
+        "try: ergoflow.run(job, 'job.h5')\n"
+        "except ValueError as error: print(error)"
+    )
+    write_job()
+    assert shell("mpiexec", "-n", 2, sys.executable, "-c", script).count("different jobs") == 2
+    assert not Path("job.h5").exists()

@@ -1,5 +1,7 @@
 """Brownian paths, and moments and histograms that merge in any order."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -33,6 +35,16 @@ def test_moments_merge_in_any_order(sizes, seed, offset, random):
     np.testing.assert_allclose(ours["excess_kurtosis"], stats.kurtosis(whole - offset), atol=1e-6)
     assert (ours["min"] == whole.min(axis=0)).all()
     assert (ours["max"] == whole.max(axis=0)).all()
+
+
+def test_the_moments_of_long_series_take_little_memory():
+    series = np.random.default_rng(1).normal(size=(64, 100_001, 2))
+    tracemalloc.start()
+    moments = Moments.of(series)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < series.nbytes
+    np.testing.assert_allclose(moments.variance, series.var(axis=0, ddof=1), rtol=1e-12)
 
 
 @given(

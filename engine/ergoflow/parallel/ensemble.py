@@ -1,11 +1,13 @@
 """A run from start to finish, on every rank."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 
 import h5py
 from mpi4py import MPI
 
+from ergoflow.errors import InputError, RunError
+from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.job import Job
 from ergoflow.parallel.checkpoints import Checkpoints
 from ergoflow.parallel.clock import Clock
@@ -36,6 +38,7 @@ def run_ensemble(
     with ExitStack() as stack, aborting(comm):
 
         def open_output() -> Checkpoints | None:
+            _check_one_job(job, comm)
             options.check(job, comm.size)
             if comm.rank != ROOT:
                 return None
@@ -58,6 +61,14 @@ def run_ensemble(
     return Ending(complete, lost, ledger, untouched, seconds)
 
 
+def _check_one_job(job: Job, comm: MPI.Intracomm) -> None:
+    """Each rank has read the files by itself, and a large run's ranks start minutes apart."""
+    ours = fingerprint(identity(job.resolved, job.file_digests))
+    if comm.bcast(ours) != ours:
+        cause = "the ranks have loaded different jobs; was it, or a file that it names, just saved?"
+        raise InputError(job.path, cause)
+
+
 def _solve(
     job: Job,
     options: Options,
@@ -76,7 +87,13 @@ def _solve(
         root = Root(comm, hosts, checkpoints, simulation, options, clock)
     leader = root or (Worker(comm, options.stop, clock) if group.rank == 0 else None)
     clock.switch("solving")
-    work(job, simulation, group, leader, Saver(options, comm.size // group.size), options.stop)
+    try:
+        work(job, simulation, group, leader, Saver(options, comm.size // group.size), options.stop)
+    except RunError:  # such as an input that has changed, which spoils nothing that is done
+        if checkpoints:
+            with suppress(RunError):
+                checkpoints.write()
+        raise
     clock.switch("writing")
     agreed(comm, lambda: checkpoints.end() if checkpoints else None)
     if root and root.fault:

@@ -12,8 +12,6 @@ from ergoflow.job.identity import identity
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh
 from ergoflow.sampling.block import TWIN, Block, Flight, Shard
 from ergoflow.sampling.brownian import time_unit
 from ergoflow.sampling.quantities import Quantities
@@ -100,18 +98,6 @@ class Ledger:
     @property
     def dimension(self) -> int:
         return self.grid(self.settings.cases[0]).dimension
-
-    @property
-    def mesh(self) -> Mesh:
-        return self.grid(self.settings.cases[0]).mesh
-
-    @property
-    def velocity_nodes(self) -> Nodes:
-        return self.grid(self.settings.cases[0]).velocity_nodes
-
-    @property
-    def pressure_nodes(self) -> Nodes:
-        return self.grid(self.settings.cases[0]).pressure_nodes
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+AT_ONCE = 2**21  # numbers, since their powers take several times their memory
+
 
 @dataclass(eq=False)
 class Moments:
@@ -17,6 +19,9 @@ class Moments:
         """Two or four moments over the first axis."""
         if not len(samples):
             return cls(0, np.full((2 if order == 2 else 6, *samples.shape[1:]), np.nan))
+        if samples.size > AT_ONCE and samples.ndim > 1 and samples.shape[1] > 1:
+            halves = (cls.of(half, order).sums for half in np.array_split(samples, 2, axis=1))
+            return cls(len(samples), np.concatenate(list(halves), axis=1))
         with np.errstate(all="ignore"):
             # About the first sample, equal samples have a variance of exactly zero.
             deviation = samples - samples[0]
