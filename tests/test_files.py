@@ -57,6 +57,8 @@ def test_format_1_reports():
 def test_each_format_continues(path):
     folder = (DATA / path).parent
     shutil.copy(DATA / path, "results.h5")
+    in_flight = any(name.startswith("checkpoint/flights/") for name in read("results.h5"))
+    assert in_flight == (path != "format-1/checkpoint.h5")
     with counting_steps() as steps:
         left = steps_saved(folder / "finished.h5") - steps_saved("results.h5")
         assert ergoflow.run(load(folder / "job.toml"), "results.h5").complete
