@@ -28,7 +28,7 @@ class BlockFiles:
         path = self.folder / f"block-{secrets.token_hex(8)}.npz"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            np.savez(path, **saved.state)
+            np.savez(path, **saved.state)  # type: ignore[arg-type]
             sync(path)
         except OSError as error:
             self.remove([path.name])
