@@ -45,18 +45,14 @@ def main():
     jupyter = str(reporting.parse(parser).jupyter.resolve())
     sys.path.append(jupyter)
     os.environ["PYTHONPATH"] = os.pathsep.join([os.environ.get("PYTHONPATH", ""), jupyter])
-    from jupyter_client import KernelManager
+    from jupyter_client.manager import start_new_kernel
 
     page = (reporting.CHECKOUT / "docs" / "python.md").read_text()
     (example,) = re.findall(r"```python\n(.*?)```", page, re.S)
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(reporting.JOBS, Path(folder, "jobs"))
-        kernel = KernelManager(transport="ipc", ip=f"{folder}/kernel")
-        kernel.start_kernel(cwd=folder)
-        client = kernel.client()
+        kernel, client = start_new_kernel(cwd=folder)
         try:
-            client.start_channels()
-            client.wait_for_ready(timeout=120)
             reply, printed = execute(kernel, client, example)
             print(re.sub(r".*\r", "", printed))
             assert reply["status"] == "ok", reply
