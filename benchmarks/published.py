@@ -1,0 +1,126 @@
+"""Navier–Stokes flow without noise, against the published values of two benchmarks.
+
+The cavity's are Botella and Peyret's. The cylinder is Schäfer and Turek's, with the values that
+later and finer computations have given it. Runs that have finished are reused.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+import ergoflow
+import reporting
+
+CAVITY = reporting.JOBS / "cavity-navier-stokes.toml"
+CYLINDER = reporting.JOBS / "cylinder.toml"
+DIAMETER = 0.1
+CALM = {"flow__noise": [], "ensemble__samples": 1, "solver__stepper": "snes"}
+
+
+def solved(job, output, **settings):
+    """The results, and their only case."""
+    reporting.measured(reporting.ergoflow("run", job, "-o", output, **settings))
+    results = ergoflow.open_results(output)
+    (case,) = results["cases"].children.values()
+    return results, case
+
+
+def extremes(places, values):
+    """The least and the largest value of the spline through these."""
+    order = np.argsort(places)
+    spline = CubicSpline(places[order], values[order])
+    turns = spline(spline.derivative().roots(extrapolate=False))
+    return turns.min(), turns.max()
+
+
+def cavity(output, **settings):
+    results, case = solved(CAVITY, output, **settings)
+    x, y = results["mesh/velocity/points"].values.T
+    u, v = case["fields/stationary/velocity/mean"].values.T
+    upright, level = np.isclose(x, 0.5), np.isclose(y, 0.5)
+    least_u, _ = extremes(y[upright], u[upright])
+    least_v, largest_v = extremes(x[level], v[level])
+    return {"least u": least_u, "largest v": largest_v, "least v": least_v}
+
+
+def coefficients(force, top_speed):
+    return 2 * force.sel(side="cylinder").values / (DIAMETER * (2 * top_speed / 3) ** 2)
+
+
+def steady_cylinder(output):
+    inlet = ["4 * U * y * (0.41 - y) / 0.41**2 * tanh(t)**2", 0]
+    settings = {"parameters__U": 0.3, "boundary__inlet": inlet, "boundary__cylinder": [0, 0]}
+    settings |= {"observe__probes": [[0.15, 0.2], [0.25, 0.2]], "observe__probe_pressure": True}
+    settings |= {"time__step": 0.5, "time__end": 14, "time__burn_in": 12}
+    # The lift is 1/500 of the drag, and on the example's own mesh it is 6% off.
+    _, case = solved(CYLINDER, output, **CALM, **settings, mesh__refinements=1)
+    means = case["time_averages/stationary"].isel(sample=0)
+    drag, lift = coefficients(means["boundary_force"], 0.3)
+    front, back = means["probe_pressure"].values
+    return {"drag": drag, "lift": lift, "pressure difference": front - back}
+
+
+def shedding_cylinder(output):
+    times = {"time__step": 0.01, "time__end": 4, "time__burn_in": 3}
+    _, case = solved(CYLINDER, output, **CALM, **times, parameters__U=1.5)
+    force = case["moments/boundary_force/mean"].sel(midpoint_time=slice(3, 4))
+    time, (drag, lift) = force["midpoint_time"].values, coefficients(force, 1.5).T
+    crossings = CubicSpline(time, lift).roots(extrapolate=False)
+    period = np.diff(crossings[::2]).mean()
+    return {
+        "Strouhal number": DIAMETER / period,  # the mean inflow is 1
+        "largest drag": extremes(time, drag)[1],
+        "largest lift": extremes(time, lift)[1],
+    }
+
+
+def cavity_at_100(output):
+    return cavity(output, parameters__Re=100, time__end=40, time__burn_in=32)
+
+
+# For each quantity, the published value and the error allowed, in per cent.
+FLOWS = {
+    "cavity, Re = 100": (
+        cavity_at_100,
+        {"least u": (-0.2140424, 0.1), "largest v": (0.1795728, 0.1), "least v": (-0.2538030, 0.1)},
+    ),
+    "cavity, Re = 1000": (
+        cavity,
+        {"least u": (-0.3885698, 1), "largest v": (0.3769447, 1), "least v": (-0.5270771, 1)},
+    ),
+    "cylinder, Re = 20": (
+        steady_cylinder,
+        {
+            "drag": (5.57953523, 0.3),
+            "lift": (0.01061895, 3),
+            "pressure difference": (0.11752017, 0.3),
+        },
+    ),
+    "cylinder, Re = 100": (
+        shedding_cylinder,
+        {"Strouhal number": (0.302, 2), "largest drag": (3.227, 2), "largest lift": (0.987, None)},
+    ),
+}
+
+
+def main():
+    parser = reporting.parser(__doc__)
+    parser.add_argument("--runs", type=Path, default=Path("study"), help="the folder for results")
+    options = reporting.parse(parser)
+    options.runs.mkdir(exist_ok=True)
+    rows = []
+    for flow, (compute, published) in FLOWS.items():
+        found = compute(options.runs / f"published-{compute.__name__}.h5")
+        for quantity, (value, allowed) in published.items():
+            values = {"published": f"{value:.5g}", "ergoflow": f"{found[quantity]:.5g}"}
+            errors = {"error, %": 100 * abs(found[quantity] / value - 1), "allowed, %": allowed}
+            rows.append({"flow": flow, "quantity": quantity} | values | errors)
+    reporting.write(options.folder, "published", rows)
+    if any(row["error, %"] > (row["allowed, %"] or np.inf) for row in rows):
+        sys.exit("an error is larger than allowed")
+
+
+if __name__ == "__main__":
+    main()
