@@ -27,7 +27,16 @@ SHOWN = {
     "obstacle": ["streamlines.png"],
     "cavity-3d": ["streamlines-z.png"],
     "many-modes": ["standard-deviation.png"],
+    "cavity-noisy": ["streamlines.png"],
+    "cavity-navier-stokes": ["streamlines.png"],
+    "cylinder": ["boundary_force-0-paths.png", "standard-deviation.png"],
+    "torus": ["streamlines.png"],
+    "narrowing": ["streamlines.png", "boundary_force-0-paths.png"],
 }
+# Of these jobs' reports, only a part is made.
+ONLY = dict.fromkeys(["cavity-3d", "many-modes", "torus"], ("--only", "velocity"))
+ONLY |= dict.fromkeys(["cavity-noisy", "cavity-navier-stokes"], ("--only", "velocity"))
+ONLY |= dict.fromkeys(["cylinder", "narrowing"], ("--only", "velocity", "boundary_force"))
 
 
 def main():
@@ -41,7 +50,7 @@ def main():
         job, output = reporting.JOBS / f"{name}.toml", options.runs / f"{name}.h5"
         report = options.runs / f"{name}-report"
         reporting.measured(reporting.ergoflow("run", job, "-o", output, "-n", "auto"))
-        reporting.measured(reporting.ergoflow("report", output, "-o", report))
+        reporting.measured(reporting.ergoflow("report", output, "-o", report, *ONLY.get(name, ())))
         for file in SHOWN[name]:
             kind = "figures" if file.endswith(".png") else "tables"
             source, copy = report / name / kind / file, DOCS / kind / f"{name}-{file}"
