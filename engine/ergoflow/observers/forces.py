@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from ergoflow.job.case import Case
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-from ergoflow.observers.observer import Arrays, Move, Observer, Quantity
+from ergoflow.observers.observer import Arrays, Axes, Move, Observer, Quantity
 
 
 class Forces(Observer):
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
         if sides := settings.observe.forces:
-            axes = {"side": sides, "component": range(grid.dimension)}
+            axes: Axes = {"side": sides, "component": range(grid.dimension)}
             definition = "the force of the fluid on each side, over a step"
             yield Quantity("boundary_force", definition, axes, of_steps=True)
 
