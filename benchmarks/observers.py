@@ -26,7 +26,7 @@ VARIANTS = {
 TURN = 4  # steps
 
 
-def of_steps(steps):
+def of_steps(steps, names):
     from mpi4py import MPI
 
     from ergoflow.simulation import open_simulation
@@ -40,7 +40,8 @@ def of_steps(steps):
         (case,) = jobs["nothing"].settings.cases
         block = Block((case.name,), (case.name,), tuple(range(simulation.width(case))))
         blocks = {
-            name: Coupling(job, simulation, Flight(block, 0, {})) for name, job in jobs.items()
+            name: Coupling(jobs[name], simulation, Flight(block, 0, {}))
+            for name in ("nothing", *names)
         }
         seconds = dict.fromkeys(blocks, 0.0)
         for coupling in blocks.values():
@@ -79,8 +80,11 @@ def of_a_walk(cells, count=10_000, repeats=20):
 def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--steps", type=int, default=48)
+    parser.add_argument(
+        "--variants", nargs="+", choices=VARIANTS, default=["400 particles", "8 separations"]
+    )
     options = reporting.parse(parser)
-    reporting.write(options.folder, "observers", of_steps(options.steps))
+    reporting.write(options.folder, "observers", of_steps(options.steps, options.variants))
     reporting.write(options.folder, "observers-walk", [of_a_walk(n) for n in (12, 48, 192)])
 
 

@@ -1,4 +1,4 @@
-"""The nonconforming element and its penalty. test_orders.py has its order in the mesh size."""
+"""The nonconforming element and its penalty. test_orders.py has its order in the plane."""
 
 import json
 from dataclasses import replace
@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
+import fields
 from ergoflow.mesh.elements import ELEMENTS
 from support import ERGOFLOW, SWIRL, assert_same, load, quick, shell, solve, write_job
 
@@ -87,3 +88,19 @@ def test_the_batched_stepper_declines_it():
     said = quick("check", write_job(**ELEMENT, solver__stepper="batched"), status=2)
     assert "mesh.element" in said
     assert '"snes"' in said
+
+
+def test_in_three_dimensions_it_has_order_two():
+    flow = ["sin(y + z)", "cos(x - z)", "x*y*y"]
+    # For μ = ½, without pressure.
+    changes = STEADY | ELEMENT | {"flow__force": [*flow[:2], "-x"], "flow__initial": flow}
+    sides = "left", "right", "bottom", "top", "front", "back"
+    changes |= {f"boundary__{side}": flow for side in sides} | {"fluid__p": 2}
+    errors = []
+    for cells in (3, 6):
+        case = solve(**changes, mesh__cells=[cells] * 3, observe__probes=None, observe__snapshots=0)
+        job, steady = load("job.toml"), case["fields/snapshots/velocity/mean"].mean(axis=0)
+        x, y, z = np.moveaxis(fields.points(job), 2, 0)
+        gap = fields.values(job, steady) - np.stack([np.sin(y + z), np.cos(x - z), x * y * y], 2)
+        errors.append(fields.integral(job, gap**2).sum() ** 0.5)
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)

@@ -241,7 +241,7 @@ def test_a_walk_looks_at_no_more_cells_on_a_larger_mesh():
             found = walker.walk(start, ends.T.copy()).places.cells
         np.testing.assert_array_equal(found, locate(mesh.corners, ends)[0])
         looks.append(sum(len(call.args[0]) for call in places.call_args_list))
-    assert looks[0] == looks[1] < 20 * 50
+    assert 0 < looks[0] == looks[1] < 20 * 50
 
 
 def test_particles_that_cannot_be_followed_lose_their_sample():

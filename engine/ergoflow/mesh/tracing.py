@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ergoflow.mesh.piecewise import Piecewise
-from ergoflow.mesh.walking import Passes, Places, Walker
+from ergoflow.mesh.walking import Passes, Places, Walker, times
 
 TURN = 0.3  # the most that |∇u| times a substep may be
 MOST_SUBSTEPS = 10_000
@@ -32,7 +32,7 @@ def _product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
 
 def _pace(places: Places, u: np.ndarray, gradient: np.ndarray, span: float) -> np.ndarray:
     """How many substeps a unit of time needs here."""
-    crossing = np.abs(_product(places.slopes, u[:, None])[:, 0]).max(axis=0)
+    crossing = np.abs(times(places.slopes, u)).max(axis=0)
     squares = (gradient * gradient).reshape(-1, len(crossing))
     return np.maximum(np.sqrt(sum(squares)) / TURN, crossing / span)
 
@@ -70,8 +70,10 @@ def carry(
             motion += weight * u
             change += weight * rate
         end, shifts, left = walker.walk(start, start.points + h / 6 * motion, passes(lanes))
-        cloud.cells[on], cloud.points[:, on], cloud.left[on] = end.cells, end.points, left
-        cloud.deformations[..., on] = F + h / 6 * change
+        # NumPy writes to a slice much faster than to a list of places.
+        to = slice(None) if len(on) == len(cloud.left) else on
+        cloud.cells[to], cloud.points[:, to], cloud.left[to] = end.cells, end.points, left
+        cloud.deformations[..., to] = F + h / 6 * change
         if shifts.any():
             cloud.origins[:, on] += shifts
         going = (count > 1) & ~left

@@ -31,6 +31,14 @@ class Arrival(NamedTuple):
     left: np.ndarray  # whether a point has ended on a wall that it passes
 
 
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """From [i, j, point] and [j, point] to [i, point]."""
+    product = matrices[:, 0] * vectors[0]
+    for j in range(1, len(vectors)):
+        product += matrices[:, j] * vectors[j]
+    return product
+
+
 def _barycentric(local: np.ndarray) -> np.ndarray:
     return np.concatenate([[1 - sum(local)], local])
 
@@ -54,17 +62,16 @@ class Walker:
 
     def places(self, cells: np.ndarray, points: np.ndarray) -> Places:
         offsets, slopes = points - self._origins.take(cells, 1), self._slopes.take(cells, 2)
-        local = slopes[:, 0] * offsets[0]
-        for axis in range(1, len(offsets)):
-            local += slopes[:, axis] * offsets[axis]
-        return Places(cells, points, local, slopes)
+        return Places(cells, points, times(slopes, offsets), slopes)
 
     def walk(self, start: Places, ends: np.ndarray, passes: Passes | None = None) -> Arrival:
         """A wall mirrors the points that do not pass it.
 
         Without `passes` it keeps them all in its cell, although they lie beyond it.
         """
-        found = self.places(start.cells.copy(), ends)
+        local = times(start.slopes, ends - start.points)
+        local += start.local
+        found = Places(start.cells.copy(), ends, local, start.slopes.copy())
         cells, shifts, left = found.cells, np.zeros(ends.shape), np.zeros(len(start.cells), bool)
         outside = np.minimum(found.local.min(axis=0), 1 - sum(found.local)) < -SLACK
         moved = on = np.flatnonzero(outside)
