@@ -1,10 +1,11 @@
 """How often the bound of `ergoflow.limits` holds the exact limit in τ, for three linear flows.
 
 One run of each flow is cut into disjoint sets of samples. Samples are independent, so each set
-stands for a run with a seed of its own. A set that gets no limit counts as a miss. Runs that
-have finished are reused.
+stands for a run with a seed of its own. Each set is judged with three steps, and again with a
+fourth if there is one. Runs that have finished are reused.
 """
 
+import itertools
 import tomllib
 from pathlib import Path
 from typing import NamedTuple
@@ -29,21 +30,25 @@ class Trial(NamedTuple):
     dense: dict  # the same flow, for the exact formula
     scheme: str = "split"
     strength: float = 1  # of the paper's noise
-    exponents: tuple = (8, 9, 10)  # −log₂ of the steps
+    exponents: tuple = (8, 9, 10, 11)  # −log₂ of the steps
     burn_in: float = 0.25
-    samples: int = 8  # for each seed
+    samples: tuple = (8, 8, 8, 8)  # for each seed and step
 
 
 TRIALS = {
-    "EXP-1": Trial(FORCED, AT_REST, {"forced": True}, "split", 1, (9, 10, 11), 0.125, 16),
+    "EXP-1": Trial(
+        FORCED, AT_REST, {"forced": True}, "split", 1, (9, 10, 11, 12), 0.125, (16, 16, 16, 8)
+    ),
     "EXP-2": Trial(CAVITY, {}, {"lid": True}),
     "EXP-2, walls listed": Trial(CAVITY, WALLS, {"lid": True, "walls_listed": True}),
     # At these steps, Crank–Nicolson is too far from its limit under the paper's noise to get one.
-    "EXP-2, a quarter of the noise": Trial(CAVITY, {}, {"lid": True}, "crank-nicolson", 0.25),
+    "EXP-2, a quarter of the noise": Trial(
+        CAVITY, {}, {"lid": True}, "crank-nicolson", 0.25, (8, 9, 10), samples=(8, 8, 8)
+    ),
 }
 
 
-def sampled(trial, samples, output):
+def sampled(trial, seeds, output):
     (mode,) = tomllib.loads(trial.job.read_text())["flow"]["noise"]
     settings = trial.changes | {
         "mesh__cells": [CELLS, CELLS],
@@ -53,27 +58,28 @@ def sampled(trial, samples, output):
         "time__step": [2**-k for k in trial.exponents],
         "time__burn_in": trial.burn_in,
         "time__end": trial.burn_in + WINDOW,
-        "ensemble__samples": samples,
+        "ensemble__samples": [seeds * count for count in trial.samples],
         "observe__probes": [],
     }
     reporting.measured(reporting.ergoflow("run", trial.job, "-o", output, **settings))
     return read_runs([output])[0]
 
 
-def coverage(run, name, truth, seeds):
+def coverage(run, steps, name, truth, seeds):
     def cut(whole, seed):
         return PerSample(whole.samples[seed::seeds], whole.values[seed::seeds])
 
     found = []
     for seed in range(seeds):
-        means = {(0, r.case.step): cut(r.averages(name), seed) for r in run.cases}
-        drifts = {(0, r.case.step): cut(r.drifts(name), seed) for r in run.cases}
+        means = {(0, r.case.step): cut(r.averages(name), seed) for r in run.cases[:steps]}
+        drifts = {(0, r.case.step): cut(r.drifts(name), seed) for r in run.cases[:steps]}
         found.append(limit(means, drifts, best_step_order(run)))
     errors, bounds = np.array([(abs(f.estimate.value - truth), f.bound) for f in found]).T
     return {
         "exact limit": f"{truth:.6g}",
-        "no limit": int(np.isnan(bounds).sum()),
         f"held, of {seeds}": int((errors <= bounds).sum()),
+        "missed": int((errors > bounds).sum()),
+        "no limit": int(np.isnan(bounds).sum()),
         "median bound, %": float(100 * np.nanmedian(bounds) / truth),
         "over the rms error": float(np.nanmedian(bounds) / np.sqrt(np.nanmean(errors**2))),
     }
@@ -86,21 +92,16 @@ def main():
     options, rows = reporting.parse(parser), []
     options.runs.mkdir(exist_ok=True)
     runs = [
-        sampled(trial, options.seeds * trial.samples, options.runs / f"bounds-{k}.h5")
+        sampled(trial, options.seeds, options.runs / f"bounds-{k}.h5")
         for k, trial in enumerate(TRIALS.values())
     ]
     from dense import linear_flow  # only now, since it starts MPI in this process
 
     for (label, trial), run in zip(TRIALS.items(), runs, strict=True):
         exact = linear_flow(CELLS, trial.strength, **trial.dense).stationary_means()
-        for name, truth in exact.items():
-            row = {
-                "flow": label,
-                "scheme": trial.scheme,
-                "samples": trial.samples,
-                "quantity": name,
-            }
-            rows.append(row | coverage(run, name, truth, options.seeds))
+        for (name, truth), steps in itertools.product(exact.items(), range(3, len(run.cases) + 1)):
+            row = {"flow": label, "scheme": trial.scheme, "quantity": name, "steps": steps}
+            rows.append(row | coverage(run, steps, name, truth, options.seeds))
     reporting.write(options.folder, "bounds", rows)
 
 

@@ -11,12 +11,11 @@ from ergoflow.analysis import convergence
 from ergoflow.analysis.estimates import order
 from ergoflow.analysis.runs import read_runs
 
-FORCED, CAVITY = reporting.EXPERIMENTS
+FORCED = reporting.EXPERIMENTS[0]
 MANY_MODES = reporting.JOBS / "many-modes.toml"
 FLOWS = {  # the job, its changes, −log₂ of the steps, and the samples
     "EXP-1, p = 2": (FORCED, {"fluid__p": 2, "flow__initial": [0, 0]}, range(8, 13), 64),
     "many-modes, p = 3": (MANY_MODES, {"fluid__p": 3}, range(7, 12), 32),
-    "EXP-2, p = 2": (CAVITY, {"fluid__p": 2}, range(8, 13), 64),
 }
 
 
