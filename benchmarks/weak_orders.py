@@ -15,7 +15,12 @@ FORCED = reporting.EXPERIMENTS[0]
 MANY_MODES = reporting.JOBS / "many-modes.toml"
 FLOWS = {  # the job, its changes, −log₂ of the steps, and the samples
     "EXP-1, p = 2": (FORCED, {"fluid__p": 2, "flow__initial": [0, 0]}, range(8, 13), 64),
-    "many-modes, p = 3": (MANY_MODES, {"fluid__p": 3}, range(7, 12), 32),
+    "many-modes on 8 × 8 cells, p = 2": (
+        MANY_MODES,
+        {"fluid__p": 2, "mesh__cells": [8, 8]},
+        range(7, 12),
+        32,
+    ),
 }
 
 
