@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -10,6 +11,8 @@ settings.load_profile("seeded")
 # Outside the tests' own cluster, no command of SLURM may look for a real one.
 os.environ["SLURM_CONF"] = os.devnull
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Under nohup the runs would inherit that a hangup is ignored, and a test that sends one would hang.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @pytest.fixture(params=["snes", "batched"])

@@ -122,7 +122,7 @@ def assert_same(path, other, tolerance=None):
             summed, expected = name.startswith(("moments", "fields")), theirs[case][name]
             if name.endswith(("skewness", "kurtosis")) or "@" in name[1:]:
                 continue
-            if tolerance is None and not summed:
+            if (tolerance is None and not summed) or np.asarray(value).dtype.kind == "S":
                 np.testing.assert_array_equal(value, expected, err_msg=f"{case}/{name}")
             elif not name.startswith(("histograms", "@")):
                 size = max(np.abs(np.nan_to_num(expected)).max(initial=0), 1e-12)
