@@ -1,6 +1,7 @@
 """The scheme as a Firedrake user would write it, to measure ergoflow's steppers against.
 
-One `NonlinearVariationalSolver` serves every step, and no observable is recorded.
+`reuse=True` is the baseline: one `NonlinearVariationalSolver` for every step. `reuse=False` calls
+`solve(F == 0)` in the loop. Neither records any observable.
 """
 
 import firedrake as fd
@@ -24,7 +25,7 @@ OPTIONS = {
 class Baseline:
     """For the paper's jobs: the unit square, P2/P1, one noise mode, and a lid or none."""
 
-    def __init__(self, job, case):
+    def __init__(self, job, case, reuse):
         settings = job.settings
         mesh = fd.UnitSquareMesh(*settings.mesh.cells)
         velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
@@ -61,12 +62,15 @@ class Baseline:
         if settings.fluid.convection:
             self.residual += tau * inner(grad(m) * m + div(m) * m / 2, xi) * dx
         problem = fd.NonlinearVariationalProblem(self.residual, self.new, self.bcs)
-        self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
+        self.solver = reuse and fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
 
     def advance(self, dW):
         self.old.assign(self.new.subfunctions[0])
         self.dW.assign(dW)
-        self.solver.solve()
+        if self.solver:
+            self.solver.solve()
+        else:
+            fd.solve(self.residual == 0, self.new, self.bcs, solver_parameters=OPTIONS)
 
     def kinetic_energy(self) -> float:
         u = self.new.subfunctions[0]

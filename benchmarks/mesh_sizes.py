@@ -1,7 +1,6 @@
 """A sample's step and the peak memory on finer meshes, for four ways to solve EXP-1 with p = 3.
 
-Each way has a process of its own, and times the same steps after an untimed first one. The split
-scheme has τ = 2⁻¹², and the others 2⁻⁹.
+Each way has a process of its own, and times the same steps after an untimed first one.
 """
 
 import argparse
@@ -10,23 +9,21 @@ import sys
 import reporting
 from stepping import first_block, milliseconds, one_case, plain_steps, simulation_of
 
-METHODS = ("baseline", "snes", "batched", "batched split")
+METHODS = ("plain", "baseline", "snes", "batched")
 
 
 def step_cost(method, cells):
-    steps = max(1, 2304 // cells**2)
+    steps = max(1, 4608 // cells**2)
     settings = reporting.first_steps(steps + 1) | {"mesh__cells": [cells] * 2}
-    settings["solver__stepper"] = "batched" if "batched" in method else "snes"
-    if "split" in method:
-        settings |= {"time__scheme": "split", "time__step": 2**-12}
+    settings["solver__stepper"] = "batched" if method == "batched" else "snes"
     job, case = one_case(reporting.EXPERIMENTS[0], **settings)
 
     def timed(advance, width):
         advance()
         return milliseconds(advance, steps) / width, width, job.unknowns
 
-    if method == "baseline":
-        return timed(plain_steps(job, case), 1)
+    if method in ("plain", "baseline"):
+        return timed(plain_steps(job, case, reuse=method == "baseline"), 1)
     with simulation_of(job) as simulation:
         return timed(first_block(job, simulation, case).advance, simulation.width(case))
 
@@ -44,7 +41,7 @@ def plot(rows, figure):
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--cells", type=int, nargs="+", default=[12, 24, 48])
+    parser.add_argument("--cells", type=int, nargs="+", default=[12, 24, 48, 96])
     parser.add_argument("--method", help=argparse.SUPPRESS)
     options = reporting.parse(parser)
     if options.method:

@@ -32,11 +32,11 @@ def first_block(job, simulation, case):
     return Coupling(job, simulation, Flight(block, 0, {}))
 
 
-def plain_steps(job, case):
+def plain_steps(job, case, reuse=True):
     """A function that takes the baseline a step further along the first sample's path."""
     from baseline import Baseline
 
-    baseline = Baseline(job, case)
+    baseline = Baseline(job, case, reuse)
     increments = iter(wiener_increments(job.settings.ensemble.seed, 0, 0, case.step, case.steps))
     return lambda: baseline.advance(next(increments))
 
