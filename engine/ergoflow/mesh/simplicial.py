@@ -167,10 +167,6 @@ class Mesh:
         """[cell, corner]: whether the facet opposite belongs to one of these sides."""
         return self.marked(np.concatenate([self.facets[:0, 0], *(self.sides[s] for s in sides)]))
 
-    def side(self, name: str) -> np.ndarray:
-        """Which of the boundary facets belong to a side."""
-        return self.covered([name])[self.boundary]
-
     def contents(self, listed: Collection[str]) -> list[np.ndarray]:
         """What a run depends on, if it lists these sides. Results hold a digest of it."""
         arrays = [self.points, self.cells]
