@@ -10,7 +10,7 @@ import pytest
 import ergoflow
 from ergoflow.parallel import saving
 from ergoflow.parallel.options import Options
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Block, SavedBlock
 from launching import ranks, running, with_patch
 from support import (
     assert_same,
@@ -61,18 +61,18 @@ def test_a_block_continues_from_its_own_file_unless_that_is_damaged_or_missing(m
 def test_among_many_groups_only_work_that_is_dear_to_redo_is_saved(monkeypatch):
     def after(seconds, saver, stopping=False):
         now[0] += seconds
-        saved = saver.save(flight, stopping)
+        saved = saver.save(block, stopping)
         return saved and ("file" if saved.file and not saved.state else "root")
 
     now = [0.0]
     monkeypatch.setattr(saving, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
-    flight = Flight(Block(("a",), ("a",), (0,)), 1, {"0/velocity": np.ones(250_000)})  # 2 MB
+    block = SavedBlock(Block(("a",), ("a",), (0,)), 1, {"0/velocity": np.ones(250_000)})  # 2 MB
     few, many = (saving.Saver(Options(Path("job.h5")), groups) for groups in (8, 10_000))
     for saver in (few, many):
-        saver.begin(flight)
+        saver.begin(block)
     assert after(1, few) == "root"
     assert after(0, many, stopping=True) == "file"  # or a short sitting would get nowhere
-    many.begin(flight)
+    many.begin(block)
     assert after(15, many, stopping=True) is None
     assert [after(seconds, many) for seconds in (280, 300, 301)] == [None, "file", "file"]
     assert after(31, many, stopping=True) == "file"
@@ -100,13 +100,13 @@ def test_a_result_of_over_2_gib_arrives_between_two_steps():
 import pathlib
 import numpy as np
 from mpi4py import MPI
-from ergoflow.parallel.clock import Clock
+from ergoflow.parallel.stopwatch import Stopwatch
 from ergoflow.parallel.mailbox import Mailbox, wait_until
 from ergoflow.parallel.stopping import Stop
 from ergoflow.parallel.worker import Worker
 arrived = pathlib.Path("arrived")
 if MPI.COMM_WORLD.rank:
-    worker, result = Worker(MPI.COMM_WORLD, Stop(), Clock(0)), np.zeros(275_000_000)
+    worker, result = Worker(MPI.COMM_WORLD, Stop(), Stopwatch(0)), np.zeros(275_000_000)
     result[-1] = 7
     worker.deliver(None, result)
     worker.poll(None)
@@ -119,3 +119,34 @@ else:
 """
     shell("mpiexec", "-n", 2, "python", "-c", script, OMPI_MCA_smsc="^cma", timeout=120)
     assert Path("arrived").read_text() == "2200000000 7.0"
+
+
+def test_a_rank_that_freezes_within_a_letter_holds_up_no_other():
+    script = """
+import pathlib, types
+import numpy as np
+from mpi4py import MPI
+from ergoflow.parallel.mailbox import Mailbox, Subject, wait_until
+world, begun, thawed = MPI.COMM_WORLD, pathlib.Path("begun"), pathlib.Path("thawed")
+
+def send_and_freeze(*arguments):
+    request = world.Isend(*arguments)
+    begun.touch()
+    wait_until(thawed.exists)
+    return request
+
+if world.rank:
+    mailbox = Mailbox(types.SimpleNamespace(Isend=send_and_freeze) if world.rank == 1 else world)
+    wait_until(lambda: world.rank == 1 or begun.exists())
+    mailbox.send(0, Subject.RESULT, np.ones(10**6))
+    mailbox.send(0, Subject.RESULT, np.ones(1))
+    mailbox.flush()
+else:
+    mailbox, letters = Mailbox(world), []
+    wait_until(lambda: letters.extend(mailbox.poll()) or len(letters) == 2)
+    thawed.touch()
+    wait_until(lambda: letters.extend(mailbox.poll()) or len(letters) == 4)
+    pathlib.Path("order").write_text(str([(rank, int(a.sum())) for rank, _, a in letters]))
+"""
+    shell("mpiexec", "--oversubscribe", "-n", 3, "python", "-c", script, timeout=60)
+    assert Path("order").read_text() == "[(2, 1000000), (2, 1), (1, 1000000), (1, 1)]"

@@ -151,3 +151,14 @@ def test_users_integrals_are_quantities_like_the_others(stepper):
         np.testing.assert_allclose(ours, energy, rtol=1e-10, atol=1e-20)
     np.testing.assert_allclose(case["paths/moment"], 0.25)
     assert case["histograms/integer/power/counts"].sum() == 6 * 8
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+def test_a_few_samples_in_narrow_lanes_have_the_bits_of_many(scheme, monkeypatch):
+    monkeypatch.setattr("ergoflow.solvers.batched.solver.LARGE_FACTORS", 0)
+    few, many = (
+        solve(solver__stepper="batched", time__scheme=scheme, ensemble__samples=count)
+        for count in (3, 7)
+    )
+    assert few["@retried_steps"] == 0
+    np.testing.assert_array_equal(few["paths/probe_velocity"], many["paths/probe_velocity"][:3])

@@ -43,9 +43,9 @@ def test_a_wheel_is_enough_to_run_and_report(tmp_path):
     said = installed(*unset, f"OMPI_CC={tmp_path}/broken", "site/bin/ergoflow", *run, status=1)
     assert "cannot compile" in said
     assert "the licence has expired" in said
-    # A venv has a prefix of its own, which holds no compiler.
+    # A venv has a prefix of its own, which holds no compiler and no mpiexec.
     shell(sys.executable, "-m", "venv", "--system-site-packages", "--without-pip", "venv")
-    installed(*unset, "venv/bin/python", "-m", "ergoflow", *run)
+    installed(*unset, "venv/bin/python", "-m", "ergoflow", *run, "-n", 2)
     installed(*bare, "report", "obstacle.h5")
     assert "enstrophy" in Path("report/index.html").read_text()
 

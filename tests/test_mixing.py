@@ -195,11 +195,12 @@ def test_segregation_falls_to_nothing_in_a_shear_flow():
     assert abs(segregation[-8:].mean()) < 0.05
 
 
-def test_particles_keep_their_stream_function_for_ten_turns_of_the_cavity():
+# Taylor–Hood's velocity has a stream function only as its divergence vanishes with the cells' size.
+@pytest.mark.parametrize(("element", "cells"), [("scott-vogelius", 8), ("taylor-hood", 32)])
+def test_particles_keep_their_stream_function_for_ten_turns_of_the_cavity(element, cells):
     changes = CALM | {f"boundary__{side}": [0, 0] for side in SIDES[:3]} | {"boundary__top": [1, 0]}
-    # Only a velocity without divergence has a stream function.
-    changes |= {"mesh__element": "scott-vogelius"}
-    changes |= {"mesh__cells": [8, 8], "time__step": 1, "time__end": 60} | BATCHED
+    changes |= {"mesh__element": element, "mesh__cells": [cells] * 2}
+    changes |= {"time__step": 1, "time__end": 60} | BATCHED
     starts = [[0.5, y] for y in (0.7, 0.6, 0.5)]
     # With such a viscosity, each step's midpoint is the steady flow.
     changes |= {"fluid__viscosity": 1e6, "observe__snapshots": list(range(61))}
@@ -250,7 +251,7 @@ def test_particles_that_cannot_be_followed_lose_their_sample():
         assert ergoflow.run(load(**changes), "results.h5").lost_samples
 
 
-def test_restarts_and_other_blocks_change_nothing():
+def test_restarts_shards_and_other_blocks_change_nothing():
     """test_crouzeix_raviart.py runs the same observers on a group of ranks."""
     changes = EVERYTHING | BATCHED | {"ensemble__samples": 2}
     solve(**changes)
@@ -263,6 +264,10 @@ def test_restarts_and_other_blocks_change_nothing():
     assert ergoflow.run(load(**changes | {"ensemble__samples": 1}), "parts.h5").complete
     assert ergoflow.run(job, "parts.h5").complete
     assert_same("parts.h5", "results.h5")
+    for k in (0, 1):
+        assert ergoflow.run(job, f"shard-{k}.h5", shard=(k, 2)).complete
+    quick("merge", "shard-0.h5", "shard-1.h5", "-o", "merged.h5")
+    assert_same("merged.h5", "results.h5")
 
 
 def test_the_report_and_the_exports_have_them_all():

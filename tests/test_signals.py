@@ -8,6 +8,7 @@ import select
 import signal
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -107,6 +108,31 @@ def test_a_signal_saves_the_run(number, tmp_path):
     assert steps_saved("job.h5") >= int(shown.replace(",", "")) > 0
     assert "is saved, after" in log()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.h5", "job.toml", "log"]
+
+
+def test_the_root_tells_its_parent_in_one_piece():
+    # mpiexec joins half a line to what comes next on any stream. The parent would miss the news,
+    # and so never pass a signal on. A datagram socket keeps each write apart.
+    ours, theirs = socket.socketpair(type=socket.SOCK_DGRAM)
+    telling = """
+from ergoflow.cli.app import Stop, app, command_line, tell_parent
+app.command("tell")(lambda: tell_parent("under way"))
+command_line(["tell"], Stop())
+"""
+    with ours, theirs:
+        variables = environment(ERGOFLOW_LAUNCHED="1", PYTHONUNBUFFERED="1")
+        subprocess.run([sys.executable, "-c", telling], stdout=theirs, env=variables, check=True)
+        assert ours.recv(4096).endswith(b"under way\n")
+
+
+def test_a_message_is_written_in_one_piece():
+    ours, theirs = socket.socketpair(type=socket.SOCK_DGRAM)
+    with ours, theirs:
+        command = [sys.executable, "-m", "ergoflow", "check", "missing.toml"]
+        subprocess.run(command, stderr=theirs, env=environment(PYTHONUNBUFFERED="1"), check=False)
+        message = ours.recv(4096)
+    assert b"missing.toml" in message
+    assert message.endswith(b"\n")
 
 
 def test_the_wall_time_saves_the_run():

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+import ergoflow
 from launching import ENDLESS, with_patch
 from support import (
     CHECKOUT,
@@ -164,6 +165,9 @@ def test_an_array_over_both_nodes_is_requeued_and_merged_whatever_the_site_sets(
         'squeue() { mkdir timed-out 2> /dev/null && return 1; command squeue "$@"; }',
         f'ergoflow=("${{ergoflow[0]}}" python {Path.cwd()}/patched.py)',
     ]
+    # The site drops our variables, and another choice of BLAS kernels would round differently.
+    blas = [name for name in os.environ if "BLAS" in name]
+    preamble += [f"export {name}={shlex.quote(os.environ[name])}" for name in blas]
     with_patch(HOLD + "assert os.environ['MODULE'] and os.environ['HOME']")
     Path("elsewhere").mkdir()
     Path("hold").touch()
@@ -295,6 +299,22 @@ def test_the_doctor_tries_both_nodes(slurm):
     assert re.search("FAILED +compiler .*compile", said)
     said = slurm(*salloc, *doctor, "--mpi=none", status=1, OMPI_CC="false")
     assert re.search("FAILED +ranks +srun --mpi=none formed a world of 1 rank", said)
+
+
+@needs("gmsh", "pdflatex")
+def test_the_tutorial_from_geometry_to_paper(slurm):
+    page, said = (CHECKOUT / "docs" / "tutorial.md").read_text(), ""
+    for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.S):
+        Path(name).write_text(text)
+    for commands in re.findall(r"```sh\n(.*?)```", page, re.S):
+        said = slurm("bash", "-ec", commands)
+        assert set(slurm.drain().values()) <= {"COMPLETED"}
+    assert "Output written on section.pdf" in said
+    limits = ergoflow.limits("groove.h5").query("quantity == 'kinetic_energy'")
+    assert limits.strength.tolist() == [0.5, 1, 1.5]
+    assert (limits.bound < 0.1 * limits.limit).all()
+    assert (limits.limit.diff()[1:] > 0).all()
+    assert len(list(Path("movie").glob("*-sample-3.pvd"))) == 1
 
 
 def test_the_scripts_to_copy(slurm):

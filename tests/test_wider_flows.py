@@ -131,7 +131,8 @@ def test_a_yield_stress_holds_the_fluid_from_rest():
     # Papanastasiou's law is 0/0 at rest. Below the yield stress, it creeps with μ = 0.1 + 2·200.
     changes = CALM | law("0.1 + 2 * (1 - exp(-200*shear)) / shear") | {"flow__force": ["G*y", 0]}
     changes |= {"parameters__G": [0.1, 100], "time__step": 2**-10, "time__end": 2**-5}
-    changes["time__burn_in"] = 2**-6
+    # The variance of an almost steady pressure magnifies the solver's error a hundredfold.
+    changes |= {"time__burn_in": 2**-6, "solver__tolerance": 1e-10}
     creeping, yielding = solve(output="snes.h5", **changes).values()
     for case in solve(**changes | BATCHED).values():
         assert case["@retried_steps"] == 0

@@ -1,4 +1,4 @@
-"""Ensembles of power-law Stokes flow driven by transport noise.
+"""Ensembles of Stokes and Navier–Stokes flow of generalised Newtonian fluids under noise.
 
 The names in `__all__` are the public interface. Every module inside the package is private.
 """
@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Every module inside the package
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = ["estimates", "limits", "load_job", "open_results", "replay", "run"]
 
 if TYPE_CHECKING:

@@ -14,6 +14,9 @@ def main() -> None:
     del sys.argv[1:]  # Firedrake would hand them to PETSc as its options
     if arguments[:1] == ["run"]:
         stop.listen()  # before the slow imports, during which SIGUSR1 would kill the run
+    if arguments[:1] == ["status"]:
+        # Parallel h5py loads UCX, whose hooks for sending messages would take a third of the time.
+        os.environ.setdefault("UCX_MEM_EVENTS", "no")
     forget_step_of_shell()
     for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(threads, "1")

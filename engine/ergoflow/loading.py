@@ -10,7 +10,6 @@ from ergoflow.job.job import Job
 from ergoflow.job.reading import read_settings, settings_from
 from ergoflow.sampling.quantities import check_names
 from ergoflow.sampling.size import check_size
-from ergoflow.store.legs import as_later_leg
 
 DICT = Path("<dict>")  # stands for the file in messages; named files are in the working folder
 
@@ -22,6 +21,8 @@ def load(source: Path | Mapping[str, Any], overrides: Mapping[str, Any]) -> Job:
         job = Job(DICT, settings_from(source, DICT, overrides))
     check_meshes(job)
     if job.settings.flow.earlier:
+        from ergoflow.store.legs import as_later_leg  # HDF5 is slow to load
+
         job = as_later_leg(job)
     check_names(job)
     check_size(job)

@@ -1,9 +1,14 @@
-"""The oldest versions that work. setup.cfg states the same, but a site's stack may ignore that."""
+"""The stack around us: where its programs lie, and the oldest versions that work.
+
+setup.cfg states the same versions, but a site's stack may ignore that.
+"""
 
 import re
+import sys
 from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 
 from ergoflow.errors import RunError
 
@@ -24,6 +29,12 @@ LIBRARIES = {
 }
 # Only solving needs these. petsc4py has the version of its PETSc.
 STACK = {"firedrake": "2026.4", "mpi4py": "4", "petsc4py": "3.25"}
+
+
+def programs_folder() -> Path:
+    """The stack's, though it may not be activated. A venv on top of conda has no MPI of its own."""
+    conda = Path(sys.base_prefix, "conda-meta").is_dir()
+    return Path(sys.base_prefix if conda else sys.prefix, "bin")
 
 
 def installed(name: str) -> str | None:

@@ -47,6 +47,5 @@ def mixing_rate(results: CaseResults) -> tuple[Estimate, float]:
 
     twin = results[f"deterministic/{name}"]
     row, twins_row = _last_unmixed(results[f"moments/{name}/mean"]), _last_unmixed(twin)
-    return rate(_at(results, name, row), row), rate(
-        Estimate.exact(twin[twins_row]), twins_row
-    ).value
+    of_twin = rate(Estimate.exact(twin[twins_row]), twins_row)
+    return rate(_at(results, name, row), row), of_twin.value

@@ -66,12 +66,7 @@ class Run:
         """By the quantity that they make up, and those without further axes first."""
         named = self.ledger.quantities.named
         names = sorted(named, key=lambda name: len(named[name].axes))
-        return {name: scalars_of(name, self.axes(name)) for name in names}
-
-    def axes(self, name: str) -> dict[str, Sequence[float | str]]:
-        """A quantity's axes with their labels. The sides have theirs from the job."""
-        axes, sides = self.ledger.quantities.named[name].axes, self.ledger.settings.observe.forces
-        return {axis: sides if axis == "side" else labels for axis, labels in axes.items()}
+        return {name: scalars_of(name, named[name].axes) for name in names}
 
     def means(self, most: int | None = None) -> list[Scalar]:
         """The scalars that should have a limit, of the quantities with at `most` so many."""

@@ -51,7 +51,7 @@ def ergoflow(
         bool, typer.Option("--version", callback=_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Ensembles of power-law Stokes flow driven by transport noise.
+    """Ensembles of Stokes and Navier–Stokes flow of generalised Newtonian fluids under noise.
 
     \b
     Example:
@@ -66,7 +66,10 @@ def ergoflow(
 
 def command_line(arguments: list[str], stop: Stop) -> int:
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        # Whole lines, under PYTHONUNBUFFERED too: mpiexec joins half a line to the next message.
+        stream.reconfigure(  # type: ignore[union-attr]
+            errors="replace", line_buffering=True, write_through=False
+        )
     silent = arguments[:1] == ["run"] and launched_rank() > 0
     status: int = Status.DONE
     try:

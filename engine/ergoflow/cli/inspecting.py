@@ -3,17 +3,26 @@
 import json
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import advise, clock, print_estimates, print_table, warn
-from ergoflow.errors import RunError
+from ergoflow.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from ergoflow.job.job import Job
 
 
-def check(job: arguments.JobFile, overrides: arguments.Overrides = None) -> None:
-    """Check a job and its files, and show its size. This needs no Firedrake.
+def check(
+    job: arguments.JobFile,
+    overrides: arguments.Overrides = None,
+    estimate: Annotated[
+        bool, typer.Option("--estimate", help="Time a few steps, and say what the job will cost.")
+    ] = False,
+) -> None:
+    """Check a job and its files, and show its size. Only --estimate needs Firedrake.
 
     \b
     Example:
@@ -38,6 +47,41 @@ def check(job: arguments.JobFile, overrides: arguments.Overrides = None) -> None
     modes, stepper = settings.flow.modes(loaded.dimension), settings.solver.stepper
     print(f"{steps:,} steps with the twins; {modes} noise mode(s); stepper {stepper}", flush=True)
     advise(loaded)
+    if estimate:
+        _show_estimate(loaded, overrides or [])
+
+
+def _show_estimate(job: "Job", overrides: list[str]) -> None:
+    from ergoflow.analysis.words import core_time
+    from ergoflow.api import require_stack
+
+    require_stack()
+    from ergoflow.estimating import estimate, guessed_seconds
+    from ergoflow.parallel.world import world
+
+    if world().size > 1:
+        raise InputError("--estimate", "it times one rank; run it without mpiexec or srun")
+    found, stepper = estimate(job), job.settings.solver.stepper
+    other = "batched" if stepper == "snes" else "snes"
+    try:
+        switched = arguments.load_job(job.path, [*overrides, f"solver.stepper={other}"])
+        gain = guessed_seconds(job) / guessed_seconds(switched)
+    except InputError:  # it declines the job
+        gain = 0
+    better = f"take {other}, which should be about {gain:.0f} times as fast"
+    memory = (
+        f"{found.rank_bytes / 1e9:.1f} GB a rank, and {found.root_bytes / 1e9:.1f} GB on rank 0"
+    )
+    busy = f"up to {found.ranks:,} stay busy, for about {clock(found.core_seconds / found.ranks)}"
+    several = f"{found.shards} for so many ranks and samples"
+    rows = [
+        ["time", f"about {core_time(found.core_seconds)} on this machine, start-up aside"],
+        ["memory", memory],
+        ["stepper", better if gain > 1.5 else f"keep {stepper}"],
+        ["ranks", busy],
+        ["shards", several if found.shards > 1 else "one is enough"],
+    ]
+    print_table([["estimate", ""], *rows])
 
 
 def status(

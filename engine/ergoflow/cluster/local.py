@@ -18,6 +18,7 @@ from pathlib import Path
 from ergoflow.errors import InputError, RunError
 from ergoflow.parallel.launcher import forget_step, launched_rank, launched_tasks
 from ergoflow.parallel.stopping import Stop
+from ergoflow.requirements import programs_folder
 
 # The root says on its standard output that the ranks listen, and then how the run ended; a file
 # would not do, since they may run on other nodes. They all exit with 0, since mpiexec would add a
@@ -84,7 +85,7 @@ def _stop_with_parent() -> None:
 
 def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
     """The start of a command that runs on so many ranks, and its environment."""
-    program = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    program = shutil.which("mpiexec", path=programs_folder()) or shutil.which("mpiexec")
     if program is None:
         raise RunError("mpiexec is not on PATH, so only one rank can run; leave -n out")
     forget_step()

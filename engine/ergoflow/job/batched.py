@@ -8,6 +8,7 @@ from ergoflow.job.schema import Settings
 
 MEMORY_BOUND = 2 * 2**30  # bytes, for the lanes that are solved at a time
 LANES = (16, 8, 4, 2)
+FEW_LANES = 4  # for a twin or a few samples, on a mesh whose factors outgrow the cache
 # The keys of the model that the kernels have. Any other is declined.
 KNOWN = {
     "fluid": {"p", "kappa", "viscosity", "law", "convection"},
@@ -16,9 +17,9 @@ KNOWN = {
 
 
 def _lane_bytes(flow: Flow, factor_entries: float) -> float:
-    """A lane's factors in single precision, and its share of the cells' matrices."""
+    """A lane's factors in 16 bits, its open fronts, and its share of the cells' matrices."""
     cells, nodes = flow.grid.velocity_nodes.cells.shape
-    return 4 * factor_entries + 6 * cells * nodes**2
+    return 3 * factor_entries + 6 * cells * nodes**2
 
 
 def lanes_that_fit(flow: Flow, factor_entries: int) -> int:

@@ -11,7 +11,7 @@ from ergoflow.job.flow import Flow
 from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
 from ergoflow.job.job import Job
 from ergoflow.job.law import check_law
-from ergoflow.job.schema import MAX_MODES
+from ergoflow.job.tables import MAX_MODES
 from ergoflow.mesh.scatter import Locator, evenly_spread, pairs_apart
 from ergoflow.mesh.simplicial import Mesh, locate
 from ergoflow.mesh.soundness import show_point

@@ -9,7 +9,7 @@ import tomli_w
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.boundary import leaks, net_flux
 from ergoflow.job.flow import Flow
-from ergoflow.job.schema import MeshTable
+from ergoflow.job.tables import MeshTable
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.mesh.soundness import seams, show_point

@@ -12,7 +12,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.schema import Settings, Table
+from ergoflow.job.schema import Settings
+from ergoflow.job.tables import Table
 
 MAX_BYTES = 10_000_000
 # What a line that TOML rejects may look like, and what to say of it.

@@ -15,6 +15,11 @@ LEAST_SQUARE, LEAST_IN_TANGENT = 1e-280, 1e-200
 Law = Callable[..., Expr]  # ν, from |A|² and the fluid's numbers
 
 
+def tangent_square(A: Expr, floor: Expr) -> Expr:
+    """|A|², as a tangent sees it."""
+    return max_value(max_value(inner(A, A), floor**2), LEAST_IN_TANGENT)
+
+
 class Fluid:
     """S(A) = ν(|A|²) A, with |A| the Frobenius norm.
 
@@ -49,7 +54,7 @@ class Fluid:
         is an unknown of its own, `dual` (Chan, Golub and Mulet's primal-dual method); zero gives
         Picard's iteration. A strain of `floor` keeps the tangent regular in fluid at rest.
         """
-        square = max_value(max_value(inner(A, A), floor**2), LEAST_IN_TANGENT)
+        square = tangent_square(A, floor)
         viscosity, direction = self.viscosity(square), A / sqrt(square)
         bounded = dual / max_value(viscosity * sqrt(square), sqrt(inner(dual, dual)) + 1e-280)
         mixed = bounded * inner(direction, H) + direction * inner(bounded, H)

@@ -165,9 +165,8 @@ class Particles(Observer):
         self._surroundings = _surroundings(scene.flow)
         self._snapshots = {n: k for k, n in enumerate(self.case.snapshots)}
         state["particle_cells"][:] = self._release.cells[:, None]
-        state["particle_points"][:] = state["particle_origins"][:] = self._release.points.T[
-            ..., None
-        ]
+        for name in ("particle_points", "particle_origins"):
+            state[name][:] = self._release.points.T[..., None]
         state["particle_deformations"][:] = np.eye(scene.flow.grid.dimension)[..., None, None]
         self._take_snapshot(self.case.first)
 

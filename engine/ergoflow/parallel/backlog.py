@@ -4,9 +4,9 @@ import itertools
 from collections import Counter
 from typing import NamedTuple
 
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Block, SavedBlock
 from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.stepper import Simulation
+from ergoflow.sampling.stepper import Costs
 
 
 class Shape(NamedTuple):
@@ -24,9 +24,9 @@ class Shape(NamedTuple):
 class Backlog:
     """Saved blocks go first. The others are cut from the ledger's batches as they are taken."""
 
-    def __init__(self, ledger: Ledger, simulation: Simulation) -> None:
-        saved = list(ledger.flights.values())
-        batches = [(batch, min(map(simulation.width, batch.cases))) for batch in ledger.batches()]
+    def __init__(self, ledger: Ledger, costs: Costs) -> None:
+        saved = list(ledger.saved_blocks.values())
+        batches = [(batch, min(map(costs.width, batch.cases))) for batch in ledger.batches()]
         fresh = (ledger.start(block) for batch, width in batches for block in batch.blocks(width))
         self._blocks = itertools.chain(iter(saved), fresh)
 
@@ -41,27 +41,25 @@ class Backlog:
         cases = {case.name: case for case in ledger.settings.cases}
         # The stepper's guess at the seconds for a whole block.
         self.costs = {
-            shape: sum(
-                simulation.cost(cases[n], shape.samples) * cases[n].length for n in shape.cases
-            )
+            shape: sum(costs.cost(cases[n], shape.samples) * cases[n].length for n in shape.cases)
             for shape in self.counts
         }
         self._left = self.counts.total()
-        self._cost_left = sum(self.costs[shape] * count for shape, count in self.counts.items())
+        self.cost_left = sum(self.costs[shape] * count for shape, count in self.counts.items())
         self._last_cost = max(self.costs.values(), default=0.0)
 
     def __len__(self) -> int:
         return self._left
 
-    def take(self) -> Flight:
+    def take(self) -> SavedBlock:
         start = next(self._blocks)
         shape = Shape.of(start.block)
         self.counts[shape] -= 1
         self._left -= 1
         self._last_cost = self.costs[shape]
-        self._cost_left -= self._last_cost
+        self.cost_left -= self._last_cost
         return start
 
     def outweighs(self, blocks: int) -> bool:
         """Whether more work is left than so many blocks like the last one."""
-        return self._cost_left > blocks * self._last_cost
+        return self.cost_left > blocks * self._last_cost

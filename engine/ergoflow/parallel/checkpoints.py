@@ -4,9 +4,9 @@ import time
 
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
-from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.options import Options
-from ergoflow.sampling.block import Flight
+from ergoflow.parallel.stopwatch import Stopwatch
+from ergoflow.sampling.block import SavedBlock
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.store.block_files import BlockFiles
 from ergoflow.store.layout import lay_out
@@ -19,9 +19,9 @@ class Checkpoints:
     """Starts or resumes the ledger, and writes it to the output when asked."""
 
     def __init__(
-        self, job: Job, options: Options, output: Output, ranks: int, clock: Clock
+        self, job: Job, options: Options, output: Output, ranks: int, stopwatch: Stopwatch
     ) -> None:
-        self.output, self._ranks, self._clock = output, ranks, clock
+        self.output, self._ranks, self._stopwatch = output, ranks, stopwatch
         self._is_new = options.overwrite or not output.path.exists()
         if self._is_new:
             self.ledger, self.untouched = begin(job, options.shard), False
@@ -33,20 +33,20 @@ class Checkpoints:
                 f"{output.path}: its file system has no locks; start no second run on it"
             )
         self._files = BlockFiles(output.path)
-        there, flights = self._files.names(), self.ledger.flights
-        if missing := [key for key, s in flights.items() if s.file and s.file not in there]:
+        there, saved = self._files.names(), self.ledger.saved_blocks
+        if missing := [key for key, s in saved.items() if s.file and s.file not in there]:
             options.on_warning(
                 f"{self._files.folder}: {len(missing)} saved block(s) are missing, and start afresh"
             )
-            self.ledger.flights = {key: flights[key] for key in sorted(flights.keys() - missing)}
+            self.ledger.saved_blocks = {key: saved[key] for key in sorted(saved.keys() - missing)}
         self._known_files = self._needed_files()
 
     def _needed_files(self) -> set[str]:
-        return {saved.file for saved in self.ledger.flights.values() if saved.file}
+        return {saved.file for saved in self.ledger.saved_blocks.values() if saved.file}
 
-    def keep(self, saved: Flight) -> None:
+    def keep(self, saved: SavedBlock) -> None:
         """Take a block in flight into the next checkpoint."""
-        self.ledger.flights[saved.block.key] = saved
+        self.ledger.saved_blocks[saved.block.key] = saved
         if saved.file:
             self._known_files.add(saved.file)
 
@@ -57,7 +57,7 @@ class Checkpoints:
         return lay_out(self.ledger, complete)
 
     def write(self) -> None:
-        with self._clock.during("writing"):
+        with self._stopwatch.during("writing"):
             self.output.write(self.tree(complete=False))
             # Not all that the folder holds: word of a group's newest file may be on its way.
             needed = self._needed_files()

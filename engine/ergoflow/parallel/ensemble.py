@@ -10,7 +10,6 @@ from ergoflow.errors import InputError, RunError
 from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.job import Job
 from ergoflow.parallel.checkpoints import Checkpoints
-from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.collective import write_collectively
 from ergoflow.parallel.failure import aborting, agreed
 from ergoflow.parallel.group import work
@@ -19,6 +18,7 @@ from ergoflow.parallel.options import Ending, Options
 from ergoflow.parallel.root import Root
 from ergoflow.parallel.saving import Saver
 from ergoflow.parallel.stopping import keep_signals_from_petsc
+from ergoflow.parallel.stopwatch import Stopwatch
 from ergoflow.parallel.worker import Worker
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.store.output import Output
@@ -33,7 +33,7 @@ def run_ensemble(
 ) -> Ending:
     """Every rank of `comm` calls this. `checkpoints` is None on all but the root."""
     keep_signals_from_petsc()
-    comm, clock = comm.Dup(), Clock(options.stop.started)
+    comm, stopwatch = comm.Dup(), Stopwatch(options.stop.started)
     # The stack is outside, so that a rank that fails aborts before it cleans up.
     with ExitStack() as stack, aborting(comm):
 
@@ -43,7 +43,7 @@ def run_ensemble(
             if comm.rank != ROOT:
                 return None
             output = stack.enter_context(Output(options.output))
-            return Checkpoints(job, options, output, comm.size, clock)
+            return Checkpoints(job, options, output, comm.size, stopwatch)
 
         checkpoints = agreed(comm, open_output)
         ledger = checkpoints.ledger if checkpoints else None
@@ -51,13 +51,13 @@ def run_ensemble(
         if not untouched:
             group = MPI.Intracomm(comm.Split(comm.rank // options.ranks_per_trajectory))
             simulation = agreed(comm, lambda: stack.enter_context(open_simulation(job, group)))
-            _solve(job, options, comm, group, simulation, checkpoints, clock)
+            _solve(job, options, comm, group, simulation, checkpoints, stopwatch)
 
         complete, lost = comm.bcast(ledger and (ledger.finished, ledger.lost_samples))
         if complete and not untouched:
             _write_finished_file(comm, checkpoints)
-        clock.switch("waiting")
-        seconds = (comm.gather(clock.seconds) or [])[:: options.ranks_per_trajectory]
+        stopwatch.switch("waiting")
+        seconds = (comm.gather(stopwatch.seconds) or [])[:: options.ranks_per_trajectory]
     return Ending(complete, lost, ledger, untouched, seconds)
 
 
@@ -76,7 +76,7 @@ def _solve(
     group: MPI.Intracomm,
     simulation: Simulation,
     checkpoints: Checkpoints | None,
-    clock: Clock,
+    stopwatch: Stopwatch,
 ) -> None:
     """Work until the run is finished or told to stop, and then write a checkpoint."""
     agreed(comm, lambda: checkpoints.begin(simulation) if checkpoints else None)
@@ -84,9 +84,9 @@ def _solve(
     if checkpoints:
         for warning in simulation.warnings:
             options.on_warning(f"{job.path}: {warning}")
-        root = Root(comm, hosts, checkpoints, simulation, options, clock)
-    leader = root or (Worker(comm, options.stop, clock) if group.rank == 0 else None)
-    clock.switch("solving")
+        root = Root(comm, hosts, checkpoints, simulation, options, stopwatch)
+    leader = root or (Worker(comm, options.stop, stopwatch) if group.rank == 0 else None)
+    stopwatch.switch("solving")
     try:
         work(job, simulation, group, leader, Saver(options, comm.size // group.size), options.stop)
     except RunError:  # such as an input that has changed, which spoils nothing that is done
@@ -94,7 +94,7 @@ def _solve(
             with suppress(RunError):
                 checkpoints.write()
         raise
-    clock.switch("writing")
+    stopwatch.switch("writing")
     agreed(comm, lambda: checkpoints.end() if checkpoints else None)
     if root and root.fault:
         options.on_warning(

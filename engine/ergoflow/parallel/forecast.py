@@ -27,7 +27,7 @@ class Forecast:
         self._seconds: dict[Shape, float] = defaultdict(float)
         # For each block under way: its shape, the part of it that is done, and its seconds.
         self._under_way: dict[str, tuple[Shape, float, float]] = {}
-        for saved in ledger.flights.values():
+        for saved in ledger.saved_blocks.values():
             shape = Shape.of(saved.block)
             part = saved.step / self._steps[shape.cases[-1]]
             self._under_way[saved.block.key] = shape, part, 0.0

@@ -13,7 +13,7 @@ from ergoflow.job.job import Job
 from ergoflow.parallel.mailbox import idle_barrier
 from ergoflow.parallel.saving import Saver
 from ergoflow.parallel.stopping import Stop
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Block, SavedBlock
 from ergoflow.sampling.coupling import Coupling
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
@@ -39,13 +39,13 @@ class Position:
 class Leader(Protocol):
     """A group's first rank, which deals with the root, or is the root."""
 
-    def next_block(self) -> Flight | None:
+    def next_block(self) -> SavedBlock | None:
         """Waits for work. None means that the run is finished or stopping."""
 
     def poll(self, position: Position) -> Order:
         """Called before each step."""
 
-    def save(self, saved: Flight | None) -> None:
+    def save(self, saved: SavedBlock | None) -> None:
         """Answers an order to save. None means that there is nothing worth saving."""
 
     def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None: ...

@@ -5,13 +5,16 @@ import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, cast
+from typing import Any
 
+import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 ROOT = 0
+HEAD, PART = 0, 1  # tags
+PIECE = 2**30  # bytes
 MOST_ARRIVING = 2**29  # bytes; further messages wait with their senders, not in the root's memory
 LARGE = 2**21  # bytes; between steps alone, a message may move by as little as 100 kB a step
 SLOWEST = 10**7  # bytes a second
@@ -45,70 +48,106 @@ def idle_barrier(comm: MPI.Comm) -> None:
     wait_until(comm.Ibarrier().Test)
 
 
-def size_of(content: Any) -> int:
-    """The bytes of a message."""
-    buffers: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(content, protocol=5, buffer_callback=buffers.append)
-    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+def _pieces(parts: list[Any]) -> list[memoryview]:
+    """MPI counts a message's bytes in 32 bits."""
+    views = [memoryview(part) for part in parts]
+    return [view[at : at + PIECE] for view in views for at in range(0, len(view), PIECE)]
+
+
+@dataclass(eq=False)
+class _Arrival:
+    """A head, which is a whole letter or else the sizes of its parts, and then those parts."""
+
+    requests: list[MPI.Request]
+    head: np.ndarray
+    parts: list[np.ndarray] | None = None
 
 
 class Mailbox:
-    """Sends and receives without blocking. Unlike plain pickles, pkl5's may exceed 2 GiB."""
+    """Sends and receives letters of any size, and never waits for another rank.
+
+    mpi4py's pkl5 would: once it has seen the start of a message, it blocks until the rest is sent.
+    """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm = pkl5.Intracomm(comm)
-        self._sending: list[pkl5.Request] = []
-        self._arriving: dict[int, deque[tuple[pkl5.Request, int]]] = {}
-        self._bytes_arriving = 0
-        self._large: list[tuple[pkl5.Request, float]] = []  # with the time at which each is due
+        self._comm = comm
+        self._sending: list[list[MPI.Request]] = []
+        self._arriving: dict[int, deque[_Arrival]] = {}
+        self._head_bytes = self._part_bytes = 0  # of all that is arriving
+        self._large: list[tuple[list[MPI.Request], float]] = []  # and when each is due
 
     def send(self, rank: int, subject: Subject, content: Any = None) -> None:
-        """The content's arrays are not copied, and so must not change afterwards."""
-        self._sending.append(
-            self._note(self._comm.isend((subject, content), rank), size_of(content))
-        )
+        """The content's large arrays are not copied, and so must not change afterwards."""
+        arrays: list[memoryview] = []
 
-    def _note(self, request: pkl5.Request, size: int) -> pkl5.Request:
-        if size > LARGE:
-            self._large.append((request, time.monotonic() + size / SLOWEST))
-        return request
+        def is_small(buffer: pickle.PickleBuffer) -> bool:
+            if large := buffer.raw().nbytes > LARGE:
+                arrays.append(buffer.raw())
+            return not large
+
+        head = pickle.dumps((subject, content), protocol=5, buffer_callback=is_small)
+        parts: list[Any] = [head, *arrays] if arrays or len(head) > LARGE else []
+        if parts:
+            head = pickle.dumps([len(part) for part in parts])
+        requests = [self._comm.Isend(head, rank, HEAD)]
+        requests += [self._comm.Isend(piece, rank, PART) for piece in _pieces(parts)]
+        self._sending.append(requests)
+        if parts:
+            self._note_large(requests, sum(map(len, parts)))
+
+    def _note_large(self, requests: list[MPI.Request], size: int) -> None:
+        self._large.append((requests, time.monotonic() + size / SLOWEST))
 
     def is_moving(self, patience: float = math.inf) -> bool:
-        """Whether a large message is on its way, in or out, and not overdue by so many seconds.
+        """Whether a large letter is on its way, in or out, and not overdue by so many seconds.
 
         It needs both ranks inside MPI, so neither should take a step meanwhile.
         """
-        self._large = [(request, due) for request, due in self._large if not request.get_status()]
+        self._large = [large for large in self._large if not MPI.Request.Testall(large[0])]
         return any(time.monotonic() < due + patience for _, due in self._large)
 
     def _all_sent(self) -> bool:
         until = time.monotonic() + BURST
         while self.is_moving() and time.monotonic() < until:
             pass
-        self._sending = [request for request in self._sending if not request.test()[0]]
+        self._sending = [letter for letter in self._sending if not MPI.Request.Testall(letter)]
         return not self._sending
 
+    def _opened(self, source: int, arrival: _Arrival) -> tuple[Subject, Any] | None:
+        """The letter, if all of it has come."""
+        if not MPI.Request.Testall(arrival.requests):
+            return None
+        if arrival.parts:
+            self._part_bytes -= sum(map(len, arrival.parts))
+            return pickle.loads(arrival.parts[0].data, buffers=arrival.parts[1:])
+        letter = pickle.loads(arrival.head.data)
+        if isinstance(letter, tuple):
+            return letter
+        if self._part_bytes < MOST_ARRIVING // 2:
+            arrival.parts = [np.empty(size, dtype=np.uint8) for size in letter]
+            arrival.requests = [self._comm.Irecv(p, source, PART) for p in _pieces(arrival.parts)]
+            self._part_bytes += sum(letter)
+            self._note_large(arrival.requests, sum(letter))
+        return None
+
     def poll(self) -> Iterator[tuple[int, Subject, Any]]:
-        """What has arrived, in each sender's order. A large message moves only in such calls."""
+        """What has arrived, in each sender's order. A large letter moves only in such calls."""
         self._all_sent()
         status, misses = MPI.Status(), 0
         # A first probe can miss what is already there.
-        while misses < 3 and self._bytes_arriving < MOST_ARRIVING:
-            if message := self._comm.improbe(status=status):
-                size = status.Get_elements(MPI.BYTE)
-                request = self._note(message.irecv(), size)
-                self._arriving.setdefault(status.source, deque()).append((request, size))
-                self._bytes_arriving += size
+        while misses < 3 and self._head_bytes < MOST_ARRIVING // 2:
+            if message := self._comm.Improbe(tag=HEAD, status=status):
+                head = np.empty(status.Get_count(), dtype=np.uint8)
+                arrival = _Arrival([message.Irecv(head)], head)
+                self._arriving.setdefault(status.source, deque()).append(arrival)
+                self._head_bytes += len(head)
             else:
                 misses += 1
-        for source, requests in list(self._arriving.items()):
-            while requests:
-                done, letter = requests[0][0].test()
-                if not done:
-                    break
-                self._bytes_arriving -= requests.popleft()[1]
-                yield source, *cast(tuple[Subject, Any], letter)
-            if not requests:
+        for source, arrivals in list(self._arriving.items()):
+            while arrivals and (letter := self._opened(source, arrivals[0])):
+                self._head_bytes -= len(arrivals.popleft().head)
+                yield source, *letter
+            if not arrivals:
                 del self._arriving[source]
 
     def flush(self) -> None:

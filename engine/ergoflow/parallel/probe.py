@@ -51,4 +51,4 @@ if __name__ == "__main__":
     with aborting(MPI.COMM_WORLD):
         found = probe(MPI.COMM_WORLD, Path(sys.argv[1]))
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(found))
+        sys.stdout.write(json.dumps(found) + "\n")  # mpiexec may send half a line astray

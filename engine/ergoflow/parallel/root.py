@@ -11,13 +11,13 @@ from mpi4py import MPI
 from ergoflow.errors import RunError
 from ergoflow.parallel.backlog import Backlog
 from ergoflow.parallel.checkpoints import Checkpoints
-from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.failure import AbortError
 from ergoflow.parallel.forecast import Forecast
 from ergoflow.parallel.group import Order, Position
 from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
 from ergoflow.parallel.options import Options
-from ergoflow.sampling.block import TWIN, Flight
+from ergoflow.parallel.stopwatch import Stopwatch
+from ergoflow.sampling.block import TWIN, SavedBlock
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
 
@@ -37,10 +37,11 @@ class Root:
         checkpoints: Checkpoints,
         simulation: Simulation,
         options: Options,
-        clock: Clock,
+        stopwatch: Stopwatch,
     ) -> None:
         self._mailbox, self._hosts, self._options = Mailbox(comm), hosts, options
-        self._checkpoints, self._ledger, self._clock = checkpoints, checkpoints.ledger, clock
+        self._checkpoints, self._ledger = checkpoints, checkpoints.ledger
+        self._stopwatch = stopwatch
         size = options.ranks_per_trajectory
         self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks, by leader
         self._may_take = set(self._held)  # the leaders whose holdings have fallen
@@ -162,10 +163,10 @@ class Root:
             raise AbortError(f"{next(iter(silent.values()))}; {saved}", status=75)
         return not self._held
 
-    def next_block(self) -> Flight | None:
+    def next_block(self) -> SavedBlock | None:
         if self._solves and self._backlog and not self._stopping:
             return self._backlog.take()
-        with self._clock.during("waiting"):
+        with self._stopwatch.during("waiting"):
             wait_until(self._serve_while_work_is_left)
         return None
 
@@ -176,7 +177,7 @@ class Root:
             self._serve()
         return Order.STOP if self._stopping else Order(ROOT in self._awaited)
 
-    def save(self, saved: Flight | None, leader: int = ROOT) -> None:
+    def save(self, saved: SavedBlock | None, leader: int = ROOT) -> None:
         if saved:
             self._checkpoints.keep(saved)
         self._awaited.discard(leader)
@@ -185,7 +186,7 @@ class Root:
 
     def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
         block = position.block
-        with self._clock.during("reducing"):
+        with self._stopwatch.during("reducing"):
             self._ledger.enter(block, tallies)
             self._forecast.note(position, finished=True)
         for name, tally in tallies.items():
@@ -197,7 +198,7 @@ class Root:
 
     def close(self) -> None:
         self._stop_all()
-        with self._clock.during("waiting"):
+        with self._stopwatch.during("waiting"):
             wait_until(self._serve_until_all_have_stopped)
             self._mailbox.flush()
         self._options.on_progress(self._forecast.progress())

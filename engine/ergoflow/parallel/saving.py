@@ -3,7 +3,7 @@
 import time
 
 from ergoflow.parallel.options import Options
-from ergoflow.sampling.block import Flight
+from ergoflow.sampling.block import SavedBlock
 from ergoflow.store.block_files import BlockFiles
 
 THROUGH_ROOT = 2**27  # bytes of all groups' blocks together that a checkpoint may hold
@@ -22,13 +22,13 @@ class Saver:
         self._share = THROUGH_ROOT // groups - OVERHEAD
         self._blocks, self._safe_at = 0, time.monotonic()
 
-    def begin(self, start: Flight) -> Flight:
+    def begin(self, start: SavedBlock) -> SavedBlock:
         """Gives the block with its state."""
         self._blocks += 1
         self._safe_at = time.monotonic()
         return self._files.read(start) if start.file else start
 
-    def save(self, saved: Flight, stopping: bool) -> Flight | None:
+    def save(self, saved: SavedBlock, stopping: bool) -> SavedBlock | None:
         """Gives what the root is to have of the block."""
         now = time.monotonic()
         fits = sum(array.nbytes for array in saved.state.values()) <= self._share

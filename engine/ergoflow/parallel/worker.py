@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 from mpi4py import MPI
 
-from ergoflow.parallel.clock import Clock
 from ergoflow.parallel.group import Order, Position
 from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
 from ergoflow.parallel.stopping import Stop
-from ergoflow.sampling.block import Flight
+from ergoflow.parallel.stopwatch import Stopwatch
+from ergoflow.sampling.block import SavedBlock
 from ergoflow.sampling.tally import Tally
 
 REPORTS_PER_SECOND = 100  # of progress, from all ranks together
@@ -19,9 +19,9 @@ REPORTS_PER_SECOND = 100  # of progress, from all ranks together
 class Worker:
     """Gets blocks from the root, and holds a few in advance so that it never waits for one."""
 
-    def __init__(self, comm: MPI.Intracomm, stop: Stop, clock: Clock) -> None:
-        self._mailbox, self._stop, self._clock = Mailbox(comm), stop, clock
-        self._held: deque[Flight] = deque()
+    def __init__(self, comm: MPI.Intracomm, stop: Stop, stopwatch: Stopwatch) -> None:
+        self._mailbox, self._stop, self._stopwatch = Mailbox(comm), stop, stopwatch
+        self._held: deque[SavedBlock] = deque()
         self._must_save = self._stopped = self._signalled = False
         self._interval = max(0.5, comm.size / REPORTS_PER_SECOND)
         self._report_at = time.monotonic() + self._interval * comm.rank / comm.size
@@ -46,8 +46,8 @@ class Worker:
             self.save(None)
         return bool(self._held) or self._stopped
 
-    def next_block(self) -> Flight | None:
-        with self._clock.during("waiting"):
+    def next_block(self) -> SavedBlock | None:
+        with self._stopwatch.during("waiting"):
             wait_until(self._has_orders)
         return None if self._stopped else self._held.popleft()
 
@@ -60,16 +60,16 @@ class Worker:
             self._report_at = time.monotonic() + self._interval
         return Order.STOP if self._stopped else Order(self._must_save)
 
-    def save(self, saved: Flight | None) -> None:
+    def save(self, saved: SavedBlock | None) -> None:
         self._mailbox.send(ROOT, Subject.SAVED, saved)
         self._must_save = False
 
     def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
-        with self._clock.during("reducing"):
+        with self._stopwatch.during("reducing"):
             self._mailbox.send(ROOT, Subject.RESULT, (position, tallies))
 
     def close(self) -> None:
-        with self._clock.during("waiting"):
+        with self._stopwatch.during("waiting"):
             self._pass_signal_on()  # if it was another rank of this group that got the signal
             wait_until(lambda: self._has_orders() and self._stopped)
             self._mailbox.send(ROOT, Subject.STOPPED)

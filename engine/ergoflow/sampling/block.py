@@ -26,7 +26,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Flight:
+class SavedBlock:
     """A block that has taken `step` of its finest steps, saved in the mesh's own order."""
 
     block: Block
@@ -34,7 +34,7 @@ class Flight:
     state: dict[str, np.ndarray]  # by "K/name", for the block's case number K
     file: str = ""  # a side file that holds the state, if the results file does not
 
-    def renamed(self, names: Mapping[str, str]) -> "Flight":
+    def renamed(self, names: Mapping[str, str]) -> "SavedBlock":
         """With new names for its cases."""
         cases, counted = (
             tuple(map(names.__getitem__, c)) for c in (self.block.cases, self.block.counted)

@@ -1,7 +1,7 @@
 """A block in progress: its cases advance side by side on one Brownian path for each sample."""
 
 from ergoflow.job.job import Job
-from ergoflow.sampling.block import TWIN, Flight
+from ergoflow.sampling.block import TWIN, SavedBlock
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
 from ergoflow.sampling.trajectory import Trajectory
@@ -10,12 +10,12 @@ from ergoflow.sampling.trajectory import Trajectory
 class Coupling:
     """With several cases, each coarse one keeps its errors against the finest as it goes."""
 
-    def __init__(self, job: Job, simulation: Simulation, flight: Flight) -> None:
-        self.block = flight.block
+    def __init__(self, job: Job, simulation: Simulation, saved: SavedBlock) -> None:
+        self.block = saved.block
         *cases, last = map(job.settings.case, self.block.cases)
-        self.finest = finest = Trajectory(job, simulation.stepper(last), last, flight)
+        self.finest = finest = Trajectory(job, simulation.stepper(last), last, saved)
         self.coarse = [
-            Trajectory(job, simulation.stepper(c), c, flight, finest.state) for c in cases
+            Trajectory(job, simulation.stepper(c), c, saved, finest.state) for c in cases
         ]
         self.levels = [*self.coarse, finest]
         # A block that was begun before the job gained a finer step has no errors to give.
@@ -39,10 +39,10 @@ class Coupling:
             if self.step % (self.finest.case.steps // level.case.steps) == 0:
                 level.advance()
 
-    def save(self) -> Flight:
-        """Collective; only the group's first rank gets a flight that can be continued."""
+    def save(self) -> SavedBlock:
+        """Collective; only the group's first rank gets a block that can be continued."""
         state = {name: array for level in self.levels for name, array in level.save().items()}
-        return Flight(self.block, self.step, state)
+        return SavedBlock(self.block, self.step, state)
 
     def tallies(self) -> dict[str, Tally]:
         """Collective, once finished; only the group's first rank gets the fields."""

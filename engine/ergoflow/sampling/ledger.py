@@ -12,7 +12,7 @@ from ergoflow.job.identity import identity
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-from ergoflow.sampling.block import TWIN, Block, Flight, Shard
+from ergoflow.sampling.block import TWIN, Block, SavedBlock, Shard
 from ergoflow.sampling.brownian import time_unit
 from ergoflow.sampling.quantities import Quantities
 from ergoflow.sampling.rows import Rows
@@ -45,7 +45,7 @@ class Ledger:
     increments: np.ndarray | None = None  # the user's own, unless they are many
     time_unit: float = 1.0  # of the noise, which a run keeps as it grows
     tallies: dict[str, Tally] = field(default_factory=dict)
-    flights: dict[str, Flight] = field(default_factory=dict)
+    saved_blocks: dict[str, SavedBlock] = field(default_factory=dict)
     # In a later leg: u and the last m of each sample that goes on, [sample, 2, unknown].
     starts: dict[str, Rows] = field(default_factory=dict)
     sittings: list[dict[str, Any]] = field(default_factory=list)
@@ -72,8 +72,8 @@ class Ledger:
         finest = {name[ladder[-1].name] for ladder in self.settings.ladders}
         self.settings, self.grids = settings, {**grids, **self.grids}
         self.starts = {name[old]: starts for old, starts in self.starts.items()}
-        flights = [flight.renamed(name) for flight in self.flights.values()]
-        self.flights = {flight.block.key: flight for flight in flights}
+        renamed = [saved.renamed(name) for saved in self.saved_blocks.values()]
+        self.saved_blocks = {saved.block.key: saved for saved in renamed}
         tallies, self.tallies = {name[old]: tally for old, tally in self.tallies.items()}, {}
         for ladder in settings.ladders:
             for case in ladder:
@@ -111,7 +111,7 @@ class Ledger:
         """Those of the last sitting."""
         return self.sittings[-1]["versions"] if self.sittings else {}
 
-    def start(self, block: Block) -> Flight:
+    def start(self, block: Block) -> SavedBlock:
         """A block before its first step. A sample that an earlier leg lost stays lost."""
         state = {}
         for k, name in enumerate(block.cases if self.starts else ()):
@@ -122,13 +122,13 @@ class Ledger:
             fields[..., ~lost] = np.moveaxis(values[rows], 0, -1)
             state[f"{k}/velocity"], state[f"{k}/velocity_guess"] = fields
             state[f"{k}/failed_at"] = np.where(lost, self.settings.case(name).first, -1)
-        return Flight(block, 0, state)
+        return SavedBlock(block, 0, state)
 
     def enter(self, block: Block, tallies: Mapping[str, Tally]) -> None:
         """Count a finished block."""
         for name, tally in tallies.items():
             self.tallies[name].merge(tally)
-        self.flights.pop(block.key, None)
+        self.saved_blocks.pop(block.key, None)
 
     def wanted(self, case: Case) -> int:
         return len(self.shard.share(case.samples))
@@ -148,11 +148,11 @@ class Ledger:
     def steps(self, case: Case, reached: Mapping[Block, int] | None = None) -> tuple[int, int]:
         """The steps done and wanted, over the case's samples and its twin.
 
-        `reached` has blocks that are further on than their saved flights.
+        `reached` has blocks that are further on than where they were saved.
         """
         tally = self.tallies[case.name]
         done = (tally.settled + bool(tally.twin)) * case.length
-        saved = {flight.block: flight.step for flight in self.flights.values()}
+        saved = {s.block: s.step for s in self.saved_blocks.values()}
         for block, step in (saved | dict(reached or {})).items():
             if case.name in block.counted:
                 finest = self.settings.case(block.cases[-1])
@@ -166,9 +166,10 @@ class Ledger:
     def started(self, case: Case) -> np.ndarray:
         """The samples that are counted, lost or in flight, and TWIN if it is."""
         tally = self.tallies[case.name]
-        flying = [f.block.samples for f in self.flights.values() if case.name in f.block.counted]
+        blocks = (saved.block for saved in self.saved_blocks.values())
+        in_flight = [block.samples for block in blocks if case.name in block.counted]
         twin = np.array([TWIN] if tally.twin else [], dtype=np.int64)
-        return np.concatenate([tally.settled_samples, twin, *flying])
+        return np.concatenate([tally.settled_samples, twin, *in_flight])
 
     def batches(self) -> list[Batch]:
         """What has not been started. Long blocks come first, so that short ones fill the end."""
@@ -176,7 +177,7 @@ class Ledger:
 
         def rank(batch: Batch) -> tuple[int, bool, int]:
             finest = batch.cases[-1]
-            return -finest.refinements, finest.values.get("p") == 2, -finest.steps
+            return -finest.refinements, self.settings.is_linear(finest), -finest.steps
 
         return sorted((batch for batch in batches if len(batch.samples)), key=rank)
 

@@ -53,6 +53,10 @@ def _numbers(job: Job, case: Case) -> Counter[str]:
     return numbers
 
 
+def results_bytes(job: Job) -> int:
+    return 8 * sum(_numbers(job, case).total() for case in job.settings.cases)
+
+
 def check_size(job: Job) -> None:
     """The root holds the results, and at least one block in flight."""
     settings, numbers = job.settings, Counter[str]()

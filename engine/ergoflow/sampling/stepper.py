@@ -129,7 +129,17 @@ class Stepper(Protocol):
         """The fluid's V(A), for which |V(A)|² = S(A):A, with A as [i, j, ...]."""
 
 
-class Simulation(Protocol):
+class Costs(Protocol):
+    """What the blocks of a job are planned by. Neither method needs a stepper."""
+
+    def width(self, case: Case) -> int:
+        """The most samples in a block. It follows from the job alone."""
+
+    def cost(self, case: Case, samples: int) -> float:
+        """A guess at the seconds for one step of a block of so many samples."""
+
+
+class Simulation(Costs, Protocol):
     """A job's steppers, on one group of ranks."""
 
     @property
@@ -141,9 +151,3 @@ class Simulation(Protocol):
 
     def stepper(self, case: Case) -> Stepper:
         """Collective. It is built on demand, and those of the last block's cases are kept."""
-
-    def width(self, case: Case) -> int:
-        """The most samples in a block. It follows from the job alone, and needs no stepper."""
-
-    def cost(self, case: Case, samples: int) -> float:
-        """A guess at the seconds for one step of a block of so many samples, without a stepper."""

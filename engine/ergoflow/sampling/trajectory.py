@@ -8,7 +8,7 @@ import numpy as np
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
 from ergoflow.observers.observer import Arrays, Move, Scene
-from ergoflow.sampling.block import TWIN, Flight
+from ergoflow.sampling.block import TWIN, SavedBlock
 from ergoflow.sampling.brownian import Noise
 from ergoflow.sampling.moments import Moments
 from ergoflow.sampling.quantities import Quantities
@@ -22,10 +22,15 @@ class Trajectory:
     """All that a restart needs is in `state` and in the series. Arrays end in the lane axis."""
 
     def __init__(
-        self, job: Job, stepper: Stepper, case: Case, flight: Flight, finest: Arrays | None = None
+        self,
+        job: Job,
+        stepper: Stepper,
+        case: Case,
+        start: SavedBlock,
+        finest: Arrays | None = None,
     ) -> None:
         """`finest` is the state of the trajectory that errors are measured against."""
-        self.stepper, self.case, self.block = stepper, case, flight.block
+        self.stepper, self.case, self.block = stepper, case, start.block
         self._number = self.block.cases.index(case.name)
         self._keep_paths, flow = job.settings.observe.keep_paths, job.flow(case)
         self._quantities = Quantities(job.settings, case, flow.grid)
@@ -49,14 +54,14 @@ class Trajectory:
                 shape += (len(numbering.index),)
             self.state[declared.name] = np.zeros((*shape, lanes))
 
-        if not flight.step:
-            self._restore(flight.state)  # where an earlier leg ended, if there is one
+        if not start.step:
+            self._restore(start.state)  # where an earlier leg ended, if there is one
         scene = Scene(job.settings, case, flow, stepper, self.state, finest)
         self._observers = [observer(scene) for observer in self._quantities.observers]
-        if flight.step:
-            self._restore(flight.state)
+        if start.step:
+            self._restore(start.state)
             finest_steps = job.settings.case(self.block.cases[-1]).steps
-            self.series.n += flight.step * case.steps // finest_steps
+            self.series.n += start.step * case.steps // finest_steps
         else:
             self._observe_state()
 

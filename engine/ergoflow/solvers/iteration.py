@@ -1,18 +1,18 @@
 """The rules of a step's nonlinear iteration. batched/iterate.h follows the same ones."""
 
+import math
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
 
 # A quick attempt freezes the viscosity at first, takes Newton's tangent every few iterations,
-# and accelerates in between.
-REFRESH = 3
-QUICK_ITERATIONS = 24
-# A careful one takes a new tangent at each iteration.
+# and accelerates in between. A careful one takes a new tangent at each iteration.
 CAREFUL_ITERATIONS = 300
 # So that fluid at rest leaves it regular, the tangent sees no strain below this share of the
 # last correction's.
 FLOOR = 0.01
+DEPTH = 12  # of the acceleration
 
 
 class Tangent(IntEnum):
@@ -22,6 +22,18 @@ class Tangent(IntEnum):
     PICARD = 1
     NEWTON = 2
     PRIMAL_DUAL = 3
+    # Picard's, with the cell's mean of ν(1 + slope), which lies amid the tangent's eigenvalues.
+    # One step of noise shifts the viscosity's fine detail, so that of the guess would mislead.
+    SMOOTHED = 4
+
+
+def refresh_period(unknowns: int) -> int:
+    """For how many iterations factors are kept: about as many as a factorisation costs."""
+    return min(max(round(math.log2(unknowns / 80)), 3), 10)
+
+
+def quick_iterations(unknowns: int) -> int:
+    return max(24, 4 * refresh_period(unknowns))
 
 
 def floor_per_norm(volume: float, dimension: int) -> float:
@@ -41,26 +53,33 @@ def error_estimate(correction: float, previous: float) -> float:
 class Anderson:
     """Anderson's acceleration of x ← x − correction, for as long as the Jacobian stays the same."""
 
-    def __init__(self) -> None:
-        self._corrections: list[np.ndarray] = []
-        self._images: list[np.ndarray] = []
+    def __init__(
+        self, size: int, velocities: int, total: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """Vectors have this rank's `size` entries, and `total` sums over the ranks."""
+        self._velocities, self._total, self._count = velocities, total, 0
+        # The changes from each correction to the next, and from each x − correction to the next.
+        self._changes, self._moves = np.empty((DEPTH, velocities)), np.empty((DEPTH, size))
+        self._gram = np.empty((DEPTH, DEPTH))
+        self._velocity, self._image = np.empty(velocities), np.empty(size)  # of the last step
 
-    def add(self, x: np.ndarray, correction: np.ndarray) -> None:
-        self._corrections.append(correction.copy())
-        self._images.append(x - correction)
+    def forget(self) -> None:
+        self._count = 0
 
-    def __len__(self) -> int:
-        return len(self._images)
-
-    def gram(self, velocities: int) -> np.ndarray:
-        """This rank's part of the inner products of the corrections' changes and the newest one."""
-        corrections = np.array(self._corrections)[:, :velocities]
-        corrections[:-1] -= corrections[-1]
-        return corrections @ corrections.T
-
-    def next(self, gram: np.ndarray) -> np.ndarray:
-        scale = 1 / np.sqrt(gram.diagonal()[:-1] + 1e-300)
-        matrix = scale[:, None] * gram[:-1, :-1] * scale + 1e-10 * np.eye(len(scale))
-        weights = -scale * np.linalg.solve(matrix, scale * gram[:-1, -1])
-        images = np.array(self._images)
-        return images[-1] + weights @ (images[:-1] - images[-1])
+    def step(self, x: np.ndarray, correction: np.ndarray) -> np.ndarray:
+        """What to take from x in the place of its correction."""
+        velocity, image = correction[: self._velocities].copy(), x - correction
+        newest, known = (self._count - 1) % DEPTH, min(self._count, DEPTH)
+        if known:
+            np.subtract(velocity, self._velocity, out=self._changes[newest])
+            np.subtract(image, self._image, out=self._moves[newest])
+        self._velocity, self._image = velocity, image
+        self._count += 1
+        if not known:
+            return correction
+        changes, gram = self._changes[:known], self._gram[:known, :known]
+        gram[newest], rhs = self._total(np.array([changes @ changes[newest], changes @ velocity]))
+        gram[:, newest] = gram[newest]
+        scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
+        matrix = scale[:, None] * gram * scale + 1e-10 * np.eye(known)
+        return correction + (scale * np.linalg.solve(matrix, scale * rhs)) @ self._moves[:known]

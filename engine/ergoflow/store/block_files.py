@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ergoflow.errors import RunError
-from ergoflow.sampling.block import Flight
+from ergoflow.sampling.block import SavedBlock
 from ergoflow.store.output import BLOCKS, sync
 
 NAME = re.compile(r"block-[0-9a-f]{16}\.npz")
@@ -23,7 +23,7 @@ class BlockFiles:
     def __init__(self, output: Path) -> None:
         self.folder = Path(f"{output.resolve()}{BLOCKS}")
 
-    def write(self, saved: Flight) -> Flight:
+    def write(self, saved: SavedBlock) -> SavedBlock:
         """Gives the block with its file's name in place of its state."""
         path = self.folder / f"block-{secrets.token_hex(8)}.npz"
         try:
@@ -37,7 +37,7 @@ class BlockFiles:
             sync(self.folder)
         return replace(saved, state={}, file=path.name)
 
-    def read(self, saved: Flight) -> Flight:
+    def read(self, saved: SavedBlock) -> SavedBlock:
         """Gives the block with its state. The archive has a checksum for each array."""
         path = self.folder / saved.file
         try:

@@ -62,9 +62,8 @@ def read_sealed(file: h5py.File, path: Path) -> Contents:
         member = h5py.h5o.open(file.id, place.encode())
         for name, checksum in checksums.items():
             if name:
-                value = contents.attributes.setdefault(place, {})[name] = h5py.HLObject(
-                    member
-                ).attrs[name]
+                value = h5py.HLObject(member).attrs[name]
+                contents.attributes.setdefault(place, {})[name] = value
                 if _of_attribute(value) != checksum:
                     raise mismatch(path, f"the attribute {name} of {place}")
             else:

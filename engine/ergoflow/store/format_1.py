@@ -11,7 +11,7 @@ import numpy as np
 from ergoflow.job.identity import fingerprint
 from ergoflow.job.reading import parse_settings
 from ergoflow.observers.probes import AT_MIDPOINT
-from ergoflow.sampling.block import Flight
+from ergoflow.sampling.block import SavedBlock
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.quantities import windows
 from ergoflow.sampling.series import Series
@@ -62,7 +62,7 @@ def check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
     """The checksum left out the job, and all that follows from the sums. So they are redone."""
     if fingerprint(ledger.identity) != contents.attributes["/"]["fingerprint"]:
         raise mismatch(path, "the attribute job of /")
-    tree = lay_out(replace(ledger, flights={}), complete=False)
+    tree = lay_out(replace(ledger, saved_blocks={}), complete=False)
     for group in (f"/cases/{case.name}" for case in ledger.settings.cases):
         for name, value in tree.outline.attributes[group].items():
             if contents.attributes[group].get(name, value) != value:
@@ -74,13 +74,13 @@ def check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
                 raise mismatch(path, name)
 
 
-def upgraded(flight: Flight, ledger: Ledger) -> Flight:
+def upgraded(saved: SavedBlock, ledger: Ledger) -> SavedBlock:
     """A block in flight had its whole series, and named its arrays after its cases."""
-    state, lanes = dict[str, np.ndarray](), len(flight.block.samples)
-    for k, case in enumerate(map(ledger.settings.case, flight.block.cases)):
+    state, lanes = dict[str, np.ndarray](), len(saved.block.samples)
+    for k, case in enumerate(map(ledger.settings.case, saved.block.cases)):
         arrays = {
             posixpath.basename(name): array[..., :lanes]
-            for name, array in flight.state.items()
+            for name, array in saved.state.items()
             if posixpath.dirname(name) == case.name
         }
         rows, declared = arrays.pop("series"), ledger.declared(case)
@@ -95,4 +95,4 @@ def upgraded(flight: Flight, ledger: Ledger) -> Flight:
             series.advance()
         series.row[:] = rows[-1]
         state |= {f"{k}/{name}": array for name, array in (arrays | series.filled()).items()}
-    return replace(flight, state=state)
+    return replace(saved, state=state)

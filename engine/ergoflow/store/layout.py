@@ -40,7 +40,7 @@ def lay_out(ledger: Ledger, complete: bool) -> Tree:
     for case in ledger.settings.cases:
         _case(tree, ledger, case)
         _accumulators(tree, ledger, case)
-    _flights(tree, ledger)
+    _saved_blocks(tree, ledger)
     if ledger.mesh_file:
         _raw(tree, "/checkpoint/mesh_file", np.frombuffer(ledger.mesh_file, dtype=np.uint8))
     if ledger.increments is not None:
@@ -202,11 +202,11 @@ def _accumulators(tree: Tree, ledger: Ledger, case: Case) -> None:
         _raw(tree, f"{root}/starts", ledger.starts[case.name].values)
 
 
-def _flights(tree: Tree, ledger: Ledger) -> None:
-    for key, flight in ledger.flights.items():
-        block, root = flight.block, f"/checkpoint/flights/{key}"
+def _saved_blocks(tree: Tree, ledger: Ledger) -> None:
+    for key, saved in ledger.saved_blocks.items():
+        block, root = saved.block, f"/checkpoint/flights/{key}"
         cases, counted = " ".join(block.cases), " ".join(block.counted)
-        tree.annotate(root, cases=cases, counted=counted, samples=block.samples, step=flight.step)
-        tree.annotate(root, file=flight.file)
-        for name, array in flight.state.items():
+        tree.annotate(root, cases=cases, counted=counted, samples=block.samples, step=saved.step)
+        tree.annotate(root, file=saved.file)
+        for name, array in saved.state.items():
             _raw(tree, f"{root}/{name}", array)

@@ -78,10 +78,10 @@ def _absorb(total: Ledger, shard: Ledger) -> None:
         new = ~np.isin(starts.samples, known.samples)
         known.merge(Rows(starts.samples[new], starts.values[new]))
     # Each shard runs the twins, and one copy is enough.
-    total.flights = {
-        key: flight
-        for key, flight in (total.flights | shard.flights).items()
-        if flight.block.samples != (TWIN,) or not total.tallies[flight.block.cases[0]].twin
+    total.saved_blocks = {
+        key: saved
+        for key, saved in (total.saved_blocks | shard.saved_blocks).items()
+        if saved.block.samples != (TWIN,) or not total.tallies[saved.block.cases[0]].twin
     }
     total.core_seconds += shard.core_seconds
     total.sittings += shard.sittings
@@ -94,7 +94,7 @@ def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> 
         raise InputError(path, "the output is also one of the shards; choose another")
     ledger = combine(without_side_files(paths), partial)
     # Blocks in files of their own stay with their shards.
-    ledger.flights = {key: saved for key, saved in ledger.flights.items() if not saved.file}
+    ledger.saved_blocks = {key: s for key, s in ledger.saved_blocks.items() if not s.file}
     with Output(path) as output:
         if path.exists() and not overwrite:
             _check_nothing_lost(ledger, path)

@@ -18,7 +18,7 @@ from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh
-from ergoflow.sampling.block import Block, Flight, Shard
+from ergoflow.sampling.block import Block, SavedBlock, Shard
 from ergoflow.sampling.histogram import Histogram
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.moments import Moments
@@ -124,7 +124,7 @@ def _tally(contents: Contents, ledger: Ledger, case: Case) -> Tally:
     )
 
 
-def _flights(contents: Contents, time_unit: float) -> Iterator[Flight]:
+def _saved_blocks(contents: Contents, time_unit: float) -> Iterator[SavedBlock]:
     prefix, states = "/checkpoint/flights/", dict[str, dict[str, np.ndarray]]()
     for path in contents.arrays:
         if path.startswith(prefix):
@@ -135,7 +135,7 @@ def _flights(contents: Contents, time_unit: float) -> Iterator[Flight]:
             cases, counted = (tuple(attributes[name].split()) for name in ("cases", "counted"))
             block = Block(cases, counted, tuple(attributes["samples"].tolist()), time_unit)
             step, file = int(attributes["step"]), attributes.get("file", "")
-            yield Flight(block, step, states.get(group, {}), file)
+            yield SavedBlock(block, step, states.get(group, {}), file)
 
 
 def read_ledger(path: Path) -> tuple[Ledger, bool]:
@@ -165,9 +165,9 @@ def read_ledger(path: Path) -> tuple[Ledger, bool]:
                 sums = f"/checkpoint/accumulators/{case.name}"
                 starts = contents.raw(f"{sums}/start_samples"), contents.raw(f"{sums}/starts")
                 ledger.starts[case.name] = Rows(*starts)
-        for flight in _flights(contents, ledger.time_unit):
-            ledger.flights[flight.block.key] = (
-                format_1.upgraded(flight, ledger) if is_old else flight
+        for saved in _saved_blocks(contents, ledger.time_unit):
+            ledger.saved_blocks[saved.block.key] = (
+                format_1.upgraded(saved, ledger) if is_old else saved
             )
         if is_old:
             format_1.check_derived(contents, ledger, path)

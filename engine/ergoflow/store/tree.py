@@ -82,10 +82,8 @@ class Outline:
 
 def _set(dataset: h5py.Dataset, name: bytes, values: np.ndarray) -> None:
     """Give a dataset a new attribute."""
-    kind, space = (
-        h5py.h5t.py_create(values.dtype, logical=True),
-        h5py.h5s.create_simple(values.shape),
-    )
+    kind = h5py.h5t.py_create(values.dtype, logical=True)
+    space = h5py.h5s.create_simple(values.shape)
     h5py.h5a.create(dataset.id, name, kind, space).write(values)
 
 

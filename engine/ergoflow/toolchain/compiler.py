@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,12 +9,13 @@ from pathlib import Path
 from pyop2.exceptions import CompilationError
 
 from ergoflow.errors import RunError
+from ergoflow.requirements import programs_folder
 
 
 def _use_condas() -> None:
     """Find a conda stack's compiler, though it is not activated or lies under a venv."""
-    tools = Path(sys.base_prefix, "bin")
-    if not (Path(sys.base_prefix, "conda-meta").is_dir() and (tools / "mpicc").exists()):
+    tools = programs_folder()
+    if not (tools.with_name("conda-meta").is_dir() and (tools / "mpicc").exists()):
         return
     if str(tools) not in os.get_exec_path():
         os.environ["PATH"] = os.pathsep.join([str(tools), *os.get_exec_path()])

@@ -49,10 +49,8 @@ class Plane:
 
 def planes(ledger: Ledger) -> list[Plane]:
     """In three dimensions, the three slices through the first probe, or else the centre."""
-    points, probes = (
-        ledger.grid(ledger.settings.cases[0]).mesh.points,
-        ledger.settings.observe.probes,
-    )
+    points = ledger.grid(ledger.settings.cases[0]).mesh.points
+    probes = ledger.settings.observe.probes
     through = np.array(probes[0]) if probes else (points.min(axis=0) + points.max(axis=0)) / 2
     spans = [(0, 1)] if len(through) == 2 else [(0, 1), (0, 2), (2, 1)]
     return [Plane(axes, through) for axes in spans]

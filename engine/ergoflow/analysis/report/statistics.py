@@ -86,7 +86,7 @@ def _figures(
 def quantity(shown: Selection, name: str) -> Section:
     """All that follows from a quantity's declaration."""
     run, subject = shown.run, f"The {spoken(name)}"
-    scalars, axes = run.scalars[name], run.axes(name)
+    scalars, axes = run.scalars[name], run.ledger.quantities.named[name].axes
     yield _stationary(run, name)
     if axes:
         axis, values = next(iter(axes.items()))

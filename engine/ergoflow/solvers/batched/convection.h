@@ -66,6 +66,6 @@ static void add_convection_tangent(const Problem *P, const Rules *R, Work *w, in
             if (i == j) UNROLLED(l, DIM) change += g[l] * value[q][l];
             UNROLLED(a, NODES) column[a][i] += shapes[q][a] * change;
         }
-        UNROLLED(a, NODES) UNROLLED(i, DIM) w->factors[positions[(a * DIM + i) * CELL + b * DIM + j]] += column[a][i];
+        UNROLLED(a, NODES) UNROLLED(i, DIM) w->fronts[positions[(a * DIM + i) * CELL + b * DIM + j]] += column[a][i];
     }
 }

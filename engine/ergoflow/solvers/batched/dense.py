@@ -8,7 +8,7 @@ some arithmetic on each pair, and a product to leave it.
 import numpy as np
 from scipy import linalg, sparse
 
-from ergoflow.solvers.batched.library import BlockMatrix, Kernels, aligned
+from ergoflow.solvers.batched.library import Block, BlockMatrix, Kernels, aligned
 from ergoflow.solvers.solver import Carried
 from ergoflow.solvers.system import Drift, System
 
@@ -54,7 +54,7 @@ class PairedBasis:
 
 
 def _whole(kernels: Kernels, rows: np.ndarray, columns: np.ndarray, A: np.ndarray) -> BlockMatrix:
-    return BlockMatrix(kernels, [(rows, columns, A)])
+    return BlockMatrix(kernels, [Block(rows, columns, A)])
 
 
 class DenseStep:
@@ -81,7 +81,7 @@ class DenseStep:
         basis, width = self._basis, old.shape[1]
         rhs = aligned(len(self._steady), width)
         np.add(self._steady, self._transported * dW, out=rhs)
-        self._enter.add(old, rhs)
+        self._enter.apply(old, rhs)
 
         z, turn = rhs[: basis.size], basis.rates * dW
         z[basis.first] += turn * z[basis.second]
@@ -89,9 +89,9 @@ class DenseStep:
         z[basis.second] -= turn * z[basis.first]
 
         midpoint = np.repeat(basis.lift[:, None], width, axis=1)
-        self._leave.add(z, midpoint)
+        self._leave.apply(z, midpoint)
         multiplier = np.zeros((self._pressures, width))
-        self._recover.add(z, multiplier)
+        self._recover.apply(z, multiplier)
         multiplier *= dW
         multiplier[self._unpinned] -= rhs[basis.size :]
         return midpoint, multiplier
@@ -119,7 +119,7 @@ class DenseFlow:
         """The coordinates' change, and ΔW times their mean."""
         basis, (_, width) = self._basis, velocity.shape
         z, change = aligned(2, basis.size, width)
-        self._enter.add(velocity, z)
+        self._enter.apply(velocity, z)
         arguments = basis.size, basis.rates, self._source, width, np.ascontiguousarray(dW[0])
         self._kernels.call("turn_pairs", *arguments, z, change)
         return change, z
@@ -127,11 +127,11 @@ class DenseFlow:
     def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
         change, integral = self._turn(velocity, dW)
         carried, multiplier = velocity.copy(), self._pressure_rate[:, None] * dW
-        self._leave.add(change, carried)
-        self._recover.add(integral, multiplier)
+        self._leave.apply(change, carried)
+        self._recover.apply(integral, multiplier)
         return Carried(carried, multiplier, self._basis.error(dW) <= self._tolerance)
 
     def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
         mean = np.repeat(self._basis.lift[:, None], len(live), axis=1)
-        self._leave.add(self._turn(velocity, dW)[1] / np.where(dW, dW, 1), mean)
+        self._leave.apply(self._turn(velocity, dW)[1] / np.where(dW, dW, 1), mean)
         return np.where(dW, mean, velocity)

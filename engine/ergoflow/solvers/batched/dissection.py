@@ -26,6 +26,11 @@ class Front:
     cells: np.ndarray  # only a leaf has any
     children: tuple[int, ...]
 
+    @property
+    def entries(self) -> int:
+        """Those of its factors."""
+        return len(self.pivots) * (len(self.pivots) + 2 * len(self.rest))
+
 
 class _Dissection:
     def __init__(

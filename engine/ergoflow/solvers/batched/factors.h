@@ -1,6 +1,6 @@
 /* A supernodal LU with fixed pivots, in single precision. L has a unit diagonal, and the diagonal
- * holds the pivots' reciprocals. Each front is assembled just before it is needed, while its
- * storage is still in the cache.
+ * holds the pivots' reciprocals. Only the fronts between a cell and the root are open at a time, on
+ * a stack that stays in the cache. substitution.h keeps what they come to.
  */
 #define TILE (REGISTERS == 32 ? 4 : 3)
 
@@ -26,15 +26,46 @@ INLINE void lines(const floats *line[TILE], const floats *first, size_t stride, 
     UNROLLED(i, TILE) line[i] = first + MIN(i, count - 1) * stride;
 }
 
-/* Crout's order: `size` more pivots, given the factors of the `done` before them. */
-INLINE void panel(floats *lower, floats *upper, size_t k, int r, int done, const int size, float_mask *sound)
+/* `size` columns of L from `done` on, in the first `count` rows at `first`. U is in `square`. */
+INLINE void solve_rows(floats *first, int count, const floats *square, size_t k, int done, const int size)
+{
+    const floats *rows[TILE], *columns[TILE], *diagonal = square + done * k + done;
+    Tile sum;
+    lines(rows, first, k, count);
+    lines(columns, square + done, 1, size);
+    multiply(sum, rows, columns, k, done);
+    UNROLLED(i, TILE) if (i < count) UNROLLED(j, size) {
+        floats *entry = first + i * k + done + j, value = *entry - sum[i][j];
+        UNROLLED(t, j) value -= sum[i][t] * diagonal[t * k + j];
+        *entry = sum[i][j] = value * diagonal[j * k + j];
+    }
+}
+
+/* The same for rows of U, in columns that lie `across` apart and whose entries lie `down` apart. */
+INLINE void solve_columns(floats *first, int count, size_t across, size_t down, const floats *square, size_t k,
+                          int done, const int size)
+{
+    const floats *rows[TILE], *columns[TILE], *diagonal = square + done * k + done;
+    Tile sum;
+    lines(rows, square + done * k, k, size);
+    lines(columns, first, across, count);
+    multiply(sum, rows, columns, down, done);
+    UNROLLED(j, TILE) if (j < count) UNROLLED(i, size) {
+        floats *entry = first + j * across + (done + i) * down, value = *entry - sum[i][j];
+        UNROLLED(t, i) value -= diagonal[i * k + t] * sum[t][j];
+        *entry = sum[i][j] = value;
+    }
+}
+
+/* Crout's order: `size` more pivots of a square, given the factors of the `done` before them. */
+INLINE void panel(floats *square, size_t k, int done, const int size, float_mask *sound)
 {
     const floats *rows[TILE], *columns[TILE];
-    floats *diagonal = lower + done * k + done;
+    floats *diagonal = square + done * k + done;
     Tile sum;
 
-    lines(rows, lower + done * k, k, size);
-    lines(columns, lower + done, 1, size);
+    lines(rows, square + done * k, k, size);
+    lines(columns, square + done, 1, size);
     multiply(sum, rows, columns, k, done);
     UNROLLED(i, size) UNROLLED(j, size) sum[i][j] = diagonal[i * k + j] - sum[i][j];
     UNROLLED(t, size) {
@@ -48,62 +79,71 @@ INLINE void panel(floats *lower, floats *upper, size_t k, int r, int done, const
     }
     UNROLLED(i, size) UNROLLED(j, size) diagonal[i * k + j] = sum[i][j];
 
-    for (int row = done + size; row < (int)k + r; row += TILE) {
-        int count = k + r - row;
-        lines(rows, lower + row * k, k, count);
-        multiply(sum, rows, columns, k, done);
-        UNROLLED(i, TILE) if (i < count) UNROLLED(j, size) {
-            floats *entry = lower + (row + i) * k + done + j, value = *entry - sum[i][j];
-            UNROLLED(t, j) value -= sum[i][t] * diagonal[t * k + j];
-            *entry = sum[i][j] = value * diagonal[j * k + j];
-        }
-    }
-
-    lines(rows, lower + done * k, k, size);
-    UNROLLED(in_upper, 2) {
-        size_t across = in_upper ? k : 1, down = in_upper ? 1 : k;
-        floats *first = in_upper ? upper : lower + done + size;
-        for (int count = in_upper ? r : k - done - size; count > 0; count -= TILE, first += TILE * across) {
-            lines(columns, first, across, count);
-            multiply(sum, rows, columns, down, done);
-            UNROLLED(j, TILE) if (j < count) UNROLLED(i, size) {
-                floats *entry = first + j * across + (done + i) * down, value = *entry - sum[i][j];
-                UNROLLED(t, i) value -= diagonal[i * k + t] * sum[t][j];
-                *entry = sum[i][j] = value;
-            }
-        }
+    if (size == TILE) for (int line = done + size; line < (int)k; line += TILE) {
+        solve_rows(square + line * k, k - line, square, k, done, size);
+        solve_columns(square + line, k - line, 1, k, square, k, done, size);
     }
 }
 
-/* Subtract L·U from the later fronts; `positions` is [rest][rest]. */
-static void update(floats *factors, const floats *lower, const floats *upper, size_t k, int r,
+/* Runs the statement for each tile of k pivots, with `size` a constant, so that its loops unroll. */
+#define EACH_PANEL(k, statement) do { \
+    int done = 0; \
+    for (const int size = TILE; done + size <= (int)k; done += size) statement; \
+    UNROLLED(size, TILE) if (size && size == (int)k - done) statement; \
+} while (0)
+
+/* A front's own factors. A tile of the rest is finished at once, while it is in the first cache. */
+static void eliminate(floats *square, size_t k, int r, int symmetric, float_mask *sound)
+{
+    floats *lower = square + k * k, *upper = lower + r * k;
+    if (symmetric) FOR(i, k) FOR(j, i) square[j * k + i] = square[i * k + j];
+    EACH_PANEL(k, panel(square, k, done, size, sound));
+    for (int line = 0; line < r; line += TILE)
+        EACH_PANEL(k, solve_rows(lower + line * k, r - line, square, k, done, size));
+    if (symmetric) {
+        floats pivots[k];
+        FOR(t, k) pivots[t] = 1 / square[t * k + t];
+        FOR(line, r) FOR(t, k) upper[line * k + t] = lower[line * k + t] * pivots[t];
+    } else for (int line = 0; line < r; line += TILE) {
+        EACH_PANEL(k, solve_columns(upper + line * k, r - line, k, 1, square, k, done, size));
+    }
+}
+
+#define CACHE_BYTES (384 << 10) /* about so much of U is used again and again, in the second cache */
+
+/* Subtract L·U from the later fronts, or its lower triangle; `positions` is [rest][rest]. */
+static void update(floats *fronts, const floats *lower, const floats *upper, size_t k, int r, int symmetric,
                    const int32_t *positions)
 {
     const floats *rows[TILE], *columns[TILE];
+    int band = TILE * (CACHE_BYTES / (TILE * k * sizeof(floats)) + 1);
     Tile sum;
-    for (int row = 0; row < r; row += TILE) {
+    for (int first = 0; first < r; first += band) for (int row = 0; row < r; row += TILE) {
         lines(rows, lower + row * k, k, r - row);
-        for (int column = 0; column < r; column += TILE) {
+        for (int column = first; column < MIN(first + band, symmetric ? row + 1 : r); column += TILE) {
             const int32_t *at = positions + (size_t)row * r + column;
+            int whole = row + TILE <= r && column + TILE <= r;
+            if (whole && k > 16) UNROLLED(i, TILE) UNROLLED(j, TILE) __builtin_prefetch(fronts + at[i * r + j], 1);
             lines(columns, upper + column * k, k, r - column);
             multiply(sum, rows, columns, 1, k);
-            if (row + TILE <= r && column + TILE <= r) {
-                UNROLLED(i, TILE) UNROLLED(j, TILE) factors[at[i * r + j]] -= sum[i][j];
+            if (whole) {
+                UNROLLED(i, TILE) UNROLLED(j, TILE) fronts[at[i * r + j]] -= sum[i][j];
             } else {
                 UNROLLED(i, TILE) UNROLLED(j, TILE)
-                    if (row + i < r && column + j < r) factors[at[i * r + j]] -= sum[i][j];
+                    if (row + i < r && column + j < r) fronts[at[i * r + j]] -= sum[i][j];
             }
         }
     }
 }
 
-static void open_front(const Problem *P, Work *w, int f)
+static void open_front(const Problem *P, const Rules *R, Work *w, int f)
 {
     const Fronts *F = &P->fronts;
-    size_t size = (size_t)F->pivots[f] * (F->pivots[f] + 2 * F->rests[f]);
-    memset(w->factors + F->start[f], 0, size * sizeof *w->factors);
+    size_t size = (size_t)F->pivots[f] * (F->pivots[f] + (R->symmetric ? 1 : 2) * F->rests[f]);
+    memset(w->fronts + F->start[f], 0, size * sizeof *w->fronts);
     for (int e = F->entries_start[f]; e < F->entries_end[f]; e++) {
-        floats *entry = w->factors + F->entry_positions[e];
+        if ((size_t)(F->entry_positions[e] - F->start[f]) >= size) break;
+        floats *entry = w->fronts + F->entry_positions[e];
         int source = F->entry_sources[e];
         if (source < 0) *entry = (floats){0} - (float)P->divergence[~source];
         else UNROLLED(part, PARTS) narrow(entry, part, w->linear[source][part]);
@@ -118,54 +158,18 @@ static float_mask factorise(const Problem *P, const Rules *R, Work *w)
     const int32_t *positions = F->update_positions;
     int opened = 0, cell = 0;
     FOR(f, F->count) {
-        while (opened < F->opens_end[f]) open_front(P, w, F->opens[opened++]);
+        while (opened < F->opens_end[f]) open_front(P, R, w, F->opens[opened++]);
         for (; cell < F->cells_end[f]; cell++) {
             add_cell_tangent(P, R, w, cell);
             if (CONVECTION_POINTS) add_convection_tangent(P, R, w, cell);
         }
         size_t k = F->pivots[f];
-        int r = F->rests[f], done = 0;
-        floats *lower = w->factors + F->start[f], *upper = lower + (k + r) * k;
-        for (; done + TILE <= (int)k; done += TILE) panel(lower, upper, k, r, done, TILE, &sound);
-        UNROLLED(size, TILE) if (size && size == (int)k - done) panel(lower, upper, k, r, done, size, &sound);
-        update(w->factors, lower + k * k, upper, k, r, positions);
+        int r = F->rests[f];
+        floats *square = w->fronts + F->start[f];
+        eliminate(square, k, r, R->symmetric, &sound);
+        keep_factors(F, R, w, f, square);
+        update(w->fronts, square + k * k, square + (k + r) * k, k, r, R->symmetric, positions);
         positions += (size_t)r * r;
     }
     return sound;
-}
-
-/* Two sums, since one would wait for each addition in turn. */
-INLINE floats dot(const floats *a, const floats *b, int count)
-{
-    floats even = {0}, odd = {0};
-    int t = 0;
-    for (; t + 1 < count; t += 2) even += a[t] * b[t], odd += a[t + 1] * b[t + 1];
-    return t < count ? even + odd + a[t] * b[t] : even + odd;
-}
-
-static void substitute(const Problem *P, const Work *w, floats *x)
-{
-    const Fronts *F = &P->fronts;
-    FOR(f, F->count) {
-        size_t k = F->pivots[f];
-        const floats *lower = w->factors + F->start[f];
-        const int32_t *rest = F->rest + F->rest_start[f];
-        floats *y = x + F->first[f];
-        FOR(i, k) y[i] -= dot(lower + i * k, y, i);
-        FOR(i, F->rests[f]) x[rest[i]] -= dot(lower + (k + i) * k, y, k);
-    }
-    for (int f = F->count; f--;) {
-        size_t k = F->pivots[f];
-        const floats *lower = w->factors + F->start[f], *upper = lower + (k + F->rests[f]) * k;
-        const int32_t *rest = F->rest + F->rest_start[f];
-        floats *y = x + F->first[f];
-        int j = F->rests[f];
-        for (; j >= 2; j -= 2) {
-            const floats *column = upper + (j - 2) * k;
-            floats one = x[rest[j - 2]], other = x[rest[j - 1]];
-            for (int t = k; t--;) y[t] -= column[t] * one + column[k + t] * other;
-        }
-        if (j) FOR(t, k) y[t] -= upper[t] * x[rest[0]];
-        for (int i = k; i--;) y[i] = (y[i] - dot(lower + i * k + i + 1, y + i + 1, k - i - 1)) * lower[i * k + i];
-    }
 }

@@ -25,25 +25,28 @@ C_TYPES |= {np.float32: "float", np.float64: "double", float: "double"}
 
 @dataclass(frozen=True, eq=False)
 class Fronts:
-    """The LU factorisation's plan. The first nine tables have an entry for each front.
+    """The LU factorisation's plan. The tables up to `entries_end` have an entry for each front.
 
-    Its factors are [pivots + rest][pivots] by rows, and then the rest of U by columns.
+    An open front is [pivots + rest][pivots] by rows, and then the rest of U by columns.
     """
 
     count: int
-    storage: int
+    stack: int  # the room for the open fronts
+    storage: int  # and for the factors; see substitution.h
     first: Ints  # the slot of its first pivot
     pivots: Ints
     rests: Ints  # how many later unknowns it updates
     rest_start: Ints  # where `rest` lists them
-    start: Ints  # of its factors
+    start: Ints  # on the stack
+    lower_start: Ints  # of its factors
+    upper_start: Ints
     cells_end: Ints  # the cells to assemble before it is eliminated
     opens_end: Ints  # and, before those, the fronts in `opens` to fill with the linear terms
     entries_start: Ints
     entries_end: Ints
     opens: Ints
     rest: Ints
-    entry_positions: Ints  # in the factors
+    entry_positions: Ints  # on the stack
     entry_sources: Ints  # in the scalar matrices, or ~source in the divergence
     cell_positions: Ints
     update_positions: Ints
@@ -112,6 +115,7 @@ class Rules:
     tolerance: float
     floor_per_norm: float
     refresh: int
+    symmetric: int  # whether the tangent is
     quick_iterations: int
     careful_iterations: int
 
@@ -140,6 +144,7 @@ class Blocks:
     count: int
     panels: Ints  # of ROWS rows each
     depths: Ints
+    replaces: Flags  # whether the product takes the place of those rows instead
     rows: Ints
     columns: Ints
     values: Doubles  # [panel][depth][ROWS], block after block
@@ -150,14 +155,19 @@ class Sum:
     """The series of solvers/series.py."""
 
     width: int
-    order: Ints  # of the lanes, so that those with about as many terms go together
-    velocity: Doubles
+    order: Ints  # of the lanes, by falling terms; the next three are in that order
+    terms: Ints
     dW: Doubles
     coefficients: Doubles
-    terms: Ints
+    velocity: Doubles
     total: DoublesOut
     multiplier: DoublesOut
     growth: DoublesOut
+    # Room to work in, aligned.
+    vectors: DoublesOut
+    gathered: DoublesOut
+    summed: DoublesOut  # each lane's noise matrix,
+    sums_noise: int  # if it is wanted
 
 
 STRUCTS = (Fronts, Problem, Rules, Step, Blocks, Sum)

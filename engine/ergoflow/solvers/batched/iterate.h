@@ -18,12 +18,14 @@ static double error_estimate(double correction, double previous)
 static int next_tangent(const Rules *R, const Lane *lane, int iteration)
 {
     if (!lane->active) return KEEP;
-    if (!lane->count) return R->picard_first ? PICARD : NEWTON;
+    if (!lane->count) return !R->picard_first ? NEWTON : lane->careful ? PICARD : SMOOTHED;
     if (lane->careful) return R->thinning ? PRIMAL_DUAL : NEWTON;
     /* Only at set iterations, so that the lanes share their factorisations. */
     if (iteration % R->refresh) return KEEP;
     double rate = fmin(lane->last / lane->previous, 1);
-    return lane->last * rate * rate * rate > R->tolerance * lane->speed ? NEWTON : KEEP;
+    /* Some lane nearly always wants the first, and then the others get it for nothing. */
+    int patience = iteration == R->refresh ? 2 : R->refresh;
+    return lane->last * pow(rate, patience) > R->tolerance * lane->speed ? NEWTON : KEEP;
 }
 
 /* Turns the newest correction into the step to take; `depth` says how much history each lane has. */
@@ -140,7 +142,7 @@ static void iterate(const Problem *P, const Rules *R, Work *w, Lane *lanes, cons
         evaluate_residual(P, R, w);
         rotate(w->corrections, HISTORY + 1);
         to_floats(P, w->residual, inverse, w->corrections[0]);
-        substitute(P, w, w->corrections[0]);
+        substitute(P, R, w, w->corrections[0]);
 
         FOR(l, LANES) history |= depth[l] = lanes[l].active ? lanes[l].age : 0;
         floats *step = w->steps[HISTORY - 1];

@@ -4,8 +4,11 @@
 #include "work.h"
 #include "products.h"
 #include "noise.h"
+#include "turning.h"
+#include "series.h"
 #include "convection.h"
 #include "terms.h"
+#include "substitution.h"
 #include "factors.h"
 #include "iterate.h"
 
@@ -55,7 +58,13 @@ void dissipation_of(const Problem *P, const Rules *R, Work *w, int64_t width, co
     }
 }
 
-/* For benchmarks: factorises the last Jacobian again. */
+/* For benchmarks: factorise the last Jacobian again, and solve with it. */
+void resubstitute(const Problem *P, const Rules *R, Work *w)
+{
+    memset(w->scratch, 0, P->unknowns * sizeof(floats));
+    substitute(P, R, w, w->scratch);
+}
+
 void refactorise(const Problem *P, const Rules *R, Work *w)
 {
     FLUSH_DENORMALS;

@@ -5,6 +5,7 @@
  * at a time, as one vector of floats or as PARTS vectors of doubles.
  */
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -45,6 +46,7 @@
 
 typedef float floats __attribute__((vector_size(4 * LANES)));
 typedef int32_t float_mask __attribute__((vector_size(4 * LANES)));
+typedef uint32_t float_bits __attribute__((vector_size(4 * LANES)));
 typedef float float_part __attribute__((vector_size(4 * PART), may_alias));
 typedef double doubles __attribute__((vector_size(8 * PART)));
 typedef int64_t double_mask __attribute__((vector_size(8 * PART)));

@@ -56,4 +56,4 @@ class Layout:
 
     @property
     def factor_entries(self) -> int:
-        return sum(len(f.pivots) * (len(f.pivots) + 2 * len(f.rest)) for f in self.fronts)
+        return sum(front.entries for front in self.fronts)

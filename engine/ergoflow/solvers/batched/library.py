@@ -7,9 +7,9 @@ import shlex
 import subprocess
 import weakref
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import petsctools
@@ -24,7 +24,9 @@ from ergoflow.toolchain.cache import private_folder
 SOURCES = Path(__file__).parent
 # Some compilers reorder arithmetic by default. The kernels rely on its rounding, and test for NaN.
 STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-only")
-FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, "-fno-math-errno", "-fPIC")
+# For some CPUs GCC would fuse products in wide vectors alone, and a lane's bits follow the width.
+FUSED = "--param=avoid-fma-max-bits=0"
+FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, FUSED, "-fno-math-errno", "-fPIC")
 ROWS = 6  # of a panel of a dense product
 WAY_OUT = 'stepper = "snes" does without the batched kernels'
 
@@ -46,8 +48,7 @@ def _compiler() -> str:
 
 
 def _compile(sizes: Mapping[str, int], law: str) -> ctypes.CDLL:
-    constants = {name: int(value) for name, value in (Tangent.__members__).items()}
-    constants |= {name: int(value) for name, value in Outcome.__members__.items()}
+    constants = {member.name: int(member) for member in (*Tangent, *Outcome)}
     floors = {"LEAST_SQUARE": LEAST_SQUARE, "LEAST_IN_TANGENT": LEAST_IN_TANGENT}
     defined = {**sizes, "ROWS": ROWS, **constants, **floors}
     source = "".join(f"#define {name} {value}\n" for name, value in defined.items())
@@ -97,6 +98,10 @@ class Kernels:
     def call(self, name: str, *arguments: Any) -> int:
         return getattr(self._library, name)(*map(_argument, arguments))
 
+    def run(self, name: str, rules: object, *arguments: Any) -> None:
+        """Call a kernel that works on the problem."""
+        self.call(name, self.problem, rules, self.work, *arguments)
+
     def _check_arithmetic(self) -> None:
         bases, exponents = np.logspace(-30, 30, 64), np.linspace(-2.3, 2.4, 64)
         powers = np.zeros_like(bases)
@@ -109,27 +114,34 @@ class Kernels:
             )
 
 
-class BlockMatrix:
-    """A matrix that all lanes share, as dense blocks (rows, columns, values), applied in turn."""
+class Block(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    replaces: bool = False  # its rows of y, instead of adding to them
 
-    def __init__(
-        self, kernels: Kernels, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
-    ) -> None:
+
+class BlockMatrix:
+    """A matrix that all lanes share, as dense blocks that are applied in turn."""
+
+    def __init__(self, kernels: Kernels, blocks: Iterable[Block]) -> None:
         rows, columns, panels = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 0, ROWS))]
-        for to, of, values in blocks:
-            if values.size:
-                padding = (0, -len(to) % ROWS)
-                rows.append(np.pad(to, padding, "edge"))
-                columns.append(of)
-                padded = np.pad(values, [padding, (0, 0)])
-                panels.append(padded.reshape(-1, ROWS, len(of)).swapaxes(1, 2))
+        replaces = [False]
+        for block in blocks:
+            if block.values.size:
+                padding = (0, -len(block.rows) % ROWS)
+                rows.append(np.pad(block.rows, padding, "edge"))
+                columns.append(block.columns)
+                padded = np.pad(block.values, [padding, (0, 0)])
+                panels.append(padded.reshape(-1, ROWS, len(block.columns)).swapaxes(1, 2))
+                replaces.append(block.replaces)
         counts, depths, _ = np.transpose([block.shape for block in panels])
         flat = (np.concatenate(part, axis=None) for part in (rows, columns, panels))
-        self._kernels, self.packed = kernels, pack(Blocks(len(panels), counts, depths, *flat))
+        self._kernels, self.depth = kernels, int(depths.max())
+        self.packed = pack(Blocks(len(panels), counts, depths, np.array(replaces), *flat))
+        self._gathered = cache(partial(aligned, self.depth))
 
-    def add(self, x: np.ndarray, y: np.ndarray) -> None:
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y += A x, where x and y may be one array."""
-        if x is not y and x.ctypes.data % 64:  # each row is read many times
-            x, unaligned = aligned(*x.shape), x
-            x[:] = unaligned
-        self._kernels.call("add_product", self.packed, x.shape[1], x, y)
+        width = x.shape[1]
+        self._kernels.call("product", self.packed, width, x, y, self._gathered(width))

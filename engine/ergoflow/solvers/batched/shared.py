@@ -6,14 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from ergoflow.solvers.batched.layout import Layout
-from ergoflow.solvers.batched.library import BlockMatrix, Kernels, aligned
+from ergoflow.solvers.batched.library import Block, BlockMatrix, Kernels, aligned
 from ergoflow.solvers.system import Drift, System
 
 
-def _substitutions(
-    matrix: sparse.csr_array, layout: Layout
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """A multifrontal block LDLᵀ, as the products that take [b; 0] to [junk; x], by slots."""
+def _substitutions(matrix: sparse.csr_array, layout: Layout) -> Iterator[Block]:
+    """A multifrontal block LDLᵀ, as the products that turn b into x, by slots."""
     size, entries = layout.pivots, matrix.tocoo()
     rows, columns = (np.append(layout.of_unknowns[k], layout.held) for k in entries.coords)
     values = np.append(entries.data, np.ones(len(layout.held)))
@@ -32,8 +30,8 @@ def _substitutions(
             frontal[np.ix_(position[slots], position[slots])] += complement
         solved = np.linalg.solve(frontal[:k, :k], np.hstack([np.eye(k), -frontal[:k, k:]]))
         complements[f] = rest, frontal[k:, k:] + frontal[k:, :k] @ solved[:, k:]
-        yield rest, pivots, solved[:, k:].T
-        backward.append((size + pivots, np.concatenate([pivots, size + rest]), solved))
+        yield Block(rest, pivots, solved[:, k:].T)
+        backward.append(Block(pivots, members, solved, replaces=True))
     yield from reversed(backward)
 
 
@@ -50,19 +48,18 @@ class SharedFactors:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """On the free unknowns, as [unknown, lane]."""
-        work = aligned(2 * self._size, rhs.shape[1])
+        work = aligned(self._size, rhs.shape[1])
         work[self._slots] = rhs
-        self.substitutions.add(work, work)
-        return work[self._size + self._slots]
+        self.substitutions.apply(work, work)
+        return work[self._slots]
 
     def solve_one(self, rhs: np.ndarray) -> np.ndarray:
         return self.solve(np.repeat(rhs[:, None], self._lanes, axis=1))[:, 0]
 
     def error(self, velocities: int) -> float:
         """That of the velocity in a trial, as a share of it, by one step of refinement."""
-        rhs = np.sin(np.arange(len(self._slots)) ** 2.0) * (
-            np.arange(len(self._slots)) < velocities
-        )
+        numbers = np.arange(len(self._slots))
+        rhs = np.sin(numbers**2.0) * (numbers < velocities)
         x = self.solve_one(rhs)
         correction = self.solve_one(rhs - self.matrix @ x)
         return float(np.abs(correction[:velocities]).max() / np.abs(x[:velocities]).max())

@@ -1,12 +1,12 @@
 """A block's samples in SIMD lanes, with SNES behind them for any step that they cannot solve."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.batched import lanes_that_fit
+from ergoflow.job.batched import FEW_LANES, lanes_that_fit
 from ergoflow.model.equations import CONVECTION, STRESS
 from ergoflow.sampling.stepper import Outcome
 from ergoflow.solvers import iteration
@@ -23,6 +23,7 @@ from ergoflow.solvers.solver import Midpoint, MidpointSolver, NoiseFlow
 from ergoflow.solvers.system import Drift, System
 
 CAREFUL_ITERATIONS = 60  # the other lanes wait for these, so SNES takes over sooner
+LARGE_FACTORS = 300_000  # entries; more outgrow the cache
 
 
 class BatchedSystem:
@@ -30,17 +31,20 @@ class BatchedSystem:
 
     def __init__(self, system: System, tolerance: float) -> None:
         self.system, self.tolerance, self.layout = system, tolerance, Layout(system.unknowns)
-        self._kernels: dict[str, Kernels] = {}
+        self._problem = build_problem(system, self.layout)
+        self._most = lanes_that_fit(system.flow, self.layout.factor_entries)
+        large = self.layout.factor_entries > LARGE_FACTORS
+        self._fewest = min(FEW_LANES, self._most) if large else self._most
+        self._kernels: dict[tuple[str, int], Kernels] = {}
 
-    def kernels(self, law: str) -> Kernels:
-        if law not in self._kernels:
-            problem = build_problem(self.system, self.layout)
+    def kernels(self, law: str, few: bool = False) -> Kernels:
+        problem, lanes = self._problem, self._fewest if few else self._most
+        if (law, lanes) not in self._kernels:
             _, points, nodes, dimension = problem.gradients.shape
-            most = lanes_that_fit(self.system.flow, self.layout.factor_entries)
-            sizes = {"MOST_LANES": most, "DIM": dimension, "NODES": nodes, "POINTS": points}
+            sizes = {"MOST_LANES": lanes, "DIM": dimension, "NODES": nodes, "POINTS": points}
             sizes["CONVECTION_POINTS"] = len(problem.shapes) * self.system.flow.convection
-            self._kernels[law] = Kernels(problem, sizes, law)
-        return self._kernels[law]
+            self._kernels[law, lanes] = Kernels(problem, sizes, law)
+        return self._kernels[law, lanes]
 
     def noise_flow(self) -> NoiseFlow:
         """The kernels of any fluid will do, but there must be some."""
@@ -48,7 +52,7 @@ class BatchedSystem:
         if is_dense(system):
             return DenseFlow(system, kernels, self.tolerance)
         factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
-        recurrence = BatchedRecurrence(kernels, factors, pair.pressure.owned)
+        recurrence = BatchedRecurrence(kernels, factors, pair.mass.nnz)
         return Series(system, recurrence, factors.solve_one, self.tolerance)
 
 
@@ -71,6 +75,7 @@ class BatchedSolver:
                 raise InputError(self._system.flow.source, key, cause)
         self._law = Law(drift.fluid)
         self.kernels = batched.kernels(self._law.source)
+        self._few_kernels = partial(batched.kernels, self._law.source, few=True)
         self._fallback = cache(fallback)
         self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
         self._rules: dict[float, object] = {}
@@ -83,6 +88,10 @@ class BatchedSolver:
             pair, drift, unknowns = self._system.pair, self._drift, self._system.unknowns
             load = self._layout.by_slots(drift.load)
             load[self._layout.of_pressures[unknowns.unpinned]] = unknowns.mean_divergence
+            # Rounded factors leave a hundredth of the last correction in the constraint. An element
+            # with discontinuous pressures is chosen because it leaves no divergence at all.
+            strictness = 1 if pair.pressure.continuous else 100
+            size = self._system.flow.unknowns
             rules = Rules(
                 numbers=np.array(self._law.numbers),
                 thinning=drift.fluid.thinning,
@@ -90,10 +99,11 @@ class BatchedSolver:
                 tau=tau,
                 load=load,
                 load_norm=drift.load_norm,
-                tolerance=self._tolerance,
+                tolerance=max(self._tolerance / strictness, min(self._tolerance, 1e-13)),
                 floor_per_norm=iteration.floor_per_norm(pair.volume, pair.dimension),
-                refresh=iteration.REFRESH,
-                quick_iterations=iteration.QUICK_ITERATIONS,
+                refresh=iteration.refresh_period(size),
+                symmetric=not (self._noisy or self._system.flow.convection),
+                quick_iterations=iteration.quick_iterations(size),
                 careful_iterations=CAREFUL_ITERATIONS,
             )
             self._rules[tau] = pack(rules)
@@ -116,12 +126,12 @@ class BatchedSolver:
         self, tau: float, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
     ) -> Midpoint:
         kernels, width = self.kernels, len(live)
-        context = kernels.problem, self.rules(tau), kernels.work
+        rules = self.rules(tau)
         dissipation, counts = np.zeros(width), np.zeros((3, width), dtype=np.int64)
         if shortcut := self._shortcut(tau):
             with np.errstate(all="ignore"):
                 midpoint, multiplier = shortcut.solve(old, dW)
-            kernels.call("dissipation_of", *context, width, midpoint, dissipation)
+            kernels.run("dissipation_of", rules, width, midpoint, dissipation)
             counts[0] = np.where(shortcut.error(dW) <= self._tolerance, 0, Outcome.FAILED) * live
             counts[1] = live
         else:
@@ -132,7 +142,9 @@ class BatchedSolver:
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             step = Step(width, old, guess, dW, live, midpoint, multiplier, dissipation, *counts)
-            kernels.call("step", *context, pack(step))
+            if not live[FEW_LANES:].any():
+                kernels = self._few_kernels()
+            kernels.run("step", rules, pack(step))
         solution = Midpoint(midpoint, multiplier, dissipation, *counts)
 
         unsolved = (solution.outcome == Outcome.FAILED) | ~np.isfinite(dissipation)

@@ -10,24 +10,36 @@ from ergoflow.solvers.system import System
 from ergoflow.spaces.pair import Pair
 
 
-class Storage:
-    """Where each entry of the factors is kept. It works in slots, the unknowns' pivot order."""
+def _stacked(fronts: list[Front]) -> np.ndarray:
+    """Where each front with pivots starts, if it lies just above its parent."""
+    starts = np.zeros(len(fronts), dtype=int)
+    for f, front in reversed(list(enumerate(fronts))):
+        starts[list(front.children)] = starts[f] + front.entries
+    return starts[[len(front.pivots) > 0 for front in fronts]]
 
-    def __init__(self, fronts: list[Front], slots: np.ndarray, unknowns: int) -> None:
+
+class Storage:
+    """Where each entry of an open front is. It works in slots, the unknowns' pivot order."""
+
+    def __init__(self, layout: Layout) -> None:
+        fronts, unknowns = [front for front in layout.fronts if len(front.pivots)], layout.pivots
         self.unknowns = unknowns
-        self.rests = [np.sort(slots[front.rest]) for front in fronts]
+        self.rests = [np.sort(layout.of_pivots[front.rest]) for front in fronts]
         self.k = k = np.array([len(front.pivots) for front in fronts])
         self.r = r = np.array([len(rest) for rest in self.rests])
         self.first, self.rest_start = np.cumsum(k) - k, np.cumsum(r) - r
-        sizes = k * (k + 2 * r)
-        self.start, self.size = np.cumsum(sizes) - sizes, int(sizes.sum())
+        self.start = _stacked(layout.fronts)
+        self.size = int((self.start + k * (k + 2 * r)).max())
         self._owner = np.repeat(np.arange(len(fronts)), k)
         self._keys = np.concatenate([f * unknowns + rest for f, rest in enumerate(self.rests)])
 
-    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def front_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """An entry belongs to the front that eliminates its row or its column first."""
+        return self._owner[np.minimum(rows, columns).clip(max=self.unknowns - 1)]
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         early, late = np.minimum(rows, columns), np.maximum(rows, columns)
-        f = self._owner[np.minimum(early, self.unknowns - 1)]
+        f = self.front_of(rows, columns)
         k, first = self.k[f], self.first[f]
         line = np.searchsorted(self._keys, f * self.unknowns + late) - self.rest_start[f] + k
         outside = (line + np.where(columns > rows, self.r[f], 0)) * k + early - first
@@ -58,24 +70,29 @@ def _fronts(
     layout: Layout, rows: np.ndarray, columns: np.ndarray, sources: np.ndarray, in_cells: np.ndarray
 ) -> Fronts:
     """The plan for linear terms with these entries, and cells with these velocities, by slots."""
-    pivoting = [front for front in layout.fronts if len(front.pivots)]
-    storage = Storage(pivoting, layout.of_pivots, layout.pivots)
-    positions = storage.positions(rows, columns)
-    order = np.argsort(positions)
-    bounds = np.searchsorted(positions[order], [*storage.start, storage.size])
+    storage = Storage(layout)
+    k, r, positions = storage.k, storage.r, storage.positions(rows, columns)
+    owners = np.where(positions < storage.size, storage.front_of(rows, columns), len(k))
+    order = np.lexsort((positions, owners))
+    bounds = np.searchsorted(owners[order], np.arange(len(k) + 1))
+    lower = k * (k - 1) // 2 + k * ((r + 1) // 2)
+    kept = np.cumsum([0, *lower, *lower[::-1]])
     opens, opens_end, cells_end = _schedule(layout.fronts)
     cell_positions = [
         storage.positions(part[..., None], part[:, None]) for part in np.array_split(in_cells, 64)
     ]
     updates = [storage.positions(rest[:, None], rest).ravel() for rest in storage.rests]
     return Fronts(
-        count=len(pivoting),
-        storage=storage.size,
+        count=len(k),
+        stack=storage.size,
+        storage=kept[-1],
         first=storage.first,
-        pivots=storage.k,
-        rests=storage.r,
+        pivots=k,
+        rests=r,
         rest_start=storage.rest_start,
         start=storage.start,
+        lower_start=kept[: len(k)],
+        upper_start=kept[len(k) : -1][::-1],
         cells_end=cells_end,
         opens_end=opens_end,
         entries_start=bounds[:-1],

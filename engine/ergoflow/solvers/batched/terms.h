@@ -78,7 +78,7 @@ static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, in
         UNROLLED(i, DIM) UNROLLED(part, PARTS)
             w->rhs[P->node_slots[node] + i][part] = sum[i][part] + R->tau * R->load[P->node_slots[node] + i];
     }
-    add_sources(P, dW, width, w->rhs);
+    FOR(part, PARTS) add_sources(P, dW, width, part, *w->rhs + part, PARTS);
 }
 
 static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
@@ -110,7 +110,7 @@ static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
     }
     add_stress(P, R, w);
     if (CONVECTION_POINTS) add_convection(P, R, w);
-    clear_held(P, w->residual);
+    FOR(h, P->helds) memset(w->residual + P->held[h], 0, sizeof(all_doubles));
 }
 
 /* The L² norm of the free velocities, over that of the constant 1. */
@@ -135,7 +135,7 @@ static void linearise(const Problem *P, const Rules *R, Work *w, const double_ma
     if (CONVECTION_POINTS) freeze(P, w, tangent);
     FOR(cell, P->cells) FOR(part, PARTS) {
         double_mask keep = tangent[part] == KEEP, newton = tangent[part] == NEWTON;
-        doubles m[NODES][DIM];
+        doubles m[NODES][DIM], smoothed = {0};
         gather(P, w, cell, part, m);
         FOR(q, POINTS) {
             size_t point = (size_t)cell * POINTS + q;
@@ -143,6 +143,7 @@ static void linearise(const Problem *P, const Rules *R, Work *w, const double_ma
             Tensor A = strain(P->gradients + point * CELL, m), dual = {0};
             doubles s = larger(contract(A, A), floor[part] * floor[part] + LEAST_IN_TANGENT);
             doubles length = root(s), inverse = 1 / length, slope, mu = law(R->numbers, s, &slope);
+            smoothed += mu * (1 + slope) / POINTS;
             if (any_dual) {
                 /* The stress that the last tangent predicts here. */
                 Tensor n, o, H;
@@ -166,6 +167,10 @@ static void linearise(const Problem *P, const Rules *R, Work *w, const double_ma
                 UPDATE(at->dual + packed(i, j), slope * choose(newton, inverse * A.at[i][j], dual.at[i][j]));
             }
 #undef UPDATE
+        }
+        FOR(q, POINTS) {
+            floats *mu = &w->points[(size_t)cell * POINTS + q].mu;
+            narrow(mu, part, choose(tangent[part] == SMOOTHED, smoothed, widen(mu, part)));
         }
     }
 }
@@ -200,8 +205,8 @@ static void add_cell_tangent(const Problem *P, const Rules *R, Work *w, int cell
                 block[i][j] += gradients[q * CELL + a * DIM + l] * stress[q][j][packed(i, l)];
             UNROLLED(i, DIM) UNROLLED(j, DIM) {
                 int row = a * DIM + i, column = b * DIM + j;
-                w->factors[positions[row * CELL + column]] += block[i][j];
-                if (a < b) w->factors[positions[column * CELL + row]] += block[i][j];
+                w->fronts[positions[row * CELL + column]] += block[i][j];
+                if (a < b) w->fronts[positions[column * CELL + row]] += block[i][j];
             }
         }
     }

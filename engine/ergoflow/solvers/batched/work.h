@@ -1,14 +1,15 @@
 /* The memory that the kernels work in. */
 #define CELL (NODES * DIM)
 #define SYMMETRIC (DIM * (DIM + 1) / 2)
-#define HISTORY 3 /* the depth of Anderson's acceleration */
+#define HISTORY 4 /* the depth of Anderson's acceleration */
 
 /* What the tangent needs at a quadrature point; see Fluid.tangent. `dual` has the slope in it. */
 typedef struct { floats mu, length, direction[SYMMETRIC], dual[SYMMETRIC]; } Linearisation;
 
 typedef struct {
     all_doubles *x, *guess, *rhs, *residual, *linear;
-    floats *corrections[HISTORY + 1], *steps[HISTORY], *scratch, *factors;
+    floats *corrections[HISTORY + 1], *steps[HISTORY], *scratch, *fronts, *factors;
+    floats *reciprocals; /* of the pivots */
     floats *frozen; /* the velocity at which the convection is linearised */
     Linearisation *points;
 } Work;
@@ -26,7 +27,8 @@ void release(Work *w)
     free(w->x), free(w->guess), free(w->rhs), free(w->residual), free(w->linear);
     FOR(j, HISTORY + 1) free(w->corrections[j]);
     FOR(j, HISTORY) free(w->steps[j]);
-    free(w->scratch), free(w->frozen), free(w->factors), free(w->points), free(w);
+    free(w->scratch), free(w->frozen), free(w->fronts), free(w->factors);
+    free(w->reciprocals), free(w->points), free(w);
 }
 
 Work *allocate(const Problem *P)
@@ -34,17 +36,17 @@ Work *allocate(const Problem *P)
     int failed = 0;
     Work *w = vectors(1, sizeof *w, &failed);
     if (failed) return NULL;
-    all_doubles **fields[] = {&w->x, &w->guess, &w->rhs};
-    FOR(j, 3) *fields[j] = vectors(P->slots, sizeof(all_doubles), &failed);
-    /* The noise's series keeps a right-hand side and its solution there. */
-    w->residual = vectors(2 * P->slots, sizeof(all_doubles), &failed);
+    all_doubles **fields[] = {&w->x, &w->guess, &w->rhs, &w->residual};
+    FOR(j, 4) *fields[j] = vectors(P->slots, sizeof(all_doubles), &failed);
     w->linear = vectors(P->node_starts[P->free_nodes], sizeof(all_doubles), &failed);
     FOR(j, HISTORY + 1) w->corrections[j] = vectors(P->unknowns, sizeof(floats), &failed);
     FOR(j, HISTORY) w->steps[j] = vectors(P->unknowns, sizeof(floats), &failed);
     w->scratch = vectors(P->unknowns, sizeof(floats), &failed);
+    w->reciprocals = vectors(P->unknowns, sizeof(floats), &failed);
     w->frozen = vectors(CONVECTION_POINTS ? P->slots : 0, sizeof(floats), &failed);
     /* One more takes what a cell adds to unknowns on the boundary. */
-    w->factors = vectors(P->fronts.storage + 1, sizeof(floats), &failed);
+    w->fronts = vectors(P->fronts.stack + 1, sizeof(floats), &failed);
+    w->factors = vectors(P->fronts.storage, sizeof(floats), &failed);
     w->points = vectors(P->cells * POINTS, sizeof(Linearisation), &failed);
     if (failed) release(w);
     return failed ? NULL : w;
@@ -54,9 +56,4 @@ INLINE void gather(const Problem *P, const Work *w, int cell, int part, doubles 
 {
     const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
     UNROLLED(a, NODES) UNROLLED(i, DIM) m[a][i] = w->x[slots[a] + i][part];
-}
-
-static void clear_held(const Problem *P, all_doubles *load)
-{
-    FOR(h, P->helds) memset(load + P->held[h], 0, sizeof *load);
 }

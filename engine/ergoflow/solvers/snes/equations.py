@@ -19,11 +19,10 @@ class StepEquations:
     def __init__(self, system: System, drift: Drift, saddle: Saddle) -> None:
         self._system, self._drift, self._saddle = system, drift, saddle
         self.pair, self._unknowns = system.pair, system.unknowns
+        self.size = system.flow.unknowns
         self.fluid, self.linear = drift.fluid, not drift.nonlinear
-        self.velocities, self._restrict = (
-            system.unknowns.velocities,
-            system.unknowns.of_velocity.restrict,
-        )
+        self.velocities = system.unknowns.velocities
+        self._restrict = system.unknowns.of_velocity.restrict
         self._assemblers = {key: repeatable(drift.terms[key]) for key in (STRESS, *drift.nonlinear)}
 
         parts = [*saddle.entries, saddle.velocity_entries(drift.matrix)]

@@ -12,6 +12,7 @@ from ergoflow.solvers.iteration import Tangent
 from ergoflow.solvers.snes.equations import StepEquations
 
 Reason = PETSc.SNES.ConvergedReason
+SMALL = 3000  # unknowns; below this, Python makes an iteration almost as dear as a factorisation
 
 
 class Newton:
@@ -32,14 +33,17 @@ class Newton:
         self._equations, self._tolerance, self._careful = equations, tolerance, careful
         self._trusted = not users_options
         self._trial, self._trial_residual = equations.jacobian.createVecs()
+        sizes = self._trial.local_size, equations.velocities
+        self._anderson = iteration.Anderson(*sizes, equations.pair.total)
         self.snes = snes = PETSc.SNES().create(comm=equations.pair.comm)
         snes.setFunction(lambda _, x, f: equations.residual(x, f), self._trial.duplicate())
         snes.setJacobian(self._linearise, equations.jacobian)
         snes.setConvergenceTest(self._test)
+        self._small, quick = equations.size < SMALL, iteration.quick_iterations(equations.size)
         defaults = {
             "snes_type": "newtonls",
             "snes_linesearch_type": "none",
-            "snes_max_it": iteration.CAREFUL_ITERATIONS if careful else iteration.QUICK_ITERATIONS,
+            "snes_max_it": iteration.CAREFUL_ITERATIONS if careful else quick,
             "ksp_type": "preonly",
             "pc_type": "lu",
             "pc_factor_mat_solver_type": "mumps",
@@ -54,7 +58,6 @@ class Newton:
         equations = self._equations
         self.factorisations, self._age = 0, 0
         self._corrections = [0.0]
-        self._anderson = iteration.Anderson()
         self._scale = max(equations.old_norm, equations.norm(x))
         if self._configured:
             self.snes.solve(None, x)
@@ -83,7 +86,7 @@ class Newton:
             return
         kind = Tangent.NEWTON
         if not self.factorisations and fluid.picard_contracts:
-            kind = Tangent.PICARD
+            kind = Tangent.PICARD if self._careful or self._small else Tangent.SMOOTHED
         elif self.factorisations and self._careful and fluid.thinning:
             kind = Tangent.PRIMAL_DUAL
         size = self._corrections[-1] or max(self._scale, equations.rest_norm) or 1.0
@@ -91,14 +94,16 @@ class Newton:
         equations.linearise(kind, size * iteration.floor_per_norm(pair.volume, pair.dimension))
         self.factorisations += 1
         self._age = 0
-        self._anderson = iteration.Anderson()
+        self._anderson.forget()
 
     def _wants_refresh(self) -> bool:
-        if self._careful or self._age < iteration.REFRESH:
+        period = 3 if self._small else iteration.refresh_period(self._equations.size)
+        if self._careful or self._age < period:
             return self._careful
-        # A factorisation costs about five iterations.
-        before, last = self._corrections[-2:]
-        return last * (last / max(before, last, 1e-300)) ** 5 > self._tolerance * self._scale
+        # Unless about as many more iterations will do. The rate is that of the last two.
+        before, last = self._corrections[-3::2]
+        rate = math.sqrt(last / max(before, last, 1e-300))
+        return last * rate ** (period + 2) > self._tolerance * self._scale
 
     def _improve(self, x: PETSc.Vec, correction: PETSc.Vec) -> bool:
         """PETSc is about to take x − correction."""
@@ -110,10 +115,7 @@ class Newton:
         if self._careful:
             self._damp(x, correction)
         elif not equations.linear:
-            self._anderson.add(x.array_r, correction.array_r)
-            if len(self._anderson) > 1:
-                gram = equations.pair.total(self._anderson.gram(equations.velocities))
-                correction.array[:] = x.array_r - self._anderson.next(gram)
+            correction.array[:] = self._anderson.step(x.array_r, correction.array_r)
         return True
 
     def _damp(self, x: PETSc.Vec, correction: PETSc.Vec) -> None:

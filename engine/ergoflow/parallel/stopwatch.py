@@ -7,7 +7,7 @@ from contextlib import contextmanager
 PHASES = ("start-up", "solving", "waiting", "reducing", "writing")
 
 
-class Clock:
+class Stopwatch:
     """Adds up the seconds of each phase."""
 
     def __init__(self, started: float) -> None:
