@@ -1,21 +1,23 @@
 """The step's bias against CPU time, for both schemes: EXP-1's stationary energy for p = 2.
 
 All runs follow the same Brownian paths, so each bias is a paired difference from the limit. That is
-the split scheme's, extrapolated from its two finest steps with order 2.
+the split scheme's, extrapolated from its two finest steps with order 2. On this mesh a step's cost
+does not depend on its size, so the two schemes' steps are timed once, in turns.
 """
 
 import numpy as np
 
 import reporting
 from ergoflow.sampling.quantities import Quantities
-from stepping import first_block, milliseconds, one_case, simulation_of
+from step_cost import in_turns
+from stepping import first_block, one_case, simulation_of
 
 LEVELS = {"crank-nicolson": range(9, 18), "split": range(9, 15)}  # τ = 2^−level
 WINDOW = {"flow__initial": [0, 0], "time__burn_in": 1 / 16, "time__end": 1 / 8}
 TARGET = 5  # per cent
 
 
-def energies_and_seconds(scheme):
+def energies_and_seconds(scheme, milliseconds):
     """For each level: each sample's stationary energy, and a sample's CPU time."""
     energies, seconds = [], []
     for level in LEVELS[scheme]:
@@ -28,11 +30,12 @@ def energies_and_seconds(scheme):
         )
         with simulation_of(job) as simulation:
             block = first_block(job, simulation, case)
-            cost = milliseconds(block.advance, case.steps) / len(block.block.samples)
+            while not block.finished:
+                block.advance()
             paths = block.tallies()[case.name].paths.values
         energy = Quantities(job.settings, case, job.grid(0)).named["kinetic_energy"]
         energies.append(energy.series(paths)[:, case.stationary].mean(axis=1))
-        seconds.append(cost * case.steps / 1e3)
+        seconds.append(milliseconds * case.steps / 1e3)
     return np.array(energies), seconds
 
 
@@ -57,7 +60,9 @@ def plot(by_scheme, figure):
 
 def main():
     options = reporting.parse(reporting.parser(__doc__))
-    measured = {scheme: energies_and_seconds(scheme) for scheme in LEVELS}
+    timed = WINDOW | {"fluid__p": 2, "time__step": 2**-12, "time__burn_in": 0}
+    costs = in_turns({scheme: timed | {"time__scheme": scheme} for scheme in LEVELS}, turns=60)
+    measured = {scheme: energies_and_seconds(scheme, costs[scheme]) for scheme in LEVELS}
     coarse, fine = measured["split"][0][-2:]
     limit, by_scheme = fine + (fine - coarse) / 3, {}
     for scheme, (energies, seconds) in measured.items():

@@ -13,7 +13,7 @@ from ergoflow.loading import load
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.scatter import Locator, evenly_spread
 from ergoflow.mesh.walking import Walker
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Block, SavedBlock
 from ergoflow.sampling.coupling import Coupling
 
 VARIANTS = {
@@ -40,7 +40,7 @@ def of_steps(steps, names):
         (case,) = jobs["nothing"].settings.cases
         block = Block((case.name,), (case.name,), tuple(range(simulation.width(case))))
         blocks = {
-            name: Coupling(jobs[name], simulation, Flight(block, 0, {}))
+            name: Coupling(jobs[name], simulation, SavedBlock(block, 0, {}))
             for name in ("nothing", *names)
         }
         seconds = dict.fromkeys(blocks, 0.0)

@@ -26,7 +26,7 @@ import numpy as np
 import reporting
 from ergoflow.cluster import local
 from ergoflow.loading import load
-from ergoflow.sampling.block import TWIN, Block, Flight, Shard
+from ergoflow.sampling.block import TWIN, Block, SavedBlock, Shard
 from ergoflow.sampling.coupling import Coupling
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.rows import Rows
@@ -43,7 +43,7 @@ class Recording:
     """A case's first block, and its twin."""
 
     seconds: float
-    midway: Flight
+    midway: SavedBlock
     tally: Tally
     twin: Tally
 
@@ -67,7 +67,7 @@ def record(job):
     from ergoflow.simulation import open_simulation
 
     def solve(case, samples):
-        start = Flight(Block((case.name,), (case.name,), samples), 0, {})
+        start = SavedBlock(Block((case.name,), (case.name,), samples), 0, {})
         block, began = Coupling(job, simulation, start), time.process_time()
         while not block.finished:
             if block.step == case.steps // 2:
@@ -126,7 +126,7 @@ def trial(comm, job, recordings, output, seconds):
 
     simulation = SimpleNamespace(versions={}, warnings=[], recordings=recordings, seconds=seconds)
     simulation.width, simulation.cost = lambda case: WIDTH, lambda case, samples: 0.001
-    results, asks, writes = [], [], []
+    results, asks, writes, serves, letters = [], [], [], [], []
 
     def stop_when_due(_):
         # Endless blocks are worth their files only at the second checkpoint.
@@ -139,6 +139,8 @@ def trial(comm, job, recordings, output, seconds):
         mock.patch("ergoflow.parallel.root.MANY_GROUPS", 0),
         watching(Root, "deliver", results),
         watching(Root, "_ask", asks),
+        watching(Root, "_serve", serves),
+        watching(Root, "_receive", letters),
         watching(Checkpoints, "write", writes),
     ):
         run_ensemble(job, options, comm, lambda *_: contextlib.nullcontext(simulation))
@@ -147,12 +149,17 @@ def trial(comm, job, recordings, output, seconds):
     # Results count from when the groups are in their stride until the first checkpoint.
     steady = [after for _, after in results if 0 < asks[0][0][0] - after[0] < INTERVAL - 1.6]
     cpu = (steady[-1][1] - steady[0][1]) / len(steady) if steady else None
+    # Not the idle polls while the ranks take their turns on one core, which no group causes.
+    asked, written = asks[0][0][0], writes[1][0][0]
+    events = np.array([asked, *(t for (t, _), _ in letters if asked < t < written)])
+    busy = [(a, b) for a, b in serves if ((a[0] <= events) & (events <= b[0])).any()]
+    asking = sum(min(after[1], writes[1][0][1]) - before[1] for before, after in busy)
     return {
         "a block, s": None if math.isinf(seconds) else seconds,
         "results offered, 1/s": (comm.size - 1) / seconds,
         "taken, 1/s": len(steady) / (INTERVAL - 1.6),
         "root's CPU a result, ms": cpu and 1e3 * cpu,
-        "asking all groups, CPU ms": 1e3 * (writes[1][0] - asks[0][0])[1],
+        "asking all groups, CPU ms": 1e3 * asking,
         "last checkpoint, s": (writes[-2][1] - asks[-2][0])[0],
         "stop, s": (writes[-1][1] - asks[-1][0])[0],
         "block files": len(list(output.parent.glob("*.blocks/*"))),
@@ -198,6 +205,7 @@ def model(trials, groups, recordings, samples, writing, memory):
     block = statistics.fmean(recording.seconds for recording in recordings.values())
     result = 1 / max(row["taken, 1/s"] for row in trials)
     asking = 1e-3 * trials[-1]["asking all groups, CPU ms"] * RANKS / groups
+    blocks = len(recordings) * (samples // WIDTH + 1)
     return {
         "samples": samples,
         "a block, s": block,
@@ -206,7 +214,7 @@ def model(trials, groups, recordings, samples, writing, memory):
         "asking, s": asking,
         "checkpoints, % of the time": 100 * (asking + writing) / USUAL_INTERVAL,
         # At worst, every group has finished all the blocks that it holds.
-        "stop, s": 2 * asking + HELD * RANKS * result + writing,
+        "stop, s": 2 * asking + min(HELD * RANKS, blocks) * result + writing,
         "root, GB": memory + MOST_ARRIVING / 1e9,
     }
 
@@ -226,7 +234,7 @@ def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--ranks", type=int, default=128)
     parser.add_argument("--job", type=Path, default=reporting.EXPERIMENTS[0])
-    parser.add_argument("--samples", type=int, nargs="+", default=[1024, 180_000, 1_000_000])
+    parser.add_argument("--samples", type=int, nargs="+", default=[1024, 180_000])
     parser.add_argument("--rank-in", type=Path, help="for the ranks that this script starts")
     options = reporting.parse(parser)
     if options.rank_in:

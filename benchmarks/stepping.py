@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import reporting
 from ergoflow.loading import load
-from ergoflow.sampling.block import Block, Flight
+from ergoflow.sampling.block import Block, SavedBlock
 from ergoflow.sampling.brownian import wiener_increments
 from ergoflow.sampling.coupling import Coupling
 
@@ -29,7 +29,7 @@ def simulation_of(job):
 def first_block(job, simulation, case):
     """With every observable and histogram, as in a run."""
     block = Block((case.name,), (case.name,), tuple(range(simulation.width(case))))
-    return Coupling(job, simulation, Flight(block, 0, {}))
+    return Coupling(job, simulation, SavedBlock(block, 0, {}))
 
 
 def plain_steps(job, case, reuse=True):

@@ -1,10 +1,12 @@
 """The manual's figures and tables, from reports of the jobs. Runs that have finished are reused."""
 
 import shutil
+import sys
 from pathlib import Path
 
 from PIL import Image
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
 import reporting
 
 DOCS = reporting.CHECKOUT / "docs"
