@@ -1,7 +1,7 @@
 """`check --estimate`. How close it comes is measured in benchmarks/estimates.py."""
 
-import itertools
 import re
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,26 +10,38 @@ from support import command, load, write_job
 
 
 @pytest.fixture
-def steps_of_a_second(monkeypatch):
-    """A clock that only the steps move."""
+def clock(monkeypatch):
+    """A clock that only the steps move, by `step` seconds each."""
     from ergoflow.sampling.trajectory import Trajectory
 
-    ticks, now, advance = itertools.count(1), [0], Trajectory.advance
-    monkeypatch.setattr("ergoflow.estimating.time.process_time", lambda: now[0])
-    monkeypatch.setattr(
-        Trajectory, "advance", lambda t: (now.__setitem__(0, next(ticks)), advance(t))
-    )
+    clock, advance = SimpleNamespace(now=0, step=1), Trajectory.advance
+
+    def timed_advance(trajectory):
+        clock.now += clock.step
+        advance(trajectory)
+
+    monkeypatch.setattr("ergoflow.estimating.time.process_time", lambda: clock.now)
+    monkeypatch.setattr(Trajectory, "advance", timed_advance)
+    return clock
 
 
-def test_the_timed_steps_are_scaled_to_every_sample_step_and_twin(steps_of_a_second):
+def test_the_timed_steps_are_scaled_to_every_sample_step_and_twin(clock):
     found = estimate(load(ensemble__samples=29, time__step=["2**-6", "2**-7"]))
     assert found.core_seconds == pytest.approx(30 * (16 + 32))
     assert (found.ranks, found.shards) == (20, 1)
     assert 5e7 < found.rank_bytes <= found.root_bytes
 
 
-def test_more_samples_than_a_root_holds_well_get_shards(steps_of_a_second):
-    assert estimate(load(ensemble__samples=3_000_000)).shards > 2
+def test_more_samples_than_a_root_holds_well_get_shards(clock):
+    clock.step = 3600  # so that results come too seldom to busy a root
+    assert estimate(load(ensemble__samples=2_500_000)).shards == 3
+
+
+def test_results_that_come_faster_than_a_root_takes_them_get_shards(clock):
+    job = load(ensemble__samples=3000)
+    assert estimate(job).shards == 1
+    clock.step = 0.01
+    assert estimate(job).shards > 1
 
 
 @pytest.mark.parametrize(
