@@ -1,7 +1,6 @@
 """The scheme as a Firedrake user would write it, to measure ergoflow's steppers against.
 
-`reuse=True` is the baseline: one `NonlinearVariationalSolver` for every step. `reuse=False` calls
-`solve(F == 0)` in the loop. Neither records any observable.
+One `NonlinearVariationalSolver` takes every step, and no observable is recorded.
 """
 
 import firedrake as fd
@@ -25,7 +24,7 @@ OPTIONS = {
 class Baseline:
     """For the paper's jobs: the unit square, P2/P1, one noise mode, and a lid or none."""
 
-    def __init__(self, job, case, reuse):
+    def __init__(self, job, case):
         settings = job.settings
         mesh = fd.UnitSquareMesh(*settings.mesh.cells)
         velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
@@ -51,7 +50,7 @@ class Baseline:
         m, tau = (u + self.old) / 2, fd.Constant(case.step)
         strain = sym(grad(m))
         stress = (case.kappa + inner(strain, strain)) ** ((case.p - 2) / 2) * strain
-        self.residual = (
+        residual = (
             inner(u - self.old, xi) * dx
             + tau * inner(stress, sym(grad(xi))) * dx(degree=4)
             - pressure * div(xi) * dx
@@ -60,17 +59,14 @@ class Baseline:
             - div(m) * q * dx
         )
         if settings.fluid.convection:
-            self.residual += tau * inner(grad(m) * m + div(m) * m / 2, xi) * dx
-        problem = fd.NonlinearVariationalProblem(self.residual, self.new, self.bcs)
-        self.solver = reuse and fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
+            residual += tau * inner(grad(m) * m + div(m) * m / 2, xi) * dx
+        problem = fd.NonlinearVariationalProblem(residual, self.new, self.bcs)
+        self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
 
     def advance(self, dW):
         self.old.assign(self.new.subfunctions[0])
         self.dW.assign(dW)
-        if self.solver:
-            self.solver.solve()
-        else:
-            fd.solve(self.residual == 0, self.new, self.bcs, solver_parameters=OPTIONS)
+        self.solver.solve()
 
     def kinetic_energy(self) -> float:
         u = self.new.subfunctions[0]

@@ -13,8 +13,7 @@ from ergoflow.loading import load
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.scatter import Locator, evenly_spread
 from ergoflow.mesh.walking import Walker
-from ergoflow.sampling.block import Block, SavedBlock
-from ergoflow.sampling.coupling import Coupling
+from stepping import first_block
 
 VARIANTS = {
     "nothing": {},
@@ -38,12 +37,8 @@ def of_steps(steps, names):
     }
     with open_simulation(jobs["a second start"], MPI.COMM_SELF.Dup()) as simulation:
         (case,) = jobs["nothing"].settings.cases
-        block = Block((case.name,), (case.name,), tuple(range(simulation.width(case))))
-        blocks = {
-            name: Coupling(jobs[name], simulation, SavedBlock(block, 0, {}))
-            for name in ("nothing", *names)
-        }
-        seconds = dict.fromkeys(blocks, 0.0)
+        blocks = {name: first_block(jobs[name], simulation, case) for name in ("nothing", *names)}
+        seconds, width = dict.fromkeys(blocks, 0.0), simulation.width(case)
         for coupling in blocks.values():
             coupling.advance()
         for _ in range(steps // TURN):
@@ -55,7 +50,7 @@ def of_steps(steps, names):
     return [
         {
             "with": name,
-            "a sample's step, ms": 1e3 * spent / (steps // TURN * TURN) / len(block.samples),
+            "a sample's step, ms": 1e3 * spent / (steps // TURN * TURN) / width,
             "added, %": 100 * (spent / seconds["nothing"] - 1),
         }
         for name, spent in seconds.items()

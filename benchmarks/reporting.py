@@ -77,9 +77,9 @@ def timed_run(job, folder, *arguments, launcher=(), **settings):
     return {"wall, s": wall, "start-up, s": wall - sum(phases.values()), **phases}, memory
 
 
-def first_steps(steps, p=3):
-    """Settings for the start of EXP-1 at its finest step."""
-    return {"fluid__p": p, "time__step": 2**-9, "time__end": steps * 2**-9, "time__burn_in": 0}
+def first_steps(steps):
+    """Settings for the start of EXP-1 with p = 3 at its finest step."""
+    return {"fluid__p": 3, "time__step": 2**-9, "time__end": steps * 2**-9, "time__burn_in": 0}
 
 
 def _cell(value):

@@ -32,11 +32,11 @@ def first_block(job, simulation, case):
     return Coupling(job, simulation, SavedBlock(block, 0, {}))
 
 
-def plain_steps(job, case, reuse=True):
+def plain_steps(job, case):
     """A function that takes the baseline a step further along the first sample's path."""
     from baseline import Baseline
 
-    baseline = Baseline(job, case, reuse)
+    baseline = Baseline(job, case)
     increments = iter(wiener_increments(job.settings.ensemble.seed, 0, 0, case.step, case.steps))
     return lambda: baseline.advance(next(increments))
 

@@ -49,7 +49,7 @@ def test_an_interrupt_ends_the_loop_of_a_notebook_but_not_of_a_script(monkeypatc
         assert not ergoflow.run(job, "results.h5").complete
     assert not capsys.readouterr().out
 
-    # benchmarks/notebook.py does this in a real kernel, which the stack does not have.
+    # A stand-in for a notebook, since the stack has no Jupyter kernel.
     ipython = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None))
     monkeypatch.setitem(sys.modules, "IPython", ipython)
     with stopping_after(5), pytest.raises(KeyboardInterrupt, match=r"results\.h5 is saved"):
