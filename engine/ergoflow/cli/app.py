@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ergoflow import __version__
-from ergoflow.cli import diagnosing, inspecting, publishing, running, sharding, starting
+from ergoflow.cli import check, constants, doctor, export, init, merge, report, run, status, submit
 from ergoflow.cli.arguments import Invocation
 from ergoflow.cli.messages import Status, say
 from ergoflow.cluster.local import is_launched_by_us, tell_parent
@@ -25,16 +25,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _command in (
-    starting.init,
-    inspecting.check,
-    running.run,
-    inspecting.status,
-    sharding.submit,
-    sharding.merge,
-    publishing.report,
-    publishing.export,
-    inspecting.constants,
-    diagnosing.doctor,
+    init.init,
+    check.check,
+    run.run,
+    status.status,
+    submit.submit,
+    merge.merge,
+    report.report,
+    export.export,
+    constants.constants,
+    doctor.doctor,
 ):
     app.command()(_command)
 
@@ -71,19 +71,19 @@ def command_line(arguments: list[str], stop: Stop) -> int:
             errors="replace", line_buffering=True, write_through=False
         )
     silent = arguments[:1] == ["run"] and launched_rank() > 0
-    status: int = Status.DONE
+    code: int = Status.DONE
     try:
         app(arguments, prog_name="ergoflow", obj=Invocation(arguments, stop))
     except SystemExit as leaving:
-        status = int(leaving.code or 0)
+        code = int(leaving.code or 0)
     except Exception as error:
         if os.environ.get("ERGOFLOW_TRACEBACK"):
             traceback.print_exc()
-        status = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
+        code = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
         if not silent:
             say(describe(error))
         elif not getattr(error, "on_every_rank", False):
             time.sleep(2)  # the first rank to exit ends the others, and the root must speak first
     sys.stdout.flush()
-    tell_parent(int(status))
-    return 0 if is_launched_by_us() else status
+    tell_parent(int(code))
+    return 0 if is_launched_by_us() else code

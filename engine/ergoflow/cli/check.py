@@ -1,0 +1,81 @@
+"""`ergoflow check`: find a job's faults, and show what it would solve."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ergoflow.cli import arguments
+from ergoflow.cli.messages import advise, clock, print_table
+from ergoflow.errors import InputError
+
+if TYPE_CHECKING:
+    from ergoflow.job.job import Job
+
+
+def check(
+    job: arguments.JobFile,
+    overrides: arguments.Overrides = None,
+    estimate: Annotated[
+        bool, typer.Option("--estimate", help="Time a few steps, and say what the job will cost.")
+    ] = False,
+) -> None:
+    """Check a job and its files, and show its size. Only --estimate needs Firedrake.
+
+    \b
+    Example:
+      ergoflow check jobs/exp2-cavity.toml --set "mesh.cells=[24, 24]"
+    """
+    loaded = arguments.load_job(job, overrides)
+    settings, cases = loaded.resolved, loaded.settings.cases
+    shape = "triangles" if loaded.dimension == 2 else "tetrahedra"
+    element = f"{settings.mesh.element} of degree {settings.mesh.degree}"
+    for flow in {c.refinements: loaded.flow(c) for c in cases}.values():
+        size = f"{len(flow.grid.mesh.cells):,} {shape}, {element}, {flow.unknowns:,} unknowns"
+        print(f"{job}: {size}")
+    if settings.mesh.file:
+        print("sides:", ", ".join(loaded.domain.sides) or "none")
+    names = list(dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept]))
+    rows = [["case", *names, "step", "steps", "samples"]]
+    for case in cases:
+        values = (f"{value:.6g}" for value in (*map(case.values.get, names), case.step))
+        rows.append([case.name, *values, f"{case.length:,}", f"{case.samples:,}"])
+    print_table(rows)
+    steps = sum(case.length * (case.samples + 1) for case in cases)
+    modes, stepper = settings.flow.modes(loaded.dimension), settings.solver.stepper
+    print(f"{steps:,} steps with the twins; {modes} noise mode(s); stepper {stepper}", flush=True)
+    advise(loaded)
+    if estimate:
+        _show_estimate(loaded, overrides or [])
+
+
+def _show_estimate(job: "Job", overrides: list[str]) -> None:
+    from ergoflow.analysis.words import core_time
+    from ergoflow.api import require_stack
+
+    require_stack()
+    from ergoflow.estimating import estimate, guessed_seconds
+    from ergoflow.parallel.world import world
+
+    if world().size > 1:
+        raise InputError("--estimate", "it times one rank; run it without mpiexec or srun")
+    found, stepper = estimate(job), job.settings.solver.stepper
+    other = "batched" if stepper == "snes" else "snes"
+    try:
+        switched = arguments.load_job(job.path, [*overrides, f"solver.stepper={other}"])
+        gain = guessed_seconds(job) / guessed_seconds(switched)
+    except InputError:  # it declines the job
+        gain = 0
+    better = f"take {other}, which should be about {gain:.0f} times as fast"
+    memory = (
+        f"{found.rank_bytes / 1e9:.1f} GB a rank, and {found.root_bytes / 1e9:.1f} GB on rank 0"
+    )
+    busy = f"up to {found.ranks:,} stay busy, for about {clock(found.core_seconds / found.ranks)}"
+    several = f"{found.shards} for so many ranks and samples"
+    rows = [
+        ["time", f"about {core_time(found.core_seconds)} on this machine, start-up aside"],
+        ["memory", memory],
+        ["stepper", better if gain > 1.5 else f"keep {stepper}"],
+        ["ranks", busy],
+        ["shards", several if found.shards > 1 else "one is enough"],
+    ]
+    print_table([["estimate", ""], *rows])

@@ -1,0 +1,64 @@
+"""`ergoflow status`: show how far a run has come, and its results so far."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ergoflow.cli.messages import clock, print_estimates, print_table, warn
+from ergoflow.errors import RunError
+
+if TYPE_CHECKING:
+    pass
+
+
+def status(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="RESULTS.h5...", help="Results, checkpoints or shards.")
+    ],
+    steps: Annotated[
+        bool, typer.Option("--steps", help="Print only the number of steps that are saved.")
+    ] = False,
+) -> None:
+    """Show each case's progress, lost samples and estimates.
+
+    They are those of the last checkpoint, and no run is disturbed. Shards are shown together. For
+    a submitted run, the state and log of each element come first.
+
+    \b
+    Example:
+      ergoflow status exp1-forced.shard-*.h5
+    """
+    from ergoflow.analysis.runs import read_runs
+
+    if not steps:
+        files = _show_submitted(files)
+    runs = read_runs(files) if files else []
+    if steps:
+        print(sum(run.ledger.total_steps()[0] for run in runs))
+        return
+    for run in runs:
+        age = time.time() - max(path.stat().st_mtime for path in run.paths)
+        spent = f"{run.ledger.core_seconds / 3600:.3g} core-hours"
+        print(f"{run.name}: {run.state}; {spent}; written {clock(max(age, 0))} ago")
+        print_estimates(run.ledger)
+
+
+def _show_submitted(files: list[Path]) -> list[Path]:
+    """Show the elements of submitted runs, and give the files that there are to read."""
+    from ergoflow.cluster.elements import Record, whole_output
+
+    for output in dict.fromkeys(map(whole_output, files)):
+        if record := Record.unmerged(output):
+            print(f"{output} is submitted, as job {' and '.join(j.number for j in record.jobs)}")
+            try:
+                print_table([["element", "state", "log"], *record.table()])
+            except RunError as error:
+                warn(f"the states of its elements are not known: {error}")
+            # The whole run's name, or a pattern that matches nothing yet, stands for its shards.
+            ours = (path for path in files if whole_output(path) == output)
+            if whole := {path for path in ours if path == output or not path.exists()}:
+                others = [path for path in files if path not in whole]
+                files = list(dict.fromkeys(others + record.shard_files))
+    return files
