@@ -29,6 +29,19 @@ def dense(form):
     return fd.assemble(form, mat_type="aij").petscmat[:, :]
 
 
+def whole_step(data, fluid, trial, test, old, tau, dW):
+    """A step as one form in uⁿ⁺¹ and πⁿ⁺¹ − πⁿ."""
+    (new, d_pi), (xi, q) = trial, test
+    m = (new + old) / 2
+    return (
+        fd.inner(new - old, xi) * data.dx
+        + sum(tau * term for _, term in equations.drift(data, fluid, m, xi))
+        - d_pi * fd.div(xi) * data.dx
+        - sum(h * term for h, term in zip(dW, equations.noise(data, m, xi), strict=True))
+        - fd.div(m) * q * data.dx
+    )
+
+
 class OnNodes(fd.DirichletBC):
     def __init__(self, space, g, nodes):
         super().__init__(space, g, "on_boundary")
@@ -53,9 +66,7 @@ class Plain:
         ]
         trial, test = fd.split(self.new), fd.TestFunctions(space)
         fluid, tau = Fluid(*simulation.law_of(job.settings, case)), fd.Constant(self.tau)
-        self.form = equations.crank_nicolson(
-            self.system.data, fluid, trial, test, self.old, tau, self.dW
-        )
+        self.form = whole_step(self.system.data, fluid, trial, test, self.old, tau, self.dW)
         problem = fd.NonlinearVariationalProblem(self.form, self.new, bcs)
         self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
 

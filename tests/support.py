@@ -44,8 +44,10 @@ SMALL = {
     "time.step": "2**-6",
     "time.end": 0.25,
     "time.burn_in": 0.125,
+    "time.scheme": "crank-nicolson",
     "ensemble.samples": 6,
     "observe.probes": [[0.5, 0.75]],
+    "solver.stepper": "snes",
 }
 
 

@@ -12,7 +12,8 @@ FEW_LANES = 4  # for a twin or a few samples, on a mesh whose factors outgrow th
 # The keys of the model that the kernels have. Any other is declined.
 KNOWN = {
     "fluid": {"p", "kappa", "viscosity", "law", "convection"},
-    "flow": {"initial", "force", "noise", "kraichnan", "additive_noise", "multiplicative_noise"},
+    "flow": {"initial", "force", "noise", "kraichnan", "additive_noise", "multiplicative_noise"}
+    | {"leaky_corners"},
 }
 
 

@@ -29,7 +29,8 @@ class BoundaryData:
     A given component wins over a free one, be it only the zero of an unlisted wall.
     """
 
-    def __init__(self, grid: Grid, sides: Sides) -> None:
+    def __init__(self, grid: Grid, sides: Sides, leaky_corners: bool = False) -> None:
+        self.leaky_corners = leaky_corners
         mesh, nodes, original = grid.mesh, grid.velocity_nodes, grid.velocity_originals
         self.grid, self.sides = grid, dict(sorted(sides.items()))
         self.nodes = {side: boundary_nodes(mesh, nodes, side) for side in self.sides}

@@ -23,6 +23,7 @@ FORMAT_1 = {
     "flow.multiplicative_noise": [],
     "observe.forces": [],
     "observe.probe_pressure": False,
+    "flow.leaky_corners": False,
 }
 ONCE_NUMBERS = ("fluid.kappa", "fluid.viscosity")  # in format 1, whose fingerprints must last
 

@@ -12,6 +12,7 @@ import numpy as np
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData
 from ergoflow.job.case import Case
+from ergoflow.job.domain import read_domain
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import COORDINATES, FREE, Formula
 from ergoflow.job.increments import Increments
@@ -19,10 +20,8 @@ from ergoflow.job.kraichnan import kraichnan_modes
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.elements import ELEMENTS, Element
-from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes, exponents
-from ergoflow.mesh.periodic import wrapped
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh
 from ergoflow.mesh.soundness import MeshError
 
@@ -65,14 +64,7 @@ class Job:
     def domain(self) -> Mesh:
         """The mesh as the user gave it."""
         table = self.settings.mesh
-        if table.file is None:
-            return self._box(0)
-        key = "mesh.file"
-        try:
-            mesh, key = read_gmsh(self.mesh_file), "mesh.periodic"
-            return wrapped(mesh) if table.periodic else mesh
-        except MeshError as error:
-            raise self.error(key, f"{table.file}: {error}") from None
+        return self._box(0) if table.file is None else read_domain(self.path, table, self.mesh_file)
 
     def _box(self, refinements: int) -> Mesh:
         table = self.settings.mesh
@@ -142,7 +134,7 @@ class Job:
                 initial=_bound(table.initial_field, case),
                 force=_bound(table.force, case),
                 noise=[_bound(mode, case) for mode in table.noise] + self._kraichnan(case),
-                boundary=BoundaryData(grid, self._sides(case)),
+                boundary=BoundaryData(grid, self._sides(case), table.leaky_corners),
                 quadrature_degree=self.quadrature_degree,
                 additive_noise=[_bound(mode, case) for mode in table.additive_noise],
                 multiplicative_noise=_bound(table.multiplicative_noise, case),

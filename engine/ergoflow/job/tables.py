@@ -68,6 +68,8 @@ class MeshTable(Table):
     degree: Annotated[Whole, Field(ge=1, le=8)] | None = None
     refinements: Annotated[list[Annotated[Whole, Field(ge=0, le=20)]], OneOrMore, Swept] = [0]
     periodic: list[str] | bool | None = None
+    # The groups of a Gmsh file's cells that hold fluid, or true for all of them.
+    regions: list[str] | bool | None = None
 
     @field_validator("periodic", mode="plain")
     @classmethod
@@ -81,6 +83,16 @@ class MeshTable(Table):
             raise ValueError('expected axes, as in ["x", "y"], or true for all that can be paired')
         return sorted(axes) or None
 
+    @field_validator("regions", mode="plain")
+    @classmethod
+    def _groups(cls, value: Any) -> list[str] | bool | None:
+        if value is True:
+            return value
+        names = value if isinstance(value, list) else [value]
+        if not names or not all(type(name) in (str, int) for name in names):
+            raise ValueError('expected groups of cells, as in ["fluid"], or true for all of them')
+        return sorted(set(map(str, names)))
+
     @model_validator(mode="after")
     def _one_domain(self) -> Self:
         if self.element not in ELEMENTS:
@@ -90,9 +102,9 @@ class MeshTable(Table):
             for key in ("shape", "cells", "size"):
                 if getattr(self, key) is not None:
                     raise InputError(key, "it does not go with mesh.file; give one of the two")
-            if isinstance(self.periodic, list):
-                raise InputError("periodic", "a Gmsh file has its own pairs of sides; write true")
             return self
+        if self.regions:
+            raise InputError("regions", "only a mesh.file has groups of cells")
         if self.cells is None:
             raise InputError("cells", "missing; give cells = [12, 12], or a Gmsh file as mesh.file")
         shape = self.shape or ("box" if len(self.cells) == 3 else "rectangle")
@@ -180,6 +192,7 @@ class FlowTable(Table):
     kraichnan: Kraichnan | None = None
     additive_noise: Modes = []
     multiplicative_noise: Annotated[list[Component], OneOrMore, Field(max_length=MAX_MODES)] = []
+    leaky_corners: bool = False
 
     @property
     def noisy(self) -> bool:

@@ -9,7 +9,7 @@ for all q, and for all ξ that vanish where the velocity is given. Gradients are
 and solvers/penalty.py has what the stress gains if the velocity jumps between cells.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ufl import FacetNormal, Form, Measure, div, dot, ds, grad, inner, sym
@@ -82,24 +82,3 @@ def noise(data: Data, m: Expr, xi: Expr) -> Iterator[Form]:
     yield from transport_noise(data, m, xi)
     yield from additive_noise(data, xi)
     yield from multiplicative_noise(data, m, xi)
-
-
-def crank_nicolson(
-    data: Data,
-    fluid: Fluid,
-    trial: tuple[Expr, Expr],
-    test: tuple[Expr, Expr],
-    old: Expr,
-    tau: Expr,
-    dW: Sequence[Expr],
-) -> Form:
-    """A whole step as one form in uⁿ⁺¹ and πⁿ⁺¹ − πⁿ. The solvers work on its parts."""
-    (new, d_pi), (xi, q) = trial, test
-    m = (new + old) / 2
-    return (
-        inner(new - old, xi) * data.dx
-        + sum(tau * term for _, term in drift(data, fluid, m, xi))
-        - d_pi * div(xi) * data.dx
-        - sum(dW_k * term for dW_k, term in zip(dW, noise(data, m, xi), strict=True))
-        - div(m) * q * data.dx
-    )
