@@ -6,7 +6,7 @@ import pytest
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.slitting import slit
 from geometries import CUBE, PLATE, SQUARE, job_on, meshed
-from support import JOBS, load, needs, quick, solve, write_job
+from support import load, needs, quick, solve
 
 pytestmark = needs("gmsh")
 DIMENSIONS = pytest.mark.parametrize("dimension", [2, 3])
@@ -132,26 +132,84 @@ def test_parts_that_cannot_be_solved_are_refused():
     assert "mesh each part by itself" in quick("check", job, status=2)
 
 
+def box_data(dimension, **changes):
+    unset = dict.fromkeys(["flow__initial", "flow__force", "flow__noise", "observe__probes"])
+    return load(mesh__cells=[3] * dimension, **unset | changes).boundary
+
+
 @DIMENSIONS
-def test_a_leaking_lid_gets_a_warning_that_says_what_to_list(dimension):
-    lid = {"mesh__cells": [3] * dimension, "boundary__top": along_x(dimension)}
-    lid |= dict.fromkeys(["flow__initial", "flow__force", "flow__noise", "observe__probes"])
-    zero = [0] * dimension
-    assert f"list left = {zero} and right = {zero} under" in quick("check", write_job(**lid))
-    assert "warning" not in quick(
-        "check", write_job(**lid, boundary__left=zero, boundary__right=zero)
-    )
-    gentle = lid | {"boundary__top": along_x(dimension, "sin(pi*x)")}
-    assert "warning" not in quick("check", write_job(**gentle))
+@pytest.mark.parametrize("speed", [1, "sin(t)", "where(t > 1e7, 1, 0)"])
+def test_unlisted_walls_hold_a_lid_as_listed_ones_do(dimension, speed):
+    lid, zero = {"boundary__top": along_x(dimension, speed)}, [0] * dimension
+    held = box_data(dimension, **lid)
+    listed = box_data(dimension, **lid, boundary__left=zero, boundary__right=zero)
+    leaky = box_data(dimension, **lid, flow__leaky_corners=True)
+    np.testing.assert_array_equal(held.at(2e7), listed.at(2e7))
+    assert leaky.at(2e7)[leaky.nodes["top"], 0].all()
+    assert not held.at(2e7)[held.nodes["top"], 0].all()
 
 
-def test_a_leak_through_walls_of_a_file():
-    lid = SQUARE + 'Physical Surface(1) = {1}; Physical Curve("lid") = {3};'
-    meshed(lid + 'Physical Curve("all") = {1:4};')
-    assert "a physical group of their own" in quick("check", job_on(boundary__lid=[1, 0]))
-    meshed(lid + 'Physical Curve("side walls") = {2, 4};')
-    assert 'list "side walls" = [0, 0] under' in quick("check", job_on(boundary__lid=[1, 0]))
-    assert "warning" not in quick("check", JOBS / "obstacle.toml")
+def test_only_data_that_cross_an_unlisted_wall_leak():
+    leaky = {"flow__leaky_corners": True}
+    assert box_data(2, **leaky).leaks
+    assert box_data(2, **leaky, boundary__top=["t", 0]).leaks
+    assert not box_data(2).leaks
+    assert not box_data(2, **leaky, boundary__top=["sin(pi*x)", 0]).leaks
+    assert not box_data(2, **leaky, mesh__periodic=["x"]).leaks
+    assert not box_data(2, **leaky, mesh__element="crouzeix-raviart").leaks
+
+
+def test_a_corner_does_not_jump_when_the_inflow_turns():
+    sides = {"boundary__top": None, "boundary__left": [1, "sin(t)"], "boundary__right": "outflow"}
+    data = box_data(2, **sides)
+    assert [data.at(t)[data.nodes["left"], 0].sum() for t in (0, 1)] == [5, 5]  # of seven nodes
+
+
+def test_a_lid_yields_across_a_periodic_side_and_with_a_free_component():
+    data = box_data(3, mesh__periodic=["z"], boundary__top=[1, "free", 1])
+    x = data.grid.velocity_nodes.points[data.nodes["top"], 0]
+    np.testing.assert_array_equal(data.values[data.nodes["top"]], np.outer(x % 1 > 0, [1, 0, 1]))
+
+
+def duct(*corners, walls="Line(1) = {1, 2}; Line(3) = {3, 4};"):
+    """A duct with four corners, whose inlet runs from the last to the first."""
+    points = "".join(f"Point({k}) = {{{x}, {y}, 0, 0.3}};" for k, (x, y) in enumerate(corners, 1))
+    return f"""{points} {walls} Line(2) = {{2, 3}}; Line(4) = {{4, 1}};
+    Curve Loop(1) = {{1:4}}; Plane Surface(1) = {{1}}; Physical Surface(1) = {{1}};
+    Physical Curve("in") = {{4}}; Physical Curve("out") = {{2}};
+    Physical Curve("walls") = {{1, 3}};"""
+
+
+SLANTED = duct((0, 0), (2, 1), (2, 2), (0, 1))
+ENDS = 'Physical Volume(1) = {1}; Physical Surface("in") = {3}; Physical Surface("out") = {2};'
+OCC = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.4;'
+PIPE = OCC + "Cylinder(1) = {0, 0, 0, 1, 0, 0, 1};" + ENDS
+ARCS = "Circle(1) = {1, 5, 2}; Circle(3) = {3, 5, 4};"
+# A geometry, the data on its side "in", and whether they run along the walls.
+INLETS = {
+    "slanted": (SLANTED, [0.8944, 0.4472], True),
+    "askew": (SLANTED, [1, 0], False),
+    "nozzle": (duct((0, 0), (2, 0.1), (2, 0.9), (0, 1)), [1, 0], False),
+    "bend": (duct((0, 1), (1, 0), (2, 0), (0, 2), (0, 0), walls=ARCS), [1, 0], True),
+    "pipe": (PIPE, [1, 0, 0], True),
+    "spinning lid": (PIPE, [0, "-z", "y"], True),
+    "cone": (OCC + "Cone(1) = {0, 0, 0, 1, 0, 0, 1, 0.4};" + ENDS, [1, 0, 0], False),
+}
+
+
+@pytest.mark.parametrize("refinements", [0, 1])
+@pytest.mark.parametrize("name", INLETS)
+def test_a_side_keeps_its_corners_only_if_it_runs_along_the_walls(name, refinements):
+    geometry, velocity, along = INLETS[name]
+    meshed(geometry)
+    job = job_on(boundary__in=velocity, boundary__out="outflow", mesh__refinements=refinements)
+    data, leaky = load(job).boundary, load(job, flow__leaky_corners=True).boundary
+    mesh, expected = data.grid.mesh, leaky.values.copy()
+    unlisted = ~mesh.covered(["in", "out"])[mesh.walls]
+    if not along:
+        expected[data.grid.velocity_nodes.on_facets(*np.array(mesh.walls)[:, unlisted])] = 0
+    np.testing.assert_array_equal(data.values, expected)
+    assert leaky.leaks != along
 
 
 ALL = 'Physical Volume(1) = {1}; Physical Surface("all") = {1:6};'

@@ -8,9 +8,14 @@ import numpy as np
 from ergoflow.job.formula import FREE, ZERO, Formula, at_time, depends_on_time, field_at
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
+from ergoflow.mesh.simplicial import Mesh
+from ergoflow.mesh.walls import bends, outward_normals, unit_normals
 
 Sides = Mapping[str, Sequence[Formula]]
+
+STRAIGHT = 1e-3  # an angle that counts as none, so that a direction may be typed with four digits
+# Data in time are tried at these times, which suit any unit of time and hit no round number.
+TRIAL_TIMES = np.geomspace(1e-6, 1e6, 49) * 0.5**0.5
 
 
 def boundary_nodes(mesh: Mesh, nodes: Nodes, side: str) -> np.ndarray:
@@ -24,9 +29,11 @@ def given_part(field: Sequence[Formula]) -> list[Formula]:
 
 
 class BoundaryData:
-    """A listed side owns its corners. Where two meet, the slower wins, or their mean in a tie.
+    """The velocity that a job gives on the boundary. Whatever it does not list is a no-slip wall.
 
-    A given component wins over a free one, be it only the zero of an unlisted wall.
+    Where two listed sides meet, the slower wins, or their mean in a tie. Where a listed side meets
+    an unlisted wall, it keeps its value unless that would cross the wall; with `leaky_corners` it
+    keeps it even then. A given component wins over a free one.
     """
 
     def __init__(self, grid: Grid, sides: Sides, leaky_corners: bool = False) -> None:
@@ -41,11 +48,56 @@ class BoundaryData:
         for side, on_side in self.nodes.items():
             fixed[original[on_side]] |= self._given[side]
         self.fixed = fixed[original]  # [node, axis]: whether the velocity is given
-        self.values = self.at(0.0)
         self.unsteady = any(map(depends_on_time, sides.values()))
+        self._corners, self._normals, self._slack = self._contacts(cells, corners)
+        # A corner that ever yields does so at all times, lest it jump when the data turn.
+        self._yielding = np.zeros(len(self._corners), dtype=bool)
+        for time in [0.0, *TRIAL_TIMES] if self.unsteady and len(self._corners) else [0.0]:
+            self._yielding |= self._crossing(self._listed_at(time))
+        self.values = self.at(0.0)
+
+    @property
+    def leaks(self) -> bool:
+        """Whether `leaky_corners` lets some of the data cross an unlisted wall."""
+        return self.leaky_corners and bool(self._yielding.any())
 
     def at(self, time: float) -> np.ndarray:
         """[node, axis]: g where the velocity is given, and zero elsewhere."""
+        values = self._listed_at(time)
+        if not self.leaky_corners:
+            values[self._corners[self._yielding | self._crossing(values)]] = 0
+        return values[self.grid.velocity_originals]
+
+    def _contacts(
+        self, cells: np.ndarray, opposite: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nodes that listed sides have on these facets, once for each facet.
+
+        With each go the facet's normal, and the sine of the angle up to which a velocity still
+        runs along the wall there.
+        """
+        mesh, nodes = self.grid.mesh, self.grid.velocity_nodes
+        original, listed = self.grid.velocity_originals, np.zeros(len(nodes), dtype=bool)
+        for on_side in self.nodes.values():
+            listed[original[on_side]] = True
+        of_cells = original[nodes.cells[cells]]
+        facets, places = np.nonzero(listed[of_cells] & (nodes.multi_index.T[opposite] == 0))
+        corners, angles = of_cells[facets, places], np.full(len(nodes), STRAIGHT)
+        # Less than the whole bend, by which a plane wall that narrows to a duct is truly slanted.
+        np.maximum.at(angles, corners, 0.9 * bends(mesh, cells, opposite)[facets])
+        return corners, unit_normals(mesh, cells, opposite)[facets], np.sin(angles[corners])
+
+    @np.errstate(all="ignore")  # data need not be finite at the trial times
+    def _crossing(self, values: np.ndarray) -> np.ndarray:
+        """For each of the contacts, whether these values cross the wall by more than rounding."""
+        at_corners = values[self._corners]
+        across = np.abs((at_corners * self._normals).sum(axis=1))
+        allowed = self._slack * np.linalg.norm(at_corners, axis=1)
+        return across > allowed + 1e-12 * np.abs(values).max()
+
+    @np.errstate(all="ignore")
+    def _listed_at(self, time: float) -> np.ndarray:
+        """[node, axis]: what the listed sides alone give, on the nodes that are no copies."""
         points, original = self.grid.velocity_nodes.points, self.grid.velocity_originals
         slowest, claims = np.full(points.shape, np.inf), []
         for side, on_side in self.nodes.items():
@@ -58,13 +110,13 @@ class BoundaryData:
             wins = speed <= slowest[on_side] * (1 + 1e-12)
             np.add.at(total, on_side, np.where(wins, values, 0))
             np.add.at(winners, on_side, wins)
-        return (total / np.maximum(winners, 1))[original]
+        return total / np.maximum(winners, 1)
 
     @cached_property
     def open_parts(self) -> np.ndarray:
         """For each part of the mesh, whether fluid can cross a side of it freely."""
         mesh, nodes = self.grid.mesh, self.grid.velocity_nodes
-        (cells, opposite), normals = mesh.walls, _normals(mesh)
+        (cells, opposite), normals = mesh.walls, outward_normals(mesh, *mesh.walls)
         on_facet = nodes.multi_index.T[opposite] == 0
         free = (on_facet[..., None] & ~self.fixed[nodes.cells[cells]]).any(axis=1)
         crossed = np.abs(free * normals).max(axis=1) > 1e-9 * np.abs(normals).max(axis=1)
@@ -87,33 +139,13 @@ def _facet_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return points, 2 * (1 - a) * np.outer(weights, weights).ravel()
 
 
-def _normals(mesh: Mesh) -> np.ndarray:
-    """Outward on each facet of the walls, and as long as the facet is large."""
-    cells, opposite = mesh.walls
-    corners = mesh.corners[cells]
-    inward = barycentric_gradients(corners)[np.arange(len(cells)), opposite]
-    return -mesh.dimension * volumes(corners)[:, None] * inward
-
-
-def leaks(data: BoundaryData, time: float) -> np.ndarray:
-    """[cell, corner]: the unlisted walls that the data in a listed side's corners point through."""
-    mesh, nodes, values = data.grid.mesh, data.grid.velocity_nodes, data.at(time)
-    (cells, opposite), normals = mesh.walls, _normals(mesh)
-    across = np.einsum("fka,fa->fk", values[nodes.cells[cells]], normals)
-    on_facet = nodes.multi_index.T[opposite] == 0
-    speeds = np.abs(on_facet * across).max(axis=1) / np.linalg.norm(normals, axis=1)
-    crossed = np.zeros(mesh.cells.shape, dtype=bool)
-    crossed[cells, opposite] = speeds > 0.01 * np.linalg.norm(values, axis=1).max()
-    return crossed & ~mesh.covered(data.sides)
-
-
 def net_flux(data: BoundaryData, time: float) -> np.ndarray:
     """The outflow as a share of ∫|g|: [part of the mesh, by the formulas or their interpolant].
 
     A part that is open has none.
     """
     mesh, nodes = data.grid.mesh, data.grid.velocity_nodes
-    (cells, opposite), normals = mesh.walls, _normals(mesh)
+    (cells, opposite), normals = mesh.walls, outward_normals(mesh, *mesh.walls)
     rule, weights = _facet_rule(mesh.dimension)
     embedded = np.array([np.insert(rule, i, 0, axis=1) for i in range(mesh.dimension + 1)])
 

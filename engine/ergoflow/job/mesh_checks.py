@@ -7,7 +7,7 @@ import numpy as np
 import tomli_w
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.boundary import leaks, net_flux
+from ergoflow.job.boundary import net_flux
 from ergoflow.job.flow import Flow
 from ergoflow.job.tables import MeshTable
 from ergoflow.mesh.grid import Grid
@@ -125,8 +125,7 @@ def check_boundary(flow: Flow, times: Sequence[float]) -> list[str]:
     for time in sorted({0.0, *times}):
         flow.boundary_at(time)
     worst = max(times, key=lambda time: np.abs(net_flux(boundary, time)).max())
-    leaking = np.any([leaks(boundary, time) for time in times], axis=0)
-    return [*_check_flux(flow, worst), *_check_leaks(flow, leaking)]
+    return list(_check_flux(flow, worst))
 
 
 def _check_flux(flow: Flow, time: float) -> Iterator[str]:
@@ -145,20 +144,3 @@ def _check_flux(flow: Flow, time: float) -> Iterator[str]:
         if abs(discrete) > 0.001:
             remedy = "it is spread evenly" if len(fluxes) == 1 else "it crosses the wall at a point"
             yield f"boundary: on this mesh the data have {flux}; {remedy}"
-
-
-def _check_leaks(flow: Flow, leaking: np.ndarray) -> Iterator[str]:
-    mesh = flow.grid.mesh
-    if not leaking.any():
-        return
-    listed = mesh.covered(flow.boundary.sides)
-    places = {name: mesh.find(facets) for name, facets in mesh.sides.items()}
-    # A group that overlaps a listed side would stop that side too.
-    walls = [n for n, at in places.items() if leaking.flat[at].any() and not listed.flat[at].any()]
-    remedy = f"list {_zero_lines(mesh, walls)}"
-    if (leaking & ~mesh.covered(walls)).any():
-        remedy = "give those walls a physical group of their own, and list it as zero"
-    yield (
-        "boundary: a listed side owns its corners, so fluid leaks through the unlisted walls next "
-        f"to it, an error of first order in the cell size; to close them, {remedy}"
-    )
