@@ -145,3 +145,18 @@ def test_the_autocorrelation_time_of_weak_noise_follows_the_paths():
     rho = [(energy[:, lag:] * energy[:, :-lag]).mean() / energy.var() for lag in range(1, 16)]
     estimate = stationarity.autocorrelation_time(results, "kinetic_energy")
     assert abs(estimate.value - (0.5 + sum(rho)) / 64) < 3 * estimate.error < estimate.value
+
+
+def test_no_stationary_statistic_takes_a_time_before_the_burn_in():
+    case = solve(**FAST, observe__every=100)
+    assert case["time"].tolist() == [0, 0.25]
+    quick("report", "results.h5", "--only", "kinetic_energy", "dissipation")
+    (energy,), (dissipation,) = (
+        table(f"{name}-stationary") for name in ("kinetic_energy", "dissipation")
+    )
+    at_the_end = case["paths/kinetic_energy"][:, -1]
+    assert float(energy["standard deviation"]) == pytest.approx(at_the_end.std())
+    # The only kept step is the first.
+    assert dissipation["standard deviation"] == "nan"
+    assert table("stationarity")[1]["autocorrelation time"] == "nan"
+    assert float(table("kinetic_energy-quantiles")[0]["50%: standard error"]) > 0

@@ -100,8 +100,14 @@ class CaseResults:
         return (self.averages(key, window) - other.averages(key, window)).mean()
 
     def stationary(self, path: str) -> np.ndarray:
-        """A series at the times that the stationary statistics pool."""
-        rows = self.case.stationary
+        """A series at its kept times from the burn-in on.
+
+        The end is left out, as in the time averages, unless no other time is kept. No step leaves
+        the end, so a quantity of steps then has no row at all.
+        """
+        kept = self.case.kept
+        first = int(np.searchsorted(kept, self.case.burn_in))
+        rows = slice(first, max(len(kept) - 1, first + 1))
         return self[path][:, rows] if path.startswith("paths/") else self[path][rows]
 
     def twin(self, key: str, window: str = "stationary") -> float:
