@@ -160,3 +160,15 @@ def test_no_stationary_statistic_takes_a_time_before_the_burn_in():
     assert dissipation["standard deviation"] == "nan"
     assert table("stationarity")[1]["autocorrelation time"] == "nan"
     assert float(table("kinetic_energy-quantiles")[0]["50%: standard error"]) > 0
+
+
+def test_a_parameter_keeps_its_column_whatever_its_name():
+    names = ["rate", "separation", "dissipation"]
+    changes = {f"parameters__{name}": [7, 8] for name in names}
+    changes |= {"observe__second_start": ["y", 0], "observe__separations": 0.25}
+    solve(**FAST, **changes, fluid__p=2, time__step=2**-4)
+    quick("report", "results.h5", "--only", "dissipation", "start_distance", "structure_function")
+    for stem in ("forgetting", "structure-functions", "means", "dissipation-against-rate-points"):
+        for name in names:
+            assert {float(row[name]) for row in table(stem)} == {7, 8}, (stem, name)
+    assert float(table("forgetting")[0]["rate (result)"]) < 0

@@ -12,6 +12,7 @@ from ergoflow.analysis.convergence import is_resolved
 from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.figures import style
 from ergoflow.analysis.figures.style import Chart
+from ergoflow.analysis.report.table import with_place
 from ergoflow.analysis.words import step_text, values_text
 
 Sizes = Mapping[CaseResults, Estimate]
@@ -54,7 +55,7 @@ def against_step(name: str, caption: str, panels: Mapping[str, Sizes]) -> Chart:
             panel.set_yscale("log", nonpositive="mask")
         for results, size in sizes.items():
             numbers = {"value": size.value, "standard_error": size.error}
-            for head, cell in ({"quantity": label} | results.place | numbers).items():
+            for head, cell in ({"quantity": label} | with_place(results.place, numbers)).items():
                 points.setdefault(head, []).append(cell)
     style.legend_below(figure)
     return Chart(name, caption + bars, figure, {"points": points})

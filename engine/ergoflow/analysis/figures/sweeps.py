@@ -13,6 +13,7 @@ from ergoflow.analysis.cases import CaseResults, Point, Scalar, grouped
 from ergoflow.analysis.figures import style
 from ergoflow.analysis.figures.style import COLOURS, DWARFS, MARKERS, Chart
 from ergoflow.analysis.limits import Limit
+from ergoflow.analysis.report.table import with_place
 from ergoflow.analysis.words import values_text
 
 MOST_CURVES = 10
@@ -43,7 +44,7 @@ def _curve(line: Sequence[CaseResults], key: str, limits: Mapping[CaseResults, L
             "limit_half_width": limits[results].bound,
             "deterministic": results.twin(key),
         }
-        rows.append(results.place | numbers)
+        rows.append(numbers)
     return {column: [row[column] for row in rows] for column in rows[0]}
 
 
@@ -73,7 +74,9 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[Point, Limit]) 
     lines = _lines(list(by_case), name)
     curves = [_curve(line, scalar.key, by_case) for line in lines]
     table = {column: [x for curve in curves for x in curve[column]] for column in curves[0]}
-    values = sorted(set(table[name]))
+    cases = [results for line in lines for results in line]
+    places = {n: [results.place[n] for results in cases] for n in cases[0].place}
+    points, values = with_place(places, table), sorted(set(places[name]))
     titles = {"mean": "stationary mean", "change": f"its change from {name} = {values[0]:.4g}"}
     if name != "refinements" and np.isfinite(table["limit"]).any():
         one_mesh = all(math.isnan(limit.mesh_error) for limit in limits.values())
@@ -83,16 +86,17 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[Point, Limit]) 
         axes[0, -1].sharey(axes[0, 0])
 
     drawn = style.a_few(range(len(lines)), MOST_CURVES)
-    places = [line[0].place_without(name) for line in lines]
-    shared = {n: value for n, value in places[0].items() if all(p[n] == value for p in places)}
+    others = [line[0].place_without(name) for line in lines]
+    shared = {n: value for n, value in others[0].items() if all(p[n] == value for p in others)}
     for panel, (column, title) in zip(axes[0], titles.items(), strict=True):
         for k, index in enumerate(drawn):
             curve, look = curves[index], _look(k, len(drawn))
-            label = values_text({n: v for n, v in places[index].items() if n not in shared})
+            label = values_text({n: v for n, v in others[index].items() if n not in shared})
             errors = curve[f"{column}_half_width"]
-            panel.errorbar(curve[name], curve[column], errors, label=label or "with noise", **look)
+            x = [results.place[name] for results in lines[index]]
+            panel.errorbar(x, curve[column], errors, label=label or "with noise", **look)
             if column == "mean":
-                panel.plot(curve[name], curve["deterministic"], ":", color=look["color"], lw=1)
+                panel.plot(x, curve["deterministic"], ":", color=look["color"], lw=1)
         _mark_values(panel, name, values)
         panel.set(title=title, ylabel=style.plain(scalar.words))
     if _is_wide(table["mean"] + table["deterministic"] + table["limit"]):
@@ -106,4 +110,4 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[Point, Limit]) 
         f"by sample, and so are the ones to judge an effect of {name} by."
     )
     stem = re.sub(r"\W+", "-", scalar.key).strip("-")
-    return Chart(f"{stem}-against-{name}", caption, figure, {"points": table})
+    return Chart(f"{stem}-against-{name}", caption, figure, {"points": points})

@@ -11,7 +11,7 @@ from ergoflow.analysis.figures.particles import snapshots
 from ergoflow.analysis.figures.structure import increment_densities, structure_functions
 from ergoflow.analysis.forgetting import FORGOTTEN, Forgetting, forgetting
 from ergoflow.analysis.report.selection import Section, Selection
-from ergoflow.analysis.report.table import Row, Table
+from ergoflow.analysis.report.table import Row, Table, with_place
 from ergoflow.analysis.words import listed, percent, spoken
 
 
@@ -23,10 +23,10 @@ def _particles_row(results: CaseResults, with_outflow: bool) -> Row:
     }
     if with_outflow:
         measures["left by an outflow"] = particles.final(results, "particle_outflow")
-    row: Row = dict(results.place)
+    row: Row = {}
     for name, (mean, twin) in measures.items():
         row |= {name: mean, f"{name} without noise": twin}
-    return row
+    return with_place(results.place, row)
 
 
 def _any_left(results: CaseResults) -> bool:
@@ -71,7 +71,7 @@ def _verdict(found: Forgetting, results: CaseResults) -> str:
 
 def _forgetting_row(results: CaseResults) -> Row:
     found, twin = forgetting(results), forgetting(results, twin=True)
-    return results.place | {
+    row = {
         "rate": found.rate,
         "fitted from": found.window[0],
         "to": found.window[1],
@@ -80,6 +80,7 @@ def _forgetting_row(results: CaseResults) -> Row:
         "burn-in without noise": twin.burn_in,
         "verdict": _verdict(found, results),
     }
+    return with_place(results.place, row)
 
 
 def _forgetting(shown: Selection) -> Section:
@@ -96,9 +97,11 @@ def _forgetting(shown: Selection) -> Section:
 
 def _structure(shown: Selection) -> Section:
     rows = [
-        results.place
-        | {"separation": r, **{f"order {q}": mean for q, mean in S.items()}}
-        | {"flatness": structure.flatness(S)}
+        with_place(
+            results.place,
+            {"separation": r, **{f"order {q}": mean for q, mean in S.items()}}
+            | {"flatness": structure.flatness(S)},
+        )
         for results in shown.run.begun
         for r, S in structure.means(results).items()
     ]

@@ -3,7 +3,7 @@
 from ergoflow.analysis.answers import Answer, any_limit
 from ergoflow.analysis.figures.sweeps import against_parameter
 from ergoflow.analysis.report.selection import Section, Selection
-from ergoflow.analysis.report.table import Bounded, Row, Table
+from ergoflow.analysis.report.table import Bounded, Row, Table, with_place
 from ergoflow.analysis.summary import MOST_ENTRIES
 
 
@@ -32,7 +32,7 @@ def means(shown: Selection) -> Section:
         yield Table("limits", caption, list(map(_limit_row, shown.answers)))
     if scalars := shown.means(MOST_ENTRIES):
         finest = [point.finest for point in shown.run.points]
-        rows = [r.place | {s.words: r.estimate(s.key) for s in scalars} for r in finest]
+        rows = [with_place(r.place, {s.words: r.estimate(s.key) for s in scalars}) for r in finest]
         yield Table("means", "The stationary means at the finest step, as they were sampled.", rows)
 
 

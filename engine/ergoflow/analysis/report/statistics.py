@@ -9,7 +9,7 @@ from ergoflow.analysis.estimates import NOTHING, Estimate, order
 from ergoflow.analysis.figures import densities, fields, series
 from ergoflow.analysis.figures.steps import against_step
 from ergoflow.analysis.report.selection import Section, Selection
-from ergoflow.analysis.report.table import Table
+from ergoflow.analysis.report.table import Table, with_place
 from ergoflow.analysis.runs import Run
 from ergoflow.analysis.words import spoken
 from ergoflow.mesh.soundness import show_point
@@ -126,7 +126,7 @@ def increments(shown: Selection) -> Section:
         )
         heads = "c(τ) from time 0", "EOC", "c(τ) stationary", "stationary EOC"
         for results, one, other in zip(ladder, whole, stationary, strict=True):
-            rows.append(results.place | dict(zip(heads, one + other, strict=True)))
+            rows.append(with_place(results.place, dict(zip(heads, one + other, strict=True))))
     caption = (
         "c(τ), the mean of ‖uⁿ⁺¹ − uⁿ‖², and its order from the coarser step, with paired errors."
     )

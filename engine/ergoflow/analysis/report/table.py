@@ -15,6 +15,11 @@ from ergoflow.analysis.words import step_text
 Row = dict[str, Any]
 
 
+def with_place(place: Mapping[str, Any], cells: Mapping[str, Any]) -> Row:
+    """A row that starts with a case's parameters. They keep their names, and ours give way."""
+    return {**place} | {f"{k} (result)" if k in place else k: cell for k, cell in cells.items()}
+
+
 @dataclass(frozen=True)
 class Bounded:
     value: float
