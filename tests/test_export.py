@@ -1,9 +1,11 @@
 """Results in other people's tools."""
 
 import re
+import resource
 from pathlib import Path
 
 import meshio
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -27,6 +29,25 @@ def test_netcdf_holds_all_results_with_named_dimensions():
         energy = exported["cases/p3_n8/paths/kinetic_energy"].sel(sample=1, time=0.25)
         assert energy == ergoflow.open_results(FINISHED)["cases/p3_n8/paths/kinetic_energy"][1, -1]
         assert exported["cases/p3_n8"].attrs["p"] == 3
+
+
+def test_netcdf_can_append_to_an_export():
+    quick("export", FINISHED, "--netcdf", "results.nc")
+    with netCDF4.Dataset("results.nc", "a") as exported:
+        exported.createVariable("mine", "f8")[...] = 3
+    assert xr.load_datatree("results.nc")["mine"] == 3
+
+
+def test_an_export_without_room_leaves_the_earlier_one():
+    Path("results.nc").write_text("earlier")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        said = quick("export", FINISHED, "--netcdf", "results.nc", status=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "results.nc: cannot write there" in said
+    assert {path.name: path.read_text() for path in Path().iterdir()} == {"results.nc": "earlier"}
 
 
 def test_an_export_never_replaces_the_results():

@@ -1,5 +1,6 @@
 """Export to netCDF4, in the groups of the results file."""
 
+import os
 from pathlib import Path
 
 import h5py
@@ -28,8 +29,10 @@ def write_netcdf(source: Path, path: Path) -> None:
             raise InputError(path, "the export would replace results or a folder; choose another")
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            # In memory first, since HDF5 can crash on a full disk.
-            temporary.write_bytes(tree.to_netcdf(engine="netcdf4"))
+            # HDF5 can crash on a full disk, so ask for the space first, with plenty to spare.
+            with temporary.open("wb") as file:
+                os.posix_fallocate(file.fileno(), 0, 2 * source.stat().st_size)
+            tree.to_netcdf(temporary, engine="netcdf4")
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
