@@ -9,7 +9,8 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, given_part
-from ergoflow.job.formula import Formula, at_time, depends_on_time, field_at
+from ergoflow.job.formula import FREE, Formula, at_time, depends_on_time, field_at
+from ergoflow.job.skewness import skew_modes
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.soundness import show_point
 
@@ -44,6 +45,21 @@ class Flow:
     @cached_property
     def unsteady(self) -> bool:
         return self.boundary.unsteady or depends_on_time(self.force)
+
+    @cached_property
+    def skew_modes(self) -> list[bool]:
+        """For each mode of transport noise, whether it takes the skew form, which does no work."""
+        return skew_modes(self.boundary, self.noise)
+
+    @cached_property
+    def backflow_facets(self) -> np.ndarray:
+        """[cell, corner]: whether the facet opposite gets the directional do-nothing term.
+
+        Under convection, those do on which every component is free.
+        """
+        mesh, sides = self.grid.mesh, self.boundary.sides
+        outflows = {side for side, field in sides.items() if all(c == FREE for c in field)}
+        return mesh.covered(outflows) & ~mesh.covered(sides.keys() - outflows) & self.convection
 
     @cached_property
     def velocity_unknowns(self) -> int:

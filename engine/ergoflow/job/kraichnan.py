@@ -10,6 +10,10 @@ from ergoflow.errors import InputError
 from ergoflow.job.formula import COORDINATES, Formula
 
 
+class Wave(list[Formula]):
+    """The components of one of these modes, which is known to have no divergence."""
+
+
 def wave_vectors(wavenumbers: Sequence[float], dimension: int) -> np.ndarray:
     """The whole vectors k with |k| between the two wavenumbers, one of each pair ±k."""
     low, high = wavenumbers
@@ -43,10 +47,10 @@ def kraichnan_modes(
     # A shell has about |k|^(dimension − 1) vectors.
     energies = np.linalg.norm(whole, axis=1) ** (1 - dimension - slope)
     energies *= 2 * dimension * diffusivity / ((dimension - 1) * energies.sum())
-    modes = []
+    modes: list[list[Formula]] = []
     for k, amplitude in zip(2 * np.pi * whole / lengths, np.sqrt(energies), strict=True):
         phase = " + ".join(f"{k_i:.17g}*{x}" for k_i, x in zip(k, COORDINATES, strict=False))
         for e, wave in itertools.product(_across(k), ("cos", "sin")):
             texts = (f"{amplitude * e_i:.17g} * {wave}({phase})" for e_i in e)
-            modes.append([Formula.parse(text, COORDINATES) for text in texts])
+            modes.append(Wave(Formula.parse(text, COORDINATES) for text in texts))
     return modes

@@ -1,0 +1,1 @@
+"""Reading the results and checkpoints of earlier formats."""

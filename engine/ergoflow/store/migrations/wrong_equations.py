@@ -1,0 +1,71 @@
+"""Recognise runs of formats 1 and 2 that solved another equation than their job states."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ergoflow.job.case import Case
+from ergoflow.job.job import Job
+from ergoflow.job.skewness import unit_normals
+from ergoflow.sampling.ledger import Ledger
+from ergoflow.sampling.moments import Moments
+
+DEVIATIONS = 2  # how far from its mean a velocity is taken to have been
+# As a share of the largest velocity. The term that was missing is quadratic in it.
+LEAST_BACKFLOW = 1e-3
+
+
+def noise_was_wrong(job: Job) -> bool:
+    """Whether some transport noise took the skew form, as all did in a closed domain, wrongly."""
+    flows = {job.flow(case) for case in job.settings.cases}
+    return any(not flow.boundary.open and not all(flow.skew_modes) for flow in flows)
+
+
+def _stored_fields(ledger: Ledger, case: Case) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Means and variances of all that is left of a case, as [field, unknown], velocities first."""
+
+    def of_paths(fields: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last two fields are the mean and the variance over time."""
+        variances = between[:-1].copy()
+        variances[-1] += fields[-1]
+        return fields[:-1], variances
+
+    tally = ledger.tallies[case.name]
+    moments = tally.outputs["fields"]
+    if isinstance(moments, Moments) and moments.count:
+        yield of_paths(moments.mean, moments.sums[1] / moments.count)
+    if tally.twin:
+        fields = tally.twin.outputs["fields"]
+        yield of_paths(fields, np.zeros_like(fields))
+    for saved in ledger.saved_blocks.values():
+        if saved.state and case.name in saved.block.cases:
+            k = saved.block.cases.index(case.name)
+            for fields in (saved.state[f"{k}/velocity"], *saved.state[f"{k}/velocity_fields"][:-1]):
+                yield fields.T, np.zeros_like(fields.T)
+
+
+def had_backflow(job: Job, ledger: Ledger) -> bool:
+    """Whether fluid came in through an outflow side, under convection.
+
+    A lost sample counts as a sign of that: backflow made solves fail, and those left no fields.
+    """
+    for case in ledger.settings.cases:
+        flow = job.flow(case)
+        cells, opposite = flow.backflow_facets.nonzero()
+        if not len(cells):
+            continue
+        if ledger.lost_samples:
+            return True
+        nodes = flow.grid.velocity_nodes
+        facets, places = np.nonzero(nodes.multi_index.T[opposite] == 0)
+        on_side = nodes.cells[cells[facets], places]
+        normals = unit_normals(flow.grid.mesh, cells, opposite)[facets]
+        for stored in _stored_fields(ledger, case):
+            mean, variance = (
+                fields[:, : nodes.points.size].reshape(-1, *nodes.points.shape) for fields in stored
+            )
+            outward = (mean[:, on_side] * normals).sum(axis=2)
+            spread = np.sqrt((variance[:, on_side] * normals**2).sum(axis=2))
+            if (outward - DEVIATIONS * spread < -LEAST_BACKFLOW * np.abs(mean).max()).any():
+                return True
+    return False
