@@ -1,5 +1,7 @@
 """Small geometries for Gmsh, and jobs on their meshes."""
 
+import re
+import tomllib
 from pathlib import Path
 
 from support import shell, write_job
@@ -27,6 +29,13 @@ def meshed(geometry, *options):
     Path("mesh.geo").write_text(geometry + "\n")
     shell("gmsh", "-3", "mesh.geo", *options)
     return Path("mesh.msh").read_bytes() if Path("mesh.msh").exists() else None
+
+
+def pasted(message, table):
+    """The lines that a message tells us to add under a table, as changes to a job."""
+    advice = re.search(rf"(?:add|as in) ([^;]*?) under \[{table}\]", message)[1]
+    lines = tomllib.loads(advice.replace("] and ", "]\n"))
+    return {f"{table}__{key}": value for key, value in lines.items()}
 
 
 def job_on(name="mesh.msh", **changes):

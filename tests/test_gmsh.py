@@ -8,7 +8,8 @@ import pytest
 
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.gmsh import read_gmsh
-from geometries import CUBE, PLATE, SQUARE, job_on, meshed
+from ergoflow.mesh.simplicial import volumes
+from geometries import CUBE, PLATE, SQUARE, job_on, meshed, pasted
 from support import EXPERIMENTS, load, needs, quick, shell, solve, write_job
 
 SHORT = {"fluid__p": 3, "time__step": 2**-7, "time__end": 2**-5, "time__burn_in": 0}
@@ -65,8 +66,8 @@ def test_tetrahedra_with_a_lid_by_its_tag():
     meshed(CUBE + "Physical Surface(11) = {4}; Physical Volume(1) = {1};", "-bin")
     job = load(job_on(boundary__11=[1, 0, 0]))
     flow = job.flow(job.settings.cases[0])
-    moving, y = flow.boundary.values[:, 0] == 1, flow.grid.velocity_nodes.points[:, 1]
-    np.testing.assert_array_equal(moving, np.isclose(y, 1))
+    moving, (x, y, _) = flow.boundary.values[:, 0] == 1, flow.grid.velocity_nodes.points.T
+    np.testing.assert_array_equal(moving, np.isclose(y, 1) & (abs(x - 0.5) < 0.499))
 
 
 @pytest.mark.parametrize(
@@ -149,12 +150,12 @@ NAMED_2 = FLUID + 'Physical Curve("2", 7) = {1}; Physical Curve(2) = {4};'
         (FLUID, "", "fluid", 2, 'Physical Surface "fluid" is no side'),
         (FLUID, "", "9", 2, 'Physical Surface "fluid" is no side'),
         (FLUID + 'Physical Point("pin") = {1};', "", None, 0, '"pin" can take no boundary data'),
-        (FLUID + LOOSE + 'Physical Curve("fin") = {5};', "", None, 0, '"fin" is not joined'),
+        (FLUID + LOOSE + 'Physical Curve("fin") = {5};', "", None, 2, '"fin" is not joined'),
         (FLUID + LOOSE + 'Physical Curve("fin") = {5};', "", "fin", 2, "In Surface"),
         (LOOSE, "", None, 0, "a curve is not joined"),
         (FLUID + LOOSE + "Curve{5} In Surface{1};", "", None, 0, "curve that is embedded"),
         (LOOSE + "Curve{5} In Surface{1};", "-format msh22", None, 0, "curve that is embedded"),
-        (SOLID, "", None, 0, "all filled with the one fluid"),
+        (SOLID, "-save_all -format msh22", None, 2, "each group of cells is empty"),
         (NAMED_2, "", "2", 0, "boundary.2 means the group of that name"),
     ],
 )
@@ -165,10 +166,56 @@ def test_no_part_of_a_file_is_dropped_silently(geometry, options, listed, status
 
 
 @needs("gmsh")
-@pytest.mark.parametrize(("version", "status"), [("msh41", 2), ("msh22", 0)])
-def test_one_file_of_a_split_mesh_is_noticed(version, status):
+@pytest.mark.parametrize("version", ["msh41", "msh22"])
+def test_one_file_of_a_split_mesh_is_refused(version):
     meshed(SQUARE + FLUID, "-part", 2, "-part_split", "-format", version)
-    assert "-part_split" in quick("check", job_on("mesh_1.msh"), status=status)
+    assert "-part_split" in quick("check", job_on("mesh_1.msh"), status=2)
+
+
+# A solid block beside the fluid. One group has the outer walls of both, and one all cells.
+BESIDE = {
+    2: SQUARE
+    + """Rectangle(2) = {1, 0, 0, 0.5, 1}; Coherence; Physical Surface("all") = {1, 2};
+    Physical Surface("fluid") = {1}; Physical Surface("solid", 70) = {2};
+    Physical Curve("outer") = CombinedBoundary{Surface{:};}; Physical Curve("face") = {2};
+    Physical Curve("far") = Curve In BoundingBox{1.4, -1, -1, 2, 2, 2};""",
+    3: CUBE
+    + """Box(2) = {1, 0, 0, 0.5, 1, 1}; Coherence; Physical Volume("all") = {1, 2};
+    Physical Volume("fluid") = {1}; Physical Volume("solid", 70) = {2};
+    Physical Surface("outer") = CombinedBoundary{Volume{:};}; Physical Surface("face") = {2};
+    Physical Surface("far") = Surface In BoundingBox{1.4, -1, -1, 2, 2, 2};""",
+}
+
+
+@needs("gmsh")
+@pytest.mark.parametrize(("dimension", "version"), [(2, "msh41"), (2, "msh22"), (3, "msh41")])
+def test_only_the_named_regions_hold_fluid(dimension, version):
+    content = meshed(BESIDE[dimension], "-format", version)
+    for regions, volume in ((["fluid"], 1), (["70"], 0.5), (["fluid", "solid"], 1.5), (True, 1.5)):
+        domain = load(job_on(mesh__regions=regions)).domain
+        assert volumes(domain.corners).sum() == pytest.approx(volume)
+    fluid = read_gmsh(content, ["fluid"])
+    assert fluid.covered(["outer", "face"])[fluid.boundary].all()
+
+    said = quick("check", job_on(), status=2)
+    assert "mesh.regions" in said
+    job = job_on(**pasted(said, "mesh"), boundary__outer=[0] * dimension)
+    assert load(job).settings.mesh.regions == ["fluid"]
+    assert "warning" not in quick("check", job)
+    for changes, cause in (
+        ({"mesh__regions": ["fluids"]}, "did you mean fluid"),
+        ({"mesh__regions": ["face"]}, "no group of cells"),
+        ({"mesh__regions": ["fluid"], "boundary__far": [0] * dimension}, "cells that hold fluid"),
+    ):
+        assert cause in quick("check", job_on(**changes), status=2)
+
+
+@pytest.mark.parametrize(("encoding", "status"), [("utf-8-sig", 0), ("utf-16", 2), ("cp1252", 2)])
+def test_a_file_from_a_windows_editor_is_read_or_asked_for_in_utf_8(encoding, status):
+    text = square(4).replace('"top"', '"Tür"')
+    Path("mesh.msh").write_text(text, encoding=encoding, newline="\r\n")
+    said = quick("check", job_on(**{"boundary__Tür": [1, 0]}), status=status)
+    assert ("as UTF-8" in said) == bool(status)
 
 
 @needs("gmsh")

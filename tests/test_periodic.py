@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from geometries import PLATE, SQUARE, job_on, meshed
+from geometries import CUBE, PLATE, SQUARE, job_on, meshed, pasted
 from support import assert_same, command, load, needs, quick, solve, write_job
 
 WAVES = ["sin(2*pi*y) + cos(2*pi*(x + y))", "sin(2*pi*x) - cos(2*pi*(x + y))"]
@@ -121,9 +121,8 @@ def test_a_files_pairs_carry_poiseuille_flow(dimension):
     meshed(PLATE[dimension] + ('Physical Surface("ends") = {5, 6};' if dimension == 3 else ""))
     along = ["y*(1 - y)", "0", "0"][:dimension]
     slip = {"boundary__ends": ["free", "free", 0]} if dimension == 3 else {}
-    job = job_on(
-        mesh__periodic=True, flow__initial=along, flow__force=[1, 0, 0][:dimension], **slip
-    )
+    driven = {"flow__initial": along, "flow__force": [1, 0, 0][:dimension]}
+    job = job_on(mesh__periodic=True, mesh__regions=True, **driven, **slip)
     y = load(job).velocity_nodes.points[:, 1]
     np.testing.assert_allclose(last(solve(job))[:, 0], y * (1 - y), atol=1e-8)
     assert "periodic" in quick(
@@ -141,6 +140,63 @@ def test_pairs_that_are_missing_or_turned_are_refused():
         said = quick("check", job_on(mesh__periodic=True), status=2)
         assert "mesh.periodic" in said
         assert cause in said
+
+
+ALONG_X = "Periodic Curve{2} = {4} Translate{1, 0, 0};"
+DOUBLY = SQUARE + ALONG_X + "Periodic Curve{3} = {1} Translate{0, 1, 0}; Physical Surface(1) = {1};"
+ENDS = 'Physical Curve("ends") = {2, 4};'
+OBLIQUE = (
+    """Point(1) = {0, 0, 0, 0.4}; Point(2) = {1, 0, 0, 0.4}; Point(3) = {1.3, 1, 0, 0.4};
+Point(4) = {0.3, 1, 0, 0.4}; Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {4, 3}; Line(4) = {1, 4};
+Curve Loop(1) = {1, 2, -3, -4}; Plane Surface(1) = {1}; Physical Surface(1) = {1};
+Periodic Curve{3} = {1} Translate{0.3, 1, 0};"""
+    + ALONG_X
+)
+
+
+@needs("gmsh")
+@pytest.mark.parametrize("geometry", [DOUBLY, OBLIQUE], ids=["square", "oblique"])
+def test_a_job_must_say_what_a_files_pairs_are(geometry):
+    meshed(geometry + ENDS + 'Physical Curve("floor") = {1}; Physical Curve("lid") = {3};')
+    said = quick("check", job_on(), status=2)
+    assert not len(load(job_on(**pasted(said, "mesh"))).domain.walls[0])
+    assert not load(job_on(**pasted(said, "boundary"))).domain.wraps
+    # A pair of which one side is listed is no longer in doubt.
+    lid = {"boundary__lid": [1, 0]}
+    assert pasted(quick("check", job_on(**lid), status=2), "mesh") == {"mesh__periodic": ["x"]}
+    assert "warning" not in quick("check", job_on(**lid, mesh__periodic=["x"]))
+
+
+@needs("gmsh")
+def test_pairs_that_format_2_has_dropped_are_asked_for_and_found():
+    meshed(DOUBLY + ENDS)
+    whole = load(job_on(mesh__periodic=True))
+    assert load(job_on(mesh__periodic=["x", "y"])).mesh_digest == whole.mesh_digest
+    meshed(DOUBLY + ENDS, "-format", "msh22")
+    assert 'periodic = ["x", "y"]' in quick("check", job_on(mesh__periodic=True), status=2)
+    case = solve(job_on(mesh__periodic=["x", "y"], flow__initial=[1, 0]))
+    np.testing.assert_allclose(case["paths/kinetic_energy"], 0.5, rtol=1e-10)
+
+    meshed(OBLIQUE + ENDS, "-format", "msh22")
+    assert "save the mesh as 4.1" in quick("check", job_on(mesh__periodic=True), status=2)
+    meshed(
+        DOUBLY + 'Physical Curve("ends") = {2, 4}; Physical Curve("y") = {1, 3};',
+        "-format",
+        "msh22",
+    )
+    assert not len(load(job_on(mesh__periodic=True)).domain.walls[0])
+
+
+@needs("gmsh")
+def test_a_cube_is_paired_by_its_coordinates_where_they_match():
+    meshed(CUBE + "Transfinite Curve{:} = 3; Transfinite Surface{:}; Transfinite Volume{1};")
+    stream = {"flow__initial": [1, 2, 3], "mesh__element": "mini"}
+    case = solve(job_on(mesh__periodic=["x", "y", "z"], **stream))
+    np.testing.assert_allclose(case["paths/kinetic_energy"], 7, rtol=1e-10)
+
+    meshed(SQUARE + "Transfinite Curve{2} = 4;")
+    assert "no matching nodes across x" in quick("check", job_on(mesh__periodic="x"), status=2)
+    assert "z is no axis" in quick("check", job_on(mesh__periodic="z"), status=2)
 
 
 def test_a_net_force_on_a_torus_gets_a_warning():

@@ -5,7 +5,7 @@ import pytest
 
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.slitting import slit
-from geometries import CUBE, PLATE, SQUARE, job_on, meshed
+from geometries import CUBE, PLATE, SQUARE, job_on, meshed, pasted
 from support import load, needs, quick, solve
 
 pytestmark = needs("gmsh")
@@ -38,33 +38,46 @@ def blocks(dimension, joined):
 
 
 @DIMENSIONS
-@pytest.mark.parametrize("joined", [False, True])
-def test_a_seam_gets_a_warning_even_among_the_listed_walls(dimension, joined):
-    meshed(blocks(dimension, joined))
-    for sides in ({}, {"boundary__walls": [0] * dimension}):
-        said = quick("check", job_on(**sides))
-        assert ("sharing their nodes near (1, 0." in said) != joined
-        assert "mesh.file" not in said or not joined
+def test_a_seam_is_refused_until_it_is_listed(dimension):
+    meshed(blocks(dimension, joined=True))
+    assert "mesh.file" not in quick("check", job_on())
+    meshed(blocks(dimension, joined=False))
+    said = quick("check", job_on(), status=2)
+    assert "sharing their nodes near (1, 0." in said
+    assert "walls includes a seam" in quick("check", job_on(**pasted(said, "boundary")))
+
+
+def test_a_thin_wall_needs_only_its_own_faces_listed():
+    bare = blocks(2, joined=False).split("Physical Curve")[0]
+    meshed(bare)
+    assert "a physical group of its own" in quick("check", job_on(), status=2)
+    meshed(bare + 'Physical Curve("one face") = {2}; Physical Curve(7) = {8};')
+    lines = pasted(quick("check", job_on(), status=2), "boundary")
+    assert lines == {"boundary__one face": [0, 0], "boundary__7": [0, 0]}
+    assert "seam" not in quick("check", job_on(**lines))
 
 
 @pytest.mark.parametrize("nodes", [(4, 7), (7, 4), (6, 9)], ids=["gaps", "overlaps", "both"])
-def test_a_curved_seam_gets_a_warning(nodes):
+def test_a_curved_seam_is_refused(nodes):
     arcs = "Point(10) = {0, 0.5, 0}; Circle(12) = {2, 10, 5}; Circle(13) = {2, 10, 5};"
     curved = blocks(2, joined=False).replace(
         "Curve Loop(1) = {1:4}", arcs + "Curve Loop(1) = {1, 12, 3, 4}"
     )
     curved = curved.replace("{5:7, -8}", "{5:7, -13}")
     meshed(curved + "Transfinite Curve{{12}} = {}; Transfinite Curve{{13}} = {};".format(*nodes))
-    assert "sharing their nodes" in quick("check", job_on(boundary__walls=[0, 0]))
+    assert "sharing their nodes" in quick("check", job_on(), status=2)
 
 
 @DIMENSIONS
-def test_an_unlisted_plate_and_periodic_sides_get_warnings(dimension):
+def test_a_job_must_say_what_a_plate_is(dimension):
     meshed(PLATE[dimension])
-    said, zero = quick("check", job_on()), [0] * dimension
-    assert f"list plate = {zero} under [boundary]" in said
-    assert "periodic" in said
-    assert "warning" not in quick("check", job_on(boundary__outer=zero, boundary__plate=zero))
+    outer = {"boundary__outer": [0] * dimension}
+    said = quick("check", job_on(**outer), status=2)
+    assert pasted(said, "boundary") == {"boundary__plate": [0] * dimension}
+    assert "warning" not in quick("check", job_on(**outer, boundary__plate=[0] * dimension))
+    for regions in (True, ["fluid", "plate"]):
+        assert "warning" not in quick("check", job_on(**outer, mesh__regions=regions))
+    quick("check", job_on(**outer, mesh__regions=["fluid"]), status=2)
 
 
 @DIMENSIONS
@@ -89,7 +102,7 @@ def test_a_listed_plate_takes_its_data(element):
 
 def test_a_plate_of_one_facet_takes_its_data():
     meshed(PLATE[2] + "Transfinite Curve{5} = 2;")  # so it has no vertex that a slit could double
-    job = job_on(boundary__plate=[0, 0.25], observe__probes=[[0.5, 0.5]])
+    job = job_on(boundary__outer=[0, 0], boundary__plate=[0, 0.25], observe__probes=[[0.5, 0.5]])
     np.testing.assert_allclose(solve(job)["paths/probe_velocity"][0, -1], [[0, 0.25]], atol=1e-12)
 
 
@@ -98,7 +111,9 @@ def test_the_digest_tells_plates_apart():
     for plate in ("{5}", "{5, 6}"):
         more = "Point(7) = {0.8, 0.8, 0}; Line(6) = {6, 7}; Curve{6} In Surface{1};"
         meshed(PLATE[2] + more + f'Physical Curve("fin") = {plate};')
-        digests.add(load(job_on(boundary__fin=[0, 0])).file_digests["mesh.file"])
+        digests.add(
+            load(job_on(boundary__outer=[0, 0], boundary__fin=[0, 0])).file_digests["mesh.file"]
+        )
     assert len(digests) == 2
 
 
@@ -130,6 +145,22 @@ def test_parts_that_cannot_be_solved_are_refused():
     assert "a part that the listed sides cut off" in quick("check", job, status=2)
     job = job_on(boundary__floor=[0, 0], mesh__element="scott-vogelius")
     assert "mesh each part by itself" in quick("check", job, status=2)
+    job = job_on(boundary__floor=[0, 0], observe__forces=["floor"])
+    assert "depends on the pressure in a part" in quick("check", job, status=2)
+    # The formulas balance, but what their interpolant lets in has no way out of the part.
+    job = job_on(
+        boundary__outer=["where(x < 0.5, pi/2*abs(sin(3*pi*y)), 1)", 0], boundary__floor=[0, 0]
+    )
+    assert "cut off; refine the boundary" in quick("check", job, status=2)
+
+
+def test_a_small_net_flux_is_refused_unless_it_comes_from_interpolation():
+    def check(inflow, outflow, status):
+        sides = {"boundary__left": [inflow, 0], "boundary__right": [outflow, 0]}
+        return quick("check", job_on(None, mesh__cells=[8, 8], **sides), status=status)
+
+    assert "must flow out" in check("y*(1 - y)", "1.002*y*(1 - y)", status=2)
+    assert "spread evenly" in check("where(y < 0.33, 1, 0)", 0.33, status=0)
 
 
 def box_data(dimension, **changes):
@@ -210,6 +241,32 @@ def test_a_side_keeps_its_corners_only_if_it_runs_along_the_walls(name, refineme
         expected[data.grid.velocity_nodes.on_facets(*np.array(mesh.walls)[:, unlisted])] = 0
     np.testing.assert_array_equal(data.values, expected)
     assert leaky.leaks != along
+
+
+BENT = SQUARE + 'Physical Surface(1) = {1}; Physical Curve("walls") = {2, 3};'
+TUBE = PIPE + 'Physical Surface("walls") = {1};'
+
+
+@pytest.mark.parametrize(
+    ("geometry", "side", "field", "status"),
+    [
+        (SLANTED, "walls", ["free", 0], 2),
+        (SLANTED, "walls", [0, "free"], 2),
+        (SLANTED, "walls", "outflow", 0),
+        (SLANTED, "out", ["free", 0], 0),
+        (BENT, "walls", ["free", 0], 2),
+        (INLETS["bend"][0], "walls", ["free", 0], 2),
+        (TUBE, "walls", [0, "free", "free"], 2),
+        (TUBE, "walls", ["free", 0, 0], 2),
+        (PLATE[2], "plate", "outflow", 2),
+        (PLATE[2], "plate", [0, "free"], 0),
+    ],
+    ids=lambda value: "" if "=" in str(value) else str(value),
+)
+def test_free_components_must_make_a_slip_wall_or_an_outlet(geometry, side, field, status):
+    meshed(geometry.replace("Periodic Curve{2} = {4} Translate{1, 0, 0};", ""))
+    said = quick("check", job_on(**{f"boundary__{side}": field}), status=status)
+    assert (f"boundary.{side}: " in said) == bool(status)
 
 
 ALL = 'Physical Volume(1) = {1}; Physical Surface("all") = {1:6};'

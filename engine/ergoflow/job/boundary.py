@@ -13,6 +13,7 @@ from ergoflow.mesh.walls import bends, outward_normals, unit_normals
 
 Sides = Mapping[str, Sequence[Formula]]
 
+PARALLEL = 1e-6  # the angle within which a side with free components must follow the axes
 STRAIGHT = 1e-3  # an angle that counts as none, so that a direction may be typed with four digits
 # Data in time are tried at these times, which suit any unit of time and hit no round number.
 TRIAL_TIMES = np.geomspace(1e-6, 1e6, 49) * 0.5**0.5
@@ -119,7 +120,7 @@ class BoundaryData:
         (cells, opposite), normals = mesh.walls, outward_normals(mesh, *mesh.walls)
         on_facet = nodes.multi_index.T[opposite] == 0
         free = (on_facet[..., None] & ~self.fixed[nodes.cells[cells]]).any(axis=1)
-        crossed = np.abs(free * normals).max(axis=1) > 1e-9 * np.abs(normals).max(axis=1)
+        crossed = np.abs(free * normals).max(axis=1) > PARALLEL * np.abs(normals).max(axis=1)
         return np.isin(np.arange(mesh.parts.max() + 1), mesh.parts[cells[crossed]])
 
     @cached_property
@@ -140,9 +141,10 @@ def _facet_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def net_flux(data: BoundaryData, time: float) -> np.ndarray:
-    """The outflow as a share of ∫|g|: [part of the mesh, by the formulas or their interpolant].
+    """For each part of the mesh, three shares of ∫|g|. They are zero in a part that is open.
 
-    A part that is open has none.
+    They are the outflow by the formulas, that by their interpolant, and the interpolation error:
+    the sum over the facets of how far the two differ.
     """
     mesh, nodes = data.grid.mesh, data.grid.velocity_nodes
     (cells, opposite), normals = mesh.walls, outward_normals(mesh, *mesh.walls)
@@ -162,5 +164,6 @@ def net_flux(data: BoundaryData, time: float) -> np.ndarray:
     speeds = np.linalg.norm(stated, axis=2) @ weights
     size = by_part(np.linalg.norm(normals, axis=1) * speeds)
     fluxes = [np.einsum("fqa,fa,q->f", g, normals, weights) for g in (stated, interpolated)]
+    fluxes.append(np.abs(fluxes[0] - fluxes[1]))
     totals = np.column_stack([by_part(flux) for flux in fluxes])
     return totals / np.where((size > 0) & ~data.open_parts, size, np.inf)[:, None]

@@ -1,15 +1,18 @@
 """Make a mesh of what a Gmsh file holds, and remark on all that does not go into it."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ergoflow.errors import suggestion
 from ergoflow.mesh.msh import Block, MeshFile, parse
-from ergoflow.mesh.simplicial import Mesh
-from ergoflow.mesh.soundness import MeshError, check_points, check_shape, show_point
+from ergoflow.mesh.simplicial import Mesh, label_rows
+from ergoflow.mesh.soundness import MeshError, RegionError, check_points, check_shape, show_point
 
 ENTITIES = ("Point", "Curve", "Surface", "Volume")
+SAVE_ALL = "is empty, as -save_all leaves all groups in format 2.2; save the mesh as 4.1"
 
 
 class NodeTable:
@@ -32,8 +35,12 @@ class NodeTable:
         return found
 
 
-def read_gmsh(content: bytes) -> Mesh:
-    """The mesh in a file's bytes. Its sides go by their physical tags and names."""
+def read_gmsh(content: bytes, regions: list[str] | bool | None = None) -> Mesh:
+    """The mesh in a file's bytes. Its sides go by their physical tags and names.
+
+    `regions` names the groups that hold fluid, or is True for all. Without it, the file must
+    leave no doubt.
+    """
     file = parse(content)
     dimension = max((block.dimension for block in file.blocks), default=0)
     if dimension < 2 or not any(len(tags) for _, tags, _ in file.nodes):
@@ -46,7 +53,11 @@ def read_gmsh(content: bytes) -> Mesh:
     cells = np.sort(np.concatenate([nodes.corners(block) for block in blocks]), axis=1)
     check_points(nodes.points, cells)
     # Until the end, the vertices keep the numbers of the file's nodes.
-    mesh = Mesh(nodes.points[:, :dimension], cells)
+    _, once = np.unique(label_rows(cells), return_index=True)
+    whole = Mesh(nodes.points[:, :dimension], cells[once])
+    fluids = [mask[once] for mask in _fluids(file, blocks, cells, regions)]
+    fluid = np.any(fluids, axis=0)
+    mesh = replace(whole, cells=whole.cells[fluid])
 
     groups: dict[int, list[np.ndarray]] = {}  # by their tags; 0 has the facets of no group
     for block in file.blocks:
@@ -54,18 +65,94 @@ def read_gmsh(content: bytes) -> Mesh:
             for tag in block.physical or (0,):
                 groups.setdefault(tag, []).append(nodes.corners(block))
     facets = {tag: np.concatenate(parts) for tag, parts in groups.items()}
-    loose = {tag: rows[mesh.find(rows) < 0] for tag, rows in facets.items()}
+    loose = {tag: rows[whole.find(rows) < 0] for tag, rows in facets.items()}
     strays = {tag: _stray(mesh, rows[0]) for tag, rows in loose.items() if len(rows)}
-    sides, unusable = _sides(file, dimension, facets, strays)
+    if not regions and (tag := max(strays, default=0)):
+        cause = f"{_label(file, dimension - 1, tag)} {strays[tag]}"
+        raise RegionError(f"{cause}; to do without it, add regions = true under [mesh]")
+    wetted = {tag: rows[mesh.find(rows) >= 0] for tag, rows in facets.items()}
+    sides, unusable = _sides(file, dimension, wetted, strays)
 
-    remarks = [*file.remarks, *_remarks(file, dimension, strays)]
     entities = np.repeat([block.entity for block in blocks], [len(b.nodes) for b in blocks])
-    remarks += _unnamed_plates(mesh, entities, nodes, facets)
-    periodic = _periodic(mesh, file, nodes)
-    mesh = replace(mesh, sides=sides, periodic=periodic, unusable=unusable, remarks=tuple(remarks))
+    plates = _unnamed_plates(mesh, entities[once][fluid], nodes, facets)
+    mesh = replace(
+        mesh,
+        sides=sides,
+        periodic=_periodic(mesh, file, nodes),
+        unusable=unusable,
+        passable=_passable(file, whole, sides, fluids, regions),
+        may_lack_pairs=file.version < 3 and bool(file.groups),
+        remarks=(*file.remarks, *_remarks(file, dimension, strays), *plates),
+    )
     mesh = mesh.canonical()
     check_shape(mesh)
     return mesh
+
+
+def _fluids(
+    file: MeshFile, blocks: list[Block], cells: np.ndarray, regions: list[str] | bool | None
+) -> list[np.ndarray]:
+    """A mask of the blocks' cells for each group of them that holds fluid."""
+    dimension, sizes = blocks[0].dimension, [len(block.nodes) for block in blocks]
+    meanings, labels = _meanings(file, dimension), label_rows(cells)
+
+    def members(key: str) -> np.ndarray:
+        inside = [not set(meanings[key]).isdisjoint(block.physical) for block in blocks]
+        # Format 2.2 repeats a cell for each of its groups.
+        return np.isin(labels, labels[np.repeat(inside, sizes)])
+
+    names = list({tags[0]: key for key, tags in meanings.items()}.values())
+    filled = [name for name in names if members(name).any()]
+    if not isinstance(regions, list):
+        alike = all(members(name).all() for name in filled) if filled else len(names) < 2
+        if regions or alike:
+            return [np.ones(len(cells), dtype=bool)]
+        if not filled:
+            raise RegionError(
+                f"each group of cells {SAVE_ALL}, or if all hold fluid, add regions = true "
+                "under [mesh]"
+            )
+        largest = max(filled, key=lambda name: ("fluid" in name.lower(), members(name).sum()))
+        raise RegionError(
+            f"missing; not all cells are in the same groups, which are {_as_toml(filled)}; name "
+            f"those that hold fluid, as in regions = {_as_toml([largest])} under [mesh], or write "
+            "regions = true if all cells do"
+        )
+    for key in regions:
+        if key not in meanings and key not in _meanings(file, dimension - 1):
+            raise RegionError(f"there is no group of cells {key!r}; {suggestion(key, names)}")
+        if key in meanings and not members(key).any():
+            raise RegionError(f"{key!r} {'has no cells' if file.groups else SAVE_ALL}")
+    if meanings.keys().isdisjoint(regions):
+        raise RegionError(f"it names no group of cells; the file has {_as_toml(names)}")
+    return [members(key) for key in regions if key in meanings]
+
+
+def _as_toml(names: list[str]) -> str:
+    return json.dumps(names, ensure_ascii=False)
+
+
+def _passable(
+    file: MeshFile,
+    mesh: Mesh,
+    sides: dict[str, np.ndarray],
+    fluids: list[np.ndarray],
+    regions: list[str] | bool | None,
+) -> tuple[str, ...]:
+    """The sides that `regions` counts as fluid, be it as the border of two groups that it names."""
+    if not isinstance(regions, list):
+        return tuple(sides) if regions else ()
+    # A tag that a side shares with a group of cells means the cells.
+    named = set(regions).difference(_meanings(file, mesh.dimension))
+    one, other = mesh.neighbours
+    groups = label_rows(np.transpose(fluids)).repeat(mesh.dimension + 1)
+    labels = mesh.facet_labels.ravel()
+    within = labels[one[groups[one] == groups[other]]]
+    return tuple(
+        key
+        for key, rows in sides.items()
+        if key in named or not np.isin(labels[mesh.find(rows)], within).any()
+    )
 
 
 def _label(file: MeshFile, dimension: int, tag: int) -> str:
@@ -95,14 +182,12 @@ def _sides(
     file: MeshFile, dimension: int, facets: dict[int, np.ndarray], strays: dict[int, str]
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The sides by tag and by name, and why each other tag or name of the file is no side."""
-    empty = "has no elements in the file"
-    if not file.groups:
-        empty = "is empty, as -save_all leaves all groups in format 2.2; save the mesh as 4.1"
+    empty = "has no elements on the cells that hold fluid" if file.groups else SAVE_ALL
     sides, unusable = {}, {}
     for key, tags in _meanings(file, dimension - 1).items():
         if loose := [tag for tag in tags if tag in strays]:
             unusable[key] = f"{_label(file, dimension - 1, loose[0])} {strays[loose[0]]}"
-        elif parts := [facets[tag] for tag in tags if tag in facets]:
+        elif parts := [facets[tag] for tag in tags if len(facets.get(tag, ()))]:
             sides[key] = np.concatenate(parts)
         else:
             unusable[key] = f"{_label(file, dimension - 1, tags[0])} {empty}"
@@ -126,14 +211,6 @@ def _remarks(file: MeshFile, dimension: int, strays: dict[int, str]) -> Iterator
         yield "all physical groups are empty, as -save_all leaves them in format 2.2"
     if thin := [_label(file, of, tag) for of, tag in used if of < dimension - 1]:
         yield f"{', '.join(thin)} can take no boundary data, and will be ignored"
-    regions = [block for block in file.blocks if block.dimension == dimension]
-    groups_of: dict[int, set[int]] = {}  # format 2.2 has a block for each group of an entity
-    for block in regions:
-        groups_of.setdefault(block.entity, set()).update(block.physical)
-    if any(groups_of.values()) and not set.intersection(*groups_of.values()):
-        labels = [_label(file, of, tag) for of, tag in used if of == dimension]
-        rest = [] if all(groups_of.values()) else ["the cells of no group"]
-        yield f"{', '.join(labels + rest)} are all filled with the one fluid"
     for (of, tag), name in file.names.items():
         if of == dimension - 1 and any(g == of and str(t) == name and t != tag for g, t in used):
             yield (

@@ -32,7 +32,7 @@ OTHER_CELLS = {
     "pyramids": (7, 14, 19),
 }
 INT, SIZE, DOUBLE = "int", "size", "double"
-ONE_PARTITION = "one partition of a larger mesh; save the mesh without -part_split"
+ONE_PARTITION = "the file holds one partition of a larger mesh; save the mesh without -part_split"
 
 # By dimension and tag: an entity's physical tags, or None if it only divides two partitions.
 Entities = dict[tuple[int, int], tuple[int, ...] | None]
@@ -52,6 +52,7 @@ class Block:
 class MeshFile:
     """What a file holds, in Gmsh's own terms."""
 
+    version: float
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and tag
     # Nodes: the dimension of the entity that they lie on (−1 in 2.2), tags and coordinates.
     nodes: list[tuple[int, np.ndarray, np.ndarray]] = field(default_factory=list)
@@ -132,10 +133,7 @@ def _simplex(kind: int) -> tuple[int, int]:
 
 def _names(body: bytes) -> Iterator[tuple[tuple[int, int], str]]:
     for dimension, tag, name in re.findall(rb'(\d+)\s+-?(\d+)\s+"(.+)"', body):
-        try:
-            yield (int(dimension), int(tag)), name.decode()
-        except UnicodeDecodeError:
-            yield (int(dimension), int(tag)), name.decode("cp1252", errors="replace")
+        yield (int(dimension), int(tag)), name.decode()
 
 
 def _nodes_2(section: Section, file: MeshFile) -> None:
@@ -174,7 +172,7 @@ def _elements_2(section: Section, file: MeshFile) -> None:
         groups = (physical,) if physical else ()
         file.blocks.append(Block(SIMPLICES[kind][0], entity, groups, np.array(nodes)))
     if len(partitions) == 1 and 0 not in partitions:  # this format does not count them
-        file.remarks.append(f"the file seems to hold {ONE_PARTITION}")
+        raise MeshError(ONE_PARTITION)
 
 
 def _periodic_2(section: Section, file: MeshFile) -> None:
@@ -203,7 +201,7 @@ def _entities_4(section: Section) -> Entities:
             if dimension:
                 section.take(INT, section.count())
     if len(present) == 1 < partitions:
-        raise MeshError(f"the file holds {ONE_PARTITION}")
+        raise MeshError(ONE_PARTITION)
     return physical
 
 
@@ -254,7 +252,7 @@ def _parse(content: bytes) -> MeshFile:
     if "MeshFormat" not in bodies:
         raise MeshError(
             "this is no Gmsh mesh of format 4.1 or 2.2: it has no $MeshFormat; "
-            "make one with gmsh -format msh41"
+            "make one with gmsh -format msh41, or if an editor saved it as UTF-16, save it as UTF-8"
         )
     version, types = _format(bodies["MeshFormat"][0])
     for needed in ("ParametricNodes" if "ParametricNodes" in bodies else "Nodes", "Elements"):
@@ -271,7 +269,7 @@ def _parse(content: bytes) -> MeshFile:
                 yield section
                 section.finish()
 
-    file = MeshFile(dict(_names(b"".join(bodies.get("PhysicalNames", ())))))
+    file = MeshFile(version, dict(_names(b"".join(bodies.get("PhysicalNames", ())))))
     physical: Entities = {}
     for section in sections("Entities", "PartitionedEntities") if version > 3 else ():
         physical |= _entities_4(section)
@@ -290,13 +288,14 @@ def _parse(content: bytes) -> MeshFile:
 
 
 def parse(content: bytes) -> MeshFile:
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        content = content.decode("utf-16", errors="replace").encode()
     if b"\n" not in content:
         content = content.replace(b"\r", b"\n")
     try:
         with np.errstate(invalid="raise"):
             return _parse(content)
+    except UnicodeDecodeError as error:
+        name = error.object.decode(errors="replace")
+        raise MeshError(f'the name "{name}" is not UTF-8; save the file as UTF-8') from None
     except (ValueError, FloatingPointError, OverflowError) as error:
         commas = re.search(rb"\d,\d", str(error).encode())
         cause = "it has decimal commas" if commas else str(error)

@@ -71,6 +71,8 @@ class Mesh:
     periodic: np.ndarray | None = None  # [pair, copy or original, vertex]
     wraps: bool = False
     unusable: dict[str, str] = field(default_factory=dict)  # a file's other groups, and why
+    passable: tuple[str, ...] = ()  # the sides inside it that are known to be no walls
+    may_lack_pairs: bool = False  # its file's format drops periodic sides that have no group
     remarks: tuple[str, ...] = ()  # on what a file holds beyond this mesh
 
     def canonical(self) -> "Mesh":

@@ -11,6 +11,10 @@ class MeshError(Exception):
     """The cause alone; the caller knows the file."""
 
 
+class RegionError(MeshError):
+    """It is not clear which of a file's cells hold fluid."""
+
+
 def show_point(point: Iterable[float]) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
@@ -59,20 +63,31 @@ def _check_neighbours(mesh: Mesh) -> None:
         raise MeshError(f"the mesh falls into {pieces} pieces that share no facet{hint}")
 
 
-def seams(mesh: Mesh, reach: np.ndarray) -> np.ndarray:
-    """Which boundary facets touch another, or have its cell `reach` times their height behind."""
+def seams(mesh: Mesh, reach: float) -> np.ndarray:
+    """[cell, corner]: the boundary facets where cells meet without sharing their nodes.
+
+    Such a facet has another's cell within `reach` times its own cell's height behind it.
+    """
     from scipy.spatial import KDTree
 
     cells, opposite = mesh.boundary
     corners, facets = mesh.corners[cells], mesh.facets[cells, opposite]
-    centres = mesh.points[facets].mean(axis=1)
+    # A little off the centres, which often lie on vertices of the seam's other face.
+    weights = np.sqrt(np.arange(2, mesh.dimension + 2))
+    centres = weights / weights.sum() @ mesh.points[facets]
     heights = centres - mesh.corners[cells, opposite]
-    behind = centres + reach[:, None] * heights
+    behind = centres + reach * heights
     _, near = KDTree(centres).query(behind, k=min(8, len(cells)))
     offsets = behind[:, None] - corners.mean(axis=1)[near]
     barycentric = np.einsum("fkia,fka->fki", barycentric_gradients(corners)[near], offsets)
     overlap = (barycentric.min(axis=2) + 1 / (mesh.dimension + 1) > -1e-9).any(axis=1)
 
-    vertices = mesh.points[np.unique(facets)]
-    gaps = KDTree(vertices).query(mesh.points[facets], k=2)[0][..., 1].min(axis=1)
-    return overlap | (gaps < 1e-7 * np.linalg.norm(heights, axis=1))
+    # The two faces of a coarse curved seam may lie further apart, and show only by their ends.
+    vertices = np.unique(facets)
+    twins = vertices[KDTree(mesh.points[vertices]).query(mesh.points[facets], k=2)[1]]
+    gaps = np.linalg.norm(np.diff(mesh.points[twins], axis=2), axis=3)[..., 0]
+    doubled = gaps < 1e-7 * np.linalg.norm(heights, axis=1, keepdims=True)
+    unexplained = doubled & ~np.isin(twins, facets[overlap]).any(axis=2)
+    found = np.zeros(mesh.cells.shape, dtype=bool)
+    found[cells, opposite] = overlap | unexplained.any(axis=1)
+    return found
