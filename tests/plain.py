@@ -29,16 +29,16 @@ def dense(form):
     return fd.assemble(form, mat_type="aij").petscmat[:, :]
 
 
-def whole_step(data, fluid, trial, test, old, tau, dW):
-    """A step as one form in uⁿ⁺¹ and πⁿ⁺¹ − πⁿ."""
+def whole_step(data, fluid, trial, test, old, tau, dW, theta):
+    """A step as one form in uⁿ⁺¹ and πⁿ⁺¹ − πⁿ. θ is ½ for Crank–Nicolson, and 1 for Euler."""
     (new, d_pi), (xi, q) = trial, test
-    m = (new + old) / 2
+    m, drift_at = (new + old) / 2, theta * new + (1 - theta) * old
     return (
         fd.inner(new - old, xi) * data.dx
-        + sum(tau * term for _, term in equations.drift(data, fluid, m, xi))
+        + sum(tau * term for _, term in equations.drift(data, fluid, drift_at, xi))
         - d_pi * fd.div(xi) * data.dx
         - sum(h * term for h, term in zip(dW, equations.noise(data, m, xi), strict=True))
-        - fd.div(m) * q * data.dx
+        - fd.div(drift_at) * q * data.dx
     )
 
 
@@ -66,7 +66,10 @@ class Plain:
         ]
         trial, test = fd.split(self.new), fd.TestFunctions(space)
         fluid, tau = Fluid(*simulation.law_of(job.settings, case)), fd.Constant(self.tau)
-        self.form = whole_step(self.system.data, fluid, trial, test, self.old, tau, self.dW)
+        self.theta, time = fd.Constant(0.5), job.settings.time
+        self.euler_steps = case.steps if time.scheme == "implicit-euler" else 2 * time.damped_start
+        data = self.system.data
+        self.form = whole_step(data, fluid, trial, test, self.old, tau, self.dW, self.theta)
         problem = fd.NonlinearVariationalProblem(self.form, self.new, bcs)
         self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
 
@@ -74,7 +77,9 @@ class Plain:
         """Gives uⁿ⁺¹, the multiplier, and the momentum's residual in all rows."""
         self.old.dat.data[:] = self.new.dat.data[0][:] = u.reshape(self.old.dat.data.shape)
         self.g.dat.data[:] = self.flow.boundary.at(time + self.tau)[self.pair.velocity.nodes]
-        self.system.sample_at(time + self.tau / 2)
+        theta = 1 if round(time / self.tau) < self.euler_steps else 0.5
+        self.theta.assign(theta)
+        self.system.sample_at(time + theta * self.tau)
         for constant, value in zip(self.dW, dW, strict=True):
             constant.assign(value)
         self.solver.solve()

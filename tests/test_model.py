@@ -100,11 +100,18 @@ def test_open_flows_with_every_term_follow_the_form(flow):
         assert_both_follow_the_form(scheme, 3, **flow)
 
 
-@pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
 def test_a_linear_open_flow_follows_the_form(scheme):
     linear = {"fluid__p": 2, "fluid__law": None, "fluid__convection": False}
     additive = {"flow__noise": None, "flow__multiplicative_noise": None}
     assert_both_follow_the_form(scheme, 1, **CHANNEL | linear | additive)
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
+def test_damped_steps_follow_the_form(scheme):
+    assert_both_follow_the_form(scheme, 3, **CHANNEL, time__damped_start=True)
+    one_mode = {"fluid__p": 2, "flow__noise": [SWIRL], "observe__forces": "left"}
+    assert_both_follow_the_form(scheme, 1, **PLANE, **one_mode, time__damped_start=True)
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
@@ -116,8 +123,10 @@ def test_a_group_follows_the_form(scheme):
         judge(load(job, fluid__p=p)).assert_follows(case, dW, 1e-8)
 
 
-def test_a_group_follows_the_form_of_an_open_flow():
-    dW, job = increments("split", 3), write_job(**SHORT | CHANNEL, time__scheme="split")
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+def test_a_group_follows_the_form_of_an_open_flow(scheme):
+    dW = increments(scheme, 3)
+    job = write_job(**SHORT | CHANNEL, time__scheme=scheme, time__damped_start=True)
     command("run", job, "-n", 2, "--ranks-per-trajectory", 2)
     judge(load(job)).assert_follows(cases("job.h5")["n3"], dW, 1e-8)
 

@@ -69,18 +69,26 @@ def test_order_in_the_mesh_size(dimension, element, degree, p, order, sizes):
     assert -np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(order, abs=0.25)
 
 
-def test_the_twin_has_order_two_in_the_step(stepper):
+@pytest.mark.parametrize(
+    ("scheme", "damped", "order"),
+    [("crank-nicolson", False, 2), ("crank-nicolson", True, 2), ("implicit-euler", False, 1)],
+)
+def test_order_in_the_step_without_noise(stepper, scheme, damped, order):
     results = solve(
         flow__initial=SWIRL,
         boundary__top=None,
         fluid__viscosity=0.02,
-        time__step=[2**-5, 2**-6, 2**-7],
+        time__step=[2**-9, 2**-10, 2**-11],
+        time__end=2**-5,
+        time__burn_in=0,
+        time__scheme=scheme,
+        time__damped_start=damped,
         ensemble__samples=1,
         solver__tolerance=1e-12,
         solver__stepper=stepper,
     )
     coarse, middle, fine = (
-        results[f"p3_n{n}"]["fields/snapshots/velocity/deterministic"][-1] for n in (8, 16, 32)
+        results[f"p3_n{n}"]["fields/snapshots/velocity/deterministic"][-1] for n in (16, 32, 64)
     )
     ratio = np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)
-    assert np.log2(ratio) == pytest.approx(2, abs=0.05)
+    assert np.log2(ratio) == pytest.approx(order, abs=0.05)

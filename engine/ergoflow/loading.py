@@ -28,5 +28,6 @@ def load(source: Path | Mapping[str, Any], overrides: Mapping[str, Any]) -> Job:
     check_size(job)
     check_data(job)
     finest = max(job.settings.cases, key=lambda case: case.refinements)
-    check_batched(job.flow(finest), job.settings)
+    if job.settings.solver.stepper == "batched":
+        check_batched(job.flow(finest), job.settings)
     return job

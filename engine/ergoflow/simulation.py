@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ergoflow import __version__
-from ergoflow.errors import InputError
+from ergoflow.errors import InputError, RunError
 from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
@@ -21,11 +21,12 @@ from ergoflow.model.fluid import Fluid, Law
 from ergoflow.model.formula_law import formula_law
 from ergoflow.model.power_law import power_law
 from ergoflow.sampling.stepper import Stepper
-from ergoflow.schemes.crank_nicolson import CrankNicolson
-from ergoflow.schemes.split import Split
+from ergoflow.schemes.implicit import ImplicitStepper
+from ergoflow.schemes.split import SplitStepper
+from ergoflow.solvers.batched.library import CompilerError
 from ergoflow.solvers.batched.solver import BatchedSolver, BatchedSystem
 from ergoflow.solvers.clock import Clock
-from ergoflow.solvers.costs import block_width, step_seconds
+from ergoflow.solvers.costs import block_width, chosen_stepper, step_seconds
 from ergoflow.solvers.projection import Projection, UndeterminedPressureError
 from ergoflow.solvers.reactions import Reactions
 from ergoflow.solvers.saddle import Saddle
@@ -64,7 +65,7 @@ class FlowSetup:
     def __init__(self, flow: Flow, pair: Pair, settings: Settings) -> None:
         self._solving, self.system = settings.solver, System(flow, pair)
         self.saddle = Saddle(self.system.unknowns)
-        self.splits = settings.time.scheme == "split" and flow.modes > 0
+        self.splits = settings.scheme.splits and flow.modes > 0
         try:
             projection = Projection(self.system, self.saddle)
         except UndeterminedPressureError:
@@ -85,15 +86,15 @@ class FlowSetup:
         tolerance, options = self._solving.tolerance, self._solving.petsc
         return SnesSolver(self.system, drift, self.saddle, tolerance, options)
 
-    def solver(self, drift: Drift) -> MidpointSolver:
-        if self._solving.stepper == "snes":
-            return self.snes(drift)
+    def batched_solver(self, drift: Drift) -> BatchedSolver:
         return BatchedSolver(self.batched, drift, not self.splits, lambda: self.snes(drift))
 
     @cached_property
-    def noise_flow(self) -> NoiseFlow:
-        if self._solving.stepper == "batched":
-            return self.batched.noise_flow()
+    def batched_noise_flow(self) -> NoiseFlow:
+        return self.batched.noise_flow()
+
+    @cached_property
+    def snes_noise_flow(self) -> NoiseFlow:
         projection = Projection(self.system, self.saddle)
         recurrence = MumpsRecurrence(self.system, self.saddle, projection)
         return Series(self.system, recurrence, projection.solve, self._solving.tolerance)
@@ -113,8 +114,25 @@ class JobSimulation:
         self._flow: Flow | None = None
         self._law: tuple[Law, tuple[float, ...]] | None = None
         self._steps: set[float] = set()
+        self.warnings: list[str] = []
+        self._can_compile = True
         self.stepper(first or job.settings.cases[0])  # so that most faults show before any work
-        self.warnings = self._try_options() if job.settings.solver.petsc else []
+        if job.settings.solver.petsc:
+            self.warnings += self._try_options()
+
+    def _chosen_stepper(self, case: Case) -> str:
+        return chosen_stepper(self._job, case, self._comm.size) if self._can_compile else "snes"
+
+    def _new_solver(self, case: Case) -> MidpointSolver:
+        if self._chosen_stepper(case) == "batched":
+            try:
+                return self.setup.batched_solver(self._drift)
+            except CompilerError as error:
+                if self._job.settings.solver.stepper == "batched":
+                    raise RunError(f'{error}. stepper = "snes" needs no such kernels') from None
+                self._can_compile = False
+                self.warnings.append(f"solver.stepper: the slower snes is taken, since {error}")
+        return self.setup.snes(self._drift)
 
     @compiling()
     def _try_options(self) -> list[str]:
@@ -123,7 +141,7 @@ class JobSimulation:
         rarely = 'solver.petsc: under stepper = "batched", only steps that fall back to SNES use it'
         return [*self.setup.snes(self._drift).warnings, rarely]
 
-    def _prepare(self, flow: Flow, law: tuple[Law, tuple[float, ...]]) -> None:
+    def _prepare(self, case: Case, flow: Flow, law: tuple[Law, tuple[float, ...]]) -> None:
         new_grid = self._flow is None or flow.grid is not self._flow.grid
         if self._flow is not None:
             del self.solver, self._drift, self._clock, self._reactions
@@ -140,7 +158,7 @@ class JobSimulation:
         if flow is not self._flow:
             self.setup = FlowSetup(flow, self.pair, self._job.settings)
         self._drift = Drift(self.setup.system, Fluid(*law))
-        self.solver = self.setup.solver(self._drift)
+        self.solver = self._new_solver(case)
         system, sides = self.setup.system, self._job.settings.observe.forces
         self._clock = Clock(system, self._drift)
         self._reactions = Reactions(system, self._drift, sides) if sides else None
@@ -151,7 +169,7 @@ class JobSimulation:
         settings = self._job.settings
         flow, law = self._job.flow(case), law_of(settings, case)
         if flow is not self._flow or law != self._law:
-            self._prepare(flow, law)
+            self._prepare(case, flow, law)
         if case.step not in self._steps and not settings.observe.convergence:
             self._steps.clear()
             self.solver.forget()
@@ -163,17 +181,22 @@ class JobSimulation:
             setup.second_start,
             natural,
             case.step,
+            settings.euler_steps(case),
             self.solver,
             self._clock,
             self._reactions,
         )
-        return Split(*parts, setup.noise_flow) if setup.splits else CrankNicolson(*parts)
+        if not setup.splits:
+            return ImplicitStepper(*parts)
+        batched = isinstance(self.solver, BatchedSolver)
+        return SplitStepper(*parts, setup.batched_noise_flow if batched else setup.snes_noise_flow)
 
     def width(self, case: Case) -> int:
-        return block_width(self._job, case)
+        return block_width(self._job, case, self._chosen_stepper(case))
 
     def cost(self, case: Case, samples: int) -> float:
-        return step_seconds(self._job, case, samples) / self._comm.size**0.6
+        seconds = step_seconds(self._job, case, samples, self._chosen_stepper(case))
+        return seconds / self._comm.size**0.6
 
 
 @contextmanager

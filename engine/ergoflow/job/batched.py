@@ -29,8 +29,7 @@ def lanes_that_fit(flow: Flow, factor_entries: int) -> int:
 
 
 def check_batched(flow: Flow, settings: Settings) -> None:
-    if settings.solver.stepper != "batched":
-        return
+    """Raise an InputError if the batched stepper cannot solve this flow."""
     way_out = 'use stepper = "snes"'
     if flow.grid.element.penalty:
         cause = f"the batched stepper has no kernel for its jumps; {way_out}"

@@ -106,7 +106,6 @@ def _points(settings: "Settings") -> Iterator[dict[str, float]]:
 def sweep(settings: "Settings") -> list[Case]:
     """In ascending order of the values, and then from the coarsest step to the finest."""
     time, observe, counts = settings.time, settings.observe, settings.sample_counts
-    start = (settings.flow.earlier and settings.flow.earlier.time) or 0.0
     lengths = {key: len(entries) for key, entries in settings.lists.items()}
     total = math.prod(lengths.values()) // (lengths["mesh.refinements"] * lengths["time.step"])
     if (total := total * len(counts)) > MAX_CASES:
@@ -121,7 +120,7 @@ def sweep(settings: "Settings") -> list[Case]:
         values = point | {"refinements": refinements}
         name = "_".join(f"{name}{values[name]}".removesuffix(".0") for name in named)
         step = next(step for step in time.step if round(time.end / step) == steps)
-        first = round(start / step)
+        first = round(settings.flow.start / step)
         burn_in = min(max(math.ceil(time.burn_in / step - 1e-9), first), steps - 1)
         nearest = {steps, *(round(t / step) for t in observe.snapshots)}
         snapshots = tuple(sorted(n for n in nearest if n > first or not first))

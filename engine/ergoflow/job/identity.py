@@ -15,6 +15,7 @@ IGNORED = ("ensemble.samples", "solver.petsc")
 # Keys that format 1 lacks count only when they differ from what it did.
 FORMAT_1 = {
     "time.scheme": "crank-nicolson",
+    "time.damped_start": False,
     "mesh.refinements": [0],
     "observe.every": 1,
     "ensemble.keep_states": False,

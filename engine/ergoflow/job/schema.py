@@ -12,6 +12,7 @@ from ergoflow.errors import InputError
 from ergoflow.job.case import FLUID, Case, sweep
 from ergoflow.job.formula import FREE, Formula
 from ergoflow.job.names import check_parameter_name
+from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, best_scheme
 from ergoflow.job.tables import (
     OUTFLOW,
     EnsembleTable,
@@ -67,8 +68,30 @@ class Settings(Table):
         for time in self.observe.snapshots:
             if not 0 <= time <= self.time.end * (1 + 1e-12):
                 raise InputError("observe.snapshots", f"{time:g} is not between 0 and time.end")
-        assert self.cases  # which checks the fluid of each
-        return self
+        settings = self.model_copy(update={"time": self._time_with_defaults()})
+        assert settings.cases  # which checks the fluid of each
+        return settings
+
+    def _time_with_defaults(self) -> TimeTable:
+        time, defaults = self.time, dict[str, Any]()
+        if "burn_in" not in time.model_fields_set:
+            defaults["burn_in"] = min((self.flow.start + time.end) / 2, time.end - max(time.step))
+        if "damped_start" not in time.model_fields_set:
+            defaults["damped_start"] = time.scheme == "auto"
+        if time.scheme == "auto":
+            defaults["scheme"] = best_scheme(self.flow, bool(self.ensemble.wiener_increments)).name
+        return time.model_copy(update=defaults)
+
+    @property
+    def scheme(self) -> Scheme:
+        """The time scheme. For "auto", it is the one that was chosen."""
+        return SCHEMES[self.time.scheme]
+
+    def euler_steps(self, case: Case) -> int:
+        """The number of a case's steps, from time 0, whose viscous part is implicit Euler's."""
+        if self.scheme.always_damped:
+            return case.steps
+        return DAMPED_STEPS if self.time.damped_start else 0
 
     def _check_samples(self) -> None:
         key, table = "ensemble.samples", self.ensemble.samples

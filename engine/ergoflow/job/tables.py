@@ -195,10 +195,18 @@ class FlowTable(Table):
     leaky_corners: bool = False
 
     @property
+    def transported(self) -> bool:
+        """Whether there is transport noise."""
+        return bool(self.noise or self.kraichnan)
+
+    @property
     def noisy(self) -> bool:
-        return bool(
-            self.noise or self.kraichnan or self.additive_noise or self.multiplicative_noise
-        )
+        return bool(self.transported or self.additive_noise or self.multiplicative_noise)
+
+    @property
+    def start(self) -> float:
+        """The time at which the run starts: 0, or where the earlier leg ended."""
+        return (self.earlier and self.earlier.time) or 0.0
 
     def modes(self, dimension: int) -> int:
         """How many Wiener processes drive the flow."""
@@ -230,12 +238,15 @@ Side = Annotated[
 class TimeTable(Table):
     step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
     end: Positive
+    # These three have defaults that depend on other tables, so `Settings` fills them in.
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
-    scheme: Annotated[Literal["crank-nicolson", "split"], Lowered] = "crank-nicolson"
+    scheme: Annotated[Literal["auto", "crank-nicolson", "split", "implicit-euler"], Lowered] = (
+        "auto"
+    )
+    damped_start: bool = True
 
     @property
     def substeps(self) -> int:
-        """Into how many parts a step divides the Brownian path."""
         return 2 if self.scheme == "split" else 1
 
     @model_validator(mode="after")
@@ -340,7 +351,7 @@ class ObserveTable(Table):
 
 
 class SolverTable(Table):
-    stepper: Annotated[Literal["snes", "batched"], Lowered] = "snes"
+    stepper: Annotated[Literal["auto", "snes", "batched"], Lowered] = "auto"
     tolerance: Annotated[Number, Field(ge=1e-14, le=1e-2)] = 1e-8
     quadrature_degree: Annotated[Whole, Field(ge=1, le=30)] | None = None
     petsc: dict[str, Any] = {}

@@ -18,7 +18,7 @@ class Energy(Observer):
         yield Quantity(
             "kinetic_energy", "½‖uⁿ‖²", histogram="logarithmic", at_midpoint="midpoint_energy"
         )
-        midpoint = "m = (uⁿ + uⁿ⁺¹)/2" if settings.time.substeps == 1 else "m the viscous midpoint"
+        midpoint = "m the viscous midpoint" if settings.scheme.splits else "m = (uⁿ + uⁿ⁺¹)/2"
         yield Quantity("midpoint_energy", f"½‖m‖², with {midpoint}", of_steps=True, has_limit=False)
         yield Quantity(
             "velocity_increment",
@@ -27,7 +27,8 @@ class Energy(Observer):
             has_limit=False,
             histogram="logarithmic",
         )
-        yield Quantity("dissipation", "(S(εm), εm)", of_steps=True)
+        work = "(S(εuⁿ⁺¹), εuⁿ⁺¹)" if settings.scheme.always_damped else "(S(εm), εm)"
+        yield Quantity("dissipation", work, of_steps=True)
 
     def _mass(self, velocity: np.ndarray) -> np.ndarray:
         """Mu, which is needed three times for each state and computed once."""

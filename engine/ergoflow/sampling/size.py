@@ -10,7 +10,6 @@ from ergoflow.sampling.histogram import packed_size
 from ergoflow.sampling.quantities import Quantities, windows
 
 MAX_RESULTS_BYTES = 32 * 10**9
-FEWEST_LANES = {"snes": 1, "batched": 8}
 
 
 def sample_bytes(job: Job, case: Case) -> int:
@@ -23,7 +22,7 @@ def sample_bytes(job: Job, case: Case) -> int:
         map(math.prod, series.shapes(case, quantities).values())
     )
     steps = brownian.window(case, modes) + (case.steps if job.increments else 0)
-    return 8 * (numbers + steps * modes * job.settings.time.substeps)
+    return 8 * (numbers + steps * modes * job.settings.scheme.substeps)
 
 
 def _numbers(job: Job, case: Case) -> Counter[str]:
@@ -66,7 +65,8 @@ def check_size(job: Job) -> None:
     # The lists of the fluid and of the parameters make no difference to it.
     ladders = {ladder[0].refinements: ladder for ladder in settings.ladders}.values()
     sample = max(together(sample_bytes(job, case) for case in ladder) for ladder in ladders)
-    size = 8 * numbers.total() + FEWEST_LANES[settings.solver.stepper] * sample
+    fewest_lanes = 8 if settings.solver.stepper == "batched" else 1
+    size = 8 * numbers.total() + fewest_lanes * sample
     if size > MAX_RESULTS_BYTES:
         ((key, _),) = numbers.most_common(1)
         hint = (

@@ -26,7 +26,7 @@ class Step:
     """One time step of every lane. The fields of a lane that is not live, or failed, are junk."""
 
     velocity: np.ndarray  # uⁿ⁺¹
-    midpoint: np.ndarray  # m, at which the stress is taken
+    midpoint: np.ndarray  # m, the mean of the viscous step's two ends
     pressure: np.ndarray  # (πⁿ⁺¹ − πⁿ)/τ, of mean zero if the domain is closed
     dissipation: np.ndarray  # this and the rest: one for each lane
     outcome: np.ndarray

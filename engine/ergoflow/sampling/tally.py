@@ -44,6 +44,7 @@ class Tally:
     failed: Rows  # the step at which each was lost
     effort: np.ndarray  # [EFFORTS]
     twin: Twin | None = None
+    seconds: float = 0.0  # of core time for the steps of these samples, without any set-up
 
     @classmethod
     def blank(cls, case: Case, quantities: Quantities, modes: int) -> "Tally":
@@ -74,6 +75,7 @@ class Tally:
             output.merge(other.outputs[name])  # type: ignore[arg-type]  # they are of one kind
         self.failed.merge(other.failed)
         self.effort = self.effort + other.effort
+        self.seconds += other.seconds
         self.twin = self.twin or other.twin
 
     @property

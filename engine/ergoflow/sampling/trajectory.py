@@ -1,5 +1,7 @@
 """A block's trajectories in one case: take a step, and show it to the observers."""
 
+import time
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -37,6 +39,7 @@ class Trajectory:
         lanes = stepper.lanes(len(self.block.samples))
         self._used = np.arange(lanes) < len(self.block.samples)
         self._noise = Noise(job, case, self.block, lanes, stepper.substeps)
+        self._step_seconds: deque[float] = deque(maxlen=256)
         self.series = Series(case, self._quantities, lanes)
 
         u, space = np.repeat(stepper.initial[:, None], lanes, axis=1), stepper.space
@@ -79,7 +82,7 @@ class Trajectory:
                 self.series.write(values)
 
     def advance(self) -> Step:
-        state, n, live = self.state, self.n, self.live
+        state, n, live, started = self.state, self.n, self.live, time.process_time()
         old, dW = state["velocity"], self._noise.of_step(n)
         step = self.stepper.step(n * self.case.step, old, state["velocity_guess"], dW, live)
         solved = live & (step.outcome != Outcome.FAILED)
@@ -99,6 +102,7 @@ class Trajectory:
         state["velocity"], state["velocity_guess"] = step.velocity, step.midpoint
         self.series.advance()
         self._observe_state()
+        self._step_seconds.append(time.process_time() - started)
         return step
 
     def save(self) -> Arrays:
@@ -146,6 +150,8 @@ class Trajectory:
             mask = 1.0 if live[0] else np.nan
             own = {n: a[..., 0] * mask for n, a in results.items() if not declared[n].compared}
             twin = Twin(series[0] * mask, averages[0] * mask, own)
+        # The median leaves out the first steps, which also compile and factorise.
+        step_seconds = self.stepper.space.total(np.array([np.median(self._step_seconds or [0.0])]))
         return Tally(
             series=Moments.of(series[good]),
             histograms=histograms,
@@ -156,4 +162,5 @@ class Trajectory:
             failed=Rows(samples[lost], self.state["failed_at"][lost]),
             effort=self.state["effort"][:, np.flatnonzero(counted)].sum(axis=1),
             twin=twin,
+            seconds=float(step_seconds[0] * self.case.length * counted.any()),
         )

@@ -1,1 +1,1 @@
-"""Time schemes, one to a file. Each is a `Stepper` of sampling/stepper.py."""
+"""The time schemes. Each is a `Stepper` of sampling/stepper.py."""

@@ -12,12 +12,14 @@ from typing import ClassVar
 import numpy as np
 
 from ergoflow.sampling.stepper import Outcome, Step
-from ergoflow.schemes.crank_nicolson import CrankNicolson
+from ergoflow.schemes.implicit import ImplicitStepper
 from ergoflow.solvers.solver import Carried, NoiseFlow
 
 
 @dataclass(frozen=True, eq=False)
-class Split(CrankNicolson):
+class SplitStepper(ImplicitStepper):
+    """Takes the steps of the split scheme. D is the step of `ImplicitStepper` with ΔW = 0."""
+
     noise: NoiseFlow
 
     substeps: ClassVar[int] = 2
@@ -26,7 +28,7 @@ class Split(CrankNicolson):
     def step(
         self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
     ) -> Step:
-        (start, end), means = self._ends(time), []
+        n, means = round(time / self.tau), []
 
         def carry(at: float, field: np.ndarray, half: np.ndarray, live: np.ndarray) -> Carried:
             self.clock.stand_at(at)
@@ -34,13 +36,13 @@ class Split(CrankNicolson):
                 means.append((self.noise.mean(field, half, live), half))
             return self.noise.carry(field, half, live)
 
-        before = carry(start, velocity, dW[0], live)
+        before = carry(n * self.tau, velocity, dW[0], live)
         # The noise has moved the flow far from the last midpoint, unless there was none.
         guess = np.where(dW[0].any(axis=0), before.velocity, guess)
         live = live & before.solved
-        drift = self._solve(time, before.velocity, guess, np.zeros_like(dW[0]), live)
+        drift, drift_at = self._solve(n, before.velocity, guess, np.zeros_like(dW[0]), live)
         live = live & (drift.outcome != Outcome.FAILED)
-        after = carry(end, drift.velocity, dW[1], live)
+        after = carry((n + 1) * self.tau, drift.velocity, dW[1], live)
         gained = before.multiplier + after.multiplier
         step = replace(
             drift,
@@ -48,4 +50,6 @@ class Split(CrankNicolson):
             pressure=drift.pressure + self.space.gauged(gained) / self.tau,
             outcome=np.where(live & after.solved, drift.outcome, Outcome.FAILED),
         )
-        return self.reactions.add(step, self.tau, velocity, means, live) if self.reactions else step
+        if not self.reactions:
+            return step
+        return self.reactions.add(step, self.tau, velocity, drift_at, means, live)

@@ -14,8 +14,8 @@ class Clock:
         if self._flow.boundary.unsteady:
             self._system.unknowns.impose(self._flow.boundary_at(time))
 
-    def step(self, start: float, end: float) -> None:
-        """The force at the middle, and the midpoint's boundary values that give g at the end."""
+    def set_between(self, start: float, end: float) -> None:
+        """Take the force midway between two times, and the mean of their boundary values."""
         if self._flow.boundary.unsteady:
             before, after = map(self._flow.boundary_at, (start, end))
             self._system.unknowns.impose((before + after) / 2)

@@ -47,10 +47,15 @@ class Reactions:
         step: Step,
         tau: float,
         old: np.ndarray,
+        drift_at: np.ndarray,
         noise: Iterable[tuple[np.ndarray, np.ndarray]],
         live: np.ndarray,
     ) -> Step:
-        """The step with its forces. `noise` has each field that the noise acted on, with its ΔW."""
+        """Gives the step with its forces.
+
+        `drift_at` is the velocity at which the step took the drift. `noise` has each field that the
+        noise acted on, with its ΔW.
+        """
         pair, owned = self._pair, self._pair.velocity.owned
         gained = self._mass @ (old - step.velocity)[:owned]
         for field, dW in noise:
@@ -61,9 +66,9 @@ class Reactions:
                 gained += source[:, None] * h
         forces = gained / tau + self._gradient @ step.pressure[: pair.pressure.owned]
         for lane in np.flatnonzero(live):
-            self._midpoint.dat.data_wo.reshape(-1)[:] = step.midpoint[:owned, lane]
+            self._midpoint.dat.data_wo.reshape(-1)[:] = drift_at[:owned, lane]
             forces[:, lane] -= self._tests @ self._drift()
             if self._penalty:
-                whole = pair.whole(step.midpoint[:owned, lane])
+                whole = pair.whole(drift_at[:owned, lane])
                 forces[:, lane] -= self._tests @ self._penalty.forces(whole)
         return replace(step, forces=pair.total(forces).reshape(-1, pair.dimension, len(live)))

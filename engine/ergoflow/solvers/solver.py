@@ -5,6 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from ergoflow.sampling.stepper import Outcome
+
 
 @dataclass(frozen=True, eq=False)
 class Midpoint:
@@ -16,6 +18,13 @@ class Midpoint:
     outcome: np.ndarray
     iterations: np.ndarray
     factorisations: np.ndarray
+
+    @classmethod
+    def failed(cls, old: np.ndarray, pressures: int) -> "Midpoint":
+        """A solution to fill in, in which every lane has failed and stands still."""
+        lanes = old.shape[1]
+        counts = np.full(lanes, Outcome.FAILED), *np.zeros((2, lanes), dtype=np.int64)
+        return cls(old.copy(), np.zeros((pressures, lanes)), np.zeros(lanes), *counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +44,18 @@ class MidpointSolver(Protocol):
         """Free what belongs to the step sizes that have been taken so far."""
 
     def solve(
-        self, tau: float, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+        self,
+        tau: float,
+        old: np.ndarray,
+        guess: np.ndarray,
+        dW: np.ndarray,
+        live: np.ndarray,
+        noise_on_old: bool = False,
     ) -> Midpoint:
-        """The step of model/equations.py from `old`, with a guess of m, and ΔW as [mode, lane]."""
+        """Solve the step of model/equations.py from `old` for m, with ΔW as [mode, lane].
+
+        With `noise_on_old`, the right side gains Σ_k noise_k(old, ξ) ΔW_k, as implicit Euler needs.
+        """
 
 
 class NoiseFlow(Protocol):

@@ -125,6 +125,7 @@ class Step:
     """One implicit step. What is written starts as zeros."""
 
     width: int
+    noise_on_old: int
     old: Doubles
     guess: Doubles
     dW: Doubles

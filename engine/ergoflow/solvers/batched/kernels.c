@@ -35,7 +35,7 @@ void step(const Problem *P, const Rules *R, Work *w, const Step *S)
         all_doubles inverse;
         FOR(l, LANES) lanes[l].active = S->live[first + l], S->outcome[first + l] = FAILED;
         load(P, S->width, S->old + first, w->x);
-        pose(P, R, w, S->dW + first, S->width);
+        pose(P, R, w, S->dW + first, S->width, S->noise_on_old);
         load(P, S->width, S->guess + first, w->guess);
         measure_lanes(P, R, w, lanes, inverse);
         memcpy(w->x, w->guess, P->slots * sizeof *w->x);

@@ -28,7 +28,10 @@ STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-
 FUSED = "--param=avoid-fma-max-bits=0"
 FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, FUSED, "-fno-math-errno", "-fPIC")
 ROWS = 6  # of a panel of a dense product
-WAY_OUT = 'stepper = "snes" does without the batched kernels'
+
+
+class CompilerError(RunError):
+    """The batched kernels cannot be compiled here, or the compiler gets their arithmetic wrong."""
 
 
 def _run_compiler(*arguments: str, source: str = "") -> str:
@@ -37,7 +40,9 @@ def _run_compiler(*arguments: str, source: str = "") -> str:
     result = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
     if result.returncode:
         said = result.stderr[-1000:].strip()
-        raise RunError(f"batching needs GCC or Clang, and {WAY_OUT}. {compiler[0]} says: {said}")
+        raise CompilerError(
+            f"the batched stepper needs GCC 9 or later, or Clang; {compiler[0]} says: {said}"
+        )
     return result.stdout
 
 
@@ -108,9 +113,9 @@ class Kernels:
         self.call("powers", len(bases), bases, exponents, powers)
         sees_nan = not self.call("is_finite", ctypes.c_double(np.nan))
         if not (sees_nan and np.allclose(powers, bases**exponents, rtol=1e-12, atol=0)):
-            raise RunError(
+            raise CompilerError(
                 f"the compiler reorders arithmetic in spite of {STRICT[0]}, which would give wrong "
-                f"numbers; take that option out of its wrapper or configuration. Or else, {WAY_OUT}"
+                "numbers in the batched stepper; take that option out of its wrapper or settings"
             )
 
 

@@ -123,14 +123,21 @@ class BatchedSolver:
         self._shortcuts.clear()
 
     def solve(
-        self, tau: float, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+        self,
+        tau: float,
+        old: np.ndarray,
+        guess: np.ndarray,
+        dW: np.ndarray,
+        live: np.ndarray,
+        noise_on_old: bool = False,
     ) -> Midpoint:
         kernels, width = self.kernels, len(live)
         rules = self.rules(tau)
         dissipation, counts = np.zeros(width), np.zeros((3, width), dtype=np.int64)
-        if shortcut := self._shortcut(tau):
+        # No shortcut has the noise at the old velocity, unless it is additive and so just doubles.
+        if shortcut := None if noise_on_old and self._noisy else self._shortcut(tau):
             with np.errstate(all="ignore"):
-                midpoint, multiplier = shortcut.solve(old, dW)
+                midpoint, multiplier = shortcut.solve(old, 2 * dW if noise_on_old else dW)
             kernels.run("dissipation_of", rules, width, midpoint, dissipation)
             counts[0] = np.where(shortcut.error(dW) <= self._tolerance, 0, Outcome.FAILED) * live
             counts[1] = live
@@ -141,19 +148,19 @@ class BatchedSolver:
                 guess[given] = unknowns.boundary_values[given, None]
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
-            step = Step(width, old, guess, dW, live, midpoint, multiplier, dissipation, *counts)
+            outputs = midpoint, multiplier, dissipation, *counts
+            step = Step(width, noise_on_old, old, guess, dW, live, *outputs)
             if not live[FEW_LANES:].any():
                 kernels = self._few_kernels()
             kernels.run("step", rules, pack(step))
         solution = Midpoint(midpoint, multiplier, dissipation, *counts)
 
-        unsolved = (solution.outcome == Outcome.FAILED) | ~np.isfinite(dissipation)
-        for lane in np.flatnonzero(live & unsolved):
-            one = slice(lane, lane + 1)
-            retry = self._fallback().solve(tau, old[:, one], guess[:, one], dW[:, one], live[one])
-            midpoint[:, one], multiplier[:, one] = retry.velocity, retry.multiplier
-            dissipation[one] = retry.dissipation
-            solution.outcome[one] = np.maximum(retry.outcome, Outcome.RETRIED)
-            solution.iterations[one] += retry.iterations
-            solution.factorisations[one] += retry.factorisations
+        unsolved = live & ((solution.outcome == Outcome.FAILED) | ~np.isfinite(dissipation))
+        if unsolved.any():
+            retry = self._fallback().solve(tau, old, guess, dW, unsolved, noise_on_old)
+            np.copyto(midpoint, retry.velocity, where=unsolved)
+            np.copyto(multiplier, retry.multiplier, where=unsolved)
+            np.copyto(dissipation, retry.dissipation, where=unsolved)
+            np.copyto(solution.outcome, np.maximum(retry.outcome, Outcome.RETRIED), where=unsolved)
+            counts[1:] += retry.iterations, retry.factorisations
         return solution

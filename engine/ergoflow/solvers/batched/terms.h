@@ -65,20 +65,23 @@ static void add_stress(const Problem *P, const Rules *R, Work *w)
     }
 }
 
-/* With uⁿ in x: 2M − Σ ΔW_k B_k, and 2Muⁿ + τF with the additive noise. */
-static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, int64_t width)
+/* With uⁿ in x: 2M − Σ ΔW_k B_k, and 2Muⁿ + τF with the additive noise.
+ * With `noise_on_old`, the right side also gains all the noise at uⁿ. */
+static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, int64_t width, int noise_on_old)
 {
     FOR(node, P->free_nodes) {
         all_doubles sum[DIM] = {0};
         for (int e = P->node_starts[node]; e < P->node_starts[node + 1]; e++) UNROLLED(part, PARTS) {
             doubles entry = splat(2 * P->mass[e]);
             UNROLLED(i, DIM) sum[i][part] += entry * w->x[P->node_columns[e] + i][part];
-            w->linear[e][part] = entry - noise_entry(P, e, dW, width, part);
+            doubles noise = noise_entry(P, e, dW, width, part);
+            w->linear[e][part] = entry - noise;
+            if (noise_on_old) UNROLLED(i, DIM) sum[i][part] += noise * w->x[P->node_columns[e] + i][part];
         }
         UNROLLED(i, DIM) UNROLLED(part, PARTS)
             w->rhs[P->node_slots[node] + i][part] = sum[i][part] + R->tau * R->load[P->node_slots[node] + i];
     }
-    FOR(part, PARTS) add_sources(P, dW, width, part, *w->rhs + part, PARTS);
+    FOR(copy, 1 + noise_on_old) FOR(part, PARTS) add_sources(P, dW, width, part, *w->rhs + part, PARTS);
 }
 
 static void evaluate_residual(const Problem *P, const Rules *R, Work *w)

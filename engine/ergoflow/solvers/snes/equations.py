@@ -60,7 +60,14 @@ class StepEquations:
         """The values that this rank owns, to write to."""
         return self._drift.midpoint.dat.data.reshape(-1)
 
-    def pose(self, tau: float, old: PETSc.Vec, old_field: np.ndarray, dW: np.ndarray) -> None:
+    def pose(
+        self,
+        tau: float,
+        old: PETSc.Vec,
+        old_field: np.ndarray,
+        dW: np.ndarray,
+        noise_on_old: bool = False,
+    ) -> None:
         """uⁿ comes as a vector of the unknowns, and as this rank's part of the whole field."""
         flow, unknowns = self._system.flow, self._unknowns
         if flow.unsteady:
@@ -78,6 +85,13 @@ class StepEquations:
         self.old_norm = math.sqrt(max(old.dot(self._rhs), 0))
         momentum, constraint = np.split(self._rhs.array, [self.velocities])
         momentum[:] = 2 * momentum + tau * self._load + dW @ self._lifts
+        if noise_on_old:
+            whole, additive = (
+                self.pair.whole(old_field[: self.pair.velocity.owned]),
+                self._system.additive,
+            )
+            momentum += unknowns.times(dW @ self._system.noise, whole)
+            momentum += dW[additive] @ self._lifts[additive]
         if flow.boundary.unsteady:
             given, change = unknowns.of_velocity.given, np.zeros(self.pair.velocity.owned)
             change[given] = old_field[given] - unknowns.boundary_values[given]

@@ -1,4 +1,4 @@
-"""The recurrence of solvers/series.py for one lane, on a group of ranks."""
+"""The recurrence of solvers/series.py for one lane after the other, on a group of ranks."""
 
 import numpy as np
 
@@ -22,22 +22,35 @@ class MumpsRecurrence:
     def sum(
         self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray, terms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        total, growth = velocity.copy(), np.zeros(len(terms))
+        multiplier = np.zeros((len(self._system.pair.pressure.index), len(terms)))
+        for lane in np.flatnonzero(terms):
+            total[:, lane], multiplier[:, lane], growth[lane] = self._sum_lane(
+                velocity[:, lane], dW[:, lane], coefficients[: terms[lane], lane]
+            )
+        return total, multiplier, growth
+
+    def _sum_lane(
+        self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         pair, unknowns = self._system.pair, self._system.unknowns
-        entries, n = dW[:, 0] @ self._system.noise, unknowns.velocities
+        entries, n = dW @ self._system.noise, unknowns.velocities
         self._saddle.refill(self._noise, entries)
-        lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(self._system.source(dW)[:, 0])
+        lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(
+            self._system.source(dW[:, None])[:, 0]
+        )
         previous, phi = np.zeros((2, unknowns.size))
-        phi[:n] = velocity[unknowns.free, 0]
-        total, sizes = coefficients[0, 0] * phi, [np.abs(phi[:n]).max(initial=0)]
-        for k in range(1, terms[0]):
+        phi[:n] = velocity[unknowns.free]
+        total, sizes = coefficients[0] * phi, [np.abs(phi[:n]).max(initial=0)]
+        for k in range(1, len(coefficients)):
             self._x.array[:] = phi
             self._noise.mult(self._x, self._load)
             if k % 2:
                 self._load.array[:n] += lift
             rate = self._projection.solve(self._load.array_r)
             previous, phi = phi, min(k, 2) * rate + previous
-            total += coefficients[k, 0] * phi
+            total += coefficients[k] * phi
             sizes.append(np.abs(phi[:n]).max(initial=0))
         growth = pair.largest(np.array(sizes)) / (pair.largest(np.array(sizes[:2])) or 1)
         multiplier = self._projection.pressure_scale * unknowns.pressure(total)
-        return unknowns.velocity(total)[:, None], multiplier[:, None], np.array([growth])
+        return unknowns.velocity(total), multiplier, growth

@@ -22,7 +22,7 @@ OF_ITERATIVE_SOLVERS = r"ksp_(rtol|atol|divtol|max_it)"
 
 
 class SnesSolver:
-    """The `MidpointSolver` of solvers/solver.py, with one lane."""
+    """The `MidpointSolver` of solvers/solver.py. It solves one lane after the other."""
 
     def __init__(
         self,
@@ -69,41 +69,46 @@ class SnesSolver:
 
     def _load(self, vector: PETSc.Vec, velocity: np.ndarray) -> None:
         unknowns = self._system.unknowns
-        vector.array[: unknowns.velocities] = velocity[unknowns.free, 0]
+        vector.array[: unknowns.velocities] = velocity[unknowns.free]
         vector.array[unknowns.velocities :] = 0
 
     def lanes(self, samples: int) -> int:
-        return 1
+        return samples
 
     def forget(self) -> None:
         """One set of factors serves every step size."""
 
     def solve(
-        self, tau: float, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+        self,
+        tau: float,
+        old: np.ndarray,
+        guess: np.ndarray,
+        dW: np.ndarray,
+        live: np.ndarray,
+        noise_on_old: bool = False,
     ) -> Midpoint:
+        solution = Midpoint.failed(old, len(self._system.pair.pressure.index))
+        for lane in np.flatnonzero(live):
+            self._load(self._old, old[:, lane])
+            self._equations.pose(tau, self._old, old[:, lane], dW[:, lane], noise_on_old)
+            self._solve_lane(guess[:, lane], dW[:, lane], solution, lane)
+        return solution
+
+    def _solve_lane(self, guess: np.ndarray, dW: np.ndarray, solution: Midpoint, lane: int) -> None:
+        """Solve the equations as they are posed, and fill in one lane of the solution."""
         unknowns, equations = self._system.unknowns, self._equations
-        outcome, iterations, factorisations = Outcome.FAILED, 0, 0
-        self._load(self._old, old)
-        equations.pose(tau, self._old, old[:, 0], dW[:, 0])
-        anew = bool(np.delete(dW, self._system.additive).any()) or not equations.linear
-        for success in (Outcome.SOLVED, Outcome.RETRIED) if live[0] else ():
-            newton = self._quick if success == Outcome.SOLVED else self._careful
+        is_new_matrix = bool(np.delete(dW, self._system.additive).any()) or not equations.linear
+        for outcome in (Outcome.SOLVED, Outcome.RETRIED):
+            newton = self._quick if outcome == Outcome.SOLVED else self._careful
             self._load(self._x, guess)
             with np.errstate(all="ignore"):
                 converged = newton.solve(self._x)
-            iterations += newton.iterations
-            factorisations += newton.factorisations * anew
+            solution.iterations[lane] += newton.iterations
+            solution.factorisations[lane] += newton.factorisations * is_new_matrix
             if converged:
-                outcome = success
-                break
-        if outcome == Outcome.FAILED:
-            self._load(self._x, old)
-        dissipation = 0.0 if outcome == Outcome.FAILED else equations.dissipation(self._x)
-        return Midpoint(
-            velocity=unknowns.velocity(self._x.array_r)[:, None],
-            multiplier=unknowns.pressure(self._x.array_r)[:, None] * equations.pressure_scale,
-            dissipation=np.array([dissipation]),
-            outcome=np.array([outcome]),
-            iterations=np.array([iterations]),
-            factorisations=np.array([factorisations]),
-        )
+                x = self._x.array_r
+                solution.outcome[lane] = outcome
+                solution.velocity[:, lane] = unknowns.velocity(x)
+                solution.multiplier[:, lane] = unknowns.pressure(x) * equations.pressure_scale
+                solution.dissipation[lane] = equations.dissipation(self._x)
+                return
