@@ -7,27 +7,46 @@ from typing import Any
 from ergoflow.job.batched import check_batched
 from ergoflow.job.checks import check_data, check_meshes
 from ergoflow.job.job import Job
-from ergoflow.job.reading import read_settings, settings_from
+from ergoflow.job.reading import read_tables, settings_from, with_overrides
+from ergoflow.job.schema import Settings
 from ergoflow.sampling.quantities import check_names
 from ergoflow.sampling.size import check_size
 
 DICT = Path("<dict>")  # stands for the file in messages; named files are in the working folder
 
 
-def load(source: Path | Mapping[str, Any], overrides: Mapping[str, Any]) -> Job:
-    if isinstance(source, Path):
-        job = Job(source, read_settings(source, overrides))
-    else:
-        job = Job(DICT, settings_from(source, DICT, overrides))
-    check_meshes(job)
+def load(
+    source: Path | Mapping[str, Any], overrides: Mapping[str, Any], stored: Settings | None = None
+) -> Job:
+    """Read and check a job file, or its tables. `stored` is the run that it is to continue."""
+    path, tables = (source, read_tables(source)) if isinstance(source, Path) else (DICT, source)
+    stated = with_overrides(tables, overrides, path)
+    job = Job(path, settings_from(stated, path), stated)
+    # These imports wait until they are needed, since HDF5 is slow to load.
     if job.settings.flow.earlier:
-        from ergoflow.store.legs import as_later_leg  # HDF5 is slow to load
+        from ergoflow.store.legs import as_later_leg, check_burn_in
 
         job = as_later_leg(job)
+        if not stored:
+            check_burn_in(job)
+    if stored:
+        from ergoflow.store.resuming import with_stored_values
+
+        job = with_stored_values(job, stored)
+    return checked(job)
+
+
+def checked(job: Job) -> Job:
+    """The job, once its mesh and its data have passed every check."""
+    check_meshes(job)
     check_names(job)
     check_size(job)
     check_data(job)
-    finest = max(job.settings.cases, key=lambda case: case.refinements)
+    if job.settings.flow.earlier:
+        from ergoflow.store.legs import check_later_leg
+
+        check_later_leg(job)
     if job.settings.solver.stepper == "batched":
+        finest = max(job.settings.cases, key=lambda case: case.refinements)
         check_batched(job.flow(finest), job.settings)
     return job

@@ -1,4 +1,4 @@
-"""When two jobs are the same run."""
+"""Tell whether two jobs are the same run, and if not, which key makes the difference."""
 
 import hashlib
 import math
@@ -11,22 +11,9 @@ from ergoflow.job.formula import Formula
 from ergoflow.job.schema import Settings
 
 # More samples extend a run, and PETSc's options change how a step is solved, not its solution.
+# Files count by what they hold, and not by their names.
 IGNORED = ("ensemble.samples", "solver.petsc")
-# Keys that format 1 lacks count only when they differ from what it did.
-FORMAT_1 = {
-    "time.scheme": "crank-nicolson",
-    "time.damped_start": False,
-    "mesh.refinements": [0],
-    "observe.every": 1,
-    "ensemble.keep_states": False,
-    "fluid.convection": False,
-    "flow.additive_noise": [],
-    "flow.multiplicative_noise": [],
-    "observe.forces": [],
-    "observe.probe_pressure": False,
-    "flow.leaky_corners": False,
-}
-ONCE_NUMBERS = ("fluid.kappa", "fluid.viscosity")  # in format 1, whose fingerprints must last
+FILE_NAMES = ("mesh.file", "ensemble.wiener_increments", "flow.initial.results")
 
 
 def _rank(entry: float | Formula) -> tuple[float, str]:
@@ -34,12 +21,15 @@ def _rank(entry: float | Formula) -> tuple[float, str]:
 
 
 def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, Any]:
-    """Each key that determines the numbers, with its value. Files count by their contents."""
+    """Each key that determines a run's numbers, with its value.
+
+    The files come last, since the mesh's digest also changes when the job names other sides.
+    """
     keys: dict[str, Any] = {}
     orderless = {*settings.lists, "observe.snapshots"}
 
     def collect(key: str, value: Any) -> None:
-        if key in IGNORED or value is None or value == FORMAT_1.get(key):
+        if key in (*IGNORED, *FILE_NAMES) or value is None:
             return
         if isinstance(value, BaseModel):
             # Not dict(value), which has the cached properties too.
@@ -47,8 +37,6 @@ def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, A
         if isinstance(value, dict):
             for name, entry in value.items():
                 collect(f"{key}.{name}".lstrip("."), entry)
-        elif key in ONCE_NUMBERS and len(value) == 1:
-            keys[key] = value[0]
         else:
             keys[key] = sorted(value, key=_rank) if key in orderless else value
 
@@ -57,6 +45,8 @@ def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, A
 
 
 def fingerprint(keys: Mapping[str, Any]) -> str:
+    """A hash of an identity, which ignores how its formulas are spelt."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, list):
             return [plain(entry) for entry in value]
@@ -66,24 +56,28 @@ def fingerprint(keys: Mapping[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _show(value: Any) -> str:
+def shown(value: Any) -> str:
+    """A key's value as text for a message, much as a job file would have it."""
     if isinstance(value, list):
-        return "[" + ", ".join(map(_show, value)) + "]"
-    if isinstance(value, Formula):
-        return repr(value.text)
+        return "[" + ", ".join(map(shown, value)) + "]"
+    if isinstance(value, Formula | str):
+        return f'"{value.text if isinstance(value, Formula) else value}"'
+    if isinstance(value, bool):
+        return str(value).lower()
     return "not given" if value is None else str(value)
 
 
-def difference(
+def differences(
     ours: Mapping[str, Any], theirs: Mapping[str, Any], may_grow: Collection[str] = ()
-) -> tuple[str, str, str] | None:
-    """The first key that differs, and its two values as text. Some of our lists may be longer."""
-    for key in {**ours, **theirs}:
-        values = [keys.get(key, FORMAT_1.get(key)) for keys in (ours, theirs)]
-        if key in may_grow:
-            now, before = ({*v} if isinstance(v, list) else {v} for v in values)
-            if now >= before:
-                continue
-        if values[0] != values[1]:
-            return key, _show(values[0])[:120], _show(values[1])[:120]
-    return None
+) -> dict[str, tuple[str, str]]:
+    """The keys in which two identities differ, each with our value and theirs as text.
+
+    The lists of the keys in `may_grow` may have gained entries. Files come last.
+    """
+    found = {}
+    for key in sorted({**ours, **theirs}, key=lambda key: key in FILE_NAMES):
+        now, before = ours.get(key), theirs.get(key)
+        has_grown = key in may_grow and now and before and set(now) >= set(before)
+        if now != before and not has_grown:
+            found[key] = shown(now)[:120], shown(before)[:120]
+    return found

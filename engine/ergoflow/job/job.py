@@ -2,10 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import COORDINATES, FREE, Formula
 from ergoflow.job.increments import Increments
 from ergoflow.job.kraichnan import kraichnan_modes
+from ergoflow.job.reading import settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.elements import ELEMENTS, Element
@@ -36,13 +38,25 @@ class Job:
 
     path: Path
     settings: Settings
+    stated: dict[str, Any] = field(default_factory=dict)  # the tables, without any defaults
     warnings: list[str] = field(default_factory=list)
-    earlier_digest: str = ""  # of the run that a later leg goes on from
 
     def __post_init__(self) -> None:
         self.folder = self.path.absolute().parent
         self._grids: dict[int, Grid] = {}
         self._flows: dict[tuple[float, ...], Flow] = {}
+
+    def states(self, key: str) -> bool:
+        """Whether the job gives a key such as "time.end" itself, and not by default."""
+        table, name, *_ = key.split(".")
+        return name in self.stated.get(table, ())
+
+    def with_values(self, values: Mapping[str, Any]) -> "Job":
+        """The job as if it also stated these keys. Its files are not read again."""
+        stated = with_overrides(self.stated, values, self.path)
+        job = Job(self.path, settings_from(stated, self.path), stated)
+        job.folder, job.mesh_file, job.increments = self.folder, self.mesh_file, self.increments
+        return job
 
     def error(self, key: str, cause: str) -> InputError:
         return InputError(self.path, key, cause)
@@ -211,19 +225,18 @@ class Job:
         name = self.settings.ensemble.wiener_increments
         return None if name is None else Increments(self.path, self.named_file(name))
 
-    @cached_property
-    def mesh_digest(self) -> str:
-        digest = hashlib.sha256()
-        for array in self.domain.contents(self.settings.boundary):
+    def mesh_digest(self, forces: Sequence[str]) -> str:
+        """A hash of the mesh, of the sides that [boundary] lists, and of the sides in `forces`."""
+        digest, sides = hashlib.sha256(), {*self.settings.boundary, *forces}
+        for array in self.domain.contents(sides):
             digest.update(np.ascontiguousarray(array, dtype="<f8").data)
         return digest.hexdigest()
 
-    @property
+    @cached_property
     def file_digests(self) -> Mapping[str, str]:
         """SHA-256 of what the named files hold, whatever their names and encodings."""
         digests = {
-            "mesh.file": self.settings.mesh.file and self.mesh_digest,
+            "mesh.file": self.settings.mesh.file and self.mesh_digest(self.settings.observe.forces),
             "ensemble.wiener_increments": self.increments and self.increments.digest,
-            "flow.initial.results": self.earlier_digest,
         }
         return {key: digest for key, digest in digests.items() if digest}

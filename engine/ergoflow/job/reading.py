@@ -16,8 +16,10 @@ from ergoflow.job.schema import Settings
 from ergoflow.job.tables import Table
 
 MAX_BYTES = 10_000_000
+NOT_UTF_8, SAVE_AS_UTF_8 = "\ufffd", "the text is not UTF-8; save the file as UTF-8"
 # What a line that TOML rejects may look like, and what to say of it.
 HABITS = [
+    (f"[{NOT_UTF_8}\0]", SAVE_AS_UTF_8),
     (r"^```", "leave out the ``` lines around a pasted job"),
     (r"[“”‘’„]", 'it has curly quotes; type straight ones, "like these"'),
     (r"=[^\"']*[−–]", "it has a Unicode minus or dash; type a plain -"),
@@ -31,6 +33,13 @@ HABITS = [
     (r"=[^\"']*([*/^]|[a-df-zA-DF-Z])", 'put formulas and names in quotes, as in "2**-8"'),
 ]
 TAGS = ("<field>", "<leg>", "<outflow>")  # the forms of a value, which are no part of its key
+# For each table, the keys of which it needs one, and what to say if it has none of them.
+REQUIRED: dict[str, dict[tuple[str, ...], str]] = {
+    "mesh": {("cells", "file"): "cells = [12, 12], or a Gmsh file as mesh.file"},
+    "fluid": {("p", "law"): "the power law's exponent p, or a fluid.law"},
+    "time": {("step",): 'a time step, such as "2**-7"', ("end",): "the time at which to end"},
+    "ensemble": {("samples",): "the number of samples"},
+}
 EXPECTED = {
     "list_type": "a list in [ ]",
     "model_type": "a table",
@@ -39,7 +48,8 @@ EXPECTED = {
 }
 
 
-def read_settings(path: Path, overrides: Mapping[str, Any]) -> Settings:
+def read_tables(path: Path) -> dict[str, Any]:
+    """The tables of a job file, as TOML gives them."""
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -51,11 +61,18 @@ def read_settings(path: Path, overrides: Mapping[str, Any]) -> Settings:
         raise InputError(path, "the file is empty; ergoflow init writes a job to start from")
     if len(content) > MAX_BYTES:
         raise InputError(path, f"a job file may have at most {MAX_BYTES:,} bytes")
-    return parse_settings(_decode(content), path, overrides)
+    # A comment may be in any encoding, and bytes that are not UTF-8 are refused anywhere else.
+    text = content.decode("utf-8-sig", errors="replace")
+    tables = _parse_toml(re.sub("\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a"), path)
+    for name, table in tables.items():
+        if NOT_UTF_8 in f"{name}{table}":
+            raise InputError(path, name, SAVE_AS_UTF_8)
+    return tables
 
 
-def parse_settings(text: str, source: Path, overrides: Mapping[str, Any] | None = None) -> Settings:
-    return settings_from(_parse_toml(text, source), source, overrides or {})
+def parse_settings(text: str, source: Path) -> Settings:
+    """The settings of a job in TOML. `source` is only for messages."""
+    return settings_from(_parse_toml(text, source), source)
 
 
 def _plain(value: Any) -> Any:
@@ -69,8 +86,10 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def settings_from(given: Mapping[str, Any], source: Path, overrides: Mapping[str, Any]) -> Settings:
-    """From a job's tables. `source` is only for messages."""
+def with_overrides(
+    given: Mapping[str, Any], overrides: Mapping[str, Any], source: Path
+) -> dict[str, Any]:
+    """A copy of a job's tables, with other values for keys such as "time.end"."""
     tables = _plain(given)
     for key, value in _plain(overrides).items():
         *parents, last = key.split(".")
@@ -80,12 +99,31 @@ def settings_from(given: Mapping[str, Any], source: Path, overrides: Mapping[str
             if not isinstance(table, dict):
                 raise InputError(source, key, f"{parent} is not a table")
         table[last] = value
+    return tables
+
+
+def settings_from(tables: Mapping[str, Any], source: Path) -> Settings:
+    """The checked settings of a job's tables. `source` is only for messages."""
     try:
         return Settings.from_tables(tables)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and the spelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        if first["type"] != "extra_forbidden" and (missing := _missing(tables)):
+            wanted = "; ".join(missing.values())
+            raise InputError(source, ", ".join(missing), f"missing; give {wanted}") from None
         raise InputError(source, *_explain(first)) from None
+
+
+def _missing(tables: Mapping[str, Any]) -> dict[str, str]:
+    """Each required key that a job lacks, with what to give."""
+    missing = {}
+    for name, needs in REQUIRED.items():
+        table = tables.get(name, {})
+        for keys, wanted in needs.items():
+            if isinstance(table, dict) and table.keys().isdisjoint(keys):
+                missing[f"{name}.{keys[0]}"] = wanted
+    return missing
 
 
 def parse_override(assignment: str) -> tuple[str, Any]:
@@ -97,17 +135,6 @@ def parse_override(assignment: str) -> tuple[str, Any]:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except (ValueError, RecursionError):
         return key.strip(), value.strip()
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        text = content.decode("utf-16", errors="replace")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", errors="replace")
-    return re.sub("\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
 
 
 def _parse_toml(text: str, source: Path) -> dict[str, Any]:
@@ -153,7 +180,7 @@ def _explain(fault: ErrorDetails) -> tuple[str, str]:
     if error is not None:
         return key, str(error)
     if fault["type"] == "missing":
-        return key, "this table is required" if len(names) == 1 else "this key is required"
+        return key, "this key is required"
     if fault["type"] == "extra_forbidden":
         for table, kind in _tables().items():
             if names[-1] in kind.model_fields:

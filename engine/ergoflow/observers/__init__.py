@@ -13,7 +13,6 @@ from ergoflow.observers.probes import Probes
 from ergoflow.observers.states import States
 from ergoflow.observers.structure import Structure
 
-# Checkpoints hold the series' columns in this order, so a new observer goes last.
 OBSERVERS: list[type[Observer]] = [
     Energy,
     Probes,

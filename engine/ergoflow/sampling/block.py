@@ -33,6 +33,7 @@ class SavedBlock:
     step: int
     state: dict[str, np.ndarray]  # by "K/name", for the block's case number K
     file: str = ""  # a side file that holds the state, if the results file does not
+    columns: tuple[str, ...] = ()  # the quantities in the tables of the state, in their order
 
     def renamed(self, names: Mapping[str, str]) -> "SavedBlock":
         """With new names for its cases."""

@@ -42,7 +42,7 @@ class Coupling:
     def save(self) -> SavedBlock:
         """Collective; only the group's first rank gets a block that can be continued."""
         state = {name: array for level in self.levels for name, array in level.save().items()}
-        return SavedBlock(self.block, self.step, state)
+        return SavedBlock(self.block, self.step, state, columns=self.finest.series.columns)
 
     def tallies(self) -> dict[str, Tally]:
         """Collective, once finished; only the group's first rank gets the fields."""

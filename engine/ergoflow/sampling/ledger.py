@@ -51,6 +51,8 @@ class Ledger:
     sittings: list[dict[str, Any]] = field(default_factory=list)
     core_seconds: float = 0.0
     partial_merge: bool = False
+    # The attributes that the file's owner has added, by the path of their group or dataset.
+    owners_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def blank(cls, job: Job, shard: Shard) -> "Ledger":

@@ -1,5 +1,7 @@
 """What the observers declare for one case, and how their series share one table."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +12,7 @@ from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers import OBSERVERS
 from ergoflow.observers.observer import Output, Quantity, State
-from ergoflow.sampling.histogram import Histogram
+from ergoflow.sampling.histogram import Histogram, packed_size
 
 
 def windows(case: Case) -> dict[str, slice]:
@@ -22,6 +24,14 @@ def windows(case: Case) -> dict[str, slice]:
         "first_half": slice(case.burn_in, max(middle, case.burn_in + 1)),
         "second_half": slice(middle, case.steps),
     }
+
+
+def _places(sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
+    """The indices that take parts with these names and sizes out of an array in another order."""
+    ends = dict(zip(order, np.cumsum([sizes[name] for name in order]), strict=True))
+    return np.concatenate(
+        [np.arange(ends[name] - size, ends[name]) for name, size in sizes.items()]
+    )
 
 
 class Quantities:
@@ -58,6 +68,17 @@ class Quantities:
                 for index in np.ndindex(columns.shape[:-1]):
                     name = "/".join([path, *map(str, index)])
                     self.pools[name] = columns[index], quantity.histogram == "logarithmic"
+
+    def columns_in(self, order: Sequence[str]) -> np.ndarray:
+        """Where our columns are in a saved table that has the same quantities in this order."""
+        return _places({name: math.prod(q.shape) for name, q in self.measured.items()}, order)
+
+    def packed_histograms_in(self, order: Sequence[str]) -> np.ndarray:
+        """The same for the packed histograms, which follow each other as their quantities do."""
+        sizes = dict.fromkeys(self.measured, 0)
+        for path, (columns, _) in self.pools.items():
+            sizes[path.split("/")[1]] += packed_size(len(columns))
+        return _places(sizes, order)
 
     def histograms(self, table: np.ndarray) -> dict[str, Histogram]:
         """Of all the rows in a table [..., column]."""

@@ -1,6 +1,6 @@
 """A block's series in one case, in memory that follows what is kept and not the steps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Series:
     def __init__(self, case: Case, quantities: Quantities, lanes: int) -> None:
         self._case, self._quantities, self._kept = case, quantities, case.kept
         self._columns = {name: q.columns for name, q in quantities.measured.items()}
-        self.n = case.first
+        self.columns, self.n = tuple(quantities.measured), case.first
         self.state = {
             name: np.zeros((*shape, lanes), np.int64 if name == "histograms" else float)
             for name, shape in shapes(case, quantities).items()
@@ -98,6 +98,12 @@ class Series:
             "histograms": None if start > self._case.burn_in else 0,
         }
         return {name: array[: lengths.get(name)] for name, array in self.state.items()}
+
+    def in_our_order(self, name: str, saved: np.ndarray, columns: Sequence[str]) -> np.ndarray:
+        """One array of a saved state, which has its quantities in the order of `columns`."""
+        if name == "histograms":
+            return saved[self._quantities.packed_histograms_in(columns)] if len(saved) else saved
+        return saved[:, self._quantities.columns_in(columns)[: saved.shape[1]]]
 
     def finish(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Histogram]]:
         """The kept rows, the time averages, and the histograms of the lanes in `pooled`."""

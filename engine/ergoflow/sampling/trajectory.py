@@ -2,7 +2,6 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -58,11 +57,11 @@ class Trajectory:
             self.state[declared.name] = np.zeros((*shape, lanes))
 
         if not start.step:
-            self._restore(start.state)  # where an earlier leg ended, if there is one
+            self._restore(start)  # where an earlier leg ended, if there is one
         scene = Scene(job.settings, case, flow, stepper, self.state, finest)
         self._observers = [observer(scene) for observer in self._quantities.observers]
         if start.step:
-            self._restore(start.state)
+            self._restore(start)
             finest_steps = job.settings.case(self.block.cases[-1]).steps
             self.series.n += start.step * case.steps // finest_steps
         else:
@@ -113,14 +112,16 @@ class Trajectory:
             saved[f"{self._number}/{name}"] = numbering.gather(used) if numbering else used.copy()
         return saved
 
-    def _restore(self, saved: Mapping[str, np.ndarray]) -> None:
+    def _restore(self, saved: SavedBlock) -> None:
         # An unused lane repeats the last sample, so that its numbers are finite.
         lanes = np.minimum(np.arange(len(self._used)), len(self.block.samples) - 1)
         for state in (self.state, self.series.state):
             for name, blank in state.items():
-                if (array := saved.get(f"{self._number}/{name}")) is not None:
+                if (array := saved.state.get(f"{self._number}/{name}")) is not None:
                     if numbering := self._numberings.get(name):
                         array = array.take(numbering.index, axis=-2)
+                    if state is self.series.state:
+                        array = self.series.in_our_order(name, array, saved.columns)
                     array = array.take(lanes, axis=-1)
                     state[name] = np.zeros(blank.shape, blank.dtype)
                     state[name][: len(array)] = array

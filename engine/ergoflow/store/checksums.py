@@ -1,6 +1,6 @@
 """A checksum for each dataset and attribute, so that an edited or damaged one is named.
 
-What a user adds to a file is neither checked nor read.
+What a user adds to a file has no checksum.
 """
 
 import json

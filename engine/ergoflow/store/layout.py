@@ -18,7 +18,7 @@ from ergoflow.sampling.tally import EFFORTS, Tally
 from ergoflow.store.checksums import seal
 from ergoflow.store.tree import Tree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def mesh_group(refinements: int, meshes: int) -> str:
@@ -40,6 +40,7 @@ def lay_out(ledger: Ledger, complete: bool) -> Tree:
     for case in ledger.settings.cases:
         _case(tree, ledger, case)
         _accumulators(tree, ledger, case)
+    tree.annotate("/checkpoint", columns=json.dumps(list(ledger.quantities.measured)))
     _saved_blocks(tree, ledger)
     if ledger.mesh_file:
         _raw(tree, "/checkpoint/mesh_file", np.frombuffer(ledger.mesh_file, dtype=np.uint8))
@@ -62,6 +63,8 @@ def lay_out(ledger: Ledger, complete: bool) -> Tree:
         complete=int(complete),
     )
     seal(tree)
+    for path, attributes in ledger.owners_attributes.items():
+        tree.outline.attributes[path] = attributes | tree.outline.attributes.get(path, {})
     return tree
 
 
@@ -188,6 +191,7 @@ def _raw(tree: Tree, path: str, array: np.ndarray) -> None:
 
 def _accumulators(tree: Tree, ledger: Ledger, case: Case) -> None:
     tally, root = ledger.tallies[case.name], f"/checkpoint/accumulators/{case.name}"
+    tree.annotate(root, seconds=tally.seconds)
     _raw(tree, f"{root}/series", tally.series.sums)
     for name, kept in tally.outputs.items():
         if isinstance(kept, Moments):
@@ -207,6 +211,6 @@ def _saved_blocks(tree: Tree, ledger: Ledger) -> None:
         block, root = saved.block, f"/checkpoint/flights/{key}"
         cases, counted = " ".join(block.cases), " ".join(block.counted)
         tree.annotate(root, cases=cases, counted=counted, samples=block.samples, step=saved.step)
-        tree.annotate(root, file=saved.file)
+        tree.annotate(root, file=saved.file, columns=json.dumps(saved.columns))
         for name, array in saved.state.items():
             _raw(tree, f"{root}/{name}", array)

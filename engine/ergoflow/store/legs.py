@@ -1,6 +1,5 @@
 """A later leg takes each sample on from where an earlier run ended."""
 
-import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,19 +8,19 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
-from ergoflow.job.identity import difference, fingerprint, identity
+from ergoflow.job.identity import differences, identity
 from ergoflow.job.job import Job
-from ergoflow.job.reading import parse_settings
 from ergoflow.job.schema import Settings
 from ergoflow.observers.states import KEPT
 from ergoflow.sampling.block import TWIN, Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.rows import Rows
-from ergoflow.store.reading import open_file, read_ledger
+from ergoflow.store.migrations.upgrading import refuse_if_solved_wrongly
+from ergoflow.store.reading import Header, read_header, read_ledger
 
 KEY = "flow.initial"
 # Without these, an earlier state is no state of this flow, or the path is another.
-SAME = ("mesh.", "boundary.", "ensemble.seed")
+SAME = ("mesh.", "boundary.", "flow.leaky_corners", "ensemble.seed")
 NOISE = ("flow.noise", "flow.kraichnan", "flow.additive_noise", "flow.multiplicative_noise")
 WARNED = ("fluid.law", "fluid.convection", "flow.force", *NOISE, "time.scheme")
 
@@ -31,10 +30,18 @@ def _path(job: Job) -> Path:
     return job.named_file(job.settings.flow.earlier.results)
 
 
-def _digest(job: Job, earlier: Settings, file_digests: Mapping[str, str]) -> str:
-    """Of the earlier run. It leaves out the lists that both legs have, so that these can grow."""
-    keys, lists = identity(earlier, file_digests), job.settings.lists
-    return fingerprint({key: value for key, value in keys.items() if key not in lists})
+def _earlier_run(job: Job) -> Header:
+    """Every rank reads this, so it has none of the numbers."""
+    path = _path(job)
+    try:
+        earlier = read_header(path)
+    except InputError as error:
+        raise job.error(KEY, str(error)) from None
+    if not earlier.settings.ensemble.keep_states:
+        raise job.error(KEY, f"{path} has no states; run its job with ensemble.keep_states = true")
+    if not earlier.complete or earlier.shard != Shard():
+        raise job.error(KEY, f"{path} is unfinished or a shard; finish it, and merge its shards")
+    return earlier
 
 
 def _predecessors(job: Job, earlier: Settings, path: Path) -> dict[str, Case]:
@@ -57,20 +64,9 @@ def _predecessors(job: Job, earlier: Settings, path: Path) -> dict[str, Case]:
 
 
 def as_later_leg(job: Job) -> Job:
-    """The job with the time at which it starts. Every rank does this, so it reads no numbers."""
-    path, leg = _path(job), job.settings.flow.earlier
+    """The job with the time at which it starts, and with the earlier leg's kind of domain."""
+    path, leg, earlier = _path(job), job.settings.flow.earlier, _earlier_run(job).settings
     assert leg
-    try:
-        with open_file(path) as file:
-            earlier = parse_settings(file.attrs["job"], path)
-            digests = json.loads(file.attrs["file_digests"])
-            is_whole = file.attrs["complete"] and file.attrs["shard"] == str(Shard())
-    except InputError as error:
-        raise job.error(KEY, str(error)) from None
-    if not earlier.ensemble.keep_states:
-        raise job.error(KEY, f"{path} has no states; run its job with ensemble.keep_states = true")
-    if not is_whole:
-        raise job.error(KEY, f"{path} is unfinished or a shard; finish it, and merge its shards")
     start = earlier.time.end
     if leg.time not in (None, start):
         raise job.error(f"{KEY}.time", f"{path} ends at {start:g}; leave this key out")
@@ -78,43 +74,77 @@ def as_later_leg(job: Job) -> Job:
         raise job.error(
             "time.end", f"it counts from time 0, so it must lie after {start:g}, where {path} ends"
         )
+    domain = {
+        "flow.leaky_corners": earlier.flow.leaky_corners,
+        "mesh.regions": earlier.mesh.regions,
+    }
+    inherited = {key: value for key, value in domain.items() if value and not job.states(key)}
+    return job.with_values({f"{KEY}.time": start, **inherited})
 
-    both = identity(job.resolved, job.file_digests), identity(earlier, digests)
-    for prefixes in (SAME, WARNED):
-        ours, theirs = (
-            {k: v for k, v in keys.items() if k.startswith(prefixes) and k not in earlier.lists}
-            for keys in both
+
+def check_burn_in(job: Job) -> None:
+    """Refuse a new leg whose stationary window would begin before it does."""
+    burn_in, start = job.settings.time.burn_in, job.settings.flow.start
+    if burn_in < start * (1 - 1e-11):
+        cause = (
+            f"{burn_in:g} lies before {start:g}, where this leg starts, as it counts from time 0"
         )
-        if changed := difference(ours, theirs):
-            key, cause = changed[0], f"it is {changed[1]} here, but {changed[2]} in {path}"
-            if prefixes is SAME:
-                raise job.error(key, f"{cause}; a later leg must keep it")
+        raise job.error("time.burn_in", f"{cause}; give {start:g} or more, or leave it out")
+
+
+def check_later_leg(job: Job) -> None:
+    """Refuse a leg that cannot go on from the earlier one, and warn of what it changes."""
+    path, earlier, start = _path(job), _earlier_run(job), job.settings.flow.start
+    changed = differences(identity(job.resolved, {}), identity(earlier.settings, {}))
+    for key, (ours, theirs) in changed.items():
+        cause = f"it is {ours} here, but {theirs} in {path}"
+        if key.startswith(SAME) and key not in job.settings.lists:
+            raise job.error(key, f"{cause}; a later leg must keep it")
+        if key.startswith(WARNED):
             job.warnings.append(f"{key}: {cause}; it changes at time {start:g}")
+    # The mesh's digest covers the sides whose forces are recorded, which a leg may change.
+    forces = [side for side in earlier.settings.observe.forces if side in job.domain.sides]
+    digest = earlier.file_digests.get("mesh.file")
+    if digest and digest != job.mesh_digest(forces):
+        raise job.error("mesh.file", f"it is not the mesh of {path}; a later leg must keep it")
     if any(time <= start for time in job.settings.observe.snapshots):
         job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier leg")
-    _predecessors(job, earlier, path)
-    settings = job.settings.with_values({KEY: {"results": leg.results, "time": start}})
-    return Job(job.path, settings, job.warnings, _digest(job, earlier, digests))
+    _predecessors(job, earlier.settings, path)
+
+
+def start_alike(ours: Mapping[str, Rows], theirs: Mapping[str, Rows]) -> bool:
+    """Whether two later legs start from the same states, in the cases and samples that both have.
+
+    An earlier leg that was run again on groups of ranks may differ in its last digits.
+    """
+    for name in ours.keys() & theirs.keys():
+        _, rows, others = np.intersect1d(ours[name].samples, theirs[name].samples, True, True)
+        states, other_states = ours[name].values[rows], theirs[name].values[others]
+        if not np.allclose(states, other_states, 0, 1e-6 * np.abs(states).max(initial=0)):
+            return False
+    return True
 
 
 def take_starts(job: Job, ledger: Ledger) -> None:
-    """Give a later leg's ledger the last state of each of its samples, and of the twins."""
+    """Give a later leg the last state of each of its samples, and of the noise-free runs."""
     if not job.settings.flow.earlier:
         return
-    path = _path(job)
+    path, starts = _path(job), {}
     earlier, complete = read_ledger(path)
-    if not complete or _digest(job, earlier.settings, earlier.file_digests) != job.earlier_digest:
+    refuse_if_solved_wrongly(earlier, path)
+    if not complete or earlier.settings.time.end != job.settings.flow.start:
         raise job.error(KEY, f"{path} has changed since the job was loaded")
-    ledger.time_unit = earlier.time_unit
     for name, before in _predecessors(job, earlier.settings, path).items():
         tally = earlier.tallies[before.name]
-        share = ledger.shard.share(job.settings.case(name).samples)
+        # Every shard has sample 0 too, so that a merge can see that all had one earlier leg.
+        share = [0, *ledger.shard.share(job.settings.case(name).samples)]
         states = [rows for kept in KEPT if isinstance(rows := tally.outputs[kept], Rows)]
         ours = np.isin(states[0].samples, share)
         samples, values = states[0].samples[ours], np.stack([s.values[ours] for s in states], 1)
         if tally.twin and not tally.twin.failed:
             twin = np.array([[tally.twin.outputs[kept] for kept in KEPT]])
             samples, values = np.append(TWIN, samples), np.concatenate([twin, values])
-        ledger.starts[name] = Rows(
-            samples, values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
-        )
+        starts[name] = Rows(samples, values.reshape(*values.shape[:2], math.prod(values.shape[2:])))
+    if not start_alike(starts, ledger.starts):
+        raise job.error(KEY, f"{path} is no longer the run that this leg began from")
+    ledger.time_unit, ledger.starts = earlier.time_unit, starts

@@ -6,18 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.identity import difference
+from ergoflow.job.identity import differences
 from ergoflow.sampling.block import TWIN, Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.rows import Rows
+from ergoflow.store.additions import keep_owners_attributes
 from ergoflow.store.layout import lay_out
+from ergoflow.store.legs import start_alike
 from ergoflow.store.output import Output, without_side_files
 from ergoflow.store.reading import read_ledger
 
 PARTIAL = "--partial merges what there is"
 
 
-def combine(paths: Sequence[Path], partial: bool) -> Ledger:
+def combine(paths: Sequence[Path], partial: bool, to_write: bool = False) -> Ledger:
     """Only one shard at a time is in memory besides the total."""
     total: Ledger | None = None
     seen: dict[int, Path] = {}
@@ -36,6 +38,8 @@ def combine(paths: Sequence[Path], partial: bool) -> Ledger:
             total = ledger
         else:
             _absorb(total, ledger)
+        if to_write:
+            keep_owners_attributes(total, ledger, path)
     assert total is not None
     missing = [str(index) for index in range(total.shard.count) if index not in seen]
     if missing and not partial:
@@ -47,11 +51,12 @@ def combine(paths: Sequence[Path], partial: bool) -> Ledger:
 
 
 def _check_fit(ledger: Ledger, path: Path, total: Ledger, first: Path, partial: bool) -> None:
-    if changed := difference(ledger.identity, total.identity):
-        key, ours, theirs = changed
+    for key, (ours, theirs) in differences(ledger.identity, total.identity).items():
         cause = f"it is of another job: {ours} here, but {theirs} in {first}"
         hint = "; to grow a run, run each shard again" if key in total.settings.lists else ""
         raise InputError(path, key, cause + hint)
+    if not start_alike(ledger.starts, total.starts):
+        raise InputError(path, "flow.initial", f"it goes on from another run than {first} does")
     if ledger.time_unit != total.time_unit:
         cause = f"it was begun with other steps than {first}, and so draws other noise for steps "
         raise InputError(path, "time.step", f"{cause}this long; start one of them afresh")
@@ -85,14 +90,14 @@ def _absorb(total: Ledger, shard: Ledger) -> None:
     }
     total.core_seconds += shard.core_seconds
     total.sittings += shard.sittings
-    total.mesh_file = total.mesh_file or shard.mesh_file  # format 1 has neither of these
+    total.mesh_file = total.mesh_file or shard.mesh_file  # an old shard may lack these
     total.increments = shard.increments if total.increments is None else total.increments
 
 
 def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> Ledger:
     if any(path.resolve() == shard.resolve() for shard in paths):
         raise InputError(path, "the output is also one of the shards; choose another")
-    ledger = combine(without_side_files(paths), partial)
+    ledger = combine(without_side_files(paths), partial, to_write=True)
     # Blocks in files of their own stay with their shards.
     ledger.saved_blocks = {key: s for key, s in ledger.saved_blocks.items() if not s.file}
     with Output(path) as output:
@@ -109,11 +114,14 @@ def _check_nothing_lost(merged: Ledger, path: Path) -> None:
         there, _ = read_ledger(path)
     except InputError as error:
         raise InputError(f"{error}; {way_out}") from None
-    if changed := difference(merged.identity, there.identity, merged.settings.lists):
-        raise InputError(path, changed[0], f"the file holds another job; {way_out}")
+    for key in differences(merged.identity, there.identity, merged.settings.lists):
+        raise InputError(path, key, f"the file holds another job; {way_out}")
+    if not start_alike(merged.starts, there.starts):
+        raise InputError(path, "flow.initial", f"the file goes on from another run; {way_out}")
     if there.shard != Shard():
         raise InputError(path, f"the file holds shard {there.shard}; {way_out}")
     settled = {c.key: merged.tallies[c.name].settled_samples for c in merged.settings.cases}
     for case in there.settings.cases:
         if not np.isin(there.tallies[case.name].settled_samples, settled.get(case.key, [])).all():
             raise InputError(path, f"the file holds samples that these shards lack; {way_out}")
+    keep_owners_attributes(merged, there, path)

@@ -15,6 +15,7 @@ LIBVER = ("v110", "v110")
 # The types of the attributes in HDF5's specification of dimension scales.
 LABEL, SCALES = h5py.string_dtype("ascii"), h5py.vlen_dtype(h5py.ref_dtype)
 USER = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
+DIMENSION_SCALES = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "DIMENSION_LABELS")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,17 @@
-"""Read format 1 as if it were today's. Each of its datasets has kept its path and its meaning."""
+"""Upgrade format 1 to format 2. Each dataset has kept its path and its meaning."""
 
 import json
 import posixpath
+import tomllib
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
+import tomli_w
 
-from ergoflow.job.identity import fingerprint
+from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.reading import parse_settings
 from ergoflow.observers.probes import AT_MIDPOINT
 from ergoflow.sampling.block import SavedBlock
@@ -17,6 +20,7 @@ from ergoflow.sampling.quantities import windows
 from ergoflow.sampling.series import Series
 from ergoflow.store.checksums import Contents, mismatch, of_array
 from ergoflow.store.layout import lay_out
+from ergoflow.store.parsing import parse_ledger
 from ergoflow.store.tree import datasets
 
 CHECKED = ("paths", "time_averages", "errors", "failures", "histograms")
@@ -45,23 +49,50 @@ def read(file: h5py.File, path: Path) -> Contents:
     root = contents.attributes["/"]
     if checksum != root["checksum"]:
         raise mismatch(path, "a dataset")
-
-    sitting = {"shard": root["shard"], "versions": json.loads(root["versions"])}
-    root |= {"time_unit": 1.0, "sittings": json.dumps([sitting])}
-    for case in parse_settings(root["job"], path).cases:
-        twin = f"/checkpoint/accumulators/{case.name}/twin"
-        if f"{twin}_series" in contents.arrays:
-            series = contents.raw(f"{twin}_series")
-            averages = np.array([series[n].mean(axis=0) for n in windows(case).values()])
-            contents.arrays[f"{twin}_averages"] = averages
-            contents.attributes[f"{twin}_averages"] = {"shape": averages.shape}
+    if _fingerprint(root, path) != root["fingerprint"]:
+        raise mismatch(path, "the attribute job of /")
     return contents
 
 
-def check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
-    """The checksum left out the job, and all that follows from the sums. So they are redone."""
-    if fingerprint(ledger.identity) != contents.attributes["/"]["fingerprint"]:
-        raise mismatch(path, "the attribute job of /")
+def _fingerprint(root: dict[str, Any], path: Path) -> str:
+    """The hash of the job, which had fewer keys, and a lone number for κ and the viscosity."""
+    tables, digests = tomllib.loads(root["job"]), json.loads(root["file_digests"])
+    known = tuple(f"{table}.{key}" for table, keys in tables.items() for key in keys)
+    everything = identity(parse_settings(root["job"], path), digests)
+    keys = {key: value for key, value in everything.items() if key.startswith(known)}
+    return fingerprint(keys | {key: keys[key][0] for key in ("fluid.kappa", "fluid.viscosity")})
+
+
+def upgrade_header(root: dict[str, Any]) -> None:
+    tables = tomllib.loads(root["job"])
+    tables["time"]["scheme"] = "crank-nicolson"
+    sitting = {"shard": root["shard"], "versions": json.loads(root["versions"])}
+    root |= {"job": tomli_w.dumps(tables), "time_unit": 1.0, "sittings": json.dumps([sitting])}
+
+
+def upgrade(contents: Contents, path: Path) -> None:
+    """Add what format 1 derived anew at each reading. The header is upgraded already."""
+    for case in parse_settings(contents.attributes["/"]["job"], path).cases:
+        twin = f"/checkpoint/accumulators/{case.name}/twin"
+        if f"{twin}_series" in contents.arrays:
+            series = contents.raw(f"{twin}_series")
+            averages = [series[n].mean(axis=0) for n in windows(case).values()]
+            _put(contents, f"{twin}_averages", np.array(averages))
+    ledger = parse_ledger(contents, path)
+    _check_derived(contents, ledger, path)
+    for key, saved in ledger.saved_blocks.items():
+        for name in saved.state:
+            del contents.arrays[f"/checkpoint/flights/{key}/{name}"]
+        for name, array in _block_state(saved, ledger).items():
+            _put(contents, f"/checkpoint/flights/{key}/{name}", array)
+
+
+def _put(contents: Contents, path: str, array: np.ndarray) -> None:
+    contents.arrays[path], contents.attributes[path] = array, {"shape": array.shape}
+
+
+def _check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
+    """The checksum left out all that follows from the sums, so that is computed again."""
     tree = lay_out(replace(ledger, saved_blocks={}), complete=False)
     for group in (f"/cases/{case.name}" for case in ledger.settings.cases):
         for name, value in tree.outline.attributes[group].items():
@@ -74,7 +105,7 @@ def check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
                 raise mismatch(path, name)
 
 
-def upgraded(saved: SavedBlock, ledger: Ledger) -> SavedBlock:
+def _block_state(saved: SavedBlock, ledger: Ledger) -> dict[str, np.ndarray]:
     """A block in flight had its whole series, and named its arrays after its cases."""
     state, lanes = dict[str, np.ndarray](), len(saved.block.samples)
     for k, case in enumerate(map(ledger.settings.case, saved.block.cases)):
@@ -95,4 +126,4 @@ def upgraded(saved: SavedBlock, ledger: Ledger) -> SavedBlock:
             series.advance()
         series.row[:] = rows[-1]
         state |= {f"{k}/{name}": array for name, array in (arrays | series.filled()).items()}
-    return replace(saved, state=state)
+    return state
