@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
-from ergoflow.loading import load
+from ergoflow.loading import continuing, load
 from ergoflow.notebook import attended, in_a_notebook
 from ergoflow.parallel.options import Ending, Options
 from ergoflow.requirements import STACK, check_versions
@@ -75,6 +75,7 @@ def run(
         on_warning=lambda text: warnings.warn(text, stacklevel=1),
     )
     options.stop.wall_time = wall_time
+    job = continuing(job, options.stored_settings(), options.on_warning)
     watching = attended(options) if in_a_notebook() else nullcontext(options)
     with options.stop.listening(), watching as options:
         ending = execute(job, options, comm)

@@ -1,6 +1,6 @@
 """Load a job, and find its faults before anything is solved."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,10 +33,21 @@ def load(
         from ergoflow.store.resuming import with_stored_values
 
         job = with_stored_values(job, stored)
-    return checked(job)
+    return _checked(job)
 
 
-def checked(job: Job) -> Job:
+def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -> Job:
+    """A job that is loaded already, as it would have been loaded to continue the `stored` run."""
+    if stored:
+        from ergoflow.store.resuming import with_stored_values
+
+        if (continued := with_stored_values(job, stored)) is not job:
+            warn(f"{job.path}: {continued.warnings[0]}")
+            return _checked(continued)
+    return job
+
+
+def _checked(job: Job) -> Job:
     """The job, once its mesh and its data have passed every check."""
     check_meshes(job)
     check_names(job)

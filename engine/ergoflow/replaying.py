@@ -9,12 +9,13 @@ import numpy as np
 
 from ergoflow.errors import InputError, RunError, suggestion
 from ergoflow.job.case import Case
-from ergoflow.job.increments import KEY, Increments
+from ergoflow.job.increments import KEY
 from ergoflow.job.job import Job
 from ergoflow.sampling.block import Block
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.quantities import windows
 from ergoflow.sampling.trajectory import Trajectory
+from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
 
 if TYPE_CHECKING:
     from firedrake import Function
@@ -31,12 +32,8 @@ class Frame(NamedTuple):
 
 
 def _job_of(ledger: Ledger, path: Path) -> Job:
-    """A named file that the results do not hold is looked for as if they were the job file."""
-    job = Job(path, ledger.settings)
-    if ledger.mesh_file:
-        job.mesh_file = ledger.mesh_file
-    if ledger.increments is not None:
-        job.increments = Increments(path, path, ledger.increments)
+    """The run's job, with the very files that it had."""
+    job = ledger.job(path)
     names = {"mesh.file": job.settings.mesh.file, KEY: job.settings.ensemble.wiener_increments}
     for key, digest in job.file_digests.items():
         if digest != ledger.file_digests[key]:
@@ -91,6 +88,7 @@ class Replay:
             cause = f"{sample} has no start here: it is another shard's, or an earlier leg lost it"
             raise InputError(path, "sample", cause)
         self._job = _job_of(ledger, path)
+        refuse_if_solved_wrongly(self._job, ledger, path)
 
     def __iter__(self) -> Iterator[Frame]:
         for n, pair, velocity, pressure in self._steps():

@@ -12,6 +12,7 @@ from ergoflow.parallel.stopping import Stop
 
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
+    from ergoflow.job.schema import Settings
 
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -64,11 +65,12 @@ def duration(option: str, text: str) -> float:
     return seconds
 
 
-def load_job(path: Path, overrides: list[str] | None) -> "Job":
+def load_job(path: Path, overrides: list[str] | None, stored: "Settings | None" = None) -> "Job":
+    """The job with its --set options. `stored` is the run that it is to continue, if any."""
     from ergoflow.job.reading import parse_override
     from ergoflow.loading import load
 
-    return load(path, dict(map(parse_override, overrides or [])))
+    return load(path, dict(map(parse_override, overrides or [])), stored)
 
 
 def default_output(job: Path) -> Path:

@@ -1,11 +1,12 @@
 """`ergoflow check`: find a job's faults, and show what it would solve."""
 
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import advise, clock, print_table
+from ergoflow.cli.messages import clock, introduce, print_table
 from ergoflow.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,14 +42,13 @@ def check(
         rows.append([case.name, *values, f"{case.length:,}", f"{case.samples:,}"])
     print_table(rows)
     steps = sum(case.length * (case.samples + 1) for case in cases)
-    modes, stepper = settings.flow.modes(loaded.dimension), settings.solver.stepper
-    print(f"{steps:,} steps with the twins; {modes} noise mode(s); stepper {stepper}", flush=True)
-    advise(loaded)
+    print(f"{steps:,} steps with the noise-free runs\n")
+    introduce(loaded, to=sys.stdout)
     if estimate:
-        _show_estimate(loaded, overrides or [])
+        _show_estimate(loaded)
 
 
-def _show_estimate(job: "Job", overrides: list[str]) -> None:
+def _show_estimate(job: "Job") -> None:
     from ergoflow.analysis.words import core_time
     from ergoflow.api import require_stack
 
@@ -59,13 +59,8 @@ def _show_estimate(job: "Job", overrides: list[str]) -> None:
     if world().size > 1:
         raise InputError("--estimate", "it times one rank; run it without mpiexec or srun")
     found, stepper = estimate(job), job.settings.solver.stepper
-    other = "batched" if stepper == "snes" else "snes"
-    try:
-        switched = arguments.load_job(job.path, [*overrides, f"solver.stepper={other}"])
-        gain = guessed_seconds(job) / guessed_seconds(switched)
-    except InputError:  # it declines the job
-        gain = 0
-    better = f"take {other}, which should be about {gain:.0f} times as fast"
+    gain = guessed_seconds(job) / guessed_seconds(job.with_values({"solver.stepper": "auto"}))
+    better = f'take "auto", which should be about {gain:.0f} times as fast'
     memory = (
         f"{found.rank_bytes / 1e9:.1f} GB a rank, and {found.root_bytes / 1e9:.1f} GB on rank 0"
     )

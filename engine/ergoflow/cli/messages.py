@@ -3,14 +3,11 @@
 import sys
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
     from ergoflow.sampling.ledger import Ledger
-
-# Up to here the batched stepper wins by far, and from here the gain is worth a word.
-BATCHED_UNKNOWNS, BATCHED_SAMPLES = 25_000, 16
 
 
 class Status(IntEnum):
@@ -42,14 +39,13 @@ def clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
-def advise(job: "Job", ranks_per_trajectory: int = 1) -> None:
+def introduce(job: "Job", ranks_per_trajectory: int = 1, to: TextIO | None = None) -> None:
+    """Say what a job solves, by default among the messages, and give its warnings."""
+    from ergoflow.cli.equation import statement
+
+    print(*statement(job, ranks_per_trajectory), sep="\n", file=to or sys.stderr, flush=True)
     for warning in job.warnings:
         warn(f"{job.path}: {warning}")
-    settings = job.settings
-    small = job.unknowns <= BATCHED_UNKNOWNS / (job.dimension - 1) ** 2
-    many = settings.cases[0].samples >= BATCHED_SAMPLES
-    if settings.solver.stepper == "snes" and small and many and ranks_per_trajectory == 1:
-        say('hint: stepper = "batched" under [solver] would run this job several times as fast')
 
 
 def print_estimates(ledger: "Ledger") -> None:

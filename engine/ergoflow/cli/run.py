@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import Status, advise, clock, print_estimates, say, warn
+from ergoflow.cli.messages import Status, clock, introduce, print_estimates, say, warn
 from ergoflow.cluster import local
 from ergoflow.errors import InputError, RunError
 
@@ -75,7 +75,7 @@ def run(
         raise typer.Exit(_run_here(job, overrides, options, timings))
 
     count = local.rank_count(ranks, ranks_per_trajectory)
-    options.check(arguments.load_job(job, overrides), count)
+    options.check(arguments.load_job(job, overrides, options.stored_settings()), count)
     require_stack()
     raise typer.Exit(local.launch(count, context.obj.arguments, options.stop))
 
@@ -96,10 +96,10 @@ def _run_here(
 
     comm = world()
     with aborting(comm):
-        job = agreed(comm, lambda: arguments.load_job(path, overrides))
+        job = agreed(comm, lambda: arguments.load_job(path, overrides, options.stored_settings()))
     local.tell_parent("under way")
     if comm.rank == 0:
-        advise(job, options.ranks_per_trajectory)
+        introduce(job, options.ranks_per_trajectory)
     # A run that is killed can say nothing, so it says this as it takes its first step.
     every = f"{options.output} is saved every {clock(options.checkpoint_every)}"
     try:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import advise, warn
+from ergoflow.cli.messages import introduce, warn
 
 
 def submit(
@@ -60,6 +60,8 @@ def submit(
     from ergoflow.cluster import submission
     from ergoflow.cluster.scripts import Request, shard_file
     from ergoflow.parallel.options import Options
+    from ergoflow.sampling.block import Shard
+    from ergoflow.store.resuming import stored_settings
 
     limit = arguments.duration("--time", time)
     request = Request(
@@ -78,10 +80,12 @@ def submit(
         sbatch=sbatch or [],
         preamble=preamble or [],
     )
-    loaded = arguments.load_job(job, overrides)
+    stored = stored_settings(request.output, Shard())
+    stored = stored or stored_settings(request.shard_files[0], Shard(0, shards))
+    loaded = arguments.load_job(job, overrides, stored)
     Options(request.output, ranks_per_trajectory).check(loaded, tasks)
     plan = submission.plan(loaded, request)
-    advise(loaded, ranks_per_trajectory)
+    introduce(loaded, ranks_per_trajectory)
     if not plan.scripts:
         print(f"{request.output} is finished already; more samples would extend it")
         return

@@ -64,12 +64,6 @@ class Case:
         after = (self.first // self.every + 1) * self.every
         return np.r_[self.first, after : self.steps : self.every, self.steps]
 
-    @property
-    def stationary(self) -> slice:
-        """The rows of a series from the burn-in on, without the end."""
-        kept = self.kept
-        return slice(min(int(np.searchsorted(kept, self.burn_in)), len(kept) - 2), len(kept) - 1)
-
 
 def _fluid_number(name: str, entry: float | Formula, parameters: Mapping[str, float]) -> float:
     number, where = entry, ""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
+from ergoflow.job.schema import Settings
 from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
@@ -36,6 +37,14 @@ class Options:
     # Only the root calls these.
     on_progress: Callable[[Progress], None] = lambda progress: None
     on_warning: Callable[[str], None] = lambda text: None
+
+    def stored_settings(self) -> Settings | None:
+        """Those of the run that is to be continued, if there is one."""
+        if self.overwrite or not (self.output.exists() or self.shard.count > 1):
+            return None
+        from ergoflow.store.resuming import stored_settings  # HDF5 is slow to load
+
+        return stored_settings(self.output, self.shard)
 
     def check(self, job: Job, ranks: int) -> None:
         size, key = self.ranks_per_trajectory, "--ranks-per-trajectory"

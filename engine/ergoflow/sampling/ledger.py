@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ergoflow.job.case import Case
 from ergoflow.job.identity import identity
+from ergoflow.job.increments import Increments
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
@@ -85,6 +87,15 @@ class Ledger:
                 for output in declared.outputs.values():
                     if output.compared and ladder[-1].name not in finest:
                         tally.outputs[output.name] = blank.outputs[output.name]
+
+    def job(self, path: Path) -> Job:
+        """The run's job. A file that the results at `path` lack is looked for beside them."""
+        job = Job(path, self.settings, self.settings.to_tables())
+        if self.mesh_file:
+            job.mesh_file = self.mesh_file
+        if self.increments is not None:
+            job.increments = Increments(path, path, self.increments)
+        return job
 
     def grid(self, case: Case) -> Grid:
         return self.grids[case.refinements]

@@ -15,7 +15,7 @@ from ergoflow.observers.states import KEPT
 from ergoflow.sampling.block import TWIN, Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.rows import Rows
-from ergoflow.store.migrations.upgrading import refuse_if_solved_wrongly
+from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
 from ergoflow.store.reading import Header, read_header, read_ledger
 
 KEY = "flow.initial"
@@ -131,7 +131,7 @@ def take_starts(job: Job, ledger: Ledger) -> None:
         return
     path, starts = _path(job), {}
     earlier, complete = read_ledger(path)
-    refuse_if_solved_wrongly(earlier, path)
+    refuse_if_solved_wrongly(earlier.job(path), earlier, path)
     if not complete or earlier.settings.time.end != job.settings.flow.start:
         raise job.error(KEY, f"{path} has changed since the job was loaded")
     for name, before in _predecessors(job, earlier.settings, path).items():

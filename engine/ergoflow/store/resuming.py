@@ -2,7 +2,6 @@
 
 import copy
 import glob
-import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from ergoflow.sampling.block import Shard
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.store.additions import keep_owners_attributes
 from ergoflow.store.legs import NOISE, take_starts
-from ergoflow.store.migrations.upgrading import refuse_if_solved_wrongly
+from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
 from ergoflow.store.reading import read_header, read_ledger
 
 WAY_OUT = "choose another output, or start afresh with --overwrite"
@@ -36,15 +35,19 @@ def begin(job: Job, shard: Shard) -> Ledger:
     return ledger
 
 
-def stored_settings(output: Path) -> Settings | None:
+def stored_settings(output: Path, shard: Shard) -> Settings | None:
     """The settings of the run that an output continues, if there is one that can be read.
 
-    A shard that has no file yet continues the run of the shards beside it.
+    A shard that has no file yet continues the run whose files differ only in the shard's number.
     """
-    pattern = re.sub(r"(?<=\.shard-)\d+(?=-of-\d+)", "*", glob.escape(output.name))
-    for path in [output] if output.exists() else output.parent.glob(pattern):
+    siblings = output.parent.glob(
+        glob.escape(output.name).replace(f"shard-{shard.index}", "shard-*")
+    )
+    for path in [output] if output.exists() else siblings:
         with suppress(InputError):  # `resume` says what is wrong with the file
-            return read_header(path).settings
+            header = read_header(path)
+            if path == output or 1 < shard.count == header.shard.count:
+                return header.settings
     return None
 
 
@@ -95,7 +98,7 @@ def resume(job: Job, shard: Shard, path: Path) -> tuple[Ledger, bool]:
         hints |= dict.fromkeys(["time.end", "time.burn_in"], LEGS)
         (ours, theirs), hint = changed[key], f". {hints[key]}" if key in hints else ""
         raise job.error(key, f"it is {ours} here, but {theirs} in {path}; {WAY_OUT}{hint}")
-    refuse_if_solved_wrongly(ledger, path, job)
+    refuse_if_solved_wrongly(job, ledger, path)
     if ledger.shard != shard:
         raise InputError(
             path, "--shard", f"the file holds shard {ledger.shard}, not {shard}; {WAY_OUT}"

@@ -88,7 +88,7 @@ class SnesSolver:
         noise_on_old: bool = False,
     ) -> Midpoint:
         solution = Midpoint.failed(old, len(self._system.pair.pressure.index))
-        for lane in np.flatnonzero(live):
+        for lane in np.flatnonzero(live).tolist():
             self._load(self._old, old[:, lane])
             self._equations.pose(tau, self._old, old[:, lane], dW[:, lane], noise_on_old)
             self._solve_lane(guess[:, lane], dW[:, lane], solution, lane)

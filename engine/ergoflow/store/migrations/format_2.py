@@ -56,10 +56,10 @@ def upgrade_header(root: dict[str, Any], mesh_file: bytes, path: Path) -> None:
     tables["flow"]["leaky_corners"] = bool(tables["boundary"])
     if "file" in tables["mesh"] and not _is_readable(_job(tables, mesh_file, path)):
         tables["mesh"]["regions"] = True  # the fluid filled every group of cells
-    if "file" in tables["mesh"] and tables["observe"].get("forces"):
-        # The digest left out the sides whose forces are recorded.
-        if _is_readable(job := _job(tables, mesh_file, path)):
-            digests["mesh.file"] = job.mesh_digest(job.settings.observe.forces)
+    # The mesh's digest left out the sides whose forces are recorded.
+    job, forces = _job(tables, mesh_file, path), tables["observe"].get("forces")
+    if mesh_file and forces and _is_readable(job):
+        digests["mesh.file"] = job.mesh_digest(forces)
     digests.pop("flow.initial.results", None)  # a later leg now compares the states themselves
     sittings = [sitting | {"format": 2} for sitting in json.loads(root["sittings"])]
     root["job"], root["file_digests"] = tomli_w.dumps(tables), json.dumps(digests)

@@ -33,7 +33,3 @@ def read_contents(file: h5py.File, path: Path) -> Contents:
     if version < 2:
         format_1.upgrade(contents, path)
     return contents
-
-
-def refuse_if_solved_wrongly(ledger, path, job=None) -> None:
-    pass

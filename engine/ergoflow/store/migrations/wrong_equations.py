@@ -1,9 +1,11 @@
 """Recognise runs of formats 1 and 2 that solved another equation than their job states."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
+from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
 from ergoflow.job.skewness import unit_normals
@@ -15,7 +17,22 @@ DEVIATIONS = 2  # how far from its mean a velocity is taken to have been
 LEAST_BACKFLOW = 1e-3
 
 
-def noise_was_wrong(job: Job) -> bool:
+def refuse_if_solved_wrongly(job: Job, ledger: Ledger, path: Path) -> None:
+    """Keep new samples from joining those of another equation. `job` is the ledger's own."""
+    if not any(sitting.get("format", 3) < 3 for sitting in ledger.sittings):
+        return
+    if _noise_was_wrong(job):
+        key, fault = "flow.noise", "took its transport noise in a form that drains this flow"
+        key = key if job.settings.flow.noise else "flow.kraichnan"
+    elif _had_backflow(job, ledger):
+        key, fault = "boundary", "let fluid come back through an outflow side with no brake on it"
+    else:
+        return
+    cause = f"the release that began this run {fault}, so its numbers are not this job's"
+    raise InputError(path, key, f"{cause}; run it afresh, with --overwrite or another output")
+
+
+def _noise_was_wrong(job: Job) -> bool:
     """Whether some transport noise took the skew form, as all did in a closed domain, wrongly."""
     flows = {job.flow(case) for case in job.settings.cases}
     return any(not flow.boundary.open and not all(flow.skew_modes) for flow in flows)
@@ -44,7 +61,7 @@ def _stored_fields(ledger: Ledger, case: Case) -> Iterator[tuple[np.ndarray, np.
                 yield fields.T, np.zeros_like(fields.T)
 
 
-def had_backflow(job: Job, ledger: Ledger) -> bool:
+def _had_backflow(job: Job, ledger: Ledger) -> bool:
     """Whether fluid came in through an outflow side, under convection.
 
     A lost sample counts as a sign of that: backflow made solves fail, and those left no fields.
