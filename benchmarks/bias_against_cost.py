@@ -34,7 +34,7 @@ def energies_and_seconds(scheme, milliseconds):
                 block.advance()
             paths = block.tallies()[case.name].paths.values
         energy = Quantities(job.settings, case, job.grid(0)).named["kinetic_energy"]
-        energies.append(energy.series(paths)[:, case.stationary].mean(axis=1))
+        energies.append(energy.series(paths)[:, case.burn_in : -1].mean(axis=1))
         seconds.append(milliseconds * case.steps / 1e3)
     return np.array(energies), seconds
 
