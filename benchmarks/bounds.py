@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 import reporting
-from ergoflow.analysis.answers import best_step_order
-from ergoflow.analysis.estimates import PerSample
+from ergoflow.analysis import stationarity
+from ergoflow.analysis.estimates import PerSample, time_averages
 from ergoflow.analysis.limits import limit
-from ergoflow.analysis.runs import read_runs
+from ergoflow.store.results import Scalar, read_results
 
 FORCED, CAVITY = reporting.EXPERIMENTS
 WALLS = {"boundary__left": [0, 0], "boundary__right": [0, 0]}
@@ -62,18 +62,18 @@ def sampled(trial, seeds, output):
         "observe__probes": [],
     }
     reporting.measured(reporting.ergoflow("run", trial.job, "-o", output, **settings))
-    return read_runs([output])[0]
+    return read_results([output])[0]
 
 
 def coverage(run, steps, name, truth, seeds):
     def cut(whole, seed):
         return PerSample(whole.samples[seed::seeds], whole.values[seed::seeds])
 
-    found = []
+    found, scalar, cases = [], Scalar(name), run.cases[:steps]
     for seed in range(seeds):
-        means = {(0, r.case.step): cut(r.averages(name), seed) for r in run.cases[:steps]}
-        drifts = {(0, r.case.step): cut(r.drifts(name), seed) for r in run.cases[:steps]}
-        found.append(limit(means, drifts, best_step_order(run)))
+        means = {(0, r.case.step): cut(time_averages(r, scalar), seed) for r in cases}
+        drifts = {(0, r.case.step): cut(stationarity.drifts(r, scalar), seed) for r in cases}
+        found.append(limit(means, drifts, run.settings.scheme.weak_order(run.settings.flow)))
     errors, bounds = np.array([(abs(f.estimate.value - truth), f.bound) for f in found]).T
     return {
         "exact limit": f"{truth:.6g}",

@@ -9,10 +9,13 @@ import tomllib
 from pathlib import Path
 
 import reporting
-from ergoflow.analysis import multilevel
-from ergoflow.analysis.runs import read_runs
+from ergoflow.analysis.convergence import by_step
+from ergoflow.analysis.estimates import mean_of, telescoped, time_averages
+from ergoflow.planning.plans import allocate_samples
+from ergoflow.report.words import plus_minus
+from ergoflow.store.results import ENERGY, read_results
 
-JOB, QUANTITY = reporting.EXPERIMENTS[0], ("kinetic_energy", "stationary")
+JOB = reporting.EXPERIMENTS[0]
 TRIALS = ((1, 9), (0.1, 9), (0.1, 11))  # the noise's strength, and −log₂ of the finest step
 
 
@@ -23,7 +26,7 @@ def ladder(folder, strength, **settings):
     reporting.measured(
         reporting.ergoflow("run", JOB, "-o", output, "-n", "auto", "--overwrite", **settings)
     )
-    return read_runs([output])[0].ladders[0]
+    return read_results([output])[0].ladders[0]
 
 
 def main():
@@ -35,8 +38,8 @@ def main():
         for strength, finest in TRIALS:
             steps = [2**-k for k in range(7, finest + 1)]
             pilot = ladder(folder, strength, ensemble__samples=options.pilot, time__step=steps)
-            error = pilot[-1].estimate(*QUANTITY).error * (options.pilot / options.plain) ** 0.5
-            plan = multilevel.plan(pilot, *QUANTITY, error)
+            error = mean_of(pilot[-1], ENERGY).error * (options.pilot / options.plain) ** 0.5
+            plan = allocate_samples(by_step(pilot, ENERGY), error)
             for method, settings in {
                 "multilevel": {"ensemble__samples": plan.samples, "time__step": steps},
                 "plain": {"ensemble__samples": options.plain, "time__step": steps[-1]},
@@ -45,8 +48,9 @@ def main():
                 row = {"noise": strength, "finest step": f"2**-{finest}", "method": method}
                 row["samples"] = [r.case.samples for r in levels]
                 row["steps"] = sum(r.case.samples * r.case.steps for r in levels)
-                estimate = multilevel.telescoped(levels, *QUANTITY)
-                rows.append(row | {"planned error": error, "estimate": str(estimate)})
+                mean = telescoped([time_averages(r, ENERGY) for r in levels])
+                estimate = plus_minus(mean.value, mean.error)
+                rows.append(row | {"planned error": error, "estimate": estimate})
     reporting.write(options.folder, "multilevel", rows)
 
 

@@ -97,7 +97,7 @@ def write(folder, name, rows, plot=None):
     content = {"hardware": hardware(), "rows": rows}
     (folder / f"{name}.json").write_text(json.dumps(content, indent=1, ensure_ascii=False) + "\n")
     if plot:
-        from ergoflow.analysis.figures.style import new_figure, styled
+        from ergoflow.report.figures import new_figure, styled
 
         with styled():
             figure = new_figure(9, 3.8)

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import reporting
 from ergoflow.analysis import convergence
-from ergoflow.analysis.estimates import order
-from ergoflow.analysis.runs import read_runs
+from ergoflow.analysis.extrapolation import local_orders
+from ergoflow.report.words import plus_minus
+from ergoflow.store.results import Scalar, read_results
 
 FORCED = reporting.EXPERIMENTS[0]
 MANY_MODES = reporting.JOBS / "many-modes.toml"
@@ -34,7 +35,7 @@ def ladder(output, job, changes, exponents, samples):
         "observe__probes": [],
     }
     reporting.measured(reporting.ergoflow("run", job, "-o", output, **settings))
-    return read_runs([output])[0].ladders[0]
+    return read_results([output])[0].ladders[0]
 
 
 def main():
@@ -45,13 +46,16 @@ def main():
     for number, (label, flow) in enumerate(FLOWS.items()):
         cases = ladder(options.runs / f"weak-orders-{number}.h5", *flow)
         for name in ("kinetic_energy", "dissipation"):
-            decay, row = convergence.weak(cases, name), {"flow": label, "quantity": name}
+            averages = convergence.by_step(cases, Scalar(name))
+            decay = convergence.weak(averages)
+            orders = local_orders(list(averages)[:-1], decay.sizes)
+            row = {"flow": label, "quantity": name}
             row |= {f"2**-{k}": None for k in range(9, 13)}
             for k, exponent in enumerate(flow[2][2:]):
-                steps, sizes = decay.steps[k : k + 2], decay.sizes[k : k + 2]
-                clear = all(map(convergence.is_resolved, sizes))
+                order, sizes = orders[k], decay.sizes[k : k + 2]
+                clear = all(size.is_resolved for size in sizes)
                 turns = sizes[0].value * sizes[1].value < 0
-                found = "changes sign" if turns else str(order(steps, sizes))
+                found = "changes sign" if turns else plus_minus(order.value, order.error)
                 row[f"2**-{exponent}"] = found if clear else "in the noise"
             rows.append(row)
     reporting.write(options.folder, "weak-orders", rows)

@@ -62,11 +62,11 @@ def test_nothing_unknown_has_a_standard_error():
 
 
 @pytest.mark.parametrize(("end", "warned"), [(0.125, True), (1, False)])
-def test_a_twin_that_still_settles_gets_a_warning(end, warned):
+def test_a_noise_free_run_that_still_settles_gets_a_warning(end, warned):
     window = {"time__step": 2**-8, "time__end": end, "time__burn_in": end / 2}
     solve(EXPERIMENTS[1], **FAST, **window, mesh__cells=[4, 4], ensemble__samples=16)
     for said in (quick("status", "results.h5"), report()):
-        assert ("twin is still settling" in said) == warned
+        assert ("noise-free run is still settling" in said) == warned
 
 
 @pytest.mark.parametrize("warned", [True, False])

@@ -9,19 +9,23 @@ import pytest
 
 import ergoflow
 import fields
-from ergoflow.analysis import convergence, multilevel
-from ergoflow.analysis.cases import CaseResults
-from ergoflow.analysis.estimates import Estimate
-from ergoflow.analysis.report import errors
-from ergoflow.analysis.report.selection import Selection
-from ergoflow.analysis.runs import read_runs
-from ergoflow.job.case import Case
+from ergoflow.analysis import convergence
+from ergoflow.analysis.convergence import Verdict, by_step
+from ergoflow.analysis.estimates import Estimate, PerSample, telescoped, time_averages
+from ergoflow.planning.plans import allocate_samples
+from ergoflow.report import errors
+from ergoflow.report.selection import Shown
 from ergoflow.sampling.brownian import wiener_increments
+from ergoflow.store.results import ENERGY, read_results
 from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
 
 def read_run(path="results.h5"):
-    return read_runs([Path(path)])[0]
+    return read_results([Path(path)])[0]
+
+
+def multilevel_energy(ladder):
+    return telescoped([time_averages(results, ENERGY) for results in ladder])
 
 
 def test_errors_are_those_of_separately_stored_fields(stepper):
@@ -83,63 +87,57 @@ def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
     solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[96, 64, 32])
     (ladder,) = read_run().ladders
     exact = [r["stationary_energy"] for r in reference("exact_p2.json") if r["experiment"] == 1]
-    estimates = convergence.weak(ladder, "kinetic_energy").sizes
-    estimates = [*estimates, multilevel.telescoped(ladder, "kinetic_energy", "stationary")]
+    estimates = convergence.weak(by_step(ladder, ENERGY)).sizes
+    estimates = [*estimates, multilevel_energy(ladder)]
     for estimate, value in zip(estimates, [*-np.diff(exact), exact[-1]], strict=True):
         assert abs(estimate.value - value) < 3 * estimate.error < 0.3 * value
 
 
 def made_up(means, own_noise, shared_noise=1.0, samples=200):
     """A ladder of time averages, whose levels share some of their noise."""
-    chance, ladder = np.random.default_rng(1), []
+    chance, ladder = np.random.default_rng(1), {}
     shared = shared_noise * chance.standard_normal(samples)
     for k, mean in enumerate(means):
-        case = Case(f"n{k}", {"p": 2.0}, 2.0**-k, 2**k, samples, 0, (2**k,))
-        arrays = {
-            "sample": np.arange(samples),
-            "stationary/q": mean + shared + own_noise * chance.standard_normal(samples),
-        }
-        root = f"/cases/{case.name}/time_averages"
-        arrays = {f"{root}/{name}": array for name, array in arrays.items()}
-        ladder.append(CaseResults(case, arrays, ledger=None))
+        values = mean + shared + own_noise * chance.standard_normal(samples)
+        ladder[2.0**-k] = PerSample(np.arange(samples), values)
     return ladder
 
 
 @pytest.mark.parametrize(
     ("means", "own_noise", "verdict"),
     [
-        ([16, 8, 4, 2, 1], 0.01, convergence.ASYMPTOTIC),
-        ([16, 8, 4, 3, 2.9], 0.01, convergence.NOT_ASYMPTOTIC),
-        ([1, 1, 1, 1, 1], 1, convergence.NOISE),
-        ([4, 2, 1], 0.01, convergence.TOO_FEW),
+        ([16, 8, 4, 2, 1], 0.01, Verdict.ASYMPTOTIC),
+        ([16, 8, 4, 3, 2.9], 0.01, Verdict.NOT_ASYMPTOTIC),
+        ([1, 1, 1, 1, 1], 1, Verdict.NOISE),
+        ([4, 2, 1], 0.01, Verdict.TOO_FEW),
     ],
 )
 def test_verdicts_on_the_order(means, own_noise, verdict):
-    assert convergence.weak(made_up(means, own_noise), "q").verdict == verdict
+    assert convergence.weak(made_up(means, own_noise)).verdict == verdict
 
 
 def test_the_bias_of_a_geometric_sequence_is_its_distance_from_the_limit():
     ladder = made_up([3 + 2 ** (-0.75 * k) for k in range(5)], own_noise=0)
-    assert multilevel.bias(ladder, "q", "stationary", 1).value == pytest.approx(2**-3, rel=1e-4)
+    assert convergence.bias(ladder, 1).value == pytest.approx(2**-3, rel=1e-4)
 
 
 @pytest.mark.parametrize(("own_noise", "pays"), [(0.05, True), (3, False)])
 def test_multilevel_pays_only_where_the_levels_stay_close(own_noise, pays):
-    plan = multilevel.plan(made_up([4, 2, 1], own_noise), "q", "stationary", error=0.01)
-    assert (plan.cost < plan.plain_cost) == pays
+    plan = allocate_samples(made_up([4, 2, 1], own_noise), error=0.01)
+    assert (plan.saving > 1) == pays
 
 
 def test_planned_counts_extend_the_run_to_their_tolerance():
     changes = {"fluid__p": 2, "time__step": [2**-5, 2**-6, 2**-7], "solver__stepper": "batched"}
     solve(**changes, ensemble__samples=32)
     (ladder,) = read_run().ladders
-    before = multilevel.telescoped(ladder, "kinetic_energy", "stationary")
+    before = multilevel_energy(ladder)
     tolerance = before.error / before.value / 3
-    row = next(errors.telescoped(Selection(read_run(), ()), tolerance)).rows[0]
+    row = next(errors.multilevel(Shown(read_run()), tolerance)).rows[0]
     assert ergoflow.run(
         load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5"
     ).complete
-    after = multilevel.telescoped(read_run().ladders[0], "kinetic_energy", "stationary")
+    after = multilevel_energy(read_run().ladders[0])
     assert after.error / after.value == pytest.approx(tolerance, rel=0.35)
 
 

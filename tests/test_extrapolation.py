@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ergoflow.analysis.estimates import PerSample
-from ergoflow.analysis.extrapolation import Obstacle
+from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.limits import limit
 from support import reference
 
@@ -67,7 +67,7 @@ def test_bounds_hold_while_the_order_in_h_still_rises(name, truth):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_logarithm_gets_no_limit_however_noisy(own, seed):
     found = limit_of(in_mesh([5.55, 7.23, 8.93]), own, shared=1, seed=seed)
-    assert found.obstacle
+    assert found.reason
     assert math.isnan(found.estimate.value) and math.isnan(found.bound)
 
 
@@ -83,30 +83,30 @@ def test_a_leak_gets_a_limit_only_where_its_own_order_shows():
         limit_of(in_mesh([1 - 0.05 * h + c * h**2 for h in (1, 1 / 2, 1 / 4)]), leaks=True)
         for c in (0.08, 0.003)
     )
-    assert masked.obstacle == Obstacle.LEAK
+    assert masked.reason == NoLimitReason.LEAK
     assert abs(plain.estimate.value - 1) < plain.bound < 0.02
 
 
 @pytest.mark.parametrize(
-    ("means", "own", "obstacle"),
+    ("means", "own", "reason"),
     [
-        (in_step([1]), 0, Obstacle.TOO_FEW),
-        (in_step([1.1, 1]), 0, Obstacle.TOO_FEW),
-        (in_mesh([1.1, 1]), 0, Obstacle.TOO_FEW),
-        (in_step([1.3, 1, 1.1]), 0, Obstacle.STALLED),
-        (in_step([0.0756, 0.0455, 0.0286]), 0, Obstacle.TOO_FAR),  # the paper's steps
-        (in_step([1, 1, 1]), 3, Obstacle.NOISY),
+        (in_step([1]), 0, NoLimitReason.TOO_FEW),
+        (in_step([1.1, 1]), 0, NoLimitReason.TOO_FEW),
+        (in_mesh([1.1, 1]), 0, NoLimitReason.TOO_FEW),
+        (in_step([1.3, 1, 1.1]), 0, NoLimitReason.STALLED),
+        (in_step([0.0756, 0.0455, 0.0286]), 0, NoLimitReason.TOO_FAR),  # the paper's steps
+        (in_step([1, 1, 1]), 3, NoLimitReason.NOISY),
     ],
 )
-def test_no_order_no_limit(means, own, obstacle):
+def test_no_order_no_limit(means, own, reason):
     found = limit_of(means, own, samples=16)
-    assert found.obstacle == obstacle
+    assert found.reason == reason
     assert np.isnan([found.estimate.value, found.step_error, found.mesh_error, found.bound]).all()
 
 
 def test_a_drift_widens_the_bound_or_forbids_a_limit():
     assert limit_of(in_step([1, 1, 1]), drift=5e-4).bound == pytest.approx(5e-4)
-    assert limit_of(in_step([1, 1, 1]), shared=0.01, drift=0.03).obstacle == Obstacle.DRIFT
+    assert limit_of(in_step([1, 1, 1]), shared=0.01, drift=0.03).reason == NoLimitReason.DRIFT
 
 
 def rising(refinement, step):

@@ -2,15 +2,19 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import ergoflow
-from ergoflow.analysis.answers import best_step_order
-from ergoflow.analysis.estimates import PerSample, plus_minus
-from ergoflow.analysis.limits import limit
-from ergoflow.analysis.runs import read_runs
+from ergoflow.analysis import stationarity
+from ergoflow.analysis.estimates import PerSample, time_averages
+from ergoflow.analysis.limits import answers, limit
+from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
+from ergoflow.report.words import plus_minus
+from ergoflow.store.results import ENERGY, read_results
 from reports import table, visible_text
 from support import EXPERIMENTS, load, quick, reference, solve
 
@@ -36,7 +40,7 @@ def test_bounds_hold_the_exact_limit_in_the_step_and_are_not_idle():
     window = {"time__step": [2**-8, 2**-9, 2**-10], "time__end": 0.375, "time__burn_in": 0.125}
     changes = {"mesh__cells": [6, 6], "fluid__p": 2, "time__scheme": "split", **window}
     solve(EXPERIMENTS[2], **changes, ensemble__samples=seeds * samples)
-    (run,) = read_runs([Path("results.h5")])
+    (run,) = read_results([Path("results.h5")])
     exact = next(r for r in reference("limits.json")["limit"] if r["flow"] == "exp2")
 
     def seeds_share(whole, seed):
@@ -45,13 +49,10 @@ def test_bounds_hold_the_exact_limit_in_the_step_and_are_not_idle():
     found = []
     for seed in range(seeds):
         means, drifts = (
-            {
-                (0, r.case.step): seeds_share(getattr(r, of)("kinetic_energy"), seed)
-                for r in run.cases
-            }
-            for of in ("averages", "drifts")
+            {(0, r.case.step): seeds_share(of(r, ENERGY), seed) for r in run.cases}
+            for of in (time_averages, stationarity.drifts)
         )
-        found.append(limit(means, drifts, best_step_order(run)))
+        found.append(limit(means, drifts, step_order=2))
     errors = np.array([abs(one.estimate.value - exact["kinetic_energy"]) for one in found])
     bounds = np.array([one.bound for one in found])
     assert np.mean(errors < bounds) >= 0.9  # no limit counts as a miss
@@ -83,9 +84,9 @@ def test_a_manufactured_flow_gets_its_exact_means_from_three_meshes():
 
 def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_all():
     cavity = STEADY | {"flow__force": None, "flow__initial": None}
+    solve(**cavity, flow__leaky_corners=True)
+    assert limits().limit.isna().all() and limits().remark.str.contains("leaky_corners = f").all()
     solve(**cavity)
-    assert limits().limit.isna().all() and limits().remark.str.contains("List those walls").all()
-    solve(**cavity, boundary__left=[0, 0], boundary__right=[0, 0])
     energy, dissipation = (limits().loc[name] for name in ("kinetic_energy", "dissipation"))
     assert energy.bound < 0.01 * energy.limit
     assert dissipation[["limit", "mesh_error", "bound"]].isna().all()
@@ -101,3 +102,38 @@ def test_following_the_advice_gives_a_limit():
     steps, samples = [2**-7, 2**-8, 2**-9], [64, 64, int(advice[1])]
     ergoflow.run(load(**changes, time__step=steps, ensemble__samples=samples), "results.h5")
     assert limits().loc["kinetic_energy"].bound < 0.05 * limits().loc["kinetic_energy"].limit
+
+
+@pytest.mark.parametrize(("lid", "leaks"), [("1", True), ("0.001", True), ("sin(pi*x)", False)])
+def test_a_leak_is_known_from_the_boundary_data_however_small(lid, leaks):
+    brief = {"time__step": 2**-3, "time__burn_in": 0.875, "ensemble__samples": 1}
+    brief |= {"mesh__refinements": [0, 1], "flow__leaky_corners": True}
+    solve(**STEADY | brief, boundary__top=[lid, "0"])
+    (run,) = read_results([Path("results.h5")])
+    assert any(case.leaks for case in run.cases) == leaks
+
+
+def test_a_plan_gives_its_cases_and_costs_their_steps_without_start_up():
+    window = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.75}
+    solve(**window, fluid__p=2, ensemble__samples=4)
+    (run,) = read_results([Path("results.h5")])
+    (case,) = run.cases
+    assert 0 < case.work.seconds < run.core_seconds
+
+    def having_taken(seconds):
+        timed = replace(case, work=replace(case.work, seconds=seconds))
+        return replace(run, cases=[timed], core_seconds=1e6)
+
+    run = having_taken(40)
+    (plan,) = next_plans(run, answers(run, [ENERGY]))
+    assert plan.action == Action.FINER_STEPS
+    assert plan.cases == (PlannedCase(0, 2**-7, 4), PlannedCase(0, 2**-8, 4))
+    # A path took 10 seconds. With the noise-free run there are five, of 2 and 4 times the steps.
+    assert plan.core_seconds == pytest.approx(5 * (2 + 4) * 10)
+    more = Plan(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
+    assert core_seconds(run, more) == pytest.approx(12 * 10)
+    longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), window=(1, 2))
+    assert core_seconds(run, longer) == pytest.approx(5 * 2 * 10)
+    # A mesh that is far too large to build has a cost too, of at least its share of unknowns.
+    assert core_seconds(run, Plan(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10
+    assert 0 < core_seconds(having_taken(0), more) < 12 * 10  # an old file has no times

@@ -10,15 +10,14 @@ import pytest
 from scipy.spatial import KDTree
 
 import ergoflow
-from ergoflow.analysis.forgetting import forgetting
-from ergoflow.analysis.particles import lyapunov_exponent
-from ergoflow.analysis.report.mixing import cautions
-from ergoflow.analysis.report.selection import Selection
-from ergoflow.analysis.runs import read_runs
+from ergoflow.analysis.estimates import mean_of
+from ergoflow.analysis.mixing import DISTANCE, forgetting, lyapunov_exponent
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.scatter import Locator, pairs_apart
 from ergoflow.mesh.simplicial import locate
 from ergoflow.mesh.walking import Walker
+from ergoflow.report import cautions
+from ergoflow.store.results import ENERGY, read_results
 from reports import report_file, table, visible_text
 from support import (
     JOBS,
@@ -46,11 +45,12 @@ EVERYTHING = SHORT | {
 
 
 def analysed():
-    return read_runs([Path("results.h5")])[0].cases[0]
+    return read_results([Path("results.h5")])[0].cases[0]
 
 
 def cautioned():
-    return " ".join(cautions(Selection(read_runs([Path("results.h5")])[0], ())))
+    (results,) = read_results([Path("results.h5")])
+    return " ".join([*cautions.of_the_particles(results), *cautions.of_forgetting(results)])
 
 
 def steady(*field):
@@ -89,9 +89,9 @@ def test_the_distance_never_grows_and_is_that_of_two_runs(scheme, stepper):
 def test_a_newtonian_fluid_forgets_at_the_first_stokes_eigenvalue():
     changes = CALM | BATCHED | {"mesh__cells": [12, 12], "flow__force": ["1000*y", 0]}
     solve(**changes, time__step=2**-10, time__end=0.25, observe__second_start=SWIRL)
-    found, distance = forgetting(analysed()), analysed()["paths/start_distance"][0]
+    found, distance = forgetting(analysed(), 1e-8), analysed().series[DISTANCE].paths[0]
     assert found.rate.value == pytest.approx(-52.3447, rel=1e-3)
-    goal = 1e-6 * 2 * analysed().estimate("kinetic_energy").value
+    goal = 1e-6 * 2 * mean_of(analysed(), ENERGY).value
     n = round(found.burn_in * 2**10)
     assert distance[n] <= goal < distance[n - 1]
 
@@ -103,7 +103,7 @@ def test_an_unstable_flow_has_a_positive_rate_and_the_report_says_so():
     changes |= {"flow__initial": ["sin(2*pi*y)", "0"], "flow__force": ["0.395*sin(2*pi*y)", "0"]}
     changes |= {"observe__second_start": ["sin(2*pi*y)", "1e-4*sin(pi*x)"]}
     solve(**changes, time__step=2**-3, time__end=4)
-    assert forgetting(analysed()).rate.value > 1
+    assert forgetting(analysed(), 1e-8).rate.value > 1
     assert "rate of forgetting is positive" in cautioned()
 
 

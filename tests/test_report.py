@@ -12,10 +12,10 @@ import xarray as xr
 from scipy import stats
 
 import ergoflow
-from ergoflow.analysis import laws, stationarity
-from ergoflow.analysis.runs import read_runs
+from ergoflow.analysis import distributions, stationarity
 from ergoflow.observers import OBSERVERS
 from ergoflow.observers.observer import Observer, Quantity
+from ergoflow.store.results import ENERGY, read_results
 from reports import report_file, table, visible_text
 from support import DATA, SWIRL, command, load, needs, quick, shell, solve, stopping_after
 
@@ -124,26 +124,26 @@ def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path)
 
 def test_quantiles_distances_and_spread_against_the_kept_paths():
     case = solve(**FAST, time__end=1, time__burn_in=0.5, ensemble__samples=64)
-    (results,) = read_runs([Path("results.h5")])[0].cases
+    (results,) = read_results([Path("results.h5")])[0].cases
     integer, midpoint = (
         case[f"paths/{name}"][:, 32:64] for name in ("kinetic_energy", "midpoint_energy")
     )
     levels = (0.05, 0.5, 0.95)
-    ours = [estimate.value for estimate in laws.quantiles(results, "kinetic_energy", levels)]
+    ours = [estimate.value for estimate in distributions.quantiles(results, ENERGY, levels)]
     np.testing.assert_allclose(ours, np.quantile(integer, levels), rtol=5e-3)
     distance = stats.wasserstein_distance(integer.ravel(), midpoint.ravel())
-    assert laws.measure_gap(results).value == pytest.approx(distance, rel=0.05)
-    variance = stationarity.pooled_variance(results, "kinetic_energy").value
+    assert distributions.measure_gap(results).value == pytest.approx(distance, rel=0.05)
+    variance = stationarity.standard_deviation(results, ENERGY).value ** 2
     assert variance == pytest.approx(integer.var(), rel=0.01)
 
 
 def test_the_autocorrelation_time_of_weak_noise_follows_the_paths():
     case = solve(**FAST, fluid__p=2, time__end=8, time__burn_in=0.5, ensemble__samples=64)
-    (results,) = read_runs([Path("results.h5")])[0].cases
+    (results,) = read_results([Path("results.h5")])[0].cases
     energy = case["paths/kinetic_energy"][:, 32:]
     energy = energy - energy.mean()
     rho = [(energy[:, lag:] * energy[:, :-lag]).mean() / energy.var() for lag in range(1, 16)]
-    estimate = stationarity.autocorrelation_time(results, "kinetic_energy")
+    estimate = stationarity.autocorrelation_time(results, ENERGY)
     assert abs(estimate.value - (0.5 + sum(rho)) / 64) < 3 * estimate.error < estimate.value
 
 

@@ -69,10 +69,10 @@ def test_fields_at_a_node_are_the_statistics_of_a_probe_there(case):
         np.testing.assert_allclose(variance, values.var(axis=0, ddof=1), rtol=1e-10)
 
 
-def test_the_twin_is_the_flow_without_noise(stepper):
-    twin = solve(solver__stepper=stepper)["deterministic/kinetic_energy"]
+def test_the_deterministic_path_is_the_flow_without_noise(stepper):
+    stored = solve(solver__stepper=stepper)["deterministic/kinetic_energy"]
     quiet = solve(solver__stepper=stepper, flow__noise=None)
-    np.testing.assert_allclose(quiet["moments/kinetic_energy/mean"], twin, rtol=1e-7)
+    np.testing.assert_allclose(quiet["moments/kinetic_energy/mean"], stored, rtol=1e-7)
     assert not quiet["moments/kinetic_energy/variance"].any()
 
 

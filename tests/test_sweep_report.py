@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.analysis.outline import outline
-from ergoflow.analysis.report.latex import tabular
 from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.simplicial import Mesh
+from ergoflow.report.figures.raster import outline
+from ergoflow.report.table import tabular
 from reports import report_file, table, visible_text
 from support import cases, needs, quick, shell, solve
 

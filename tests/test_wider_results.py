@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import ergoflow
-from ergoflow.analysis.figures import fields
-from ergoflow.analysis.runs import read_runs
+from ergoflow.report.figures import maps
+from ergoflow.store.results import read_results
 from reports import table
 from support import SWIRL, assert_same, load, quick, solve, stopping_after
 
@@ -63,8 +63,8 @@ def test_a_wider_flow_is_continued_merged_replayed_exported_and_reported():
     rows = {(row["quantity"], float(row["K"])): row for row in table("boundary_force-stationary")}
     assert float(rows["boundary force (side bottom, x)", 2]["mean"]) == pytest.approx(drag.mean())
 
-    (run,) = read_runs([Path("merged.h5")])
-    chart = fields.streamlines(run.cases[:1], *fields.planes(run.ledger))
+    (run,) = read_results([Path("merged.h5")])
+    chart = maps.streamlines(run.cases[:1], *maps.planes(run))
     walls = np.array(chart.figure.axes[0].collections[0].get_segments())
     assert len(walls) == 4
     assert not walls[..., 1].any()  # only the bottom is a wall

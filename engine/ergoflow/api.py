@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import DataTree
 
-    from ergoflow.analysis.runs import Run
     from ergoflow.replaying import Frame
+    from ergoflow.sampling.ledger import Ledger
+    from ergoflow.store.results import Results
 
 AnyPath = str | os.PathLike[str]
 
@@ -87,17 +88,17 @@ def open_results(path: AnyPath) -> "DataTree":
 
     Like `estimates` and `limits`, it warns if the run is unfinished or has lost samples.
     """
-    from ergoflow.analysis.labelled import labelled
+    from ergoflow.export.arrays import labelled
 
-    _read_run(path)  # for its checksum and its warnings
+    _read(path)  # for its checksum and its warnings
     return labelled(Path(path))
 
 
 def estimates(results: "AnyPath | DataTree") -> "DataFrame":
     """The stationary means with their standard errors, a row for each case and scalar quantity."""
-    from ergoflow.analysis import frames
+    from ergoflow.report.summary import estimates_frame
 
-    return frames.estimates(_read_run(results))
+    return estimates_frame(_read(results)[0])
 
 
 def limits(results: "AnyPath | DataTree") -> "DataFrame":
@@ -106,9 +107,9 @@ def limits(results: "AnyPath | DataTree") -> "DataFrame":
     There is a row for each quantity and point of the sweep. What was not measured is NaN, and
     `remark` then says why, and what to add to the job.
     """
-    from ergoflow.analysis import frames
+    from ergoflow.report.summary import limits_frame
 
-    return frames.limits(_read_run(results))
+    return limits_frame(_read(results)[0])
 
 
 def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[Frame]":
@@ -118,16 +119,17 @@ def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[F
     """
     from ergoflow.replaying import Replay
 
-    run = _read_run(results)
-    again = Replay(run.ledger, run.paths[0], case, sample)
+    read, ledger = _read(results)
+    again = Replay(ledger, read.files[0], case, sample)
     require_stack()
     return iter(again)
 
 
-def _read_run(results: "AnyPath | DataTree") -> "Run":
-    from ergoflow.analysis.cautions import of_the_run
-    from ergoflow.analysis.runs import Run
+def _read(results: "AnyPath | DataTree") -> "tuple[Results, Ledger]":
+    """Read a file, and warn the user's code if the run is unfinished or has lost samples."""
+    from ergoflow.report.cautions import of_the_run
     from ergoflow.store.reading import open_file, read_ledger
+    from ergoflow.store.results import Results
 
     if isinstance(results, str | os.PathLike):
         path = Path(results)
@@ -138,10 +140,11 @@ def _read_run(results: "AnyPath | DataTree") -> "Run":
                 raise InputError(path, "the file has changed since it was opened; open it again")
     else:
         raise TypeError(f"give a path or what open_results returns, not {type(results).__name__}")
-    run = Run([path], read_ledger(path)[0])
-    for caution in of_the_run(run):
+    ledger = read_ledger(path)[0]
+    read = Results.of(ledger, [path])
+    for caution in of_the_run(read):
         warnings.warn(f"{path}: {caution}", stacklevel=3)
-    return run
+    return read, ledger
 
 
 def require_stack() -> None:

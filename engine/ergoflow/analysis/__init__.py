@@ -1,1 +1,1 @@
-"""Estimates with errors, figures, the report and exports. None of it needs MPI or Firedrake."""
+"""Numbers from results: estimates with their errors, stationarity, extrapolation and limits."""

@@ -1,77 +1,112 @@
-"""Strong and weak errors in the step size, and their orders."""
+"""Strong and weak errors in the step size, and the orders with which they fall."""
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
-from ergoflow.analysis.cases import CaseResults
-from ergoflow.analysis.estimates import Estimate, order
+from ergoflow.analysis.estimates import (
+    UNKNOWN,
+    Estimate,
+    PerSample,
+    deterministic_mean,
+    exact_without_noise,
+    mean_of,
+    paired_differences,
+    time_averages,
+)
+from ergoflow.analysis.extrapolation import fitted_order, local_orders, richardson
+from ergoflow.analysis.stationarity import is_real_change
+from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Scalar
 
 FITTED = 4  # the finest so many sizes give the order
 BENT = 0.15  # local orders that differ by more, and by more than chance, are not asymptotic
 ROUNDING = 1e-12
 
-NOISE = "lost in the sampling noise"
-TOO_FEW = "too few step sizes to tell whether they are in the asymptotic range"
-NOT_ASYMPTOTIC = "not yet in the asymptotic range"
-ASYMPTOTIC = "consistent with one order"
+ByStep = Mapping[float, PerSample]  # from coarse to fine
+
+
+class Verdict(Enum):
+    """How far a fitted order can be trusted."""
+
+    NOISE = auto()  # the errors are lost in the sampling noise
+    TOO_FEW = auto()  # there are too few step sizes to tell
+    NOT_ASYMPTOTIC = auto()
+    ASYMPTOTIC = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class Decay:
-    """Sizes of an error, from coarse to fine, and the order at which they fall."""
+    """The sizes of an error, from coarse to fine, and the order with which they fall."""
 
-    steps: Sequence[float]
     sizes: Sequence[Estimate]
-    fitted: Sequence[float]  # the steps that the order comes from
-    order: Estimate
-    verdict: str
+    verdict: Verdict
+    order: Estimate = UNKNOWN
+    fitted: Sequence[float] = (math.nan,)  # the steps that the order comes from
+    ends_in_noise: bool = False  # whether finer steps were left out of the fit for their noise
 
 
-def is_resolved(size: Estimate) -> bool:
-    """With one sample, there is no telling, and the value is taken as it is."""
-    return abs(size.value) > 0 and (size.count == 1 or size.is_significant())
+def by_step(ladder: Sequence[CaseResults], scalar: Scalar, window: str = "stationary") -> ByStep:
+    """The samples' time averages in cases that differ only in their step."""
+    return {results.case.step: time_averages(results, scalar, window) for results in ladder}
 
 
 def _decay(steps: Sequence[float], sizes: Sequence[Estimate], usable: int) -> Decay:
-    resolved = [k for k in range(usable) if is_resolved(sizes[k])]
-    # The last unbroken run of them, so that no chance survivor among noise is taken.
-    runs = [[k for _, k in run] for _, run in itertools.groupby(enumerate(resolved), _offset)]
-    chosen = next((run for run in reversed(runs) if len(run) > 1), [])[-FITTED:]
+    # Fit the last unbroken run of resolved sizes, so that no chance survivor among noise is taken.
+    chosen, run = list[int](), list[int]()
+    for k in range(usable):
+        run = [*run, k] if sizes[k].is_resolved else []
+        chosen = run[-FITTED:] if len(run) > 1 else chosen
     if not chosen:
-        return Decay(steps, sizes, [], Estimate.exact(math.nan), TOO_FEW if usable < 2 else NOISE)
+        return Decay(sizes, Verdict.TOO_FEW if usable < 2 else Verdict.NOISE)
     x, y = [steps[k] for k in chosen], [sizes[k] for k in chosen]
-    slope = order(x, y)
-    local = [order(x[k : k + 2], y[k : k + 2]) for k in range(len(x) - 1)]
+    order, local = fitted_order(x, y), local_orders(x, y)
     bend = local[-1] - local[0]
-    bent = abs(bend.value) > BENT and is_resolved(bend)
-    if bent or slope.value < 0.25 or len({size.value > 0 for size in y}) > 1:
-        verdict = NOT_ASYMPTOTIC
+    bent = abs(bend.value) > BENT and bend.is_resolved
+    if bent or order.value < 0.25 or len({size.value > 0 for size in y}) > 1:
+        verdict = Verdict.NOT_ASYMPTOTIC
     else:
-        verdict = ASYMPTOTIC if len(chosen) > 2 else TOO_FEW
-    if chosen[-1] < usable - 1:
-        verdict += f"; at finer steps, {NOISE}"
-    return Decay(steps, sizes, x, slope, verdict)
-
-
-def _offset(pair: tuple[int, int]) -> int:
-    return pair[1] - pair[0]
+        verdict = Verdict.ASYMPTOTIC if len(chosen) > 2 else Verdict.TOO_FEW
+    return Decay(sizes, verdict, order, x, chosen[-1] < usable - 1)
 
 
 def strong(coarse: Sequence[CaseResults], name: str) -> Decay:
     """The root mean square of an error against the job's finest step."""
-    sizes = [Estimate.mean(r["errors/sample"], r[f"errors/{name}"] ** 2).sqrt() for r in coarse]
+    errors = [results.outputs[f"errors/{name}"] for results in coarse]
+    sizes = [Estimate.mean(rows.samples, rows.values**2).sqrt() for rows in errors]
     # The size next to the finest shares much of its error, and would steepen the slope.
     usable = len(coarse) - 1 if len(coarse) > 2 else len(coarse)
     return _decay([results.case.step for results in coarse], sizes, usable)
 
 
-def weak(ladder: Sequence[CaseResults], name: str, window: str = "stationary") -> Decay:
-    """A time average at each step, less that at the next finer one, on the same paths."""
-    sizes = []
-    for coarse, fine in itertools.pairwise(ladder):
-        gap = coarse.minus(fine, name, window)
-        negligible = abs(gap.value) < ROUNDING * abs(fine.estimate(name, window).value)
-        sizes.append(gap.scaled(0) if negligible else gap)
-    return _decay([results.case.step for results in ladder[:-1]], sizes, len(sizes))
+def weak(averages: ByStep) -> Decay:
+    """A mean at each step, less that at the next finer one, on the same paths."""
+    levels = list(averages.values())
+    sizes = [
+        gap.scaled(0 if abs(gap.value) < ROUNDING * abs(fine.mean().value) else -1)
+        for gap, fine in zip(paired_differences(levels), levels[1:], strict=True)
+    ]
+    return _decay(list(averages), sizes, len(sizes))
+
+
+def bias(averages: ByStep, best_order: float) -> Estimate:
+    """The finest step's expectation less the limit's; NaN unless the differences show an order."""
+    changes, scale = paired_differences(averages.values()), averages[min(averages)].scale
+    left = richardson(list(averages), changes, scale, best_order)
+    return changes[-1].scaled(-left.factor) if math.isfinite(left.order) else UNKNOWN
+
+
+def last_change(ladder: Sequence[CaseResults], scalar: Scalar, tests: int) -> float:
+    """The share by which the finest step changes a mean, or 0 if that is no real change."""
+    coarse, fine = (time_averages(results, scalar) for results in ladder[-2:])
+    change = exact_without_noise(ladder[-1], fine - coarse).mean()
+    real = fine.scale and is_real_change(change, fine.scale, tests)
+    return abs(change.value) / fine.scale if real else 0.0
+
+
+def change_in_a_step(results: CaseResults, by_noise_alone: bool = False) -> float:
+    """The ratio of ‖uⁿ⁺¹ − uⁿ‖ to ‖uⁿ‖, both as stationary root mean squares."""
+    increment, energy = mean_of(results, INCREMENT).value, mean_of(results, ENERGY).value
+    if by_noise_alone and math.isfinite(without_noise := deterministic_mean(results, INCREMENT)):
+        increment -= without_noise
+    return math.sqrt(max(increment, 0) / (2 * energy)) if energy > 0 else 0.0

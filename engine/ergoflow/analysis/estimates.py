@@ -1,18 +1,23 @@
 """Estimates from independent samples, with standard errors.
 
 An estimate remembers each sample's influence on it. A function of several estimates is then
-linearised sample by sample, so its error is paired wherever they share samples, and so their noise.
+linearised sample by sample, so that the noise which they share cancels in its error.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ergoflow.store.results import CaseResults, Scalar
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """A number that is estimated from samples, and its sampling error."""
+
     value: float
     samples: np.ndarray
     influence: np.ndarray  # the error in the value is, to first order, the sum of these
@@ -32,7 +37,7 @@ class Estimate:
 
     @classmethod
     def with_error(cls, value: float, error: float, count: int) -> "Estimate":
-        """For an error found in another way. It cannot be paired."""
+        """An estimate whose error was found in another way, and so cannot be paired."""
         return cls(float(value), np.array([-1]), np.array([error]), count)
 
     @property
@@ -41,7 +46,7 @@ class Estimate:
         return math.hypot(*self.influence.tolist()) if known else math.nan
 
     def half_width(self, confidence: float = 0.95) -> float:
-        """Of Student's confidence interval."""
+        """Half the width of Student's confidence interval."""
         from scipy.special import stdtrit
 
         return float(stdtrit(self.count - 1, (1 + confidence) / 2)) * self.error
@@ -49,7 +54,13 @@ class Estimate:
     def is_significant(self, confidence: float = 0.95) -> bool:
         return abs(self.value) > self.half_width(confidence)
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether it stands clear of the sampling noise. One sample's value is taken as it is."""
+        return abs(self.value) > 0 and (self.count == 1 or self.is_significant())
+
     def mapped(self, value: float, derivative: float) -> "Estimate":
+        """A function of this estimate, given by the function's value and derivative there."""
         return Estimate(float(value), self.samples, derivative * self.influence, self.count)
 
     def scaled(self, factor: float) -> "Estimate":
@@ -60,7 +71,7 @@ class Estimate:
         return self.mapped(root, 0.5 / root if root else 0.0)
 
     def log2(self) -> "Estimate":
-        """Of the magnitude."""
+        """The logarithm of the magnitude."""
         value = self.value or math.nan
         return self.mapped(math.log2(abs(value)), 1 / (value * math.log(2)))
 
@@ -78,11 +89,8 @@ class Estimate:
         ratio = self.value / divisor
         return (self - other.scaled(ratio)).mapped(ratio, 1 / divisor)
 
-    def __str__(self) -> str:
-        return plus_minus(self.value, self.error)
 
-
-NOTHING = Estimate.exact(math.nan)
+UNKNOWN = Estimate.exact(math.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +99,9 @@ class PerSample:
 
     samples: np.ndarray
     values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.samples)
 
     def __sub__(self, other: "PerSample") -> "PerSample":
         shared, ours, theirs = np.intersect1d(self.samples, other.samples, return_indices=True)
@@ -105,29 +116,45 @@ class PerSample:
         return float(max(abs(self.values.mean()), self.values.std()))
 
 
-def plus_minus(value: float, error: float) -> str:
-    """The error has two digits, and the value as many as that warrants."""
-    if not math.isfinite(value):
-        return "–"
-    if not error > 1e-9 * abs(value):
-        return f"{value:.6g}"
-    last = math.floor(math.log10(error)) - 1
-    lead = math.floor(math.log10(max(abs(value), error)))
-    if -4 <= lead < 6:
-        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
-    digits, unit = lead - last, 10.0**lead
-    return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{lead}"
-
-
 def combination(weights: Sequence[float] | np.ndarray, parts: Sequence[Estimate]) -> Estimate:
-    """Σ weight · part"""
+    """The sum of the parts, each times its weight."""
     terms = [part.scaled(weight) for weight, part in zip(weights, parts, strict=True)]
     samples, index = np.unique(np.concatenate([t.samples for t in terms]), return_inverse=True)
     influence = np.bincount(index, np.concatenate([t.influence for t in terms]), len(samples))
     return Estimate(sum(t.value for t in terms), samples, influence, min(t.count for t in terms))
 
 
-def order(steps: Sequence[float], sizes: Sequence[Estimate]) -> Estimate:
-    """The least-squares slope of log |size| against log step."""
-    x = np.log2(steps) - np.log2(steps).mean()
-    return combination(x / (x @ x), [size.log2() for size in sizes])
+def paired_differences(levels: Iterable[PerSample]) -> list[Estimate]:
+    """The mean of each level less the one before it, over the samples that both have."""
+    return [(fine - coarse).mean() for coarse, fine in itertools.pairwise(levels)]
+
+
+def telescoped(levels: Sequence[PerSample]) -> Estimate:
+    """The last level's mean, estimated as the first level's plus each paired difference."""
+    return sum(paired_differences(levels), levels[0].mean())
+
+
+def time_averages(results: CaseResults, scalar: Scalar, window: str = "stationary") -> PerSample:
+    """Each sample's average of a scalar over the steps of a window."""
+    return PerSample(results.samples, results.series[scalar].averages[window])
+
+
+def mean_of(results: CaseResults, scalar: Scalar, window: str = "stationary") -> Estimate:
+    """A scalar's mean over the samples and the steps of a window."""
+    return time_averages(results, scalar, window).mean()
+
+
+def deterministic_mean(results: CaseResults, scalar: Scalar, window: str = "stationary") -> float:
+    """The time average of the noise-free run, or NaN until that has finished."""
+    return results.series[scalar].deterministic_averages[window]
+
+
+def paired_change(before: CaseResults, after: CaseResults, scalar: Scalar) -> Estimate:
+    """How a stationary mean changes from one case to another, over the samples that both have."""
+    return (time_averages(after, scalar) - time_averages(before, scalar)).mean()
+
+
+def exact_without_noise(results: CaseResults, values: PerSample) -> PerSample:
+    """Without noise all samples are the same. Count one twice, so that its error is 0, not NaN."""
+    twice = values.values[:1].repeat(2)
+    return values if results.noisy else PerSample(np.arange(len(twice)), twice)

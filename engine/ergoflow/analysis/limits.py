@@ -1,121 +1,152 @@
 """A stationary mean's limit as the step and the mesh size vanish, with one bound for all errors.
 
 The limit in τ is taken on the base mesh, the finest of those that have the smallest step. Each
-finer mesh adds its paired difference from the one before, also taken to τ = 0, and the tail of
-those differences leads to h = 0. docs/convergence.md explains the rules.
+finer mesh adds its paired difference from the one before, also taken to τ = 0, and those
+corrections are then extrapolated to h = 0. docs/convergence.md explains the rules.
 """
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ergoflow.analysis.estimates import NOTHING, Estimate, PerSample, combination, plus_minus
-from ergoflow.analysis.extrapolation import CAUTIOUS_ORDER, Obstacle, rest, tail
+from ergoflow.analysis.estimates import (
+    UNKNOWN,
+    Estimate,
+    PerSample,
+    combination,
+    exact_without_noise,
+    paired_differences,
+    telescoped,
+    time_averages,
+)
+from ergoflow.analysis.extrapolation import (
+    CAUTIOUS_ORDER,
+    NoLimitReason,
+    remainder_factor,
+    richardson,
+)
+from ergoflow.analysis.stationarity import drifts, is_real_change
+from ergoflow.store.results import Results, Scalar, SweepPoint
 
-Table = Mapping[tuple[int, float], PerSample]  # by refinement and step
-NEGLIGIBLE_DRIFT = 1e-3  # of the quantity's scale
-DRIFT_CONFIDENCE = 0.999
-LEAK_ORDERS = 1, 1.5  # a leak's own, and the highest at which it is seen to rule the error
+Level = tuple[int, float]  # a case's refinement and step
+Levels = Mapping[Level, PerSample]
+LEAK_ORDER = 1  # of a leak's error in h
+MASKED_LEAK_ORDER = 1.5  # if the measured order is this high, other errors hide the leak's
 
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """An error that was not measured is NaN. So is the estimate, if there is an obstacle."""
+    """A limit and its errors. What was not measured is NaN, as is all if there is a `reason`."""
 
     base: int  # the refinement on which the step was extrapolated
-    estimate: Estimate = NOTHING
+    estimate: Estimate = UNKNOWN
     step_error: float = math.nan
     mesh_error: float = math.nan
     drift_error: float = math.nan
     step_order: float = math.nan
     mesh_order: float = math.nan
-    obstacle: Obstacle | None = None
-    on_base: "Limit | None" = None  # the limit in τ alone, if the obstacle lies in the meshes
+    reason: NoLimitReason | None = None
+    in_step_alone: "Limit | None" = None  # the limit on the base mesh, if only that in h is lacking
 
     @property
     def bound(self) -> float:
-        """Meant to hold the truth 95% of the time; with one mesh, the truth on that mesh."""
+        """The 95% bound on the whole error. With one mesh, it leaves out the mesh's error."""
         mesh_error = 0.0 if math.isnan(self.mesh_error) else self.mesh_error
         return self.estimate.half_width() + self.step_error + mesh_error + self.drift_error
 
     @property
-    def in_step_alone(self) -> str:
-        """What is still known where the meshes give no limit."""
-        if self.on_base is None:
-            return ""
-        value = plus_minus(self.on_base.estimate.value, self.on_base.bound)
-        return f"in τ alone, on refinement {self.base}: {value}"
+    def converged_in_step(self) -> bool:
+        """Whether there is a limit, even if only in τ."""
+        return self.reason is None or self.in_step_alone is not None
 
 
-def _ladder(table: Table, refinement: int) -> dict[float, PerSample]:
-    steps = sorted((step for r, step in table if r == refinement), reverse=True)
-    return {step: table[refinement, step] for step in steps}
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The limit of one scalar's stationary mean at one point of the sweep."""
+
+    scalar: Scalar
+    point: SweepPoint
+    limit: Limit
 
 
-def _differences(ladder: Mapping[float, PerSample]) -> list[Estimate]:
-    return [(fine - coarse).mean() for coarse, fine in itertools.pairwise(ladder.values())]
+def answers(results: Results, scalars: Sequence[Scalar]) -> list[Answer]:
+    """Find the limit of each scalar, at each point in turn."""
+    settings, found = results.settings, []
+    orders = settings.scheme.weak_order(settings.flow), 2 * (settings.mesh.degree or 2)
+    for scalar, point in itertools.product(scalars, results.points):
+        cases = {(r.case.refinements, r.case.step): r for r in point.cases}
+        means, changes = (
+            {level: exact_without_noise(r, values(r, scalar)) for level, r in cases.items()}
+            for values in (time_averages, drifts)
+        )
+        leaks = any(r.leaks for r in point.cases)
+        found.append(Answer(scalar, point, limit(means, changes, *orders, leaks)))
+    return found
 
 
-def _sharpest(table: Table, case: tuple[int, float]) -> Estimate:
+def _on_mesh(levels: Levels, refinement: int) -> dict[float, PerSample]:
+    """The values on one mesh, by the step, from coarse to fine."""
+    steps = sorted((step for r, step in levels if r == refinement), reverse=True)
+    return {step: levels[refinement, step] for step in steps}
+
+
+def _multilevel_mean(levels: Levels, target: Level) -> Estimate:
     """A case's mean, telescoped from cheaper cases where their further samples lessen its error."""
-    means: dict[tuple[int, float], Estimate] = {}
-    for r, step in sorted(table, key=lambda key: (key[0], -key[1])):
-        own = table[r, step]
-        coarser_step = [key for key in means if key[0] == r][-1:]
-        coarser_mesh = [key for key in means if key[1] == step][-1:]
-        richer = [
-            k for k in coarser_step + coarser_mesh if means[k].samples.size > own.samples.size
-        ]
-        ways = [own.mean(), *(means[key] + (own - table[key]).mean() for key in richer)]
-        means[r, step] = min(ways, key=lambda way: way.error)
-    return means[case]
+    best: dict[Level, list[PerSample]] = {}  # for each case, the cases to telescope over
+    for level in sorted(levels, key=lambda level: (level[0], -level[1])):
+        own = levels[level]
+        coarser_step = [best[other] for other in best if other[0] == level[0]][-1:]
+        coarser_mesh = [best[other] for other in best if other[1] == level[1]][-1:]
+        richer = [way for way in coarser_step + coarser_mesh if len(way[0]) > len(own)]
+        best[level] = min(([*way, own] for way in [[], *richer]), key=lambda w: telescoped(w).error)
+    return telescoped(best[target])
 
 
-def _refining(
-    table: Table, meshes: tuple[int, int], in_step: Limit, scale: float, best_order: float
+def _mesh_correction(
+    means: Levels, meshes: tuple[int, int], in_step: Limit, scale: float, best_order: float
 ) -> tuple[Estimate, float]:
     """What one refinement adds as τ → 0, and how much of the step's error may be left in that."""
-    coarse, fine = (_ladder(table, refinement) for refinement in meshes)
+    coarse, fine = (_on_mesh(means, refinement) for refinement in meshes)
     gains = {step: fine[step] - coarse[step] for step in fine if step in coarse}
     steps = list(gains)
-    gain = _sharpest({(0, step): gains[step] for step in steps}, (0, steps[-1]))
+    gain = _multilevel_mean({(0, step): gains[step] for step in steps}, (0, steps[-1]))
     if len(steps) == 1:
         # Nothing shows how the gain depends on τ: allow it the whole error of this step.
-        known = _ladder(table, in_step.base)
+        known = _on_mesh(means, in_step.base)
         near = min((step for step in known if step >= steps[0]), default=max(known))
-        left = _sharpest(table, (in_step.base, near)) - in_step.estimate
+        left = _multilevel_mean(means, (in_step.base, near)) - in_step.estimate
         return gain, abs(left.value) + left.half_width() + in_step.step_error
     # A finer mesh is further from the asymptotic range in τ, so the base's order does not apply.
-    changes = _differences(gains)
-    own = tail(steps, changes, scale, best_order)
+    changes = paired_differences(gains.values())
+    own = richardson(steps, changes, scale, best_order)
     if math.isfinite(own.order):
         return gain + changes[-1].scaled(own.factor), own.error
-    left = changes[-1].scaled(rest(steps, CAUTIOUS_ORDER))
+    left = changes[-1].scaled(remainder_factor(steps, CAUTIOUS_ORDER))
     return gain + left, abs(left.value) + left.error
 
 
 def limit(
-    means: Table, drifts: Table, step_order: float = 2, mesh_order: float = 4, leaks: bool = False
+    means: Levels, drifts: Levels, step_order: float = 2, mesh_order: float = 4, leaks: bool = False
 ) -> Limit:
-    """From each sample's stationary mean, and that over the second half less that over the first.
+    """Extrapolate each sample's stationary mean, given also how it drifts within the window.
 
     The orders are the highest that the scheme and the element can keep up. The error of a lid that
-    `leaks` can cancel the others on coarse meshes, which then feign a fast convergence.
+    `leaks` can cancel the others on coarse meshes, which then seem to converge fast.
     """
-    base, finest_step = finest = min(means, key=lambda case: (case[1], -case[0]))
-    ladder, mean, drift = _ladder(means, base), _sharpest(means, finest), _sharpest(drifts, finest)
-    scale, differences = ladder[finest_step].scale, _differences(ladder)
-    if abs(drift.value) > NEGLIGIBLE_DRIFT * scale and drift.is_significant(DRIFT_CONFIDENCE):
-        return Limit(base, obstacle=Obstacle.DRIFT)
-    steps = tail(list(ladder), differences, scale, step_order)
-    if steps.obstacle:
-        return Limit(base, obstacle=steps.obstacle)
+    base, finest_step = finest = min(means, key=lambda level: (level[1], -level[0]))
+    by_step, drift = _on_mesh(means, base), _multilevel_mean(drifts, finest)
+    scale, differences = by_step[finest_step].scale, paired_differences(by_step.values())
+    if is_real_change(drift, scale):
+        return Limit(base, reason=NoLimitReason.DRIFT)
+    steps = richardson(list(by_step), differences, scale, step_order)
+    if steps.reason:
+        return Limit(base, reason=steps.reason)
     in_step = Limit(
         base,
-        mean + differences[-1].scaled(steps.factor),
+        _multilevel_mean(means, finest) + differences[-1].scaled(steps.factor),
         step_error=steps.error,
         drift_error=max(abs(drift.value) - drift.error, 0),
         step_order=steps.order,
@@ -125,16 +156,15 @@ def limit(
         return in_step
 
     pairs = list(itertools.pairwise(refinements))
-    if not all(_ladder(means, a).keys() & _ladder(means, b).keys() for a, b in pairs):
-        return Limit(base, obstacle=Obstacle.UNPAIRED, on_base=in_step)
-    refinings = [_refining(means, pair, in_step, scale, step_order) for pair in pairs]
-    gains, errors = zip(*refinings, strict=True)
+    if not all(_on_mesh(means, a).keys() & _on_mesh(means, b).keys() for a, b in pairs):
+        return Limit(base, reason=NoLimitReason.UNPAIRED, in_step_alone=in_step)
+    corrections = [_mesh_correction(means, pair, in_step, scale, step_order) for pair in pairs]
+    gains, errors = zip(*corrections, strict=True)
     sizes = [2.0**-r for r in refinements]
-    meshes = tail(sizes, gains, scale, LEAK_ORDERS[0] if leaks else mesh_order)
-    if leaks and not meshes.order < LEAK_ORDERS[1]:
-        return Limit(base, obstacle=Obstacle.LEAK, on_base=in_step)
-    if meshes.obstacle:
-        return Limit(base, obstacle=meshes.obstacle, on_base=in_step)
+    meshes = richardson(sizes, gains, scale, LEAK_ORDER if leaks else mesh_order)
+    masked = leaks and not meshes.order < MASKED_LEAK_ORDER
+    if reason := NoLimitReason.LEAK if masked else meshes.reason:
+        return Limit(base, reason=reason, in_step_alone=in_step)
     weights = np.array([float(fine > base) for _, fine in pairs])
     weights[-1] += meshes.factor
     return replace(

@@ -49,8 +49,8 @@ def check(
 
 
 def _show_estimate(job: "Job") -> None:
-    from ergoflow.analysis.words import core_time
     from ergoflow.api import require_stack
+    from ergoflow.report.words import core_time
 
     require_stack()
     from ergoflow.estimating import estimate, guessed_seconds

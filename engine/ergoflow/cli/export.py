@@ -9,7 +9,7 @@ from ergoflow.cli.messages import warn
 from ergoflow.errors import InputError
 
 if TYPE_CHECKING:
-    from ergoflow.analysis.runs import Run
+    from ergoflow.sampling.ledger import Ledger
 
 
 def export(
@@ -35,7 +35,9 @@ def export(
     Example:
       ergoflow export quickstart.h5 --netcdf quickstart.nc --vtk fields
     """
-    from ergoflow.analysis.runs import read_runs
+    from ergoflow.report.words import state_of
+    from ergoflow.store.reading import read_ledger
+    from ergoflow.store.results import Results
 
     if sample is not None and vtk is None:
         raise InputError("--sample", "it needs --vtk FOLDER")
@@ -43,33 +45,37 @@ def export(
         raise InputError("--case", "it needs --sample K")
     if netcdf is None and vtk is None:
         raise InputError(file, "give --netcdf FILE.nc, --vtk FOLDER or both")
-    (run,) = read_runs([file])
-    if not run.finished:
-        warn(f"{file}: {run.state}")
+    ledger = read_ledger(file)[0]
+    results = Results.of(ledger, [file])
+    if not results.finished:
+        warn(f"{file}: {state_of(results)}")
     if netcdf:
-        from ergoflow.analysis.netcdf import write_netcdf
+        from ergoflow.export.arrays import write_netcdf
 
         write_netcdf(file, netcdf)
         print(netcdf)
     if vtk and sample is not None:
-        _export_sample(run, cases, sample, vtk)
+        _export_sample(ledger, file, cases, sample, vtk)
     elif vtk:
-        from ergoflow.analysis.vtk import write_vtk
+        from ergoflow.export.vtk import write_vtk
 
-        print(*write_vtk(run, vtk), sep="\n")
+        print(*write_vtk(results, vtk), sep="\n")
 
 
-def _export_sample(run: "Run", names: list[str] | None, sample: int, folder: Path) -> None:
-    from ergoflow.analysis.vtk import write_sample
+def _export_sample(
+    ledger: "Ledger", file: Path, names: list[str] | None, sample: int, folder: Path
+) -> None:
+    """Compute one sample again in the named cases, or in all that have it, and write its fields."""
     from ergoflow.api import require_stack
+    from ergoflow.export.vtk import write_sample
     from ergoflow.replaying import Replay
 
-    cases = run.ledger.settings.cases
+    cases = ledger.settings.cases
     # If no case has the sample, the one with the most says so.
     most = max(cases, key=lambda case: case.samples)
     names = names or [case.name for case in cases if sample < case.samples] or [most.name]
-    replays = [Replay(run.ledger, run.paths[0], name, sample) for name in names]
+    replays = [Replay(ledger, file, name, sample) for name in names]
     require_stack()
     for replay in replays:
-        name, grid = f"{replay.case.name}-sample-{sample}", run.ledger.grid(replay.case)
+        name, grid = f"{replay.case.name}-sample-{sample}", ledger.grid(replay.case)
         print(write_sample(replay.nodal_values(), grid, folder, name), flush=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TextIO
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
     from ergoflow.sampling.ledger import Ledger
+    from ergoflow.store.results import Results
 
 
 class Status(IntEnum):
@@ -48,21 +49,21 @@ def introduce(job: "Job", ranks_per_trajectory: int = 1, to: TextIO | None = Non
         warn(f"{job.path}: {warning}")
 
 
-def print_estimates(ledger: "Ledger") -> None:
-    from ergoflow.analysis import cautions, summary
-    from ergoflow.analysis.answers import answers
-    from ergoflow.analysis.runs import Run
+def print_estimates(results: "Results | Ledger") -> None:
+    """Print the means and their limits, and warn of what a reader must know about them."""
+    from ergoflow.report.summary import for_the_terminal
+    from ergoflow.store.results import Results
 
-    run = Run([], ledger)
-    found = answers(run, run.means(summary.MOST_ENTRIES))
-    print_table(summary.of_cases(run))
-    if limits := summary.of_limits(found):
+    results = results if isinstance(results, Results) else Results.of(results)
+    (cases, *others), cautions = for_the_terminal(results)
+    print_table(cases)
+    for table in others:
         print()
-        print_table(limits)
-    for caution in cautions.of_the_means(run, found):
+        print_table(table)
+    for caution in cautions:
         warn(caution)
-    if ledger.lost_samples:
+    if results.lost_samples:
         warn(
-            f"{ledger.lost_samples} trajectories are LOST to failed solves. The statistics leave "
+            f"{results.lost_samples} trajectories are LOST to failed solves. The statistics leave "
             "them out, and so may be biased; failures/ in each case lists the samples"
         )

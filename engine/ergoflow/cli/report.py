@@ -2,14 +2,11 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ergoflow.cli.messages import warn
-
-if TYPE_CHECKING:
-    pass
 
 
 def report(
@@ -45,13 +42,13 @@ def report(
     from rich.console import Console
     from rich.progress import track
 
-    from ergoflow.analysis.report.page import write_report
-    from ergoflow.analysis.runs import read_runs
+    from ergoflow.report.page import write_report
+    from ergoflow.store.results import read_results
 
     # An option takes one value, so further names after --only arrive among the files.
     further = [file for file in files if only and file.name.isidentifier() and not file.is_file()]
     names = [name for text in [*(only or []), *map(str, further)] for name in text.split(",")]
-    runs = read_runs([file for file in files if file not in further] or files)
+    runs = read_results([file for file in files if file not in further] or files)
     console = Console(stderr=True)
     bar = partial(
         track,

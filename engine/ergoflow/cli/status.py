@@ -2,15 +2,12 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ergoflow.cli.messages import clock, print_estimates, print_table, warn
 from ergoflow.errors import RunError
-
-if TYPE_CHECKING:
-    pass
 
 
 def status(
@@ -30,19 +27,20 @@ def status(
     Example:
       ergoflow status exp1-forced.shard-*.h5
     """
-    from ergoflow.analysis.runs import read_runs
+    from ergoflow.report.words import state_of
+    from ergoflow.store.results import read_results
 
     if not steps:
         files = _show_submitted(files)
-    runs = read_runs(files) if files else []
+    runs = read_results(files)
     if steps:
-        print(sum(run.ledger.total_steps()[0] for run in runs))
+        print(sum(case.work.steps_done for run in runs for case in run.cases))
         return
     for run in runs:
-        age = time.time() - max(path.stat().st_mtime for path in run.paths)
-        spent = f"{run.ledger.core_seconds / 3600:.3g} core-hours"
-        print(f"{run.name}: {run.state}; {spent}; written {clock(max(age, 0))} ago")
-        print_estimates(run.ledger)
+        age = time.time() - max(path.stat().st_mtime for path in run.files)
+        spent = f"{run.core_seconds / 3600:.3g} core-hours"
+        print(f"{run.name}: {state_of(run)}; {spent}; written {clock(max(age, 0))} ago")
+        print_estimates(run)
 
 
 def _show_submitted(files: list[Path]) -> list[Path]:

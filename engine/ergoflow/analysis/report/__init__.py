@@ -1,1 +1,0 @@
-"""One page, with its figures and tables also as files."""

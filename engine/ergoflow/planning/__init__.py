@@ -1,0 +1,1 @@
+"""What to run next for a better answer, and what that will cost."""

@@ -1,0 +1,177 @@
+"""Plans for what to run next: the cases that a limit lacks, and the samples that an error needs."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ergoflow.analysis.convergence import ByStep
+from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.analysis.limits import Answer, Limit
+from ergoflow.job.schema import Settings
+from ergoflow.solvers.costs import step_seconds
+from ergoflow.store.results import CaseResults, Results, SweepPoint
+
+LEAST_SAMPLES = 8  # in any case, so that its variance is still known
+
+
+class Action(Enum):
+    """The kind of change that a plan makes to the job."""
+
+    FINISH = auto()  # none: the run has yet to finish
+    LONGER_WINDOW = auto()
+    CLOSE_CORNERS = auto()
+    PAIR_MESHES = auto()  # give neighbouring meshes steps in common
+    MORE_SAMPLES = auto()
+    FINER_STEPS = auto()
+    FINER_MESHES = auto()
+
+
+@dataclass(frozen=True)
+class PlannedCase:
+    """A mesh and a step, and the samples that they should have in all."""
+
+    refinements: int
+    step: float
+    samples: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to compute next. A job's lists hold for its whole sweep, and so does the cost."""
+
+    action: Action
+    cases: tuple[PlannedCase, ...] = ()
+    window: tuple[float, float] | None = None  # the burn-in and the end, if they change
+    core_seconds: float = math.nan  # without start-up
+
+
+def next_plans(results: Results, answers: Sequence[Answer]) -> list[Plan | None]:
+    """For each answer, the plan that leads towards its limit in τ and h, or None if it has one."""
+    priced = functools.cache(lambda plan: replace(plan, core_seconds=core_seconds(results, plan)))
+    plans = (_next_plan(results, answer.point, answer.limit) for answer in answers)
+    return [plan and priced(plan) for plan in plans]
+
+
+def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None:
+    if math.isfinite(limit.mesh_error):
+        return None
+    if not results.has_all_samples:
+        return Plan(Action.FINISH)
+    cases = tuple(PlannedCase(r.case.refinements, r.case.step, len(r.samples)) for r in point.cases)
+    match limit.reason:
+        case NoLimitReason.DRIFT:
+            end = results.settings.time.end
+            return Plan(Action.LONGER_WINDOW, cases, (end, 2 * end))
+        case NoLimitReason.LEAK:
+            return Plan(Action.CLOSE_CORNERS, cases)
+        case NoLimitReason.UNPAIRED:
+            return Plan(Action.PAIR_MESHES)
+        case NoLimitReason.NOISY:
+            factor = max(4, LEAST_SAMPLES // min(case.samples for case in cases))
+            more = tuple(replace(case, samples=factor * case.samples) for case in cases)
+            return Plan(Action.MORE_SAMPLES, more)
+    if limit.converged_in_step:
+        return _finer_meshes(point)
+    count = 2 if limit.reason == NoLimitReason.TOO_FAR else max(3 - len(point.ladder), 1)
+    return _finer_steps(point.finest, count)
+
+
+def _finer_steps(finest: CaseResults, count: int) -> Plan:
+    case, samples = finest.case, len(finest.samples)
+    samples = max(samples // 2, min(samples, LEAST_SAMPLES))
+    steps = (case.step / 2**k for k in range(1, count + 1))
+    return Plan(Action.FINER_STEPS, tuple(PlannedCase(case.refinements, s, samples) for s in steps))
+
+
+def _finer_meshes(point: SweepPoint) -> Plan:
+    """Make up three meshes, or else add one more, each at two of the steps."""
+    meshes = {results.case.refinements for results in point.cases}
+    added = [max(meshes) + k for k in range(1, max(3 - len(meshes), 1) + 1)]
+    ladder = [r for r in point.cases if r.case.refinements == max(meshes)]
+    samples = max(len(ladder[-1].samples) // 4, LEAST_SAMPLES) if ladder[-1].noisy else 1
+    steps = [results.case.step for results in ladder[-3:][:2]]
+    return Plan(
+        Action.FINER_MESHES, tuple(PlannedCase(r, s, samples) for r in added for s in steps)
+    )
+
+
+def core_seconds(results: Results, plan: Plan) -> float:
+    """The time that a plan's new steps will take, at all points of the sweep.
+
+    The solvers' cost model gives it, scaled to the time that the nearest finished case took.
+    """
+    settings, total = results.settings, 0.0
+    anew = plan.action in (Action.LONGER_WINDOW, Action.CLOSE_CORNERS)
+    longer = plan.window[1] - settings.time.end if plan.window else 0.0
+    for point in results.points:
+        for planned in plan.cases:
+            near = min(point.cases, key=functools.partial(_distance, planned))
+            known = PlannedCase(near.case.refinements, near.case.step, len(near.samples))
+            if not anew and _distance(planned, near) == (0, 0):
+                blocks = [max(planned.samples - known.samples, 0)]
+            else:
+                blocks = [planned.samples, 1]  # with the noise-free run
+            span = near.case.length * near.case.step
+            modelled = near.case.length * _step_seconds(settings, near, known)
+            speed = near.work.seconds / modelled or 1.0
+            step = sum(_step_seconds(settings, near, replace(planned, samples=n)) for n in blocks)
+            total += speed * step * (span + longer) / planned.step
+    return total
+
+
+def _distance(planned: PlannedCase, results: CaseResults) -> tuple[int, float]:
+    case = results.case
+    return abs(planned.refinements - case.refinements), abs(planned.step - case.step)
+
+
+def _step_seconds(settings: Settings, near: CaseResults, planned: PlannedCase) -> float:
+    """The model's time for one step of all the planned samples."""
+    grid, finer = near.grid, planned.refinements - near.case.refinements
+    unknowns = grid.velocity_nodes.points.size + len(grid.pressure_nodes)
+    # The model reads only these sizes of a job, and a finer mesh could take minutes to build.
+    flow = SimpleNamespace(
+        grid=grid,
+        unknowns=unknowns * 2.0 ** (grid.dimension * finer),
+        modes=settings.flow.modes(grid.dimension),
+    )
+    job: Any = SimpleNamespace(settings=settings, flow=lambda case: flow)
+    stepper = "snes" if settings.solver.stepper == "snes" else "batched"
+    return step_seconds(job, replace(near.case, step=planned.step), planned.samples, stepper)
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The samples that reach a standard error, by multilevel and by plain Monte Carlo."""
+
+    samples: list[int]  # at each step, from coarse to fine
+    plain_samples: int  # at the finest step alone
+    saving: float  # the steps of plain sampling over those of multilevel
+
+
+def allocate_samples(averages: ByStep, error: float) -> Allocation | None:
+    """Find the cheapest counts for a telescoped mean, or None if the samples show no variance.
+
+    A finer level's samples are the first of a coarser one's, so the terms are not independent, as
+    they are in Giles's method. With Q_l a time average at level l, on N_l samples, the variance is
+    Σ_l (W_l − W_{l+1}) / N_l, where W_0 = Var Q_L, W_l = Var(Q_L − Q_{l−1}) and W_{L+1} = 0.
+    """
+    from scipy.optimize import isotonic_regression
+
+    shared = functools.reduce(np.intersect1d, (level.samples for level in averages.values()))
+    Q = np.array([one.values[np.searchsorted(one.samples, shared)] for one in averages.values()])
+    if len(shared) < 2 or not (np.ptp(Q[-1]) > 0 and error > 0):
+        return None
+    W = np.vstack([Q[-1], Q[-1] - Q]).var(axis=1, ddof=1)
+    steps = 1 / np.array(list(averages))  # in a unit of time
+    # Counts must not rise with the level. Levels that share a count pool variance and cost.
+    gains = isotonic_regression(-np.diff(W) / steps, weights=steps, increasing=False).x
+    shares = np.sqrt(np.maximum(gains, 0))
+    counts = np.maximum(np.ceil(shares * (shares @ steps) / error**2), LEAST_SAMPLES)
+    plain = max(math.ceil(W[0] / error**2), LEAST_SAMPLES)
+    return Allocation([int(n) for n in counts], plain, float(plain * steps[-1] / (counts @ steps)))

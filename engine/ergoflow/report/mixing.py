@@ -1,0 +1,112 @@
+"""The report's sections on particles, on forgetting the start, and on increments in space."""
+
+import itertools
+import math
+
+from ergoflow.analysis import mixing
+from ergoflow.analysis.mixing import DISTANCE, OUTFLOW, ForgettingRate
+from ergoflow.report.figures import curves, densities, maps
+from ergoflow.report.selection import Section, Shown
+from ergoflow.report.table import Row, Table, with_place
+from ergoflow.report.words import percent, spoken
+from ergoflow.store.results import CaseResults, Scalar
+
+PARTICLES = ["particle_dispersion", "particle_stretching", "particle_segregation", OUTFLOW.quantity]
+
+
+def _particles(shown: Shown) -> Section:
+    rows, any_left = [], any(map(mixing.particles_have_left, shown.run.begun))
+    for results in shown.run.begun:
+        measures = {
+            "Lyapunov exponent": mixing.lyapunov_exponent(results),
+            "rate of mixing": mixing.mixing_rate(results),
+            "final dispersion": mixing.at_the_end(results, Scalar("particle_dispersion")),
+        }
+        if any_left:
+            measures["left by an outflow"] = mixing.at_the_end(results, OUTFLOW)
+        row: Row = {}
+        for name, (mean, noise_free) in measures.items():
+            row |= {name: mean, f"{name} without noise": noise_free}
+        rows.append(with_place(results.place, row))
+    table = shown.run.settings.observe.particles
+    assert table
+    caption = (
+        f"{table.number:,} particle(s) on each path, {'with' if table.with_noise else 'without'} "
+        "the noise's own motion. The Lyapunov exponent is the slope of the stretching over the "
+        "stationary steps. The rate of mixing is the mean rate at which the logarithm of the "
+        f"segregation falls, from the release until it reaches {mixing.MIXED:g} or the run ends."
+    )
+    yield Table("particles", caption, rows)
+    yield from map(maps.particles, shown.finest)
+
+
+def _series(shown: Shown, name: str, subject: str) -> Section:
+    if name != OUTFLOW.quantity or any(map(mixing.particles_have_left, shown.run.begun)):
+        yield from (curves.paths(finest, [Scalar(name)], name, subject) for finest in shown.finest)
+
+
+def _verdict(found: ForgettingRate, results: CaseResults) -> str:
+    if found.sign > 0:
+        return "the rate is positive: the two solutions move apart"
+    if math.isfinite(found.burn_in):
+        beyond = "the two solutions approach; the burn-in is extrapolated"
+        return beyond if found.extrapolated else "the start is forgotten"
+    if not results.series[DISTANCE].mean[0] > 0:
+        return "the two starts are the same"
+    if found.sign < 0:
+        return "the two solutions approach, but start too close to give a burn-in"
+    if math.isnan(found.rate.value):
+        return "no rate: it needs kept paths, and a distance that the solver resolves"
+    return "no sign of forgetting"
+
+
+def _forgetting(shown: Shown) -> Section:
+    rows, tolerance = [], shown.run.settings.solver.tolerance
+    for results in shown.run.begun:
+        found = mixing.forgetting(results, tolerance)
+        noise_free = mixing.forgetting(results, tolerance, noise_free=True)
+        row = {
+            "rate": found.rate,
+            "fitted from": found.window[0],
+            "to": found.window[1],
+            "burn-in needed": found.burn_in,
+            "rate without noise": noise_free.rate.value,
+            "burn-in without noise": noise_free.burn_in,
+            "verdict": _verdict(found, results),
+        }
+        rows.append(with_place(results.place, row))
+    caption = (
+        "The rate is the slope of log ‖u − ũ‖² in time, for two starts under one noise; it is "
+        "negative if they approach. After the burn-in, the root mean square of their distance "
+        f"stays below {percent(mixing.FORGOTTEN)} of the stationary flow's norm."
+    )
+    yield Table("forgetting", caption, rows)
+    yield from _series(shown, DISTANCE.quantity, "The distance ‖u − ũ‖²")
+
+
+def _structure(shown: Shown) -> Section:
+    rows = []
+    for results in shown.run.begun:
+        for r, S in mixing.structure_functions(results).items():
+            row = {"separation": r} | {f"order {q}": mean for q, mean in S.items()}
+            rows.append(with_place(results.place, row | {"flatness": mixing.flatness(S)}))
+    caption = "The stationary means of ((u(x + re) − u(x))·e)^order, and the flatness S₄/S₂²."
+    yield Table("structure-functions", caption, rows)
+    for finest in shown.finest:
+        yield curves.against_separation(finest)
+        yield densities.increment_densities(finest)
+
+
+def sections(shown: Shown) -> dict[str, tuple[str, Section]]:
+    """The heading and the content of each section, by the quantity that it shows."""
+    observe, found = shown.run.settings.observe, {}
+    if observe.particles:
+        headings = {name: f"The {spoken(name)}" for name in PARTICLES}
+        found = {name: (text, _series(shown, name, text)) for name, text in headings.items()}
+        if first := next(filter(shown.shows, PARTICLES), None):
+            found[first] = "Particles", itertools.chain(_particles(shown), found[first][1])
+    if observe.second_start:
+        found[DISTANCE.quantity] = "Forgetting the start", _forgetting(shown)
+    if observe.separations:
+        found["structure_function"] = "Structure functions", _structure(shown)
+    return found

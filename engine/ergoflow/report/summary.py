@@ -1,0 +1,83 @@
+"""The stationary means and their limits in brief: for the terminal, and as pandas frames."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ergoflow.analysis.estimates import deterministic_mean, mean_of
+from ergoflow.analysis.limits import Answer, answers
+from ergoflow.planning.plans import next_plans
+from ergoflow.report import cautions
+from ergoflow.report.words import described, in_step_alone, plus_minus
+from ergoflow.store.results import ENERGY, INCREMENT, Results
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MOST_ENTRIES = 12  # a quantity with more has its limits in the report and in Python alone
+TextTable = list[list[str]]  # the first row is the header
+
+
+def for_the_terminal(results: Results) -> tuple[list[TextTable], list[str]]:
+    """The tables and the warnings that a run, a merge and a status end with."""
+    found, tables = answers(results, results.means(MOST_ENTRIES)), [_cases(results)]
+    if any(answer.limit.converged_in_step for answer in found):
+        tables.append(_limits(found))
+    return tables, list(cautions.of_the_means(results, found))
+
+
+def _cases(results: Results) -> TextTable:
+    header = ["case", "samples", "steps", "lost", "stationary energy", "without noise"]
+    rows = [[*header, "c(τ) from time 0", "c(τ) stationary"]]
+    for r in results.cases:
+        done = f"{100 * r.work.steps_done // r.work.steps_wanted}%"
+        means = mean_of(r, ENERGY), mean_of(r, INCREMENT, "whole"), mean_of(r, INCREMENT)
+        energy, *increments = (plus_minus(mean.value, mean.error) for mean in means)
+        counts = [r.case.name, f"{len(r.samples)}/{r.wanted}", done, str(r.lost)]
+        rows.append([*counts, energy, plus_minus(deterministic_mean(r, ENERGY), 0), *increments])
+    return rows
+
+
+def _limits(found: Sequence[Answer]) -> TextTable:
+    errors = ["sampling error", "step error", "mesh error"]
+    rows = [["stationary mean", *found[0].point.place, "limit ± 95% bound", *errors]]
+    for answer in found:
+        limit, place = answer.limit, (f"{value:.10g}" for value in answer.point.place.values())
+        if limit.reason:
+            cells = ["no limit", "", "", in_step_alone(limit)]
+        else:
+            parts = limit.estimate.error, limit.step_error, limit.mesh_error
+            cells = ["not measured" if math.isnan(part) else f"{part:.2g}" for part in parts]
+            cells.insert(0, plus_minus(limit.estimate.value, limit.bound))
+        rows.append([described(answer.scalar), *place, *cells])
+    return rows
+
+
+def estimates_frame(results: Results) -> "DataFrame":
+    """The stationary means, with a row for each case and scalar."""
+    from pandas import DataFrame
+
+    rows = []
+    for r in results.cases:
+        case = {"case": r.case.name, "step": r.case.step} | r.place
+        for scalar in (scalar for scalars in results.scalars.values() for scalar in scalars):
+            mean = mean_of(r, scalar)
+            rows.append([*case.values(), scalar.name, mean.value, mean.error])
+    return DataFrame(rows, columns=[*case, "quantity", "mean", "standard_error"])
+
+
+def limits_frame(results: Results) -> "DataFrame":
+    """The limits, with a row for each scalar and point of the sweep."""
+    from pandas import DataFrame
+
+    found, rows = answers(results, results.means()), []
+    for answer, plan in zip(found, next_plans(results, found), strict=True):
+        limit, remark = answer.limit, cautions.remark(answer, plan)
+        if limit.in_step_alone:
+            remark += f" The limit {in_step_alone(limit)}."
+        errors = limit.estimate.error, limit.step_error, limit.mesh_error, limit.bound
+        place = answer.point.place.values()
+        rows.append([answer.scalar.name, *place, limit.estimate.value, *errors, remark])
+    swept = results.cases[0].place_without("step", "refinements")
+    heads = ["limit", "sampling_error", "step_error", "mesh_error", "bound", "remark"]
+    return DataFrame(rows, columns=["quantity", *swept, *heads])

@@ -1,0 +1,114 @@
+"""A table of the report: rounded for the page and for LaTeX, and in full precision as CSV."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ergoflow.analysis.estimates import Estimate
+from ergoflow.report.words import plus_minus, step_text
+
+Row = dict[str, Any]
+GREEK = (  # from α to ω
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi mathit{o} pi rho "
+    "varsigma sigma tau upsilon varphi chi psi omega"
+)
+LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "#$%&_{}"}
+    # At the start of a row, LaTeX would take these for arguments of the line break.
+    | {character: f"{{{character}}}" for character in "[]*"}
+    | {chr(ord("α") + k): f"$\\{name}$" for k, name in enumerate(GREEK.split())}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "-": "-{}"}
+    | {"±": r"$\pm$", "−": "$-$", "–": "--", "→": r"$\to$", "Δ": r"$\Delta$", "\n": " "}
+)
+NUMBER = re.compile(r"(\(?-?[\d.]+(?: ± [\d.]+)?\)?)(?:e([-+]?\d+))?")
+POWER = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+
+
+class Bounded(NamedTuple):
+    """A cell that holds a limit and its 95% bound."""
+
+    value: float
+    bound: float
+
+
+def with_place(place: Mapping[str, Any], cells: Mapping[str, Any], **labels: str) -> Row:
+    """Make a row of labels, a case's parameters and cells. A parameter always keeps its name."""
+    ours = {f"{name} (result)" if name in place else name: cell for name, cell in cells.items()}
+    return {**labels, **place, **ours}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows with the same columns. A table without rows is left out of the report."""
+
+    name: str  # of its file
+    caption: str
+    rows: list[Row]
+
+    @property
+    def rounded(self) -> list[list[str]]:
+        return [[_text(column, cell) for column, cell in row.items()] for row in self.rows]
+
+
+def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
+    """Turn rows into the columns of a CSV file, where each error has a column of its own."""
+    columns: dict[str, list[Any]] = {}
+    for row in rows:
+        for name, cell in row.items():
+            name = name.replace("τ", "tau").replace("−", "-")
+            parts = {name: cell}
+            if isinstance(cell, Estimate):
+                parts = {name: cell.value, f"{name}: standard error": cell.error}
+            elif isinstance(cell, Bounded):
+                parts = {name: cell.value, "bound": cell.bound}
+            for head, part in parts.items():
+                columns.setdefault(head, []).append(part)
+    return columns
+
+
+def _text(column: str, cell: Any) -> str:
+    if isinstance(cell, Estimate):
+        return plus_minus(cell.value, cell.error)
+    if isinstance(cell, Bounded):
+        return plus_minus(*cell)
+    if isinstance(cell, float):
+        if not math.isfinite(cell):
+            return "–"
+        if column.split()[-1] == "step":
+            return step_text(cell)
+        return f"{cell:.2g}" if column.endswith((" error", " in τ", " in h")) else f"{cell:.5g}"
+    return f"{cell:,}" if isinstance(cell, int) else str(cell)
+
+
+def as_csv(columns: Mapping[str, Iterable[Any]]) -> bytes:
+    cells = (c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values())
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*cells, strict=True)])
+    return text.getvalue().encode()
+
+
+def _in_latex(text: str) -> str:
+    if number := NUMBER.fullmatch(text):
+        power = rf" \times 10^{{{int(number[2])}}}" if number[2] else ""
+        return "$" + number[1].replace("±", r"\pm") + power + "$"
+    return POWER.sub(_raised, text.translate(LATEX))
+
+
+def _raised(power: re.Match[str]) -> str:
+    return "$^{" + unicodedata.normalize("NFKC", power[0]).replace("−", "-") + "}$"
+
+
+def tabular(caption: str, head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Write cells as a booktabs tabular, which pdfLaTeX takes without further packages."""
+    first, *others = (" & ".join(map(_in_latex, row)) + r" \\" for row in [head, *rows])
+    lines = [f"% {' '.join(caption.split())}", r"% It needs \usepackage{booktabs}."]
+    lines += [rf"\begin{{tabular}}{{{'l' * len(head)}}}", r"\toprule", first, r"\midrule"]
+    return "\n".join([*lines, *others, r"\bottomrule", r"\end{tabular}", ""])

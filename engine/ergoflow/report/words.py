@@ -1,0 +1,92 @@
+"""How numbers and names read in a sentence, a title or a table."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from ergoflow.analysis.limits import Limit
+from ergoflow.job.formula import COORDINATES
+from ergoflow.sampling.block import Shard
+from ergoflow.store.results import Results, Scalar
+
+LISTED = 8  # the most that a sentence lists
+
+
+def plus_minus(value: float, error: float) -> str:
+    """Write the error with two digits, and the value with as many as that warrants."""
+    if not math.isfinite(value):
+        return "–"
+    if not error > 1e-9 * abs(value):
+        return f"{value:.6g}"
+    last = math.floor(math.log10(error)) - 1
+    lead = math.floor(math.log10(max(abs(value), error)))
+    if -4 <= lead < 6:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    digits, unit = lead - last, 10.0**lead
+    return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{lead}"
+
+
+def step_text(step: float) -> str:
+    """Write a step as a power of two if it is one."""
+    exponent = math.log2(step)
+    if not exponent.is_integer():
+        return f"{step:.4g}"
+    return "2" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def spoken(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def described(scalar: Scalar) -> str:
+    """A scalar in words, such as "boundary force (side top, x)"."""
+    labels = scalar.labels.items()
+    places = [COORDINATES[k] if axis == "component" else f"{axis} {k}" for axis, k in labels]
+    return spoken(scalar.quantity) + (f" ({', '.join(places)})" if places else "")
+
+
+def values_text(values: Mapping[str, float]) -> str:
+    """Write a place in the sweep, such as "p = 2, τ = 2⁻⁹"."""
+    return ", ".join(
+        f"τ = {step_text(value)}" if name == "step" else f"{name} = {value:.10g}"
+        for name, value in values.items()
+    )
+
+
+def listed(parts: Iterable[str], separator: str = ", ") -> str:
+    """List the parts as a sentence does: each once, and not too many."""
+    *others, last = dict.fromkeys(parts) or [""]
+    if len(others) >= LISTED:
+        others, last = others[: LISTED - 1], f"{len(others) + 2 - LISTED} more"
+    return f"{separator.join(others)} and {last}" if others else last
+
+
+def percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def core_time(seconds: float) -> str:
+    """Write a cost with two digits, in the unit that suits it."""
+    units = ("hours", 3600), ("minutes", 60), ("seconds", 1)
+    unit, length = next((u for u in units if seconds >= 2 * u[1]), units[-1])
+    return f"{max(2, float(f'{seconds / length:.2g}')):,.0f} core-{unit}"
+
+
+def in_step_alone(limit: Limit) -> str:
+    """Say what is still known where the meshes give no limit."""
+    if (known := limit.in_step_alone) is None:
+        return ""
+    return (
+        f"in τ alone, on refinement {limit.base}: {plus_minus(known.estimate.value, known.bound)}"
+    )
+
+
+def state_of(results: Results) -> str:
+    """Say how far a run has come, and whether these are all of its shards."""
+    done = sum(case.work.steps_done for case in results.cases)
+    wanted = sum(case.work.steps_wanted for case in results.cases)
+    state = "finished" if results.has_all_samples else f"unfinished, {100 * done // wanted}% done"
+    if len(results.files) > 1:
+        return f"{state}, in {len(results.files)} shards"
+    if results.shard != Shard():
+        return f"shard {results.shard} alone, {state}"
+    return f"a partial merge, {state}" if results.partial_merge else state
