@@ -1,12 +1,11 @@
 """Libraries that are too old are refused by name."""
 
-import configparser
 import sys
 from pathlib import Path
 
 import pytest
 
-from support import CHECKOUT, ERGOFLOW, environment, shell, write_job
+from support import ERGOFLOW, environment, shell, write_job
 
 
 def with_old(name, version):
@@ -36,15 +35,3 @@ def test_an_old_library_is_named_before_any_work(name, version):
 def test_a_script_hears_of_it_too():
     script = "import ergoflow\ntry: ergoflow.open_results\nexcept RuntimeError as e: print(e)"
     assert "is too old" in shell(sys.executable, "-c", script, **with_old("xarray", "2024.10.0"))
-
-
-def test_the_package_states_the_versions_that_it_checks():
-    from ergoflow.requirements import LIBRARIES, STACK
-
-    setup = configparser.ConfigParser()
-    setup.read(CHECKOUT / "setup.cfg")
-    stated = setup["options"]["install_requires"], setup["options.extras_require"]["solve"]
-    assert [dict(line.split(">=") for line in text.split()) for text in stated] == [
-        LIBRARIES,
-        STACK,
-    ]

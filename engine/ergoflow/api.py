@@ -148,14 +148,14 @@ def _read(results: "AnyPath | DataTree") -> "tuple[Results, Ledger]":
 
 
 def require_stack() -> None:
-    missing = [n for n in ("firedrake", "petsc4py", "mpi4py") if not importlib.util.find_spec(n)]
+    missing = [n for n in STACK if not importlib.util.find_spec(n)]
     if missing:
         raise RunError(
             f"solving needs {', '.join(missing)}, which this Python lacks. In a clone of ergoflow, "
             "./with-env ergoflow ... builds all that is needed. Or install Firedrake with MUMPS "
             "(www.firedrakeproject.org/install.html), and ergoflow into its environment"
         )
-    check_versions(STACK)
+    check_versions("solve")
 
 
 def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:

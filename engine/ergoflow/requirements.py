@@ -1,38 +1,22 @@
-"""The stack around us: where its programs lie, and the oldest versions that work.
+"""The software around us: where its programs lie, and whether its libraries are new enough."""
 
-setup.cfg states the same versions, but a site's stack may ignore that.
-"""
-
+import configparser
 import re
 import sys
-from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
 from ergoflow.errors import RunError
 
-LIBRARIES = {
-    "h5py": "3.11",
-    "jinja2": "3.1",
-    "matplotlib": "3.8.4",
-    "meshio": "5.3.5",
-    "netCDF4": "1.7.1",
-    "numpy": "2",
-    "pandas": "2.2.2",
-    "pydantic": "2.7",
-    "rich": "13",
-    "scipy": "1.13",
-    "tomli-w": "1",
-    "typer": "0.16",
-    "xarray": "2025.1.2",
-}
-# Only solving needs these. petsc4py has the version of its PETSc.
-STACK = {"firedrake": "2026.4", "mpi4py": "4", "petsc4py": "3.25"}
+STACK = ("firedrake", "petsc4py", "mpi4py")  # only solving needs these
 
 
 def programs_folder() -> Path:
-    """The stack's, though it may not be activated. A venv on top of conda has no MPI of its own."""
+    """The folder of mpiexec and the compilers, even if the environment is not activated.
+
+    A venv on top of conda has no MPI of its own.
+    """
     conda = Path(sys.base_prefix, "conda-meta").is_dir()
     return Path(sys.base_prefix if conda else sys.prefix, "bin")
 
@@ -48,8 +32,24 @@ def _numbers(version: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", version)]
 
 
-def check_versions(oldest: Mapping[str, str]) -> None:
-    """Refuse those that are too old. One that is missing is named when it is imported."""
+def _oldest_versions(extra: str) -> dict[str, str]:
+    """The versions that setup.cfg asks for, in a checkout or as pip has installed them."""
+    setup = configparser.ConfigParser()
+    if setup.read(Path(__file__).parents[2] / "setup.cfg", encoding="utf-8"):
+        section = "options.extras_require" if extra else "options"
+        lines = setup[section][extra or "install_requires"].split()
+    else:
+        marked = (line.partition(";") for line in metadata.requires("ergoflow") or [])
+        lines = [line for line, _, marker in marked if bool(marker) == bool(extra)]
+    return dict(line.strip().split(">=") for line in lines)
+
+
+def check_versions(extra: str = "") -> None:
+    """Refuse libraries that are too old, as a site's stack may have them whatever pip was told.
+
+    With the `extra` "solve", check those that solving needs. A missing one fails as it is imported.
+    """
+    oldest = _oldest_versions(extra)
     found = {name: version for name in oldest if (version := installed(name))}
     if old := [name for name in found if _numbers(found[name]) < _numbers(oldest[name])]:
         faults = (f"{name} {found[name]} is too old, and {oldest[name]} is needed" for name in old)
@@ -59,4 +59,4 @@ def check_versions(oldest: Mapping[str, str]) -> None:
 
 @cache
 def check_libraries() -> None:
-    check_versions(LIBRARIES)
+    check_versions()
