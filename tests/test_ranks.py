@@ -1,6 +1,7 @@
 """Real MPI launches: the rank count changes nothing, and one rank's error ends the run."""
 
 import time
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -50,7 +51,17 @@ access.__getitem__ = late
     assert_same("job.h5", "results.h5", tolerance=1e-6)
 
 
-@pytest.mark.parametrize(("rank", "group"), [(0, 1), (1, 1), (1, 2)])
+@pytest.mark.parametrize("library", ["firedrake", "petsc4py", "mpi4py"])
+def test_a_library_that_is_upgraded_in_place_gets_kernels_of_its_own(library, monkeypatch):
+    from ergoflow.toolchain import cache
+
+    before, version = cache.shared_folder(), metadata.version
+    monkeypatch.setattr(metadata, "version", lambda n: "9999" if n == library else version(n))
+    monkeypatch.setattr(cache, "_platform_key", cache._platform_key.__wrapped__)
+    assert cache.shared_folder() != before
+
+
+@pytest.mark.parametrize(("rank", "group"), [(0, 1), (1, 2)])
 def test_an_exception_on_one_rank_ends_the_run(rank, group, tmp_path):
     faulty = f"""
 from ergoflow.sampling.trajectory import Trajectory

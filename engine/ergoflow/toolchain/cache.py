@@ -20,19 +20,27 @@ from functools import cache
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 
+import petsc4py
 from firedrake import parameters
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ergoflow.errors import writing
+from ergoflow.requirements import STACK, installed
 
 # Not PyOP2's own configuration, which Firedrake overwrites with this one at its first mesh.
 configuration = parameters["pyop2_options"]
 
 
 @cache
-def _machine() -> str:
-    """Kernels are compiled for the CPU at hand, and unlike nodes may share a home folder."""
+def _platform_key() -> str:
+    """A digest of the CPU that kernels are compiled for, and of the libraries that they link.
+
+    Unlike nodes may share a home folder, and a site may upgrade its libraries in place.
+    """
     description = [platform.machine(), platform.processor(), sys.prefix]
+    description += [f"{name} {installed(name)}" for name in STACK]
+    description += [str(PETSc.Sys.getVersion()), str(petsc4py.get_config()), str(MPI.get_vendor())]
     with suppress(OSError):
         first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         wanted = ("model", "flags", "Features", "CPU part", "cpu family", "vendor_id")
@@ -44,7 +52,7 @@ def shared_folder() -> Path:
     # Firedrake points XDG_CACHE_HOME into its own prefix when the user has not set it.
     home = os.environ.get("XDG_CACHE_HOME", sys.prefix)
     base = Path.home() / ".cache" if home.startswith(sys.prefix) else Path(home)
-    return Path(os.environ.get("ERGOFLOW_CACHE") or base / "ergoflow") / "kernels" / _machine()
+    return Path(os.environ.get("ERGOFLOW_CACHE") or base / "ergoflow") / "kernels" / _platform_key()
 
 
 def _libraries(folder: Path) -> dict[Path, bytes]:
@@ -114,7 +122,7 @@ def _scratch_folder() -> Iterator[str]:
 @contextmanager
 def private_cache(comm: MPI.Comm) -> Iterator[None]:
     """Give each rank its own copy of the cache. The communicator must have compiled nothing yet."""
-    alike = len(set(comm.allgather(_machine()))) == 1
+    alike = len(set(comm.allgather(_platform_key()))) == 1
     reads = alike and comm.rank == 0 and "ERGOFLOW_RECOMPILE" not in os.environ  # doctor sets it
     libraries = comm.bcast(_libraries(shared_folder()) if reads else {})
     previous = configuration["cache_dir"]
