@@ -110,6 +110,20 @@ def test_a_signal_saves_the_run(number, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.h5", "job.toml", "log"]
 
 
+def test_a_signal_saves_the_run_although_mpi_took_the_handler_as_it_started():
+    # As MPICH's ch3 device does, out of Python's sight.
+    patch = """
+import ctypes, signal, mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+from ergoflow.sampling.coupling import Coupling
+start = MPI.Init_thread
+MPI.Init_thread = lambda: (start(), ctypes.CDLL(None).signal(signal.SIGUSR1, None))
+Coupling.advance = lambda self: signal.raise_signal(signal.SIGUSR1)
+"""
+    assert "is saved" in shell(*with_patch(patch), "run", write_job(), status=75)
+
+
 def test_the_root_tells_its_parent_in_one_piece():
     # mpiexec joins half a line to what comes next on any stream. The parent would miss the news,
     # and so never pass a signal on. A datagram socket keeps each write apart.

@@ -14,14 +14,19 @@ def _is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
+def restore_handlers(numbers: Iterable[int]) -> None:
+    """Install Python's handlers again, in case a C library has replaced them."""
+    if _is_main_thread():
+        for number in numbers:
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+
+
 def keep_signals_from_petsc() -> None:
     """PETSc's handler of SIGPIPE would leave a rank asleep for ever once its launcher is killed."""
     options = os.environ.get("PETSC_OPTIONS", "")
     if "-no_signal_handler" not in options:
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler"
-    if _is_main_thread():  # a user's script may have started PETSc already
-        for number in (signal.SIGPIPE, signal.SIGHUP):
-            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+    restore_handlers([signal.SIGPIPE, signal.SIGHUP])  # a user's script may have started PETSc
 
 
 class Stop:

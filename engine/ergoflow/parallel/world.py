@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 from ergoflow.errors import InputError
 from ergoflow.parallel.launcher import forget_step_of_shell, launched_tasks
+from ergoflow.parallel.stopping import SIGNALS, restore_handlers
 
 
 def world() -> MPI.Intracomm:
@@ -11,6 +12,7 @@ def world() -> MPI.Intracomm:
     forget_step_of_shell()
     if not MPI.Is_initialized():
         MPI.Init_thread()
+    restore_handlers(SIGNALS)  # MPICH takes SIGUSR1 for itself as it starts
     if MPI.COMM_WORLD.size == 1 and (tasks := launched_tasks()) > 1:
         raise InputError(
             f"the launcher started {tasks} separate runs of one rank each, not one run of {tasks} "
