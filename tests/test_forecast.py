@@ -32,3 +32,15 @@ def test_the_time_left_is_right_within_a_factor_of_two_once_a_tenth_is_done(p):
             said.append((now, forecast.progress().seconds_left))
     ratios = [left / (now - then) for then, left in said if 0.1 * now < then < 0.99 * now]
     assert 0.5 < min(ratios) <= max(ratios) < 2
+
+
+@pytest.mark.parametrize("width", [1, 32])
+def test_a_quick_noise_free_run_does_not_shorten_the_time_left(width):
+    ledger = Ledger.blank(load(ensemble__samples=64), Shard())
+    backlog = Backlog(ledger, SimpleNamespace(width=lambda case: width, cost=lambda case, n: n))
+    forecast = Forecast(ledger, backlog, groups=1)
+    # The samples take a second a step, as guessed. The noise-free flow is at rest, and is quicker.
+    forecast.note(Position(backlog.take().block, 16, 0.05 * 16), finished=True)
+    assert forecast.progress().seconds_left == pytest.approx(64 * 16)
+    forecast.note(Position(backlog.take().block, 1, width))
+    assert forecast.progress().seconds_left == pytest.approx(64 * 16 - width)

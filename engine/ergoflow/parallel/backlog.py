@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from typing import NamedTuple
 
-from ergoflow.sampling.block import Block, SavedBlock
+from ergoflow.sampling.block import TWIN, Block, SavedBlock
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.stepper import Costs
 
@@ -15,10 +15,11 @@ class Shape(NamedTuple):
     cases: tuple[str, ...]
     counted: tuple[str, ...]
     samples: int
+    noise_free: bool  # such a flow may settle, or stay at rest, and then its steps cost little
 
     @classmethod
     def of(cls, block: Block) -> "Shape":
-        return cls(block.cases, block.counted, len(block.samples))
+        return cls(block.cases, block.counted, len(block.samples), block.samples == (TWIN,))
 
 
 class Backlog:
@@ -34,8 +35,9 @@ class Backlog:
         for batch, width in batches:
             names = tuple(case.name for case in batch.cases)
             full, rest = divmod(len(batch.samples), width)
-            self.counts[Shape(names, batch.counted, width)] += full
-            self.counts[Shape(names, batch.counted, rest)] += rest > 0
+            noise_free = TWIN in batch.samples
+            self.counts[Shape(names, batch.counted, width, noise_free)] += full
+            self.counts[Shape(names, batch.counted, rest, noise_free)] += rest > 0
         self.counts = +self.counts
 
         cases = {case.name: case for case in ledger.settings.cases}

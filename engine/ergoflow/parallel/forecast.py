@@ -11,7 +11,7 @@ TRUSTED = 0.5  # of a block; a shorter timing says more of its first step's set-
 
 
 class Forecast:
-    """Blocks are timed by their shape, since a twin may take as long as 32 samples together.
+    """Predicts the time left from the times of the blocks so far, shape by shape.
 
     For a shape that has not run yet, the stepper's guess is scaled as the timed shapes suggest.
     """
@@ -19,6 +19,7 @@ class Forecast:
     def __init__(self, ledger: Ledger, backlog: Backlog, groups: int) -> None:
         self._backlog, self._groups = backlog, groups
         self._steps = {case.name: case.length for case in ledger.settings.cases}
+        self._has_noise = ledger.settings.flow.modes(ledger.dimension) > 0
         self._done, self._total = ledger.total_steps()
         self._share_before = self._done / self._total
         # For each shape: the blocks left, and the blocks and seconds that were timed.
@@ -50,11 +51,20 @@ class Forecast:
         for steps in map(self._steps.__getitem__, shape.counted):
             self._done += shape.samples * (round(part * steps) - round(part_before * steps))
 
+    def _scale(self, noise_free: bool) -> float:
+        """The ratio of the time taken to the stepper's guess, for blocks with or without noise."""
+        alike = {shape: n for shape, n in self._timed.items() if shape.noise_free == noise_free}
+        timed = alike or self._timed
+        scale = sum(self._seconds[shape] for shape in timed) / self._guessed_cost(timed)
+        # A noise-free run can be ten times as quick as a sample, so it can only raise that guess.
+        return max(scale, 1.0) if self._has_noise and not (alike or noise_free) else scale
+
     def _seconds_left(self) -> float | None:
         if not self._timed:
             return None
-        scale = sum(self._seconds.values()) / self._guessed_cost(self._timed)
-        block = {shape: scale * cost for shape, cost in self._backlog.costs.items()}
+        scales = {noise_free: self._scale(noise_free) for noise_free in (False, True)}
+        costs = self._backlog.costs
+        block = {shape: scales[shape.noise_free] * cost for shape, cost in costs.items()}
         for shape, count in self._timed.items():
             guessed = max(0.0, TRUSTED - count)
             block[shape] = (self._seconds[shape] + guessed * block[shape]) / (count + guessed)
