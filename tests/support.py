@@ -21,6 +21,7 @@ import pytest
 import tomli_w
 
 import ergoflow
+from ergoflow.sampling.tally import EFFORTS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 DATA, JOBS = CHECKOUT / "tests" / "data", CHECKOUT / "jobs"
@@ -112,24 +113,41 @@ def solve(job=None, output="results.h5", **changes):
 
 
 def assert_same(path, other, tolerance=None):
-    """Equal paths and counts, and sums to rounding; or, with a tolerance, close paths and means."""
+    """Two results have equal paths and counts, and sums that are equal to rounding.
+
+    With a tolerance, paths and sums need only be that close. The histograms and the solver's
+    counts of its work are then left out, since the least change can move them by one.
+    """
     ours, theirs = cases(path), cases(other)
     assert ours.keys() == theirs.keys()
     for case, arrays in ours.items():
         unshared = arrays.keys() ^ theirs[case].keys()
         assert not [name for name in unshared if "@" not in name]  # format 1 has fewer attributes
-        for name, value in arrays.items():
-            if name in unshared:
+        for name in arrays.keys() - unshared:
+            value, expected, label = arrays[name], theirs[case][name], f"{case}/{name}"
+            if tolerance and name.startswith(("histograms", *(f"@{n}" for n in EFFORTS))):
                 continue
-            summed, expected = name.startswith(("moments", "fields")), theirs[case][name]
-            if name.endswith(("skewness", "kurtosis")) or "@" in name[1:]:
+            rounded = tolerance or name.startswith(("moments", "fields"))
+            if not (rounded and np.asarray(value).dtype.kind == "f"):
+                np.testing.assert_array_equal(value, expected, err_msg=label)
                 continue
-            if (tolerance is None and not summed) or np.asarray(value).dtype.kind == "S":
-                np.testing.assert_array_equal(value, expected, err_msg=f"{case}/{name}")
-            elif not name.startswith(("histograms", "@")):
-                size = max(np.abs(np.nan_to_num(expected)).max(initial=0), 1e-12)
-                slack = (tolerance or 1e-10) * size
-                np.testing.assert_allclose(value, expected, 0, slack, err_msg=f"{case}/{name}")
+            if name.endswith(("skewness", "kurtosis")):
+                value, expected = (_times_spread(one, name) for one in (arrays, theirs[case]))
+                scale = theirs[case][name.rpartition("/")[0] + "/mean"]
+            else:
+                scale = expected
+            size = max(np.abs(np.nan_to_num([scale, expected])).max(initial=0), 1e-12)
+            slack = (tolerance or 1e-10) * size
+            np.testing.assert_allclose(value, expected, 0, slack, err_msg=label)
+
+
+def _times_spread(arrays, name):
+    """A skewness or kurtosis times the standard deviation.
+
+    Its error is that of the samples divided by their spread, so this has the samples' own error.
+    """
+    spread = np.sqrt(arrays[name.rpartition("/")[0] + "/variance"])
+    return np.where(spread > 0, np.nan_to_num(arrays[name]) * spread, 0)
 
 
 def environment(**more):
