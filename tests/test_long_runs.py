@@ -50,7 +50,7 @@ def test_a_checkpoint_follows_what_is_kept_and_the_lanes_that_are_used():
 def test_the_size_of_the_results_counts_histograms():
     many = {"parameters__a": [*range(600)], "observe__keep_paths": 0, "time__end": 2**-6}
     many |= {"time__burn_in": 0}
-    assert load(**many)
+    assert len(load(**many).settings.cases) == 600
     with pytest.raises(ValueError, match=r"observe\.probes: the results would take"):
         load(**many, observe__probes=[[0.5, 0.5]] * 500)
 
@@ -106,7 +106,8 @@ def test_legs_chain_grow_and_run_in_shards():
     for p in (3, [2, 3]):
         assert ergoflow.run(load(**changes | FIRST, fluid__p=p), "first.h5").complete
         for k in range(2):
-            assert ergoflow.run(load(**changes, **LATER, fluid__p=p), f"{k}.h5", shard=(k, 2))
+            job = load(**changes, **LATER, fluid__p=p)
+            assert ergoflow.run(job, f"{k}.h5", shard=(k, 2)).complete
     quick("merge", "0.h5", "1.h5", "-o", "second.h5")
     third = solve(**changes, flow__initial={"results": "second.h5"}, time__end=0.375)
     long = solve(**changes, time__end=0.375)
@@ -116,16 +117,18 @@ def test_legs_chain_grow_and_run_in_shards():
     assert third["@burn_in_step"] == 16
 
 
-@pytest.mark.filterwarnings("ignore:.*LOST")
 def test_a_sample_that_one_leg_lost_stays_lost(stepper):
     increments = np.random.default_rng(1).normal(scale=2**-3, size=(2, 16, 2))
     increments[0, 5] = 1e300
     changes = {"ensemble__samples": 2, "ensemble__wiener_increments": "dW.npy"}
     changes["solver__stepper"] = stepper
     np.save("dW.npy", increments[:, :8])
-    ergoflow.run(load(**changes, **FIRST), "first.h5")
+    with pytest.warns(UserWarning, match="sample 0 is LOST"):
+        ergoflow.run(load(**changes, **FIRST), "first.h5")
     np.save("dW.npy", increments)
-    assert ergoflow.run(load(**changes, **LATER), "second.h5").lost_samples == 1
+    with pytest.warns(UserWarning, match="sample 0 was LOST in an earlier leg") as caught:
+        assert ergoflow.run(load(**changes, **LATER), "second.h5").lost_samples == 1
+    assert len(caught) == 1
     (second,) = cases("second.h5").values()
     assert (second["failures/sample"].tolist(), second["paths/sample"].tolist()) == ([0], [1])
 

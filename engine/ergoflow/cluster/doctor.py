@@ -136,6 +136,8 @@ def ranks(folder: Path, library: str, how: str | None) -> Finding:
         return Finding(text, "locks do not reach all of them, so start no second run on one output")
     if not h5py.get_config().mpi:
         return Finding(text, "h5py lacks MPI, so the root will write the finished file alone")
+    if error := found.get("mpi_io_error"):
+        return Finding(text, f"the root will write the finished file alone. MPI-IO failed: {error}")
     if "SLURM_JOB_ID" not in os.environ and shutil.which("sbatch"):
         return Finding(
             f"{text}, which write one HDF5 file", "to try the nodes, run this under salloc"

@@ -1,19 +1,43 @@
-"""Write the finished file through MPI-IO, each rank a slab of the large arrays."""
+"""Write the finished file through MPI-IO, each rank a slab of the large arrays.
 
+If that fails in any way, the root writes the file alone.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 import numpy as np
 from mpi4py import MPI
 
-from ergoflow.parallel.failure import aborting
+from ergoflow.parallel.failure import aborting, agreed
+from ergoflow.store.output import Output
 from ergoflow.store.tree import LIBVER, Outline, Tree
 
+MOST_WRITERS = 16  # more would only wait for each other at every dataset
 LARGE = 2**16  # bytes; the root writes smaller arrays by itself
 ROUND = 2**27  # elements scattered at a time, within MPI's 32-bit counts
 
 
-def _write_slabs(comm: MPI.Comm, dataset: h5py.Dataset, array: np.ndarray | None) -> None:
+@contextmanager
+def _noting(faults: list[str]) -> Iterator[None]:
+    """Note an error and go on, since the other ranks wait for this one in their next call."""
+    try:
+        yield
+    except Exception as error:  # h5py raises HDF5's errors as half a dozen types
+        faults.append(" ".join(str(error).split()))
+
+
+def _slabs(
+    comm: MPI.Comm, dataset: h5py.Dataset, array: np.ndarray | None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Scatter the root's array, and yield this rank's rows with their place in the dataset."""
+    if dataset.nbytes < LARGE:
+        if array is not None:
+            yield slice(None), array
+        return
     row = dataset.size // len(dataset)
     rows_per_round = max(1, ROUND // row)
     for first in range(0, len(dataset), rows_per_round):
@@ -24,24 +48,51 @@ def _write_slabs(comm: MPI.Comm, dataset: h5py.Dataset, array: np.ndarray | None
         comm.Scatterv(
             None if array is None else [array[first : first + rows], np.diff(bounds) * row], slab
         )
-
-        # h5py's indexing skips an empty slab, and its rank would then miss the collective call.
-        in_file = dataset.id.get_space()
-        in_file.select_hyperslab((start, *[0] * (slab.ndim - 1)), slab.shape)
-        transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-        transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-        dataset.id.write(h5py.h5s.create_simple(slab.shape), in_file, slab, dxpl=transfer)
+        yield slice(start, start + count), slab
 
 
-def write_collectively(comm: MPI.Intracomm, path: Path | None, tree: Tree | None) -> None:
-    """Every rank calls this, and only the root passes a path and a tree."""
+def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: Tree | None) -> list[str]:
+    """Write a file on all ranks, and return the errors that any of them has met."""
     outline: Outline
     path, outline = comm.bcast((path, tree and tree.outline))
-    # Closing is collective too, so a rank that fails must abort before it gets there.
-    with h5py.File(path, "w", driver="mpio", comm=comm, libver=LIBVER) as file, aborting(comm):
+    # Open MPI hangs in opening a file that only some ranks can reach.
+    if not all(comm.allgather(path and os.access(path.parent, os.W_OK))):
+        return ["not every rank can write to the folder"]
+    faults: list[str] = []
+    with (
+        _noting(faults),
+        h5py.File(path, "w", driver="mpio", comm=comm, libver=LIBVER) as file,
+        aborting(comm),  # closing is collective, so no rank may get there early
+    ):
         for name, dataset in outline.create(file).items():
-            array = tree.arrays[name] if tree else None
-            if dataset.nbytes >= LARGE:
-                _write_slabs(comm, dataset, array)
-            elif array is not None and array.size:
-                dataset.write_direct(array)
+            for rows, slab in _slabs(comm, dataset, tree.arrays[name] if tree else None):
+                # An independent write, since a collective one hangs if one rank's part fails.
+                with _noting(faults):
+                    if slab.size:
+                        dataset.write_direct(slab, dest_sel=rows)
+    return comm.allreduce(faults)
+
+
+def write_finished_file(
+    comm: MPI.Intracomm, output: Output | None, tree: Tree | None, alone: bool = False
+) -> str | None:
+    """Every rank calls this, and only the root passes an output and a tree.
+
+    On the root it returns the error of MPI-IO, if there was one.
+    """
+    faults: list[str] = []
+    parallel = h5py.get_config().mpi and not alone
+    if parallel and output and tree:
+        with _noting(faults):
+            output.check_space(tree)
+    if parallel and not comm.bcast(faults):
+        if writers := comm.Split(0 if comm.rank < MOST_WRITERS else MPI.UNDEFINED):
+            path = output.temporary if output else None
+            faults = _write_slabs(MPI.Intracomm(writers), path, tree)
+        if output and tree and not faults:
+            with _noting(faults):
+                output.adopt(tree)
+    agreed(
+        comm, lambda: output.write(tree) if output and tree and (faults or not parallel) else None
+    )
+    return faults[0] if output and faults else None

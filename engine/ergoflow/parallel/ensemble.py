@@ -1,18 +1,17 @@
 """A run from start to finish, on every rank."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack
 
-import h5py
 from mpi4py import MPI
 
-from ergoflow.errors import InputError, RunError
+from ergoflow.errors import InputError
 from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.job import Job
 from ergoflow.parallel.checkpoints import Checkpoints
-from ergoflow.parallel.collective import write_collectively
-from ergoflow.parallel.failure import aborting, agreed
-from ergoflow.parallel.group import work
+from ergoflow.parallel.collective import write_finished_file
+from ergoflow.parallel.failure import AbortError, abort, aborting, after_saving, agreed
+from ergoflow.parallel.group import Group
 from ergoflow.parallel.mailbox import ROOT
 from ergoflow.parallel.options import Ending, Options
 from ergoflow.parallel.root import Root
@@ -23,7 +22,7 @@ from ergoflow.parallel.worker import Worker
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.store.output import Output
 
-MOST_WRITERS = 16  # of the finished file; more would only wait for each other at every dataset
+CRASH_PATIENCE = 600.0  # seconds that a failed rank leaves the root to save the other groups
 
 OpenSimulation = Callable[[Job, MPI.Comm], AbstractContextManager[Simulation]]
 
@@ -48,6 +47,8 @@ def run_ensemble(
         checkpoints = agreed(comm, open_output)
         ledger = checkpoints.ledger if checkpoints else None
         untouched = comm.bcast(checkpoints and checkpoints.untouched)
+        # If nothing is left to compute, the last run may have died in the parallel write.
+        alone = comm.bcast(ledger and ledger.finished)
         if not untouched:
             group = MPI.Intracomm(comm.Split(comm.rank // options.ranks_per_trajectory))
             simulation = agreed(comm, lambda: stack.enter_context(open_simulation(job, group)))
@@ -55,7 +56,7 @@ def run_ensemble(
 
         complete, lost = comm.bcast(ledger and (ledger.finished, ledger.lost_samples))
         if complete and not untouched:
-            _write_finished_file(comm, checkpoints)
+            _finish(comm, checkpoints, options, alone)
         stopwatch.switch("waiting")
         seconds = (comm.gather(stopwatch.seconds) or [])[:: options.ranks_per_trajectory]
     return Ending(complete, lost, ledger, untouched, seconds)
@@ -87,29 +88,39 @@ def _solve(
         root = Root(comm, hosts, checkpoints, simulation, options, stopwatch)
     leader = root or (Worker(comm, options.stop, stopwatch) if group.rank == 0 else None)
     stopwatch.switch("solving")
-    try:
-        work(job, simulation, group, leader, Saver(options, comm.size // group.size), options.stop)
-    except RunError:  # such as an input that has changed, which spoils nothing that is done
-        if checkpoints:
-            with suppress(RunError):
-                checkpoints.write()
-        raise
+    saver = Saver(options, comm.size // group.size)
+    failure = Group(group, leader, saver, options.stop).work(job, simulation)
+    where = f"rank {comm.rank}: " if comm.size > 1 else ""
+    if failure and not failure.whole_group:  # the rest of this group is stuck, and must be killed
+        if root and checkpoints:
+            root.close()
+            checkpoints.end()
+            raise AbortError(str(after_saving(failure.error, options, where))) from failure.error
+        if comm.rank >= group.size:  # or else the root is stuck too
+            abort(comm, failure.error, CRASH_PATIENCE)
+        raise failure.error
+    if leader:
+        leader.close()
     stopwatch.switch("writing")
     agreed(comm, lambda: checkpoints.end() if checkpoints else None)
+
+    def report_failure() -> None:
+        if failure:
+            raise after_saving(failure.error, options, where) from failure.error
+
+    agreed(comm, report_failure)
     if root and root.fault:
         options.on_warning(
             f"the run has stopped, and is saved after all. Before that: {root.fault}"
         )
 
 
-def _write_finished_file(comm: MPI.Intracomm, checkpoints: Checkpoints | None) -> None:
-    """The last checkpoint is on disk, so a failure here costs nothing."""
+def _finish(
+    comm: MPI.Intracomm, checkpoints: Checkpoints | None, options: Options, alone: bool
+) -> None:
+    """Replace the last checkpoint by the finished file. A failure here costs nothing."""
     output, tree = (checkpoints.output, checkpoints.tree(True)) if checkpoints else (None, None)
-    if not h5py.get_config().mpi:
-        agreed(comm, lambda: output.write(tree) if output and tree else None)
-        return
-    agreed(comm, lambda: output.check_space(tree) if output and tree else None)
-    writers = comm.Split(0 if comm.rank < MOST_WRITERS else MPI.UNDEFINED)
-    if writers:
-        write_collectively(MPI.Intracomm(writers), output.temporary if output else None, tree)
-    agreed(comm, lambda: output.adopt(tree) if output and tree else None)
+    if fault := write_finished_file(comm, output, tree, alone):
+        options.on_warning(
+            f"{options.output} is whole, but the root had to write it alone. MPI-IO failed: {fault}"
+        )

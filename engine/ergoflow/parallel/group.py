@@ -1,7 +1,8 @@
 """The loop of a group of ranks: take a block, step it, and hand in its result."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
@@ -9,8 +10,9 @@ from typing import Protocol
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from ergoflow.errors import ForeseenError
 from ergoflow.job.job import Job
-from ergoflow.parallel.mailbox import idle_barrier
+from ergoflow.parallel.failure import agreed, is_shared
 from ergoflow.parallel.saving import Saver
 from ergoflow.parallel.stopping import Stop
 from ergoflow.sampling.block import Block, SavedBlock
@@ -53,50 +55,98 @@ class Leader(Protocol):
     def close(self) -> None: ...
 
 
-def work(
-    job: Job,
-    simulation: Simulation,
-    group: MPI.Intracomm,
-    leader: Leader | None,
-    saver: Saver,
-    stop: Stop,
-) -> None:
-    """Every rank of a group calls this. `leader` is None on all but the first."""
-    while True:
-        start = leader.next_block() if leader else None
-        start = start and saver.begin(start)
-        if group.size > 1:
-            idle_barrier(group)
-            start = pkl5.Intracomm(group).bcast(start)
-        if start is None:
-            break
-        if not _run_block(Coupling(job, simulation, start), group, leader, saver, stop):
-            break
-    if leader:
-        leader.close()
+class BlockError(Exception):
+    """An error in the work on one block. It spoils neither the results nor any other block."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+        self.whole_group = (
+            False  # whether all ranks of the group have met it, and can leave in order
+        )
 
 
-def _run_block(
-    coupling: Coupling, group: MPI.Comm, leader: Leader | None, saver: Saver, stop: Stop
-) -> bool:
-    """Gives whether the block came to its end."""
-    started = time.monotonic()
+@contextmanager
+def _block_work() -> Iterator[None]:
+    """Mark errors as a block's. The leader's are not: they may leave a result half counted."""
+    try:
+        yield
+    except Exception as error:
+        raise BlockError(error) from error
 
-    def position() -> Position:
-        return Position(coupling.block, coupling.step, time.monotonic() - started)
 
-    while not coupling.finished:
-        order = leader.poll(position()) if leader else Order.GO
-        if group.size > 1:
-            order = Order(group.allreduce(Order.STOP if stop.signals else order, MPI.MAX))
-        if order != Order.GO:
-            saved = coupling.save()
-            if leader:
-                leader.save(saver.save(saved, stopping=order == Order.STOP))
-        if order == Order.STOP:
-            return False
-        coupling.advance()
-    tallies = coupling.tallies()
-    if leader:
-        leader.deliver(position(), tallies)
-    return True
+class Group:
+    """The ranks that step one block at a time together. `leader` is None on all but the first."""
+
+    def __init__(
+        self, comm: MPI.Intracomm, leader: Leader | None, saver: Saver, stop: Stop
+    ) -> None:
+        self._comm, self._leader, self._saver, self._stop = comm, leader, saver, stop
+        # After an error, other ranks may still be inside a collective call on `comm`.
+        self._roll_call = comm.Dup()
+        self._intact: Coupling | None = None  # a block that an error has left between two steps
+
+    def work(self, job: Job, simulation: Simulation) -> BlockError | None:
+        """Run blocks until none is left, the run stops, or an error occurs, which is returned."""
+        try:
+            while start := self._next_block():
+                with _block_work():
+                    coupling = Coupling(job, simulation, start)
+                if not self._run_block(coupling):
+                    break
+        except BlockError as failure:
+            failure.whole_group = is_shared(self._roll_call, failure.error)
+            if failure.whole_group and self._intact:
+                with suppress(BlockError):  # the first error is the one to report
+                    self._save(self._intact, stopping=True)
+            return failure
+        self._roll_call.Free()
+        return None
+
+    def _next_block(self) -> SavedBlock | None:
+        assigned = self._leader.next_block() if self._leader else None
+        with _block_work():
+            start = agreed(self._comm, lambda: assigned and self._saver.begin(assigned))
+        return pkl5.Intracomm(self._comm).bcast(start) if self._comm.size > 1 else start
+
+    def _run_block(self, coupling: Coupling) -> bool:
+        """Step a block, and return whether it came to its end."""
+        started = time.monotonic()
+
+        def position() -> Position:
+            return Position(coupling.block, coupling.step, time.monotonic() - started)
+
+        while not coupling.finished:
+            order = self._leader.poll(position()) if self._leader else Order.GO
+            if self._comm.size > 1:
+                own = Order.STOP if self._stop.signals else order
+                order = Order(self._comm.allreduce(own, MPI.MAX))
+            if order != Order.GO:
+                self._save(coupling, stopping=order == Order.STOP)
+            if order == Order.STOP:
+                return False
+            self._advance(coupling)
+        with _block_work():
+            tallies = coupling.tallies()
+        if self._leader:
+            self._leader.deliver(position(), tallies)
+        return True
+
+    def _advance(self, coupling: Coupling) -> None:
+        step = coupling.step
+        try:
+            coupling.advance()
+        except Exception as error:
+            # A step checks its data before it changes anything. Any other error may strike in
+            # the middle of the changes, and the block then goes back to its last checkpoint.
+            if isinstance(error, ForeseenError) and coupling.step == step:
+                self._intact = coupling
+            raise BlockError(error) from error
+
+    def _save(self, coupling: Coupling, stopping: bool) -> None:
+        with _block_work():
+            block = coupling.save()
+            saved = agreed(
+                self._comm, lambda: self._saver.save(block, stopping) if self._leader else None
+            )
+        if self._leader:
+            self._leader.save(saved)

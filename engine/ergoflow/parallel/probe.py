@@ -5,12 +5,11 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 
 from ergoflow.errors import InputError
-from ergoflow.parallel.collective import LARGE, write_collectively
+from ergoflow.parallel.collective import LARGE, write_finished_file
 from ergoflow.parallel.failure import aborting
 from ergoflow.store.output import Output
 from ergoflow.store.tree import Tree
@@ -35,15 +34,12 @@ def probe(comm: MPI.Intracomm, folder: Path) -> dict[str, object]:
     if comm.rank:
         comm.Barrier()
         comm.gather(comm.rank < comm.size - 1 or _is_kept_out(path))
-        if h5py.get_config().mpi:
-            write_collectively(comm, None, None)
+        write_finished_file(comm, None, None)
         return findings
     with Output(path) as output:
         comm.Barrier()
         findings["locks"] = all(comm.gather(True) or [])
-        if h5py.get_config().mpi:
-            write_collectively(comm, output.temporary, tree)
-            output.adopt(tree)
+        findings["mpi_io_error"] = write_finished_file(comm, output, tree)
     return findings
 
 

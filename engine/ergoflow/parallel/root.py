@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -11,13 +10,14 @@ from mpi4py import MPI
 from ergoflow.errors import RunError
 from ergoflow.parallel.backlog import Backlog
 from ergoflow.parallel.checkpoints import Checkpoints
-from ergoflow.parallel.failure import AbortError
+from ergoflow.parallel.failure import AbortError, after_saving
 from ergoflow.parallel.forecast import Forecast
 from ergoflow.parallel.group import Order, Position
+from ergoflow.parallel.losses import Losses
 from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
 from ergoflow.parallel.options import Options
 from ergoflow.parallel.stopwatch import Stopwatch
-from ergoflow.sampling.block import TWIN, SavedBlock
+from ergoflow.sampling.block import SavedBlock
 from ergoflow.sampling.stepper import Simulation
 from ergoflow.sampling.tally import Tally
 
@@ -57,6 +57,8 @@ class Root:
         self._ask_at = time.monotonic() + options.checkpoint_every
         self._write_by, self._show_at = math.inf, 0.0
         self._stopping = False
+        self._crashes: dict[int, str] = {}  # the error's text, by the leader of its group
+        self._losses = Losses(self._ledger, options.on_warning)
         self.fault: RunError | None = None  # a failed write, which has stopped the run
 
     def _hand_out(self) -> None:
@@ -85,9 +87,21 @@ class Root:
                 del self._held[leader]
                 self._asked_at.pop(leader, None)
             case Subject.CRASHED:
-                with suppress(RunError):
-                    self._checkpoints.write()
-                raise AbortError(content)
+                self._note_crash(leader, content)
+
+    def _note_crash(self, rank: int, text: str) -> None:
+        """A rank has failed alone, so its group cannot save. The other groups still can."""
+        leader = rank - rank % self._options.ranks_per_trajectory
+        self._crashes.setdefault(leader, text)
+        if leader == ROOT:  # our own next step would wait for that rank for ever
+            self._end_after_crash()
+        self._stop_all()
+        self._asked_at.pop(leader, None)
+
+    def _end_after_crash(self) -> None:
+        self._checkpoints.write()
+        first = RunError(next(iter(self._crashes.values())))
+        raise AbortError(str(after_saving(first, self._options)))
 
     def _ask(self, subject: Subject, leaders: set[int], patience: float) -> None:
         """Send an order to save. The checkpoint follows the answers, or the end of our patience."""
@@ -157,7 +171,10 @@ class Root:
         self._serve()
         if self._held and time.monotonic() > self._write_by:
             self._write_checkpoint()
-        if silent := self._silent(2 * self._patience):
+        silent = self._silent(2 * self._patience)
+        if self._crashes and (silent or self._held.keys() <= self._crashes.keys()):
+            self._end_after_crash()
+        if silent:
             self._checkpoints.write()
             saved = "all else is saved, and the same command continues"
             raise AbortError(f"{next(iter(silent.values()))}; {saved}", status=75)
@@ -185,16 +202,10 @@ class Root:
             self._asked_at.pop(leader, None)
 
     def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
-        block = position.block
         with self._stopwatch.during("reducing"):
-            self._ledger.enter(block, tallies)
+            self._ledger.enter(position.block, tallies)
             self._forecast.note(position, finished=True)
-        for name, tally in tallies.items():
-            lost = zip(tally.failed.samples, tally.failed.values, strict=True)
-            for sample, step in lost:
-                self._options.on_warning(f"{name}: sample {sample} is LOST: step {step} failed")
-            if block.samples == (TWIN,) and tally.twin and tally.twin.failed:
-                self._options.on_warning(f"{name}: the twin without noise is LOST: a step failed")
+        self._losses.report(position, tallies)
 
     def close(self) -> None:
         self._stop_all()

@@ -130,7 +130,7 @@ class Output:
             self._replace()
 
     def check_space(self, tree: Tree) -> None:
-        """Try the disk and the quota, since a collective write can hang on a full one."""
+        """Try the disk and the quota, since a parallel write can hang on a full one."""
         with self._writing():
             with self.temporary.open("wb") as file:
                 os.posix_fallocate(file.fileno(), 0, tree.size)
