@@ -10,11 +10,11 @@
 #SBATCH --exclusive
 
 checkout=${ERGOFLOW_CHECKOUT:-$SLURM_SUBMIT_DIR}
-export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE
+source "$checkout/engine/ergoflow/cluster/batch.sh" || exit  # prepares srun, and counts the tasks
 mpi=${mpi:-$("$checkout/with-env" ergoflow doctor --launcher)} || exit
 ranks=()
-for ((n = 1; n <= SLURM_NTASKS; n *= 2)); do ranks+=("$n"); done
+for ((n = 1; n <= tasks; n *= 2)); do ranks+=("$n"); done
 
 # 32 samples are one block for each p, so this gives each rank of the largest run twelve blocks.
 "$checkout/with-env" python "$checkout/benchmarks/scaling.py" --mpi "$mpi" --ranks "${ranks[@]}" \
-    --samples $((128 * SLURM_NTASKS)) --folder "scaling-$SLURM_JOB_ID" "$@"
+    --samples $((128 * tasks)) --folder "scaling-$SLURM_JOB_ID" "$@"

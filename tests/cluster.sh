@@ -68,16 +68,17 @@ SlurmctldLogFile=$PWD/controller.log
 SlurmdLogFile=$PWD/%n.log
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 MessageTimeout=30
 KillWait=20
 ReturnToService=2
-NodeName=a,b CPUs=4
+NodeName=a,b CPUs=4 RealMemory=16000
 PartitionName=main Nodes=ALL Default=YES
 PartitionName=closed Nodes=ALL State=DOWN
 KillOnBadExit=1
+DefMemPerCPU=2000
 MpiDefault=pmi2
 MaxArraySize=10
 END

@@ -254,6 +254,20 @@ def test_a_shell_from_srun_runs_jobs_with_and_without_n(slurm):
         assert f"on {ranks} rank(s)" in Path(f"{ranks}.log").read_text()
 
 
+def test_a_run_that_is_submitted_from_inside_a_job_and_held_finishes_once_released(slurm):
+    # The outer job has memory by the node, and the site gives ours memory by the CPU.
+    submit = [*ERGOFLOW, "submit", write_job(ensemble__samples=1), "--sbatch=--hold"]
+    slurm("srun", "--mpi=none", "--mem=1G", *submit)
+    releases = re.findall(
+        r"held; run: (scontrol release \d+)", slurm(*ERGOFLOW, "status", "job.h5")
+    )
+    assert len(releases) == 2
+    for release in releases:
+        slurm(*release.split())
+    assert set(slurm.drain().values()) == {"COMPLETED"}
+    assert read("job.h5")["@complete"]
+
+
 def test_a_cancelled_job_stays_cancelled(slurm):
     job = write_job(**ENDLESS)
     array = slurm.submit(job, "--checkpoint-every", "0.2s")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ergoflow.cluster import slurm
-from support import quick, write_job
+from support import quick, shell, write_job
 
 TIMEOUT = "{ echo 'error: Socket timed out on send/recv operation' >&2; exit 1; }"
 
@@ -88,3 +88,40 @@ def test_a_controller_that_never_answers_is_named(stand_ins):
 def test_the_sites_plugin_is_used_where_it_suits(stand_ins, library, default, offered, expected):
     stand_ins(scontrol=f"echo 'MpiDefault   = {default}'", srun=f"echo none {offered} >&2")
     assert slurm.launcher(library) == expected
+
+
+@pytest.mark.parametrize(
+    ("listed", "shown"),
+    [
+        ("REQUEUE_HOLD 1 None", "held; run: scontrol release 7"),
+        ("RESV_DEL_HOLD 0 ReservationDeleted", "held; run: scontrol release 7"),
+        ("SPECIAL_EXIT 1 JobHeldUser", "held; run: scontrol release 7"),
+        ("PENDING 1 launch failed requeued held", "held; run: scontrol release 7"),
+        ("PENDING 0 Priority", "queued"),
+        ("STOPPED 0 None", "stopped"),
+        ("STAGE_OUT 1 None", "stage out"),
+        ("EXPEDITING 0 None", "expediting"),
+        ("OUT_OF_MEMORY 0 OutOfMemory", "failed (OUT_OF_MEMORY)"),
+    ],
+)
+def test_status_calls_no_live_job_failed(stand_ins, listed, shown):
+    stand_ins(sbatch="echo 7", squeue=f"echo 7 0 {listed}")
+    quick("submit", write_job(), "--shards", 1)
+    assert f"shard 0  {shown}  " in quick("status", "job.h5")
+
+
+def test_sbatch_gets_the_variables_of_the_site_but_not_those_of_a_job(stand_ins, monkeypatch):
+    of_the_job = ["SLURM_JOB_ID", "SLURM_CPU_BIND", "SLURM_MEM_BIND", "SLURM_NTASKS_PER_NODE"]
+    for name in [*of_the_job, "PMIX_RANK", "SLURM_MPI_TYPE"]:
+        monkeypatch.setenv(name, "1")
+    stand_ins(sbatch="echo ${!SLURM_@} ${!PMIX_RANK@} > passed; echo 7")
+    quick("submit", write_job())
+    assert Path("passed").read_text().split() == ["SLURM_CONF", "SLURM_MPI_TYPE"]
+
+
+def test_a_batch_script_counts_its_own_tasks_and_drops_the_masks_of_another_job():
+    script = Path(slurm.__file__).with_name("batch.sh")
+    inherited = {"SLURM_CPU_BIND": "mask_cpu:0x4", "SLURM_CPU_BIND_LIST": "0x4"}
+    inherited |= {"SLURM_MEM_PER_NODE": "100", "SLURM_TASKS_PER_NODE": "32(x4),8"}
+    launch = 'source "$0"; srun() { echo "$2" ${!SLURM_CPU@} ${!SLURM_MEM@}; }; mpi=pmix launch'
+    assert shell("bash", "-c", launch, script, **inherited) == "--ntasks=136\n"

@@ -3,6 +3,14 @@
 
 export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE, and drop the site's modules
 unset SLURM_CLUSTERS "${!SQUEUE_@}"  # these could hide this job from squeue
+# A script that is submitted from inside another job inherits that job's memory and CPU masks, and
+# srun would take them for options. Without them it uses what this job has.
+unset "${!SLURM_MEM_PER_@}" "${!SLURM_STEP_@}"
+[ -z "$SLURM_CPU_BIND_LIST" ] || unset "${!SLURM_CPU_BIND@}"
+[ -z "$SLURM_MEM_BIND_LIST" ] || unset "${!SLURM_MEM_BIND@}"
+# SLURM_NTASKS may be inherited too, or be unset. This turns "32(x4),8" into 32*(4)+8.
+tasks=${SLURM_TASKS_PER_NODE//(x/*(}
+tasks=$((${tasks//,/+}))
 warned=
 trap 'warned=yes' USR1  # unheard, an early warning would end this script without a word
 
@@ -15,10 +23,10 @@ launch() {
         return 1
     fi
     if [ "$how" = mpiexec ]; then
-        "${ergoflow[@]}" run -n "$SLURM_NTASKS" "$@" &
+        "${ergoflow[@]}" run -n "$tasks" "$@" &
     else
         # The first rank to exit with 75 must not get the others killed.
-        srun --mpi="$how" --kill-on-bad-exit=0 "${ergoflow[@]}" run "$@" &
+        srun --mpi="$how" --ntasks="$tasks" --kill-on-bad-exit=0 "${ergoflow[@]}" run "$@" &
     fi
     pid=$!
     trap 'warned=yes; kill -USR1 $pid' USR1

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shlex
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,9 +14,23 @@ from ergoflow.errors import InputError
 from ergoflow.sampling.block import Shard
 from ergoflow.store.reading import open_file
 
-# Any other state is that of a job which has ended.
-LIVE = {"PENDING": "queued", "CONFIGURING": "queued", "RUNNING": "running", "COMPLETING": "running"}
-LIVE |= {"SUSPENDED": "suspended", "REQUEUED": "requeued"}
+# The states of a job that has ended. SLURM keeps adding others, and all of those are alive.
+ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
+ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"}
+HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"}
+WORDS = {"PENDING": "queued", "CONFIGURING": "queued", "COMPLETING": "running"}
+
+
+def _in_words(job: slurm.JobId, state: str, requeued: bool, reason: str) -> str:
+    """A job's state as `status` shows it."""
+    if state in ENDED:
+        return state.lower() if state in ("CANCELLED", "FAILED") else f"failed ({state})"
+    if state in HELD or (state == "PENDING" and "held" in reason.lower()):
+        return f"held; run: {shlex.join(['scontrol', *job.where, 'release', job.number])}"
+    word = WORDS.get(state, state.lower().replace("_", " "))
+    if requeued and word in ("queued", "running"):
+        return "requeued" if word == "queued" else "running, after a requeue"
+    return word
 
 
 def whole_output(path: Path) -> Path:
@@ -69,18 +84,23 @@ class Record:
 
     def _queue(self) -> dict[tuple[str, str], str]:
         """The state of each job and element that SLURM still remembers."""
-        columns = "--Format=ArrayJobID:20,ArrayTaskID:20,State:20,RestartCnt:20"
+        columns = "--Format=ArrayJobID:20,ArrayTaskID:20,State:20,RestartCnt:20,Reason:60"
         command = slurm.squeue(self.jobs[0].where, "--array", "--states=all", columns)
         states = {}
         for line in slurm.ask_once(*command, timeout=10).splitlines():
-            if len(words := line.split()) == 4:
-                job, element, state, restarts = words
-                ended = "cancelled" if state == "CANCELLED" else f"failed ({state})"
-                word = LIVE.get(state, ended).removesuffix(" (FAILED)")
-                if state in LIVE and restarts != "0":
-                    word = "running, after a requeue" if state == "RUNNING" else "requeued"
-                states[job, element] = word
+            if len(words := line.split(maxsplit=4)) >= 4:
+                number, element, state, restarts, *reason = words
+                job = slurm.JobId(number, self.jobs[0].cluster)
+                states[number, element] = _in_words(job, state, restarts != "0", "".join(reason))
         return states
+
+    def way_out(self, alive: list[str]) -> str:
+        """What a user can do about the jobs that keep the run from being submitted again."""
+        cancel = shlex.join(["scancel", *self.jobs[0].where, *alive])
+        states = (state for (number, _), state in self._queue().items() if number in alive)
+        if held := next((state for state in states if state.startswith("held")), None):
+            return f"it is submitted already, but {held}, or else: {cancel}"
+        return f"it is submitted already; wait, or first run: {cancel}"
 
     def table(self) -> list[list[str]]:
         """A row for each state: the elements that are in it, and the log of the first."""

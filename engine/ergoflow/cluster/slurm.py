@@ -13,6 +13,8 @@ from ergoflow.errors import RunError
 
 PAUSES = (1, 2, 4, 8, 16)  # seconds between the tries of a command
 BUSY = re.compile(r"timed out|unable to contact|temporarily|zero bytes were transmitted", re.I)
+# The variables that describe a job or its step, as opposed to the site.
+OF_A_JOB = re.compile(r"SLURMD?_(?!CONF|CLUSTERS$|JWT$|MPI_TYPE$|PMIX_DIRECT)|PMI_|PMIX_(?!MCA)")
 MPIEXEC = "mpiexec"  # in place of a plugin of srun
 
 
@@ -20,9 +22,18 @@ class BusyError(RunError):
     """The controller did not answer. It may have carried out the command all the same."""
 
 
-def ask_once(*command: str, timeout: float = 120) -> str:
+def _environment() -> dict[str, str]:
+    """Our variables, without those that would mislead SLURM's commands."""
     # A user's defaults for squeue could hide jobs from us.
-    variables = {name: text for name, text in os.environ.items() if not name.startswith("SQUEUE_")}
+    names = [name for name in os.environ if not name.startswith("SQUEUE_")]
+    if "SLURM_JOB_ID" in os.environ:
+        # sbatch would pass this job's CPUs and memory on, and srun would take them for options.
+        names = [name for name in names if not OF_A_JOB.match(name)]
+    return {name: os.environ[name] for name in names}
+
+
+def ask_once(*command: str, timeout: float = 120) -> str:
+    variables = _environment()
     try:
         result = subprocess.run(
             command, capture_output=True, text=True, env=variables, timeout=timeout, check=False
