@@ -1,7 +1,6 @@
-"""Small jobs from the whole schema: each runs alike in every way, or is refused by its key."""
+"""Small jobs from the whole schema: each must run, and give the same in every way."""
 
 import os
-import re
 
 import numpy as np
 import pytest
@@ -40,7 +39,9 @@ def choices(dimension):
             {"top": ["free", 0, "free"][:dimension]},
             {"left": ["y*(1 - y)", *lid[1:]], "right": "outflow"},
         ],
-        "time__scheme": ["crank-nicolson", "split"],
+        "flow__leaky_corners": [None, True],
+        "time__scheme": ["auto", "crank-nicolson", "split", "implicit-euler"],
+        "time__damped_start": [None, False, True],
         "time__step": [2**-5, [2**-5, 2**-6]],
         "ensemble__keep_states": [False, True],
         "observe__probes": [[middle]],
@@ -61,20 +62,16 @@ def drawn_job(seed):
     drawn = {
         key: values[random.integers(len(values))] for key, values in choices(dimension).items()
     }
+    # The only two pairs of choices that contradict each other.
+    if drawn["observe__convergence"]:
+        drawn["time__step"] = [2**-5, 2**-6]
+    if "left" in drawn["boundary"]:
+        drawn["mesh__periodic"] = None
     tables = {"fluid__p": None, "boundary__top": None}
     for table in ("fluid", "boundary"):
         tables |= {f"{table}__{key}": value for key, value in drawn.pop(table).items()}
     short = {"time__end": 2**-3, "time__burn_in": 2**-4, "ensemble__samples": 2}
     return drawn | tables | short | {"solver__tolerance": 1e-10}
-
-
-def is_refused(changes):
-    try:
-        load(**changes)
-    except InputError as error:
-        assert re.match(r"job\.toml: \w+\.[\w.\[\]]+: \w.{10}", str(error))
-        return True
-    return False
 
 
 def assert_close(path, reference):
@@ -86,10 +83,14 @@ def assert_close(path, reference):
                 np.testing.assert_allclose(found[case][name], expected, 0, slack, err_msg=name)
 
 
+def test_no_job_of_many_more_is_refused():
+    for seed in range(40):
+        load(**drawn_job(seed), solver__stepper="auto")
+
+
 @pytest.mark.parametrize("seed", range(JOBS))
-def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_sittings_or_is_refused(seed):
-    if is_refused(changes := drawn_job(seed)):
-        return
+def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_sittings(seed):
+    changes = drawn_job(seed)
     solve(output="snes.h5", **changes)
 
     with stopping_after(3):
@@ -97,8 +98,11 @@ def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_sittings_or_is_refu
     command("run", "job.toml", "-o", "group.h5", "-n", 2, "--ranks-per-trajectory", 2)
     assert_close("group.h5", "snes.h5")
 
-    changes["solver__stepper"] = "batched"
-    assert is_refused(changes) == (changes["mesh__element"] == "crouzeix-raviart")
-    if not is_refused(changes):
-        assert in_sittings(load(**changes), "batched.h5", 3) > 1
-        assert_close("batched.h5", "snes.h5")
+    # The batched stepper lacks this one element, and "auto" must then take the other.
+    stepper = "auto" if seed % 2 else "batched"
+    if changes["mesh__element"] == "crouzeix-raviart":
+        with pytest.raises(InputError, match=r"job\.toml: \w+\.\w+: .*batched"):
+            load(**changes, solver__stepper="batched")
+        stepper = "auto"
+    assert in_sittings(load(**changes, solver__stepper=stepper), "sittings.h5", 3) > 1
+    assert_close("sittings.h5", "snes.h5")
