@@ -173,6 +173,7 @@ def test_the_laws_of_the_manual_pass():
         ({"flow.multiplicative_noise": ["1/x"]}, "flow.multiplicative_noise[0]", "not finite"),
         ({"flow.force": ["sqrt(0.1 - t)", "0"]}, "flow.force", "for t = "),
         ({"fluid.law": "1"}, "fluid.p", "fluid.law"),
+        ({"solver.quadrature_degree": 1}, "solver.quadrature_degree", "needs 2 or more"),
         (law("1 - shear/100"), "fluid.law", "positive"),
         (law("1 / (1 + shear**2)"), "fluid.law", "falls"),
         (law("1 + 2/shear"), "fluid.law", "yield stress"),

@@ -8,12 +8,12 @@ from ergoflow.errors import InputError
 from ergoflow.job import mesh_checks, openings
 from ergoflow.job.case import FLUID
 from ergoflow.job.flow import Flow
-from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, field_at
+from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula
 from ergoflow.job.job import Job
 from ergoflow.job.law import check_law
 from ergoflow.job.tables import MAX_MODES
 from ergoflow.mesh.scatter import Locator, evenly_spread, pairs_apart
-from ergoflow.mesh.simplicial import Mesh, locate
+from ergoflow.mesh.simplicial import locate
 from ergoflow.mesh.soundness import show_point
 
 
@@ -29,6 +29,7 @@ def check_data(job: Job) -> None:
         _particles,
         _forces,
         _law,
+        _quadrature,
         _flows,
         _increments,
         _integrands,
@@ -122,13 +123,20 @@ def _law(job: Job) -> None:
                 ) from None
 
 
+def _quadrature(job: Job) -> None:
+    least = 2 * (job.velocity_nodes.degree - 1)
+    if job.quadrature_degree < least:
+        cause = f"{job.quadrature_degree} is too low to integrate even a Newtonian stress"
+        raise job.error("solver.quadrature_degree", f"{cause}; this element needs {least} or more")
+
+
 def _flows(job: Job) -> None:
     # Irrational shares of the run, so that data in time are not zero at all of them.
     times = (job.settings.time.end * (np.arange(1, 9) * 0.5**0.5 % 1)).tolist()
     for flow, case in {job.flow(case): case for case in job.settings.cases}.items():
         try:
             job.warnings += mesh_checks.check_boundary(flow, times)
-            job.warnings += _check_fields(flow, times)
+            _check_fields(flow, times)
             job.warnings += openings.warnings(flow)
         except InputError as error:
             swept = [name for name in job.settings.swept if name not in FLUID]
@@ -137,7 +145,7 @@ def _flows(job: Job) -> None:
             raise InputError(*place, f"{cause} (with {where})" if where else cause) from None
 
 
-def _check_fields(flow: Flow, times: Sequence[float]) -> Iterator[str]:
+def _check_fields(flow: Flow, times: Sequence[float]) -> None:
     mesh = flow.grid.mesh
     points = np.concatenate([flow.grid.velocity_nodes.points, mesh.corners.mean(axis=1)])
     flow.values("flow.initial", flow.initial, points)
@@ -150,11 +158,6 @@ def _check_fields(flow: Flow, times: Sequence[float]) -> Iterator[str]:
         flow.values(f"flow.multiplicative_noise[{k}]", [factor], points)
     for k, mode in enumerate(flow.noise):
         flow.values(f"flow.noise[{k}]", mode, points)
-        if not _is_solenoidal(mesh, mode):
-            yield (
-                f"flow.noise[{k}]: div σ is not zero; the scheme keeps its energy identity, "
-                "but no longer models transport by σ"
-            )
 
 
 def _increments(job: Job) -> None:
@@ -186,20 +189,6 @@ def _integrands(job: Job) -> None:
             raise job.error(key, f"{integrand.text!r:.70} is not finite on the mesh")
 
 
-def _is_solenoidal(mesh: Mesh, field: Sequence[Formula]) -> bool:
-    corners = mesh.corners[:: 1 + len(mesh.cells) // 5000]
-    # Off the centres, which could all lie on a line of symmetry.
-    weights = np.sqrt(np.arange(2, mesh.dimension + 3))
-    points = weights / weights.sum() @ corners
-    h = 1e-4 * np.ptp(corners, axis=1).min(axis=1, keepdims=True)
-    axes = np.eye(mesh.dimension)
-    gradient = np.array(
-        [(field_at(field, points + h * e) - field_at(field, points - h * e)) / h for e in axes]
-    )
-    rounding = 1e-12 * np.abs(field_at(field, points) / h).sum()
-    return np.abs(np.einsum("aca->c", gradient)).sum() <= 1e-5 * np.abs(gradient).sum() + rounding
-
-
 def _warnings(job: Job) -> Iterator[str]:
     settings = job.settings
     flow = settings.flow
@@ -220,5 +209,3 @@ def _warnings(job: Job) -> Iterator[str]:
     for time in settings.observe.snapshots:
         if abs(time / coarsest - round(time / coarsest)) > 1e-6:
             yield f"observe.snapshots: {time:g} is between steps; the nearest step is taken"
-    if job.quadrature_degree < 2 * (job.flow(settings.cases[0]).grid.velocity_nodes.degree - 1):
-        yield "solver.quadrature_degree: it is too low to integrate even a Newtonian stress exactly"

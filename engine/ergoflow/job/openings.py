@@ -19,7 +19,7 @@ def _net(flow: Flow, field: Field) -> np.ndarray:
     return values.sum(axis=(0, 1)) / (np.linalg.norm(values, axis=2).sum() or 1)
 
 
-def _unheld(flow: Flow) -> Iterator[str]:
+def warnings(flow: Flow) -> Iterator[str]:
     loose = ~flow.boundary.fixed.any(axis=0)
     drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(flow.additive_noise)}
     if not depends_on_time(flow.force):
@@ -30,15 +30,3 @@ def _unheld(flow: Flow) -> Iterator[str]:
                 f"{key}: it has a net part along {COORDINATES[axis]}, which no wall resists; the "
                 "mean flow grows without bound, so there is no stationary state"
             )
-
-
-def _jumps(flow: Flow) -> Iterator[str]:
-    points, original = flow.grid.velocity_nodes.points, flow.grid.velocity_originals
-    for k, mode in enumerate(flow.noise if flow.grid.mesh.wraps else ()):
-        values = field_at(mode, points)
-        if np.abs(values - values[original]).max() > 1e-4 * np.abs(values).max():
-            yield f"flow.noise[{k}]: σ is not periodic, so it jumps where the sides are joined"
-
-
-def warnings(flow: Flow) -> list[str]:
-    return [*_unheld(flow), *_jumps(flow)]

@@ -4,13 +4,13 @@ The two differ by ½ ∫ σ·∇(m·ξ). That vanishes if σ has no divergence, 
 free, and leaves through each periodic side as it enters through its pair.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ergoflow.job.boundary import BoundaryData
-from ergoflow.job.formula import Formula, field_at
+from ergoflow.job.formula import Formula, depends_on_time, field_at
 from ergoflow.job.kraichnan import Wave
 from ergoflow.mesh.nodes import Nodes, Polynomials
 from ergoflow.mesh.periodic import originals
@@ -121,11 +121,22 @@ class SkewTest:
         return bool((np.abs(crossing) <= ROUNDING * np.abs(field_at(wave, inside)).max()).all())
 
 
-def skew_modes(boundary: BoundaryData, modes: Sequence[Sequence[Formula]]) -> list[bool]:
-    """For each mode, whether it takes the skew form. In an open domain none does."""
+def skew_modes(
+    boundary: BoundaryData, modes: Sequence[Sequence[Formula]], forces_on: Collection[str] = ()
+) -> list[bool]:
+    """For each mode, whether it takes the skew form. In an open domain none does.
+
+    The force on a side is tested with a ξ that does not vanish there. For the skew form to be right
+    in that too, σ must not cross the side where it moves.
+    """
     mesh, nodes = boundary.grid.mesh, boundary.grid.velocity_nodes
     cells, opposite = mesh.walls
-    on_facet = nodes.multi_index.T[opposite] == 0
-    free = (on_facet & ~boundary.fixed[nodes.cells[cells]].all(axis=2)).any(axis=1)
-    is_skew = SkewTest(mesh, free)
+
+    def at_any_node(marked: np.ndarray) -> np.ndarray:
+        return (marked[nodes.cells[cells]] & (nodes.multi_index.T[opposite] == 0)).any(axis=1)
+
+    unsteady = [side for side, field in boundary.sides.items() if depends_on_time(field)]
+    moving = at_any_node(boundary.values.any(axis=1)) | mesh.covered(unsteady)[mesh.walls]
+    free = at_any_node(~boundary.fixed.all(axis=1))
+    is_skew = SkewTest(mesh, free | (moving & mesh.covered(forces_on)[mesh.walls]))
     return [not boundary.open and is_skew(mode) for mode in modes]

@@ -6,13 +6,25 @@ With m = (uⁿ + uⁿ⁺¹)/2, and π the time integral of the pressure, a step 
     (div m, q) = 0
 
 for all q, and for all ξ that vanish where the velocity is given. Gradients are taken cell by cell,
-and solvers/penalty.py has what the stress gains if the velocity jumps between cells.
+and if the velocity jumps between cells, the stress gains the term of solvers/penalty.py, and
+transport noise that of spaces/fluxes.py.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from ufl import FacetNormal, Form, Measure, div, dot, ds, grad, inner, sym
+from ufl import (
+    FacetNormal,
+    Form,
+    Measure,
+    div,
+    dot,
+    ds,
+    grad,
+    inner,
+    min_value,
+    sym,
+)
 from ufl.core.expr import Expr
 
 from ergoflow.job.flow import Field, Flow
@@ -31,6 +43,10 @@ class Data:
     dx: Measure  # exact for polynomials
     dx_stress: Measure
     dx_data: Measure
+    on_outflow: (
+        Expr | None
+    )  # 1 on the flow's `backflow_facets`, and 0 on other facets, if it has any
+    ds_outflow: Measure
 
 
 def strain(u: Expr) -> Expr:
@@ -48,22 +64,34 @@ def convection(data: Data, m: Expr, xi: Expr) -> Form:
     return skew + dot(m, FacetNormal(mesh)) * inner(m, xi) / 2 * ds(mesh)
 
 
+def backflow(data: Data, m: Expr, xi: Expr) -> Form:
+    """The directional do-nothing term, which takes out the energy that backflow would bring in."""
+    entering = min_value(dot(m, FacetNormal(data.dx.ufl_domain())), 0)
+    return -data.on_outflow * entering * inner(m, xi) / 2 * data.ds_outflow
+
+
 def drift(data: Data, fluid: Fluid, m: Expr, xi: Expr) -> Iterator[tuple[str, Form]]:
     """The terms that τ multiplies, each under the key of the job that asks for it."""
     flow = data.flow
     yield STRESS, inner(fluid.stress(strain(m)), strain(xi)) * data.dx_stress
     if flow.convection:
-        yield CONVECTION, convection(data, m, xi)
+        carried = convection(data, m, xi)
+        yield CONVECTION, carried if data.on_outflow is None else carried + backflow(data, m, xi)
     if flow.force:
         yield "flow.force", -inner(data.field("flow.force", flow.force), xi) * data.dx_data
 
 
+def transport(data: Data, k: int, m: Expr, xi: Expr, skew: bool) -> Form:
+    """(σ·∇)m for one mode, or its skew part, which does no work. The rest is ½ σ·∇(m·ξ)."""
+    sigma = data.field(f"flow.noise[{k}]", data.flow.noise[k])
+    carried, adjoint = inner(dot(grad(m), sigma), xi), inner(m, dot(grad(xi), sigma))
+    return ((carried - adjoint) / 2 if skew else carried) * data.dx_data
+
+
 def transport_noise(data: Data, m: Expr, xi: Expr) -> Iterator[Form]:
-    """(σ·∇)m. Its skew form does no work, but would want a term of its own where fluid leaves."""
-    for k, field in enumerate(data.flow.noise):
-        sigma = data.field(f"flow.noise[{k}]", field)
-        carried, adjoint = inner(dot(grad(m), sigma), xi), inner(m, dot(grad(xi), sigma))
-        yield (carried if data.flow.boundary.open else (carried - adjoint) / 2) * data.dx_data
+    """Where the skew form is the whole term, it is taken, and keeps the energy to rounding."""
+    for k, skew in enumerate(data.flow.skew_modes):
+        yield transport(data, k, m, xi, skew)
 
 
 def additive_noise(data: Data, xi: Expr) -> Iterator[Form]:

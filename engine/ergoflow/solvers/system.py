@@ -1,6 +1,5 @@
 """A model on a pair of spaces, with whatever is linear and constant assembled once."""
 
-import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
@@ -13,7 +12,8 @@ from ufl import Form, replace
 from ufl.algorithms import expand_derivatives
 
 from ergoflow.job.flow import Field, Flow
-from ergoflow.job.formula import depends_on_time
+from ergoflow.job.formula import depends_on_time, field_at
+from ergoflow.job.skewness import skew_modes
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
 from ergoflow.solvers.iteration import Tangent
@@ -31,24 +31,45 @@ class System:
         self.flow, self.pair, self.unknowns = flow, pair, Unknowns(pair, flow.boundary)
         self._unsteady: dict[str, tuple[Field, fd.Function]] = {}
         rules = pair.dx(degree=flow.quadrature_degree), pair.dx(degree=pair.data_degree)
-        self.data = equations.Data(flow, self._field, pair.dx, *rules)
+        outflow = pair.cells.indicator(flow.backflow_facets) if flow.backflow_facets.any() else None
+        ds = fd.ds(domain=pair.cells.mesh, degree=pair.outflow_degree)
+        self.data = equations.Data(flow, self._field, pair.dx, *rules, outflow, ds)
         w, xi = fd.TrialFunction(pair.velocity.scalars), fd.TestFunction(pair.velocity.scalars)
         self.additive = slice(len(flow.noise), len(flow.noise) + len(flow.additive_noise))
         # [mode, entry of the scalar mass matrix], with zeros for additive modes
         self.noise = np.zeros((flow.modes, pair.mass.nnz))
         # Each mode's symmetric part, by which it does work, as a bound on the rate of growth.
         self.growth_rates = np.zeros(flow.modes)
-        transport = enumerate(equations.transport_noise(self.data, w, xi))
-        scaling = enumerate(equations.multiplicative_noise(self.data, w, xi), self.additive.stop)
-        for k, form in itertools.chain(transport, scaling):
-            self.noise[k] = owned_rows(form).data
-            if k >= self.additive.stop or flow.boundary.open:
-                symmetric = abs(owned_rows(form + fd.adjoint(form))).sum(axis=1) / 2
-                rates = np.repeat(symmetric, pair.dimension) / pair.mass_diagonal
-                self.growth_rates[k] = pair.largest(rates[self.unknowns.free])
+        given = flow.boundary.fixed[pair.velocity.nodes[: pair.mass.shape[0]]].all(axis=1)
+        given = np.repeat(given, np.diff(pair.mass.indptr))
+        skew_in_forces = skew_modes(flow.boundary, flow.noise, flow.boundary.sides)
+        for k, skew in enumerate(flow.skew_modes):
+            form = equations.transport(self.data, k, w, xi, skew)
+            self.noise[k] = self._transport_entries(k, form, skew)
+            if not skew:
+                self.growth_rates[k] = self._growth_rate(form)
+            elif not skew_in_forces[k]:  # the rows of given nodes serve the forces alone
+                form = equations.transport(self.data, k, w, xi, skew=False)
+                self.noise[k, given] = self._transport_entries(k, form, skew=False)[given]
+        scaling = equations.multiplicative_noise(self.data, w, xi)
+        for k, form in enumerate(scaling, self.additive.stop):
+            self.noise[k] = pair.entries(owned_rows(form))
+            self.growth_rates[k] = self._growth_rate(form)
         xi = fd.TestFunction(pair.velocity.functions)
         sources = [owned_entries(form) for form in equations.additive_noise(self.data, xi)]
         self.sources = np.reshape(sources, (len(sources), pair.velocity.owned))
+
+    def _transport_entries(self, k: int, form: Form, skew: bool) -> np.ndarray:
+        flow, matrix = self.flow, owned_rows(form)
+        if not self.pair.velocity.continuous:
+            sigma = partial(field_at, flow.noise[k])
+            matrix = matrix + self.pair.fluxes.matrix(sigma, flow.boundary.fixed, skew)
+        return self.pair.entries(matrix)
+
+    def _growth_rate(self, form: Form) -> float:
+        symmetric = abs(owned_rows(form + fd.adjoint(form))).sum(axis=1) / 2
+        rates = np.repeat(symmetric, self.pair.dimension) / self.pair.mass_diagonal
+        return self.pair.largest(rates[self.unknowns.free])
 
     @cached_property
     def jumps(self) -> Jumps:

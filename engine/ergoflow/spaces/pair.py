@@ -13,6 +13,7 @@ from ufl import div
 from ergoflow.errors import InputError
 from ergoflow.mesh.grid import Grid
 from ergoflow.spaces.assembly import owned_entries, owned_rows
+from ergoflow.spaces.fluxes import Fluxes
 from ergoflow.spaces.nodal_space import NodalSpace
 from ergoflow.spaces.triangulation import Triangulation
 
@@ -23,7 +24,7 @@ class Pair:
     """Matrices have this rank's rows, those on the boundary too, and global column numbers."""
 
     def __init__(self, grid: Grid, comm: MPI.Comm) -> None:
-        self.comm, self.dimension = comm, grid.dimension
+        self.comm, self.dimension, self._grid = comm, grid.dimension, grid
         self.cells = cells = Triangulation(grid.mesh, comm)
         self.velocity = NodalSpace(
             cells, grid.element.velocity, grid.velocity_nodes, grid.dimension
@@ -32,6 +33,8 @@ class Pair:
         self.dx = fd.dx(domain=cells.mesh)
         # Exact for the paper's σ, and to rounding for its force.
         self.data_degree = 2 * self.velocity.degree + 11
+        # Exact for the directional do-nothing term on a facet where all fluid enters.
+        self.outflow_degree = 3 * self.velocity.degree
         self.volume = self.total(float(cells.volumes.sum()))
 
     def total(self, part: Part) -> Part:
@@ -80,9 +83,28 @@ class Pair:
 
     @cached_property
     def mass(self) -> sparse.csr_array:
-        """The mass matrix of one component of the velocity."""
+        """The mass matrix of one component of the velocity. Its pattern holds the noise too."""
         space = self.velocity.scalars
-        return owned_rows(fd.TrialFunction(space) * fd.TestFunction(space) * self.dx)
+        mass = owned_rows(fd.TrialFunction(space) * fd.TestFunction(space) * self.dx)
+        if self.velocity.continuous:
+            return mass
+        return sparse.csr_array((mass[self._wider_pattern], self._wider_pattern), shape=mass.shape)
+
+    @cached_property
+    def fluxes(self) -> Fluxes:
+        """For a velocity that jumps between cells."""
+        count = self.velocity.owned // self.dimension
+        columns, first = np.argsort(self.whole(self.velocity.nodes[:count])), self.offset(count)
+        return Fluxes(self._grid, columns, range(first, first + count))
+
+    @cached_property
+    def _wider_pattern(self) -> tuple[np.ndarray, ...]:
+        """The rows and columns of the fluxes' entries, which include the cells', in order."""
+        return tuple(np.unique(self.fluxes.pattern, axis=1))
+
+    def entries(self, matrix: sparse.csr_array) -> np.ndarray:
+        """Those of a scalar matrix in the pattern of `mass`."""
+        return matrix.data if self.velocity.continuous else matrix[self._wider_pattern]
 
     @cached_property
     def mass_diagonal(self) -> np.ndarray:

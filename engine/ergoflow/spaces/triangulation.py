@@ -52,9 +52,24 @@ class Triangulation:
         self.gradients = barycentric_gradients(self.corners)
         # Each cell's number in the job's mesh.
         _, self.cells = KDTree(mesh.corners.mean(axis=1)).query(self.corners.mean(axis=1))
+        self._job_mesh = mesh
 
-    def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    def own_facets(self, marked: np.ndarray) -> np.ndarray:
+        """A mask over the job's [cell, opposite corner], for these cells and their corners."""
+        offsets = self.corners[:, :, None] - self._job_mesh.corners[self.cells][:, None]
+        return marked[self.cells[:, None], np.abs(offsets).sum(axis=3).argmin(axis=2)]
+
+    def indicator(self, marked: np.ndarray) -> fd.Function:
+        """The function on the facets that is 1 on those of such a mask, and 0 on the others."""
+        space = fd.FunctionSpace(self.mesh, "HDiv Trace", 0)
+        function = fd.Function(space)
+        function.dat.data_with_halos[space.cell_node_map().values] = self.own_facets(marked)
+        return function
+
+    def rule(self, degree: int, on_facet: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Firedrake's default rule: barycentric points, and weights that sum to one."""
-        rule = create_quadrature(ufc_simplex(self.dimension), degree)
+        rule = create_quadrature(
+            ufc_simplex(self.dimension - 1 if on_facet else self.dimension), degree
+        )
         points, weights = np.array(rule.get_points()), np.array(rule.get_weights())
         return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()

@@ -21,7 +21,7 @@ def is_dense(system: System) -> bool:
     flow = system.flow
     enclosed = not (flow.boundary.open or flow.grid.mesh.wraps or flow.boundary.unsteady)
     small = system.unknowns.velocities <= MAX_VELOCITIES
-    return len(flow.noise) == flow.modes == 1 and enclosed and small
+    return len(flow.noise) == flow.modes == 1 and flow.skew_modes[0] and enclosed and small
 
 
 class PairedBasis:

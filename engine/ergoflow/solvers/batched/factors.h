@@ -161,7 +161,7 @@ static float_mask factorise(const Problem *P, const Rules *R, Work *w)
         while (opened < F->opens_end[f]) open_front(P, R, w, F->opens[opened++]);
         for (; cell < F->cells_end[f]; cell++) {
             add_cell_tangent(P, R, w, cell);
-            if (CONVECTION_POINTS) add_convection_tangent(P, R, w, cell);
+            if (CONVECTION_POINTS) add_convection_tangent(P, R, w, cell), add_backflow_tangent(P, R, w, cell);
         }
         size_t k = F->pivots[f];
         int r = F->rests[f];

@@ -99,6 +99,10 @@ class Problem:
     convection_gradients: Doubles
     convection_weights: Doubles
     shapes: Doubles
+    # The points on outflow sides, cell after cell: φ as [point][node], and the weighted normal.
+    outflow_starts: Ints
+    outflow_shapes: Doubles
+    outflow_normals: Doubles
     fronts: Fronts
 
 

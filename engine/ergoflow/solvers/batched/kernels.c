@@ -7,6 +7,7 @@
 #include "turning.h"
 #include "series.h"
 #include "convection.h"
+#include "backflow.h"
 #include "terms.h"
 #include "substitution.h"
 #include "factors.h"

@@ -127,6 +127,19 @@ def _rule(pair: Pair, cells: np.ndarray, degree: int) -> tuple[np.ndarray, np.nd
     return shapes, gradients, np.outer(pair.cells.volumes[cells], weights)
 
 
+def _outflow_rule(system: System, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each cell's points on outflow sides start, φ there, and the normal times the weight."""
+    pair = system.pair
+    places, opposite = pair.cells.own_facets(system.flow.backflow_facets)[cells].nonzero()
+    rule, weights = pair.cells.rule(pair.outflow_degree, on_facet=True)
+    on_facets = (np.insert(rule, corner, 0, axis=1) for corner in range(pair.dimension + 1))
+    shapes = np.array([pair.velocity.tabulate(points)[0] for points in on_facets])
+    inward = pair.cells.gradients[cells[places], opposite]
+    normals = -pair.dimension * pair.cells.volumes[cells[places], None] * inward
+    starts = len(rule) * np.searchsorted(places, np.arange(len(cells) + 1))
+    return starts, shapes[opposite], weights[:, None] * normals[:, None]
+
+
 def build_problem(system: System, layout: Layout) -> Problem:
     pair, node_slots, free_nodes = system.pair, layout.of_nodes, layout.of_free_nodes
     rows, columns, adding = _folded(
@@ -144,6 +157,7 @@ def build_problem(system: System, layout: Layout) -> Problem:
     _, gradients, weights = _rule(pair, cells, system.flow.quadrature_degree)
     convecting = cells if system.flow.convection else cells[:0]
     shapes, *convection = _rule(pair, convecting, 3 * pair.velocity.degree - 1)
+    outflow_starts, outflow_shapes, outflow_normals = _outflow_rule(system, cells)
     cell_slots = node_slots[pair.velocity.cell_nodes[cells]]
 
     def components(slots: np.ndarray) -> np.ndarray:
@@ -199,5 +213,8 @@ def build_problem(system: System, layout: Layout) -> Problem:
         convection_gradients=convection[0],
         convection_weights=convection[1],
         shapes=shapes,
+        outflow_starts=outflow_starts,
+        outflow_shapes=outflow_shapes,
+        outflow_normals=outflow_normals,
         fronts=fronts,
     )

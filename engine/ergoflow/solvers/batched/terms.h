@@ -112,7 +112,7 @@ static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
         }
     }
     add_stress(P, R, w);
-    if (CONVECTION_POINTS) add_convection(P, R, w);
+    if (CONVECTION_POINTS) add_convection(P, R, w), add_backflow(P, R, w);
     FOR(h, P->helds) memset(w->residual + P->held[h], 0, sizeof(all_doubles));
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
-from ergoflow.job.skewness import unit_normals
+from ergoflow.job.skewness import skew_modes, unit_normals
 from ergoflow.sampling.ledger import Ledger
 from ergoflow.sampling.moments import Moments
 
@@ -33,9 +33,15 @@ def refuse_if_solved_wrongly(job: Job, ledger: Ledger, path: Path) -> None:
 
 
 def _noise_was_wrong(job: Job) -> bool:
-    """Whether some transport noise took the skew form, as all did in a closed domain, wrongly."""
-    flows = {job.flow(case) for case in job.settings.cases}
-    return any(not flow.boundary.open and not all(flow.skew_modes) for flow in flows)
+    """Whether the form of some transport noise was not that of (σ·∇)u.
+
+    In a closed domain all of it took the skew form. A velocity that jumps had no fluxes.
+    """
+    flows, forces = {job.flow(case) for case in job.settings.cases}, job.settings.observe.forces
+    if not job.element.velocity.continuous:
+        return any(flow.noise for flow in flows)
+    closed = (flow for flow in flows if not flow.boundary.open)
+    return not all(all(skew_modes(flow.boundary, flow.noise, forces)) for flow in closed)
 
 
 def _stored_fields(ledger: Ledger, case: Case) -> Iterator[tuple[np.ndarray, np.ndarray]]:
