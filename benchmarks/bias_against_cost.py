@@ -8,7 +8,7 @@ does not depend on its size, so the two schemes' steps are timed once, in turns.
 import numpy as np
 
 import reporting
-from ergoflow.sampling.quantities import Quantities
+from ergoflow.ensemble.quantities import Quantities
 from step_cost import in_turns
 from stepping import first_block, one_case, simulation_of
 
@@ -32,7 +32,7 @@ def energies_and_seconds(scheme, milliseconds):
             block = first_block(job, simulation, case)
             while not block.finished:
                 block.advance()
-            paths = block.tallies()[case.name].paths.values
+            paths = block.statistics()[case.name].paths.values
         energy = Quantities(job.settings, case, job.grid(0)).named["kinetic_energy"]
         energies.append(energy.series(paths)[:, case.burn_in : -1].mean(axis=1))
         seconds.append(milliseconds * case.steps / 1e3)

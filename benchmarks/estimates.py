@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 import reporting
-from ergoflow.loading import load
+from ergoflow.store.loading import load
 
 LONG = ("convergence", "exp1-limit", "exp2-limit", "mixing")  # left out unless they are named
 ESTIMATE = """
 import dataclasses, json, pathlib, sys
-from ergoflow.estimating import estimate
-from ergoflow.loading import load
+from ergoflow.planning.estimate import estimate
+from ergoflow.store.loading import load
 job, overrides = pathlib.Path(sys.argv.pop(1)), json.loads(sys.argv.pop(1))
 print(json.dumps(dataclasses.asdict(estimate(load(job, overrides)))))
 """

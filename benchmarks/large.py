@@ -17,7 +17,7 @@ from stepping import first_block, one_case
 def on_each_rank(options):
     from mpi4py import MPI
 
-    from ergoflow.simulation import open_simulation
+    from ergoflow.solvers.simulation import open_simulation
 
     comm, began = MPI.COMM_WORLD, time.monotonic()
     settings = {"fluid__p": 3, "time__step": options.step, "mesh__cells": [options.cells] * 2}

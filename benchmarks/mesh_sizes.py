@@ -30,14 +30,14 @@ import contextlib, json, pathlib, resource, sys, time
 way, earlier, path, settings = json.loads(sys.argv.pop())
 from mpi4py import MPI
 from ergoflow import load_job
-from ergoflow.sampling.block import Block
-from ergoflow.sampling.coupling import Coupling
+from ergoflow.ensemble.block import Block
+from ergoflow.ensemble.trajectory import Coupling
 if earlier:
     from ergoflow.fem.scheme import open_scheme as open_simulation
-    from ergoflow.sampling.block import Flight as SavedBlock
+    from ergoflow.ensemble.block import Flight as SavedBlock
 else:
-    from ergoflow.sampling.block import SavedBlock
-    from ergoflow.simulation import open_simulation
+    from ergoflow.ensemble.block import SavedBlock
+    from ergoflow.solvers.simulation import open_simulation
 job = load_job(path, settings)
 (case,) = job.settings.cases
 with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:

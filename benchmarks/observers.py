@@ -9,10 +9,9 @@ import time
 import numpy as np
 
 import reporting
-from ergoflow.loading import load
-from ergoflow.mesh.box import box_mesh
-from ergoflow.mesh.scatter import Locator, evenly_spread
-from ergoflow.mesh.walking import Walker
+from ergoflow.mesh.locating import Locator, Walker, evenly_spread
+from ergoflow.mesh.simplicial import box_mesh
+from ergoflow.store.loading import load
 from stepping import first_block
 
 VARIANTS = {
@@ -28,7 +27,7 @@ TURN = 4  # steps
 def of_steps(steps, names):
     from mpi4py import MPI
 
-    from ergoflow.simulation import open_simulation
+    from ergoflow.solvers.simulation import open_simulation
 
     settings = reporting.first_steps(steps + 1)
     jobs = {

@@ -25,12 +25,11 @@ import numpy as np
 
 import reporting
 from ergoflow.cluster import local
-from ergoflow.loading import load
-from ergoflow.sampling.block import TWIN, Block, SavedBlock, Shard
-from ergoflow.sampling.coupling import Coupling
-from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.rows import Rows
-from ergoflow.sampling.tally import Tally
+from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard
+from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.statistics import CaseStatistics, Rows
+from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.store.loading import load
 
 WIDTH = 32
 BLOCK_SECONDS = [0.8, 0.2, 0.1, 0.05, 0.025, 0.0125]
@@ -44,27 +43,27 @@ class Recording:
 
     seconds: float
     midway: SavedBlock
-    tally: Tally
-    twin: Tally
+    statistics: CaseStatistics
+    noise_free: CaseStatistics
 
     def result(self, block, keep_paths):
         """The recorded result, under a block's own sample numbers."""
-        samples, tally = np.array(block.samples), self.tally
+        samples, statistics = np.array(block.samples), self.statistics
         kept = samples[samples < keep_paths]
-        if block.samples == (TWIN,):
-            return self.twin
+        if block.samples == (NOISE_FREE,):
+            return self.noise_free
         return replace(
-            tally,
-            time_averages=Rows(samples, tally.time_averages.values.copy()),
-            paths=Rows(kept, tally.paths.values[: len(kept)]),
-            wiener_increments=Rows(kept, tally.wiener_increments.values[: len(kept)]),
+            statistics,
+            time_averages=Rows(samples, statistics.time_averages.values.copy()),
+            paths=Rows(kept, statistics.paths.values[: len(kept)]),
+            wiener_increments=Rows(kept, statistics.wiener_increments.values[: len(kept)]),
         )
 
 
 def record(job):
     from mpi4py import MPI
 
-    from ergoflow.simulation import open_simulation
+    from ergoflow.solvers.simulation import open_simulation
 
     def solve(case, samples):
         start = SavedBlock(Block((case.name,), (case.name,), samples), 0, {})
@@ -73,12 +72,12 @@ def record(job):
             if block.step == case.steps // 2:
                 midway = block.save()
             block.advance()
-        tally = block.tallies()[case.name]
-        return time.process_time() - began, midway, tally
+        statistics = block.statistics()[case.name]
+        return time.process_time() - began, midway, statistics
 
     with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
         return {
-            case.name: Recording(*solve(case, tuple(range(WIDTH))), solve(case, (TWIN,))[2])
+            case.name: Recording(*solve(case, tuple(range(WIDTH))), solve(case, (NOISE_FREE,))[2])
             for case in job.settings.cases
         }
 
@@ -99,18 +98,18 @@ class SleepingBlock:
     def save(self):
         return replace(self._recording.midway, block=self.block)
 
-    def tallies(self):
+    def statistics(self):
         return {self.block.cases[0]: self._recording.result(self.block, self._keep_paths)}
 
 
 @contextlib.contextmanager
 def watching(owner, method, calls):
     """Notes the time and the CPU time before and after each call of a method."""
-    original = getattr(owner, method)
+    master = getattr(owner, method)
 
     def watched(*arguments):
         before = np.array([time.monotonic(), time.process_time()])
-        original(*arguments)
+        master(*arguments)
         calls.append((before, np.array([time.monotonic(), time.process_time()])))
 
     with mock.patch.object(owner, method, watched):
@@ -120,9 +119,9 @@ def watching(owner, method, calls):
 def trial(comm, job, recordings, output, seconds):
     """A run with blocks of so many seconds, which is stopped after its checkpoints. Collective."""
     from ergoflow.parallel.checkpoints import Checkpoints
-    from ergoflow.parallel.ensemble import run_ensemble
     from ergoflow.parallel.options import Options
     from ergoflow.parallel.root import Root
+    from ergoflow.parallel.run import run_ensemble
 
     simulation = SimpleNamespace(versions={}, warnings=[], recordings=recordings, seconds=seconds)
     simulation.width, simulation.cost = lambda case: WIDTH, lambda case, samples: 0.001
@@ -185,15 +184,15 @@ def full_checkpoint(path, recordings, samples, scratch):
     from ergoflow.store.output import Output
 
     job = load(path, {"ensemble.samples": samples})
-    ledger, keep = Ledger.blank(job, Shard()), job.settings.observe.keep_paths
-    for batch in ledger.batches():
+    run_state, keep = RunState.blank(job, Shard()), job.settings.observe.keep_paths
+    for batch in run_state.batches():
         for block in batch.blocks(WIDTH):
-            ledger.enter(
+            run_state.enter(
                 block, {name: recordings[name].result(block, keep) for name in block.cases}
             )
     start = time.monotonic()
     with Output(scratch / "full.h5") as output:
-        output.write(lay_out(ledger, complete=False))
+        output.write(lay_out(run_state, complete=False))
     return time.monotonic() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
 
 

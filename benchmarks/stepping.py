@@ -4,10 +4,10 @@ import time
 from contextlib import contextmanager
 
 import reporting
-from ergoflow.loading import load
-from ergoflow.sampling.block import Block, SavedBlock
-from ergoflow.sampling.brownian import wiener_increments
-from ergoflow.sampling.coupling import Coupling
+from ergoflow.ensemble.block import Block, SavedBlock
+from ergoflow.ensemble.brownian import wiener_increments
+from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.store.loading import load
 
 
 def one_case(job, **settings):
@@ -20,7 +20,7 @@ def one_case(job, **settings):
 def simulation_of(job):
     from mpi4py import MPI
 
-    from ergoflow.simulation import open_simulation
+    from ergoflow.solvers.simulation import open_simulation
 
     with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
         yield simulation

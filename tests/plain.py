@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg
 
-from ergoflow import simulation
+from ergoflow.fem.pair import Pair
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
+from ergoflow.solvers import simulation
 from ergoflow.solvers.system import System
-from ergoflow.spaces.pair import Pair
 
 OPTIONS = {
     "snes_linesearch_type": "nleqerr",

@@ -21,7 +21,7 @@ import pytest
 import tomli_w
 
 import ergoflow
-from ergoflow.sampling.tally import EFFORTS
+from ergoflow.ensemble.statistics import EFFORTS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 DATA, JOBS = CHECKOUT / "tests" / "data", CHECKOUT / "jobs"
@@ -179,7 +179,7 @@ def command(*arguments, **options):
 def quick(*arguments, status=0):
     """The same in this process, for the commands that start no ranks."""
     from ergoflow.cli.app import command_line
-    from ergoflow.parallel.stopping import Stop
+    from ergoflow.parallel.launcher import Stop
 
     stream = io.TextIOWrapper(io.BytesIO(), encoding="utf-8", write_through=True)
     with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream):
@@ -224,7 +224,7 @@ def needs(*programs):
 @contextlib.contextmanager
 def counting_steps():
     """Counts the steps of each case's samples and twin, in the runs of this process."""
-    from ergoflow.sampling.trajectory import Trajectory
+    from ergoflow.ensemble.trajectory import Trajectory
 
     advance, steps = Trajectory.advance, collections.Counter()
 
@@ -236,18 +236,18 @@ def counting_steps():
         yield steps
 
 
-def in_sittings(job, output, steps, **options):
+def in_attempts(job, output, steps, **options):
     """Run to the end, but stop after every so many steps. Gives the number of sittings."""
-    for sitting in itertools.count(1):
+    for attempt in itertools.count(1):
         with stopping_after(steps):
             if ergoflow.run(job, output, **options).complete:
-                return sitting
+                return attempt
 
 
 @contextlib.contextmanager
 def stopping_after(steps):
     """Signals this process once a run in it has taken so many steps."""
-    from ergoflow.sampling.trajectory import Trajectory
+    from ergoflow.ensemble.trajectory import Trajectory
 
     advance, count = Trajectory.advance, itertools.count(1)
 

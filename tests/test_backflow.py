@@ -7,7 +7,7 @@ import pytest
 
 import ergoflow
 from ergoflow.store.migrations.wrong_equations import _had_backflow
-from ergoflow.store.reading import read_ledger
+from ergoflow.store.reading import read_run_state
 from support import SHEAR, cases, command, load, solve, stopping_after, write_job
 
 CHANNEL = {"flow__force": None, "boundary__top": None, "flow__noise": None, "flow__initial": None}
@@ -51,7 +51,7 @@ def assert_follows_the_form(job, case):
 @pytest.mark.parametrize("changes", [EDDY, EDDY | BOX], ids=["plane", "space"])
 def test_both_steppers_follow_the_form(changes, stepper):
     case = solve(**changes, solver__stepper=stepper)
-    assert _had_backflow(load(**changes), read_ledger(Path("results.h5"))[0])
+    assert _had_backflow(load(**changes), read_run_state(Path("results.h5"))[0])
     assert_follows_the_form(load(**changes), case)
 
 
@@ -90,13 +90,17 @@ def test_a_lane_has_the_same_bits_whatever_the_others_do():
 )
 def test_stored_fields_tell_of_backflow(changes, expected):
     solve(**CHANNEL | changes)
-    assert _had_backflow(load(**CHANNEL | changes), read_ledger(Path("results.h5"))[0]) == expected
+    assert (
+        _had_backflow(load(**CHANNEL | changes), read_run_state(Path("results.h5"))[0]) == expected
+    )
 
 
 def test_a_block_in_progress_tells_of_backflow():
     job = load(**CHANNEL, boundary__left=[f"-{PROFILE}", 0])
     with stopping_after(3):
         ergoflow.run(job, "results.h5")
-    ledger, _ = read_ledger(Path("results.h5"))
-    assert not any(tally.twin or tally.settled for tally in ledger.tallies.values())
-    assert _had_backflow(job, ledger)
+    run_state, _ = read_run_state(Path("results.h5"))
+    assert not any(
+        statistics.noise_free or statistics.settled for statistics in run_state.statistics.values()
+    )
+    assert _had_backflow(job, run_state)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import ergoflow
+from ergoflow.ensemble.block import Shard
+from ergoflow.ensemble.run_state import RunState
 from ergoflow.job.identity import fingerprint, identity
-from ergoflow.sampling.block import Shard
-from ergoflow.sampling.ledger import Ledger
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import Output
 from support import JOBS, SWIRL, command, load, quick, shell, write_job
@@ -147,7 +147,7 @@ def test_timings_that_would_be_lost_or_replace_results_are_refused_first(timings
 
 
 def test_an_integral_named_like_a_part_of_the_results_is_refused_or_does_no_harm():
-    paths = lay_out(Ledger.blank(load(), Shard()), complete=False).arrays
+    paths = lay_out(RunState.blank(load(), Shard()), complete=False).arrays
     accepted = {}
     for name in {name for path in paths for name in path.split("/")[1:]}:
         with contextlib.suppress(ValueError):
@@ -155,8 +155,8 @@ def test_an_integral_named_like_a_part_of_the_results_is_refused_or_does_no_harm
             accepted[name] = "u"
     assert {"counts", "points"} <= accepted.keys()
 
-    ledger = Ledger.blank(load(observe__integrals=accepted), Shard())
-    Output(Path("results.h5")).write(lay_out(ledger, complete=False))
+    run_state = RunState.blank(load(observe__integrals=accepted), Shard())
+    Output(Path("results.h5")).write(lay_out(run_state, complete=False))
     case = ergoflow.open_results("results.h5")["cases/p3_n16"]
     for name in accepted:
         assert case[f"paths/{name}"].dims == ("sample", "time")

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.parallel import saving
+from ergoflow.ensemble.block import Block, SavedBlock
+from ergoflow.parallel import group
 from ergoflow.parallel.options import Options
-from ergoflow.sampling.block import Block, SavedBlock
 from launching import ranks, running, with_patch
 from support import (
     assert_same,
@@ -34,7 +34,7 @@ def named_files():
 
 
 def test_a_block_continues_from_its_own_file_unless_that_is_damaged_or_missing(monkeypatch):
-    monkeypatch.setattr(saving, "THROUGH_ROOT", 0)
+    monkeypatch.setattr(group, "THROUGH_ROOT", 0)
     solve(ensemble__samples=2)
     job, seen = load("job.toml"), set()
     for saved in (5, 10):
@@ -65,9 +65,9 @@ def test_among_many_groups_only_work_that_is_dear_to_redo_is_saved(monkeypatch):
         return saved and ("file" if saved.file and not saved.state else "root")
 
     now = [0.0]
-    monkeypatch.setattr(saving, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(group, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     block = SavedBlock(Block(("a",), ("a",), (0,)), 1, {"0/velocity": np.ones(250_000)})  # 2 MB
-    few, many = (saving.Saver(Options(Path("job.h5")), groups) for groups in (8, 10_000))
+    few, many = (group.Saver(Options(Path("job.h5")), groups) for groups in (8, 10_000))
     for saver in (few, many):
         saver.begin(block)
     assert after(1, few) == "root"
@@ -80,7 +80,7 @@ def test_among_many_groups_only_work_that_is_dear_to_redo_is_saved(monkeypatch):
 
 def test_ranks_that_write_their_own_blocks_survive_a_kill():
     solve(time__end=1, ensemble__samples=2)
-    patched = with_patch("import ergoflow.parallel.saving as saving; saving.THROUGH_ROOT = 0")
+    patched = with_patch("import ergoflow.parallel.group as saving; saving.THROUGH_ROOT = 0")
     run = ["mpiexec", "-n", 2, *patched, "run", "job.toml", "--checkpoint-every", "0.01s"]
     with running(*run) as process:
         wait_until(lambda: steps_saved("job.h5") > 20 and len(named_files()) == 2, every=0.01)
@@ -100,9 +100,9 @@ def test_a_result_of_over_2_gib_arrives_between_two_steps():
 import pathlib
 import numpy as np
 from mpi4py import MPI
-from ergoflow.parallel.stopwatch import Stopwatch
+from ergoflow.parallel.group import Stopwatch
 from ergoflow.parallel.mailbox import Mailbox, wait_until
-from ergoflow.parallel.stopping import Stop
+from ergoflow.parallel.launcher import Stop
 from ergoflow.parallel.worker import Worker
 arrived = pathlib.Path("arrived")
 if MPI.COMM_WORLD.rank:

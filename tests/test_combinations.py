@@ -7,7 +7,7 @@ import pytest
 
 import ergoflow
 from ergoflow.errors import InputError
-from support import cases, command, in_sittings, load, solve, stopping_after
+from support import cases, command, in_attempts, load, solve, stopping_after
 
 # Each element, law and dimension takes a compilation. Every fifth job is in 3D.
 JOBS = int(os.environ.get("ERGOFLOW_TEST_JOBS", 4))
@@ -104,5 +104,5 @@ def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_sittings(seed):
         with pytest.raises(InputError, match=r"job\.toml: \w+\.\w+: .*batched"):
             load(**changes, solver__stepper="batched")
         stepper = "auto"
-    assert in_sittings(load(**changes, solver__stepper=stepper), "sittings.h5", 3) > 1
+    assert in_attempts(load(**changes, solver__stepper=stepper), "sittings.h5", 3) > 1
     assert_close("sittings.h5", "snes.h5")

@@ -9,7 +9,7 @@ import pytest
 
 import ergoflow
 from ergoflow import observers
-from ergoflow.sampling import series
+from ergoflow.ensemble import quantities
 from support import DATA, assert_same, cases, command, load, quick, read, solve, stopping_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
@@ -127,7 +127,7 @@ def test_the_attributes_that_its_owner_added_stay_with_a_file():
 
 
 def test_a_checkpoint_does_not_depend_on_the_order_of_the_observers(monkeypatch):
-    monkeypatch.setattr(series, "CHUNK", 4)  # so that a block in flight has histograms too
+    monkeypatch.setattr(quantities, "CHUNK", 4)  # so that a block in flight has histograms too
     changes = {"ensemble__samples": 2, "fluid__p": 2, "time__burn_in": 0}
     solve(**changes, observe__integrals={"shear_flow": "du_dy"}, observe__forces="top")
     with stopping_after(2 * 16 + 10):

@@ -12,10 +12,10 @@ import fields
 from ergoflow.analysis import convergence
 from ergoflow.analysis.convergence import Verdict, by_step
 from ergoflow.analysis.estimates import Estimate, PerSample, telescoped, time_averages
+from ergoflow.ensemble.brownian import wiener_increments
 from ergoflow.planning.plans import allocate_samples
 from ergoflow.report import errors
 from ergoflow.report.selection import Shown
-from ergoflow.sampling.brownian import wiener_increments
 from ergoflow.store.results import ENERGY, read_results
 from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 

@@ -5,14 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from ergoflow.estimating import estimate
+from ergoflow.planning.estimate import estimate
 from support import command, load, write_job
 
 
 @pytest.fixture
 def clock(monkeypatch):
     """A clock that only the steps move, by `step` seconds each."""
-    from ergoflow.sampling.trajectory import Trajectory
+    from ergoflow.ensemble.trajectory import Trajectory
 
     clock, advance = SimpleNamespace(now=0, step=1), Trajectory.advance
 
@@ -20,7 +20,7 @@ def clock(monkeypatch):
         clock.now += clock.step
         advance(trajectory)
 
-    monkeypatch.setattr("ergoflow.estimating.time.process_time", lambda: clock.now)
+    monkeypatch.setattr("ergoflow.planning.estimate.time.process_time", lambda: clock.now)
     monkeypatch.setattr(Trajectory, "advance", timed_advance)
     return clock
 

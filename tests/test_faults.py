@@ -129,7 +129,7 @@ def test_data_that_turn_non_finite_end_the_run_with_all_work_saved(ranks, group)
     force = ["1 / (64*t - 6.5*a)", 0]
     job = write_job(parameters__a=[-1, 1], flow__force=force, ensemble__samples=1)
     count = """
-from ergoflow.sampling.coupling import Coupling
+from ergoflow.ensemble.trajectory import Coupling
 advance = Coupling.advance
 def counted(self):
     advance(self)
@@ -152,7 +152,7 @@ def test_an_unforeseen_error_costs_only_the_block_that_it_strikes(ranks, group, 
     patch = f"""
 from ergoflow.parallel.root import Root
 from ergoflow.parallel.worker import Worker
-from ergoflow.sampling.series import Series
+from ergoflow.ensemble.quantities import Series
 advance, steps = Series.advance, []
 def failing(self):
     steps.append(1)

@@ -139,15 +139,15 @@ def test_unfinished_results_do_not_look_finished():
 
 def test_the_versions_of_every_sitting_and_shard_are_kept():
     job = load(ensemble__samples=2)
-    with stopping_after(3), mock.patch("ergoflow.simulation.__version__", "0.9"):
+    with stopping_after(3), mock.patch("ergoflow.solvers.simulation.__version__", "0.9"):
         ergoflow.run(job, "0.h5", shard=(0, 2))
     for k in range(2):
         ergoflow.run(job, f"{k}.h5", shard=(k, 2))
     quick("merge", "0.h5", "1.h5", "-o", "merged.h5")
-    sittings = json.loads(read("merged.h5")["@sittings"])
+    attempts = json.loads(read("merged.h5")["@sittings"])
     now = ergoflow.__version__
     expected = [("0/2", "0.9"), ("0/2", now), ("1/2", now)]
-    assert [(s["shard"], s["versions"]["ergoflow"]) for s in sittings] == expected
+    assert [(s["shard"], s["versions"]["ergoflow"]) for s in attempts] == expected
 
 
 @pytest.mark.parametrize("samples_in_file", [2, 130_000], ids=["small", "large"])

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ergoflow.mesh.box import box_mesh
 from ergoflow.mesh.gmsh import read_gmsh
-from ergoflow.mesh.simplicial import volumes
+from ergoflow.mesh.simplicial import box_mesh, volumes
 from geometries import CUBE, PLATE, SQUARE, job_on, meshed, pasted
 from support import EXPERIMENTS, load, needs, quick, shell, solve, write_job
 

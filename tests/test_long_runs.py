@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.sampling import brownian, series
-from support import assert_same, cases, in_sittings, load, quick, read, solve, stopping_after
+from ergoflow.ensemble import brownian, quantities
+from support import assert_same, cases, in_attempts, load, quick, read, solve, stopping_after
 
 SERIES = ["kinetic_energy", "probe_velocity", "dissipation", "wiener_increment"]
 FIRST = {"time__end": 0.125, "time__burn_in": 0, "ensemble__keep_states": True}
@@ -18,7 +18,7 @@ def test_thinning_leaves_averages_and_histograms_as_they_are(stepper, monkeypatc
     changes = {"solver__stepper": stepper, "ensemble__samples": 2, "time__burn_in": 0.1}
     changes |= {"observe__integrals": {"shear_flow": "du_dy"}}
     whole = solve(**changes, output="whole.h5")
-    monkeypatch.setattr(series, "CHUNK", 4)  # so that a short run is reduced in parts
+    monkeypatch.setattr(quantities, "CHUNK", 4)  # so that a short run is reduced in parts
     thin = solve(**changes, observe__every=5)
 
     assert (64 * thin["time"]).tolist() == [0, 5, 10, 15, 16]
@@ -30,7 +30,7 @@ def test_thinning_leaves_averages_and_histograms_as_they_are(stepper, monkeypatc
             np.testing.assert_array_equal(thin[name], whole[name], err_msg=name)
         elif name.startswith("time_averages"):
             np.testing.assert_allclose(thin[name], whole[name], 1e-13, 1e-15, err_msg=name)
-    assert in_sittings(load("job.toml"), "sittings.h5", 7) > 3
+    assert in_attempts(load("job.toml"), "sittings.h5", 7) > 3
     assert_same("sittings.h5", "results.h5")
 
 
@@ -87,14 +87,14 @@ def test_a_second_leg_equals_the_second_half_of_a_long_run(stepper, scheme):
     changes = {"solver__stepper": stepper, "time__scheme": scheme, "ensemble__samples": 2}
     long = solve(**changes)
     solve(**changes | FIRST, output="first.h5")
-    assert in_sittings(load(**changes, **LATER), "second.h5", 7) > 1
+    assert in_attempts(load(**changes, **LATER), "second.h5", 7) > 1
     (second,) = cases("second.h5").values()
 
     np.testing.assert_array_equal(second["time"], long["time"][8:])
     for name in SERIES:
         np.testing.assert_array_equal(second[f"paths/{name}"], long[f"paths/{name}"][:, 8:])
-    twin = "deterministic/kinetic_energy"
-    np.testing.assert_array_equal(second[twin], long[twin][8:])
+    noise_free = "deterministic/kinetic_energy"
+    np.testing.assert_array_equal(second[noise_free], long[noise_free][8:])
     for name in (
         name for name in long if name.startswith(("time_averages/stat", "histo", "fields"))
     ):

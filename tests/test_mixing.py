@@ -12,10 +12,8 @@ from scipy.spatial import KDTree
 import ergoflow
 from ergoflow.analysis.estimates import mean_of
 from ergoflow.analysis.mixing import DISTANCE, forgetting, lyapunov_exponent
-from ergoflow.mesh.box import box_mesh
-from ergoflow.mesh.scatter import Locator, pairs_apart
-from ergoflow.mesh.simplicial import locate
-from ergoflow.mesh.walking import Walker
+from ergoflow.mesh.locating import Locator, Walker, pairs_apart
+from ergoflow.mesh.simplicial import box_mesh, locate
 from ergoflow.report import cautions
 from ergoflow.store.results import ENERGY, read_results
 from reports import report_file, table, visible_text

@@ -133,8 +133,8 @@ def test_a_group_follows_the_form_of_an_open_flow(scheme):
 
 def test_a_new_fluid_and_a_new_term_need_no_change_in_the_solver(monkeypatch):
     import trial_model
-    from ergoflow import simulation
     from ergoflow.model import equations
+    from ergoflow.solvers import simulation
 
     def drift(data, fluid, m, xi, usual=equations.drift):
         yield from usual(data, fluid, m, xi)
@@ -153,8 +153,7 @@ def test_a_new_fluid_and_a_new_term_need_no_change_in_the_solver(monkeypatch):
 
 @pytest.mark.parametrize(("p", "kappa"), [(1.3, 0), (2, 0.1), (3.5, 0.1)])
 def test_all_that_follows_from_the_viscosity(p, kappa):
-    from ergoflow.model.fluid import Fluid
-    from ergoflow.model.power_law import power_law
+    from ergoflow.model.fluid import Fluid, power_law
     from ergoflow.model.translation import evaluate
 
     fluid, square = Fluid(power_law, (p, kappa, 0.7)), np.logspace(-8, 8, 17)

@@ -8,7 +8,7 @@ import xarray as xr
 
 import ergoflow
 from ergoflow.observers import OBSERVERS
-from support import assert_same, in_sittings, load, quick, solve
+from support import assert_same, in_attempts, load, quick, solve
 from trial_observer import Journey
 
 
@@ -28,7 +28,7 @@ def test_a_new_observer_is_tallied_saved_and_merged(stepper):
     assert case["histograms/integer/displacement/counts"].sum() == 3 * 8
 
     for k in range(2):
-        assert in_sittings(load("job.toml"), f"{k}.h5", 11, shard=(k, 2)) > 2
+        assert in_attempts(load("job.toml"), f"{k}.h5", 11, shard=(k, 2)) > 2
     quick("merge", "0.h5", "1.h5", "-o", "merged.h5")
     assert_same("merged.h5", "results.h5")
 

@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 
 import ergoflow
-from ergoflow.sampling.coupling import Coupling
+from ergoflow.ensemble.trajectory import Coupling
 from ergoflow.store.output import Output
 from support import assert_same, load, solve, steps_saved
 

@@ -102,7 +102,7 @@ def test_kraichnan_noise_acts_on_the_mean_as_a_viscosity():
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_kraichnan_modes_are_isotropic_and_have_their_spectrum(dimension):
     from ergoflow.job.formula import field_at
-    from ergoflow.job.kraichnan import kraichnan_modes, wave_vectors
+    from ergoflow.job.transport_noise import kraichnan_modes, wave_vectors
 
     point = np.array([0.3, 0.7, 0.2][:dimension])
     modes = kraichnan_modes([1, 6], 1.67, 0.01, np.ones(dimension))

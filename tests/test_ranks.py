@@ -53,7 +53,7 @@ access.__getitem__ = late
 
 @pytest.mark.parametrize("library", ["firedrake", "petsc4py", "mpi4py"])
 def test_a_library_that_is_upgraded_in_place_gets_kernels_of_its_own(library, monkeypatch):
-    from ergoflow.toolchain import cache
+    from ergoflow.fem import compiler as cache
 
     before, version = cache.shared_folder(), metadata.version
     monkeypatch.setattr(metadata, "version", lambda n: "9999" if n == library else version(n))
@@ -64,7 +64,7 @@ def test_a_library_that_is_upgraded_in_place_gets_kernels_of_its_own(library, mo
 @pytest.mark.parametrize(("rank", "group"), [(0, 1), (1, 2)])
 def test_an_exception_on_one_rank_ends_the_run(rank, group, tmp_path):
     faulty = f"""
-from ergoflow.sampling.trajectory import Trajectory
+from ergoflow.ensemble.trajectory import Trajectory
 def fail(self):
     open('failed', 'w')
     raise ZeroDivisionError('made to fail')
@@ -119,7 +119,7 @@ def test_groups_on_an_unstructured_mesh_across_a_restart():
     run = ["run", job, "-o", "groups.h5", *(f"--set={k}={v}" for k, v in changes.items())]
     stop_midway = """
 import signal
-from ergoflow.sampling.trajectory import Trajectory
+from ergoflow.ensemble.trajectory import Trajectory
 advance, calls = Trajectory.advance, []
 def counted(self):
     calls.append(1)

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from ergoflow.mesh.box import box_mesh
-from ergoflow.mesh.simplicial import Mesh, volumes
+from ergoflow.mesh.simplicial import Mesh, box_mesh, volumes
 
 
 def with_middle(cells, size):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.sampling import brownian
+from ergoflow.ensemble import brownian
 from support import DATA, JOBS, cases, load, quick, solve
 
 

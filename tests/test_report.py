@@ -57,12 +57,12 @@ class Extremes(Observer):
     def declare(cls, settings, case, grid):
         yield Quantity("nodal_extreme", "of all unknowns", {"sign": [-1, 1]}, histogram="linear")
 
-    def at(self, velocity):
+    def on_state(self, velocity):
         return {"nodal_extreme": np.array([velocity.min(axis=0), velocity.max(axis=0)])}
 
 
 def test_tables_figures_and_exports_follow_from_a_declaration(monkeypatch):
-    monkeypatch.setattr("ergoflow.sampling.quantities.OBSERVERS", [*OBSERVERS, Extremes])
+    monkeypatch.setattr("ergoflow.ensemble.quantities.OBSERVERS", [*OBSERVERS, Extremes])
     fluid = {"fluid__p": None, "fluid__law": "1 + 1 / (1 + shear)"}  # so nothing names the case
     case = solve(**FAST, **fluid, observe__forces=["top"], observe__every=2)
     quick("report", "results.h5", "--only", "nodal_extreme", "boundary_force")

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ergoflow.sampling.brownian import wiener_increments
-from ergoflow.sampling.histogram import Histogram
-from ergoflow.sampling.moments import Moments
+from ergoflow.ensemble.brownian import wiener_increments
+from ergoflow.ensemble.histogram import Histogram
+from ergoflow.observers.moments import Moments
 
 sizes = st.lists(st.integers(1, 20), min_size=3, max_size=8)
 

@@ -70,7 +70,7 @@ def test_a_killed_launcher_leaves_no_rank_and_no_folder(tmp_path):
 
 
 def test_a_run_removes_the_folders_of_dead_runs_and_no_others(tmp_path, monkeypatch):
-    from ergoflow.toolchain.cache import _scratch_folder
+    from ergoflow.fem.compiler import _scratch_folder
 
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     dead = Path(f"ergoflow-{socket.gethostname()}-dead")
@@ -116,7 +116,7 @@ def test_a_signal_saves_the_run_although_mpi_took_the_handler_as_it_started():
 import ctypes, signal, mpi4py
 mpi4py.rc.initialize = False
 from mpi4py import MPI
-from ergoflow.sampling.coupling import Coupling
+from ergoflow.ensemble.trajectory import Coupling
 start = MPI.Init_thread
 MPI.Init_thread = lambda: (start(), ctypes.CDLL(None).signal(signal.SIGUSR1, None))
 Coupling.advance = lambda self: signal.raise_signal(signal.SIGUSR1)

@@ -37,7 +37,7 @@ SCRIPTS = CHECKOUT / "slurm"
 # disturb it midway, however fast or slow the machine is.
 HOLD = """
 import signal, socket
-from ergoflow.sampling.coupling import Coupling
+from ergoflow.ensemble.trajectory import Coupling
 advance = Coupling.advance
 def held(self):
     stop = signal.getsignal(signal.SIGUSR1).__self__

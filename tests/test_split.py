@@ -62,6 +62,6 @@ def test_the_twin_is_that_of_the_papers_scheme(stepper):
         for scheme in ("split", "crank-nicolson")
     )
     for name in ("kinetic_energy", "dissipation", "midpoint_energy"):
-        twin = f"deterministic/{name}"
-        np.testing.assert_allclose(split[twin], papers[twin], rtol=1e-7)
+        noise_free = f"deterministic/{name}"
+        np.testing.assert_allclose(split[noise_free], papers[noise_free], rtol=1e-7)
         assert not np.allclose(split[f"paths/{name}"], papers[f"paths/{name}"], rtol=1e-5)

@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.mesh.box import box_mesh
-from ergoflow.mesh.simplicial import Mesh
-from ergoflow.report.figures.raster import outline
+from ergoflow.mesh.simplicial import Mesh, box_mesh
+from ergoflow.report.figures.maps import outline
 from ergoflow.report.table import tabular
 from reports import report_file, table, visible_text
 from support import cases, needs, quick, shell, solve

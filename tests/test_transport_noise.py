@@ -62,8 +62,8 @@ def test_a_velocity_that_jumps_is_shifted_without_loss(sides):
     changes |= {"flow__noise": [[0.5, 0]], "flow__initial": [0, "sin(2*pi*x) * sin(pi*y)**2"]}
     changes |= {"fluid__p": 2, "fluid__viscosity": 0.02, "time__scheme": "split"}
     case = solve(**changes, ensemble__samples=2)
-    twin = case["deterministic/kinetic_energy"][-1]
-    np.testing.assert_allclose(case["paths/kinetic_energy"][:, -1], twin, rtol=0.01)
+    noise_free = case["deterministic/kinetic_energy"][-1]
+    np.testing.assert_allclose(case["paths/kinetic_energy"][:, -1], noise_free, rtol=0.01)
 
 
 def test_a_velocity_that_jumps_has_skew_noise_in_space_too():

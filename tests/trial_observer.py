@@ -6,29 +6,29 @@ declare nothing unless a key of the job asks for it, since earlier results do no
 
 import numpy as np
 
-from ergoflow.observers.observer import Observer, Output, Quantity, State, inner
+from ergoflow.observers.observer import FinalValue, Observer, Quantity, State, inner
 
 
 class Journey(Observer):
     @classmethod
     def declare(cls, settings, case, grid):
         yield Quantity("displacement", "‖uⁿ − u⁰‖", histogram="linear")
-        yield Output("journey/length", "Σ ‖uⁿ⁺¹ − uⁿ‖")
+        yield FinalValue("journey/length", "Σ ‖uⁿ⁺¹ − uⁿ‖")
         yield State("origin", field="velocity")
         yield State("length")
 
-    def __init__(self, scene):
-        super().__init__(scene)
+    def __init__(self, context):
+        super().__init__(context)
         self.state["origin"] = self.state["velocity"]  # a restart then puts the saved one here
 
     def _norm(self, velocity):
         return np.sqrt(self.space.total(inner(velocity, self.space.mass(velocity))))
 
-    def at(self, velocity):
+    def on_state(self, velocity):
         return {"displacement": self._norm(velocity - self.state["origin"])}
 
-    def over(self, move):
-        self.state["length"] += self._norm(move.step.velocity - move.old)
+    def on_step(self, step_data):
+        self.state["length"] += self._norm(step_data.step.velocity - step_data.old)
         return {}
 
     def finish(self):

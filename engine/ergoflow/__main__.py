@@ -5,8 +5,7 @@ import sys
 from contextlib import suppress
 
 from ergoflow.errors import RunError
-from ergoflow.parallel.launcher import forget_step_of_shell
-from ergoflow.parallel.stopping import Stop
+from ergoflow.parallel.launcher import Stop, forget_step_of_shell
 
 
 def main() -> None:

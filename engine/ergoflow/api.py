@@ -1,30 +1,76 @@
-"""The public functions."""
+"""What `run` does differently in a Jupyter kernel.
+
+The public functions.
+"""
 
 import importlib.util
 import math
 import os
+import sys
+import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
-from ergoflow.loading import continuing, load
-from ergoflow.notebook import attended, in_a_notebook
-from ergoflow.parallel.options import Ending, Options
+from ergoflow.parallel.options import Ending, Options, Progress
 from ergoflow.requirements import STACK, check_versions
-from ergoflow.sampling.block import Shard
+from ergoflow.store.loading import continuing, load
+
+
+def in_a_notebook() -> bool:
+    """IPython in a terminal has a shell, but no kernel."""
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+class ProgressLine:
+    """One line of the cell's output, which is written over. Every front end understands that."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._started, self.text = name, time.monotonic(), ""
+
+    def show(self, progress: Progress) -> None:
+        gone, left = (
+            "?" if seconds is None else timedelta(seconds=round(seconds))
+            for seconds in (time.monotonic() - self._started, progress.seconds_left)
+        )
+        steps = f"{progress.steps:,} of {progress.total_steps:,} steps"
+        text = f"{self._name}: {int(100 * progress.share):3}%  {steps}  {gone} gone, {left} left"
+        self.text = text.ljust(len(self.text))
+        print(f"\r{self.text}", end="", flush=True)
+
+
+@contextmanager
+def attended(options: Options) -> Iterator[Options]:
+    """Show progress, and pass an interrupt on once the run is saved, so that it ends a loop too."""
+    line, saved = ProgressLine(str(options.output)), "is saved; the same call continues it"
+    try:
+        yield replace(options, on_progress=line.show)
+    except Exception:
+        # The interrupt also reaches a compiler that Firedrake is waiting for.
+        if not options.stop.signals or line.text:
+            raise
+        saved = "was stopped before its first step"
+    finally:
+        print(end="\n" if line.text else "")
+    if options.stop.signals:
+        raise KeyboardInterrupt(f"{options.output} {saved}")
+
 
 if TYPE_CHECKING:
     from mpi4py import MPI
     from pandas import DataFrame
     from xarray import DataTree
 
-    from ergoflow.replaying import Frame
-    from ergoflow.sampling.ledger import Ledger
+    from ergoflow.ensemble.run_state import RunState
+    from ergoflow.export.replay import Frame
     from ergoflow.store.results import Results
 
 AnyPath = str | os.PathLike[str]
@@ -117,18 +163,18 @@ def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[F
 
     The first pressure is None. A RuntimeError says so if the sample departs from what is stored.
     """
-    from ergoflow.replaying import Replay
+    from ergoflow.export.replay import Replay
 
-    read, ledger = _read(results)
-    again = Replay(ledger, read.files[0], case, sample)
+    read, run_state = _read(results)
+    again = Replay(run_state, read.files[0], case, sample)
     require_stack()
     return iter(again)
 
 
-def _read(results: "AnyPath | DataTree") -> "tuple[Results, Ledger]":
+def _read(results: "AnyPath | DataTree") -> "tuple[Results, RunState]":
     """Read a file, and warn the user's code if the run is unfinished or has lost samples."""
     from ergoflow.report.cautions import of_the_run
-    from ergoflow.store.reading import open_file, read_ledger
+    from ergoflow.store.reading import open_file, read_run_state
     from ergoflow.store.results import Results
 
     if isinstance(results, str | os.PathLike):
@@ -140,11 +186,11 @@ def _read(results: "AnyPath | DataTree") -> "tuple[Results, Ledger]":
                 raise InputError(path, "the file has changed since it was opened; open it again")
     else:
         raise TypeError(f"give a path or what open_results returns, not {type(results).__name__}")
-    ledger = read_ledger(path)[0]
-    read = Results.of(ledger, [path])
+    run_state = read_run_state(path)[0]
+    read = Results.of(run_state, [path])
     for caution in of_the_run(read):
         warnings.warn(f"{path}: {caution}", stacklevel=3)
-    return read, ledger
+    return read, run_state
 
 
 def require_stack() -> None:
@@ -161,12 +207,12 @@ def require_stack() -> None:
 def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:
     """Gives `parallel/` its simulation."""
     require_stack()
-    from ergoflow.parallel.ensemble import run_ensemble
+    from ergoflow.parallel.run import run_ensemble
     from ergoflow.parallel.world import world
 
     def open_simulation(job: Job, group: "MPI.Comm") -> Any:
         # Firedrake, only once there is work for it.
-        from ergoflow.simulation import open_simulation
+        from ergoflow.solvers.simulation import open_simulation
 
         return open_simulation(job, group)
 

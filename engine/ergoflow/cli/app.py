@@ -14,8 +14,7 @@ from ergoflow.cli.arguments import Invocation
 from ergoflow.cli.messages import Status, say
 from ergoflow.cluster.local import is_launched_by_us, tell_parent
 from ergoflow.errors import InputError, describe
-from ergoflow.parallel.launcher import launched_rank
-from ergoflow.parallel.stopping import Stop
+from ergoflow.parallel.launcher import Stop, launched_rank
 
 app = typer.Typer(
     add_completion=False,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ergoflow.errors import InputError
-from ergoflow.parallel.stopping import Stop
+from ergoflow.parallel.launcher import Stop
 
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
@@ -68,7 +68,7 @@ def duration(option: str, text: str) -> float:
 def load_job(path: Path, overrides: list[str] | None, stored: "Settings | None" = None) -> "Job":
     """The job with its --set options. `stored` is the run that it is to continue, if any."""
     from ergoflow.job.reading import parse_override
-    from ergoflow.loading import load
+    from ergoflow.store.loading import load
 
     return load(path, dict(map(parse_override, overrides or [])), stored)
 

@@ -53,8 +53,8 @@ def _show_estimate(job: "Job") -> None:
     from ergoflow.report.words import core_time
 
     require_stack()
-    from ergoflow.estimating import estimate, guessed_seconds
     from ergoflow.parallel.world import world
+    from ergoflow.planning.estimate import estimate, guessed_seconds
 
     if world().size > 1:
         raise InputError("--estimate", "it times one rank; run it without mpiexec or srun")

@@ -33,7 +33,7 @@ def constants(
 
     ranks = world()
     # On every rank, because starting PETSc is collective.
-    from ergoflow.constants import DEFINITIONS, stability_constants
+    from ergoflow.solvers.constants import DEFINITIONS, stability_constants
 
     if ranks.rank:
         return

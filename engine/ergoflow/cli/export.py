@@ -9,7 +9,7 @@ from ergoflow.cli.messages import warn
 from ergoflow.errors import InputError
 
 if TYPE_CHECKING:
-    from ergoflow.sampling.ledger import Ledger
+    from ergoflow.ensemble.run_state import RunState
 
 
 def export(
@@ -36,7 +36,7 @@ def export(
       ergoflow export quickstart.h5 --netcdf quickstart.nc --vtk fields
     """
     from ergoflow.report.words import state_of
-    from ergoflow.store.reading import read_ledger
+    from ergoflow.store.reading import read_run_state
     from ergoflow.store.results import Results
 
     if sample is not None and vtk is None:
@@ -45,8 +45,8 @@ def export(
         raise InputError("--case", "it needs --sample K")
     if netcdf is None and vtk is None:
         raise InputError(file, "give --netcdf FILE.nc, --vtk FOLDER or both")
-    ledger = read_ledger(file)[0]
-    results = Results.of(ledger, [file])
+    run_state = read_run_state(file)[0]
+    results = Results.of(run_state, [file])
     if not results.finished:
         warn(f"{file}: {state_of(results)}")
     if netcdf:
@@ -55,7 +55,7 @@ def export(
         write_netcdf(file, netcdf)
         print(netcdf)
     if vtk and sample is not None:
-        _export_sample(ledger, file, cases, sample, vtk)
+        _export_sample(run_state, file, cases, sample, vtk)
     elif vtk:
         from ergoflow.export.vtk import write_vtk
 
@@ -63,19 +63,19 @@ def export(
 
 
 def _export_sample(
-    ledger: "Ledger", file: Path, names: list[str] | None, sample: int, folder: Path
+    run_state: "RunState", file: Path, names: list[str] | None, sample: int, folder: Path
 ) -> None:
     """Compute one sample again in the named cases, or in all that have it, and write its fields."""
     from ergoflow.api import require_stack
+    from ergoflow.export.replay import Replay
     from ergoflow.export.vtk import write_sample
-    from ergoflow.replaying import Replay
 
-    cases = ledger.settings.cases
+    cases = run_state.settings.cases
     # If no case has the sample, the one with the most says so.
     most = max(cases, key=lambda case: case.samples)
     names = names or [case.name for case in cases if sample < case.samples] or [most.name]
-    replays = [Replay(ledger, file, name, sample) for name in names]
+    replays = [Replay(run_state, file, name, sample) for name in names]
     require_stack()
     for replay in replays:
-        name, grid = f"{replay.case.name}-sample-{sample}", ledger.grid(replay.case)
+        name, grid = f"{replay.case.name}-sample-{sample}", run_state.grid(replay.case)
         print(write_sample(replay.nodal_values(), grid, folder, name), flush=True)

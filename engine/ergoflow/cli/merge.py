@@ -28,7 +28,7 @@ def merge(
     """
     from ergoflow.store import merging
 
-    ledger = merging.merge(shards, output, partial, overwrite)
-    print_estimates(ledger)
-    print(f"{output} is {'a PARTIAL merge' if ledger.partial_merge else 'finished'}")
-    raise typer.Exit(Status.LOST_SAMPLES if ledger.lost_samples else Status.DONE)
+    run_state = merging.merge(shards, output, partial, overwrite)
+    print_estimates(run_state)
+    print(f"{output} is {'a PARTIAL merge' if run_state.partial_merge else 'finished'}")
+    raise typer.Exit(Status.LOST_SAMPLES if run_state.lost_samples else Status.DONE)

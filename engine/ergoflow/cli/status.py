@@ -45,7 +45,7 @@ def status(
 
 def _show_submitted(files: list[Path]) -> list[Path]:
     """Show the elements of submitted runs, and give the files that there are to read."""
-    from ergoflow.cluster.elements import Record, whole_output
+    from ergoflow.cluster.array_status import Record, whole_output
 
     for output in dict.fromkeys(map(whole_output, files)):
         if record := Record.unmerged(output):

@@ -59,8 +59,8 @@ def submit(
     """
     from ergoflow.cluster import submission
     from ergoflow.cluster.scripts import Request, shard_file
+    from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options
-    from ergoflow.sampling.block import Shard
     from ergoflow.store.resuming import stored_settings
 
     limit = arguments.duration("--time", time)

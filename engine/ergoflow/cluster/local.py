@@ -16,8 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ergoflow.errors import InputError, RunError
-from ergoflow.parallel.launcher import forget_step, launched_rank, launched_tasks
-from ergoflow.parallel.stopping import Stop
+from ergoflow.parallel.launcher import Stop, forget_step, launched_rank, launched_tasks
 from ergoflow.requirements import programs_folder
 
 # The root says on its standard output that the ranks listen, and then how the run ended; a file

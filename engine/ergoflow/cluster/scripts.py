@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError
-from ergoflow.sampling.block import Shard
 
 # Options of sbatch that the scripts rely on, and those that make no sense for the merge.
 OURS = r"-[anto]|--(array|ntasks|time|output|signal|no-requeue|open-mode|wrap)\b(?!-)"

@@ -5,11 +5,11 @@ import shutil
 from dataclasses import dataclass
 
 from ergoflow.cluster import slurm
-from ergoflow.cluster.elements import Record
+from ergoflow.cluster.array_status import Record
 from ergoflow.cluster.scripts import Request, Script, array_script, merge_script
+from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError, suggestion, writing
 from ergoflow.job.job import Job
-from ergoflow.sampling.block import Shard
 from ergoflow.store.output import Output
 from ergoflow.store.resuming import resume
 
@@ -17,27 +17,27 @@ MAX_SHARDS = 10_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class Submission:
     """The shards that are left, and the scripts for them. A finished output needs none."""
 
     unfinished: list[int]
     scripts: list[Script]
 
 
-def plan(job: Job, request: Request) -> Plan:
+def plan(job: Job, request: Request) -> Submission:
     """Whatever would be refused on the cluster, hours later, is refused here."""
     most = min(max(case.samples for case in job.settings.cases), MAX_SHARDS)
     if request.shards > most:
         raise job.error("--shards", f"{request.shards} are too many; this job can fill {most}")
     if request.output.exists() and resume(job, Shard(), request.output)[1]:
-        return Plan([], [])
+        return Submission([], [])
     unfinished = [
         index
         for index, path in enumerate(request.shard_files)
         if not (path.exists() and resume(job, Shard(index, request.shards), path)[1])
     ]
     scripts = [array_script(request, unfinished)] if unfinished else []
-    return Plan(unfinished, [*scripts, merge_script(request)])
+    return Submission(unfinished, [*scripts, merge_script(request)])
 
 
 def _check_site(request: Request) -> None:
@@ -55,7 +55,7 @@ def _check_site(request: Request) -> None:
         raise InputError("--shards", f"{cause}; take fewer, with more --tasks for each")
 
 
-def submit(job: Job, request: Request, plan: Plan) -> list[slurm.JobId]:
+def submit(job: Job, request: Request, plan: Submission) -> list[slurm.JobId]:
     """Queue the plan's scripts, each to start when the one before has succeeded."""
     _check_site(request)
     with Output(request.output):

@@ -8,10 +8,10 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
+from ergoflow.ensemble.block import NOISE_FREE
 from ergoflow.errors import writing
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes, Polynomials
-from ergoflow.sampling.block import TWIN
 from ergoflow.store.results import CaseResults, Results
 
 CELL_TYPES = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
@@ -89,7 +89,7 @@ def _particles(results: CaseResults) -> Iterator[tuple[float, meshio.Mesh]]:
     """The particles of all kept paths at each snapshot, with the noise-free run as sample −1."""
     samples, paths = results.kept_samples, results.outputs["particle_position"].values
     if np.isfinite(noise_free := results.deterministic_outputs["particle_position"]).all():
-        samples, paths = np.append(TWIN, samples), np.concatenate([noise_free[None], paths])
+        samples, paths = np.append(NOISE_FREE, samples), np.concatenate([noise_free[None], paths])
     count = paths.shape[2]
     data = {
         "sample": np.repeat(samples, count),

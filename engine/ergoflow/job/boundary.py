@@ -8,8 +8,7 @@ import numpy as np
 from ergoflow.job.formula import FREE, ZERO, Formula, at_time, depends_on_time, field_at
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh
-from ergoflow.mesh.walls import bends, outward_normals, unit_normals
+from ergoflow.mesh.simplicial import Mesh, bends, outward_normals, unit_normals
 
 Sides = Mapping[str, Sequence[Formula]]
 
@@ -39,16 +38,16 @@ class BoundaryData:
 
     def __init__(self, grid: Grid, sides: Sides, leaky_corners: bool = False) -> None:
         self.leaky_corners = leaky_corners
-        mesh, nodes, original = grid.mesh, grid.velocity_nodes, grid.velocity_originals
+        mesh, nodes, master = grid.mesh, grid.velocity_nodes, grid.velocity_masters
         self.grid, self.sides = grid, dict(sorted(sides.items()))
         self.nodes = {side: boundary_nodes(mesh, nodes, side) for side in self.sides}
         self._given = {side: np.array([c != FREE for c in sides[side]]) for side in self.sides}
         cells, corners = (indices[~mesh.covered(sides)[mesh.walls]] for indices in mesh.walls)
         fixed = np.zeros(nodes.points.shape, dtype=bool)
-        fixed[original[nodes.on_facets(cells, corners)]] = True
+        fixed[master[nodes.on_facets(cells, corners)]] = True
         for side, on_side in self.nodes.items():
-            fixed[original[on_side]] |= self._given[side]
-        self.fixed = fixed[original]  # [node, axis]: whether the velocity is given
+            fixed[master[on_side]] |= self._given[side]
+        self.fixed = fixed[master]  # [node, axis]: whether the velocity is given
         self.unsteady = any(map(depends_on_time, sides.values()))
         self._corners, self._normals, self._slack = self._contacts(cells, corners)
         # A corner that ever yields does so at all times, lest it jump when the data turn.
@@ -67,7 +66,7 @@ class BoundaryData:
         values = self._listed_at(time)
         if not self.leaky_corners:
             values[self._corners[self._yielding | self._crossing(values)]] = 0
-        return values[self.grid.velocity_originals]
+        return values[self.grid.velocity_masters]
 
     def _contacts(
         self, cells: np.ndarray, opposite: np.ndarray
@@ -78,10 +77,10 @@ class BoundaryData:
         runs along the wall there.
         """
         mesh, nodes = self.grid.mesh, self.grid.velocity_nodes
-        original, listed = self.grid.velocity_originals, np.zeros(len(nodes), dtype=bool)
+        master, listed = self.grid.velocity_masters, np.zeros(len(nodes), dtype=bool)
         for on_side in self.nodes.values():
-            listed[original[on_side]] = True
-        of_cells = original[nodes.cells[cells]]
+            listed[master[on_side]] = True
+        of_cells = master[nodes.cells[cells]]
         facets, places = np.nonzero(listed[of_cells] & (nodes.multi_index.T[opposite] == 0))
         corners, angles = of_cells[facets, places], np.full(len(nodes), STRAIGHT)
         # Less than the whole bend, by which a plane wall that narrows to a duct is truly slanted.
@@ -99,13 +98,13 @@ class BoundaryData:
     @np.errstate(all="ignore")
     def _listed_at(self, time: float) -> np.ndarray:
         """[node, axis]: what the listed sides alone give, on the nodes that are no copies."""
-        points, original = self.grid.velocity_nodes.points, self.grid.velocity_originals
+        points, master = self.grid.velocity_nodes.points, self.grid.velocity_masters
         slowest, claims = np.full(points.shape, np.inf), []
         for side, on_side in self.nodes.items():
             values = field_at(at_time(given_part(self.sides[side]), time), points[on_side])
             speed = np.where(self._given[side], np.linalg.norm(values, axis=1)[:, None], np.nan)
-            np.fmin.at(slowest, original[on_side], speed)
-            claims.append((original[on_side], values, speed))
+            np.fmin.at(slowest, master[on_side], speed)
+            claims.append((master[on_side], values, speed))
         total, winners = np.zeros((2, *points.shape))
         for on_side, values, speed in claims:
             wins = speed <= slowest[on_side] * (1 + 1e-12)

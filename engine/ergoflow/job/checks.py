@@ -1,19 +1,24 @@
-"""Hold a job's data against its mesh before anything is solved."""
+"""Hold a job's data against its mesh before anything is solved.
+
+Hold a user's viscosity, a formula in `shear`, against what a fluid must do.
+
+Warnings for flows whose sides are periodic or free, where no wall holds the fluid.
+"""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job import mesh_checks, openings
+from ergoflow.job import mesh_checks
 from ergoflow.job.case import FLUID
-from ergoflow.job.flow import Flow
-from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula
+from ergoflow.job.flow import Field, Flow
+from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, Tree, depends_on_time, field_at
 from ergoflow.job.job import Job
-from ergoflow.job.law import check_law
 from ergoflow.job.tables import MAX_MODES
-from ergoflow.mesh.scatter import Locator, evenly_spread, pairs_apart
-from ergoflow.mesh.simplicial import locate
+from ergoflow.mesh.locating import Locator, evenly_spread, pairs_apart
+from ergoflow.mesh.simplicial import locate, volumes
 from ergoflow.mesh.soundness import show_point
 
 
@@ -137,7 +142,7 @@ def _flows(job: Job) -> None:
         try:
             job.warnings += mesh_checks.check_boundary(flow, times)
             _check_fields(flow, times)
-            job.warnings += openings.warnings(flow)
+            job.warnings += _unresisted_drives(flow)
         except InputError as error:
             swept = [name for name in job.settings.swept if name not in FLUID]
             where = ", ".join(f"{name} = {case.values[name]:g}" for name in swept)
@@ -209,3 +214,80 @@ def _warnings(job: Job) -> Iterator[str]:
     for time in settings.observe.snapshots:
         if abs(time / coarsest - round(time / coarsest)) > 1e-6:
             yield f"observe.snapshots: {time:g} is between steps; the nearest step is taken"
+
+
+FUNCTIONS = ("exp", "log", "sqrt", "min", "max")
+# Ten to a decade, and none a round number, at which a law may have a kink.
+SHEARS = np.logspace(-140, 9, 1491) * 1.0123
+SLOW = 1e-9  # below this shear, a formula may give up: its last value is taken
+
+
+def _operations(tree: Tree) -> Iterator[tuple[Any, ...]]:
+    if isinstance(tree, tuple):
+        yield tree
+        for operand in tree[1:]:
+            yield from _operations(operand)
+
+
+def _at(law: Formula, shear: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(law({"shear": shear}), shear.shape)
+
+
+def least_shear(law: Formula) -> float:
+    """Below it, rounding spoils the formula, as where Papanastasiou's tends to 0/0."""
+    before, viscosity, after = (_at(law, SHEARS * (1 + h)) for h in (-1e-6, 0, 1e-6))
+    with np.errstate(all="ignore"):
+        rough = np.abs(before - 2 * viscosity + after) > 1e-9 * np.abs(viscosity)
+        lost = ~(np.abs(np.log(viscosity)) < 500)
+    spoilt = np.flatnonzero((rough & (SHEARS < 1)) | (lost & (SHEARS < SLOW)))
+    return float(SHEARS[spoilt.max(initial=-1) + 1])
+
+
+def check_law(law: Formula) -> None:
+    """For a law whose parameters have their values. Raises ValueError with the cause."""
+    shear = SHEARS[least_shear(law) <= SHEARS]
+    for operation, *operands in _operations(law.tree):
+        if operation not in ("+", "-", "*", "/", "**", *FUNCTIONS):
+            raise ValueError(f"a law may use {', '.join(FUNCTIONS)}, but not {operation}")
+        if operation == "**" and operands[1] != 2:
+            base = _at(Formula(operands[0], "", law.variables), shear)
+            if (base < 0).any():
+                raise ValueError(f"a power's base is negative at shear = {shear[base < 0][0]:.3g}")
+    viscosity = _at(law, shear)
+    if (bad := ~((viscosity > 0) & np.isfinite(viscosity))).any():
+        k = np.flatnonzero(bad)[np.abs(np.log(shear[bad])).argmin()]
+        raise ValueError(
+            f"it is {viscosity[k]:.3g} at shear = {shear[k]:.3g}, but must be positive"
+        )
+    stress = viscosity * shear
+    if (falls := stress[1:] < stress[:-1] * (1 - 1e-7)).any():
+        where = shear[falls.argmax()]
+        raise ValueError(f"the stress, law × shear, falls at shear = {where:.3g}; it must grow")
+    if stress[0] > np.interp(max(SLOW, 10 * shear[0]), shear, stress) / 2:
+        raise ValueError(
+            "the stress, law × shear, does not vanish at rest; for a yield stress, write "
+            "(1 - exp(-m*shear)) / shear in place of 1 / shear"
+        )
+
+
+def _net(flow: Flow, field: Field) -> np.ndarray:
+    """The integral of each component, as a share of that of the field's size."""
+    corners = flow.grid.mesh.corners
+    # Several points to a cell, so that no mode is aliased to a constant.
+    spread = np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), 8)
+    points = np.concatenate([np.roll(spread, k, axis=1) for k in range(corners.shape[1])])
+    values = field_at(field, points @ corners) * volumes(corners)[:, None, None]
+    return values.sum(axis=(0, 1)) / (np.linalg.norm(values, axis=2).sum() or 1)
+
+
+def _unresisted_drives(flow: Flow) -> Iterator[str]:
+    loose = ~flow.boundary.fixed.any(axis=0)
+    drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(flow.additive_noise)}
+    if not depends_on_time(flow.force):
+        drives["flow.force"] = flow.force
+    for key, field in drives.items() if loose.any() else ():
+        for axis in np.flatnonzero(loose & (np.abs(_net(flow, field)) > 2e-3)):
+            yield (
+                f"{key}: it has a net part along {COORDINATES[axis]}, which no wall resists; the "
+                "mean flow grows without bound, so there is no stationary state"
+            )

@@ -10,7 +10,7 @@ import numpy as np
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, given_part
 from ergoflow.job.formula import FREE, Formula, at_time, depends_on_time, field_at
-from ergoflow.job.skewness import skew_modes
+from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.soundness import show_point
 
@@ -63,12 +63,12 @@ class Flow:
 
     @cached_property
     def velocity_unknowns(self) -> int:
-        return int((~self.boundary.fixed[np.unique(self.grid.velocity_originals)]).sum())
+        return int((~self.boundary.fixed[np.unique(self.grid.velocity_masters)]).sum())
 
     @cached_property
     def unknowns(self) -> int:
         """The velocities that are not given, and the pressures, less one for a free constant."""
-        pressures = len(np.unique(self.grid.pressure_originals))
+        pressures = len(np.unique(self.grid.pressure_masters))
         return self.velocity_unknowns + pressures - (not self.boundary.open)
 
     def values(self, key: str, field: Field, points: np.ndarray, time: float = 0.0) -> np.ndarray:

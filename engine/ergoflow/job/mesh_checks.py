@@ -8,16 +8,14 @@ import tomli_w
 
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.boundary import PARALLEL, net_flux
-from ergoflow.job.domain import periodic_line
 from ergoflow.job.flow import Flow
 from ergoflow.job.formula import FREE, Formula
+from ergoflow.job.job import periodic_line
 from ergoflow.job.tables import MeshTable
 from ergoflow.mesh import periodic
-from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.simplicial import Mesh
-from ergoflow.mesh.slitting import slit
+from ergoflow.mesh.grid import Grid, slit
+from ergoflow.mesh.simplicial import Mesh, outward_normals, unit_normals
 from ergoflow.mesh.soundness import seams, show_point
-from ergoflow.mesh.walls import outward_normals, unit_normals
 
 Listed = Mapping[str, Sequence[Formula] | str]  # a job's [boundary]
 JOINING = "join the geometry with Gmsh's Coherence or BooleanFragments"

@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.schema import Settings
-from ergoflow.job.tables import Table
+from ergoflow.job.tables import JobTable
 
 MAX_BYTES = 10_000_000
 NOT_UTF_8, SAVE_AS_UTF_8 = "\ufffd", "the text is not UTF-8; save the file as UTF-8"
@@ -161,12 +161,12 @@ def _parse_toml(text: str, source: Path) -> dict[str, Any]:
         ) from None
 
 
-def _tables() -> dict[str, type[Table]]:
+def _tables() -> dict[str, type[JobTable]]:
     kinds = {name: field.annotation for name, field in Settings.model_fields.items()}
     return {
         name: kind
         for name, kind in kinds.items()
-        if isinstance(kind, type) and issubclass(kind, Table)
+        if isinstance(kind, type) and issubclass(kind, JobTable)
     }
 
 

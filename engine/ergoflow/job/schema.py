@@ -1,7 +1,8 @@
 """A whole job file, with the rules across its tables that need no mesh."""
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -9,27 +10,26 @@ import tomli_w
 from pydantic import Field, field_validator, model_validator
 
 from ergoflow.errors import InputError
-from ergoflow.job.case import FLUID, Case, sweep
+from ergoflow.job.case import FLUID, MAX_CASES, Case
 from ergoflow.job.formula import FREE, Formula
-from ergoflow.job.names import check_parameter_name
 from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, best_scheme
 from ergoflow.job.tables import (
     OUTFLOW,
     EnsembleTable,
     FlowTable,
     FluidTable,
+    JobTable,
     MeshTable,
     ObserveTable,
     Side,
     SolverTable,
     Swept,
-    Table,
     TimeTable,
 )
-from ergoflow.job.values import Number, OneOrMore
+from ergoflow.job.values import Number, OneOrMore, check_parameter_name
 
 
-class Settings(Table):
+class Settings(JobTable):
     """A job as its file states it."""
 
     parameters: Annotated[
@@ -211,3 +211,61 @@ class Settings(Table):
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_tables())
+
+
+def _fluid_number(name: str, entry: float | Formula, parameters: Mapping[str, float]) -> float:
+    number, where = entry, ""
+    if isinstance(entry, Formula):
+        number = float(entry.bound(parameters)({}))
+        given = ", ".join(f"{n} = {parameters[n]:g}" for n in sorted(entry.variables))
+        where = f", which is {entry.text!r:.60} for {given},"
+    assert isinstance(number, float)
+    allowed, wanted = {
+        "p": (number > 1, "greater than 1"),
+        "kappa": (number >= 0, "greater than or equal to 0"),
+        "viscosity": (number > 0, "greater than 0"),
+    }[name]
+    if not (allowed and math.isfinite(number)):
+        cause = f"{number:g}{where} is not {wanted if math.isfinite(number) else 'finite'}"
+        raise InputError(f"fluid.{name}", cause)
+    return number
+
+
+def _points(settings: Settings) -> Iterator[dict[str, float]]:
+    """The values of the fluid and the parameters, in each combination."""
+    for numbers in itertools.product(*settings.parameters.values()):
+        parameters = dict(zip(settings.parameters, numbers, strict=True))
+        fluid = []
+        for name in settings.fluid.numbers:
+            entries = getattr(settings.fluid, name)
+            fluid.append([_fluid_number(name, entry, parameters) for entry in entries])
+            if len(set(fluid[-1])) < len(entries):
+                raise InputError(f"fluid.{name}", "a value is listed twice")
+        for values in itertools.product(*fluid):
+            yield dict(zip(settings.fluid.numbers, values, strict=True)) | parameters
+
+
+def sweep(settings: Settings) -> list[Case]:
+    """In ascending order of the values, and then from the coarsest step to the finest."""
+    time, observe, counts = settings.time, settings.observe, settings.sample_counts
+    lengths = {key: len(entries) for key, entries in settings.lists.items()}
+    total = math.prod(lengths.values()) // (lengths["mesh.refinements"] * lengths["time.step"])
+    if (total := total * len(counts)) > MAX_CASES:
+        cause = f"the lists make {total:,} cases; the limit is {MAX_CASES:,}"
+        raise InputError(max(lengths, key=lengths.__getitem__), cause)
+
+    named = dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept])
+    cases = []
+    for point, ((refinements, steps), samples) in itertools.product(
+        _points(settings), counts.items()
+    ):
+        values = point | {"refinements": refinements}
+        name = "_".join(f"{name}{values[name]}".removesuffix(".0") for name in named)
+        step = next(step for step in time.step if round(time.end / step) == steps)
+        first = round(settings.flow.start / step)
+        burn_in = min(max(math.ceil(time.burn_in / step - 1e-9), first), steps - 1)
+        nearest = {steps, *(round(t / step) for t in observe.snapshots)}
+        snapshots = tuple(sorted(n for n in nearest if n > first or not first))
+        timing = step, steps, samples, burn_in, snapshots, first, observe.every
+        cases.append(Case(f"{name}_n{steps}".lstrip("_"), values, *timing))
+    return sorted(cases, key=lambda case: (*case.values.values(), case.steps))

@@ -19,18 +19,18 @@ from pydantic import (
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.case import FLUID, MAX_CASES
 from ergoflow.job.formula import COORDINATES, Formula
-from ergoflow.job.kraichnan import wave_vectors
-from ergoflow.job.names import check_integral_name
+from ergoflow.job.transport_noise import wave_vectors
 from ergoflow.job.values import (
     Coefficient,
     Component,
     Integrand,
     InTime,
-    Law,
+    LawFormula,
     Number,
     OneOrMore,
     SideComponent,
     Whole,
+    check_integral_name,
 )
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.simplicial import MAX_CELLS
@@ -55,11 +55,11 @@ def _listed(hint: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-class Table(BaseModel):
+class JobTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class MeshTable(Table):
+class MeshTable(JobTable):
     shape: Annotated[Literal["rectangle", "box"], Lowered] | None = None
     cells: list[Annotated[Whole, Field(ge=1)]] | None = None
     size: list[Annotated[Number, Field(ge=1e-9, le=1e9)]] | None = None
@@ -124,11 +124,11 @@ class MeshTable(Table):
         return self.model_copy(update={"shape": shape, "size": size, "periodic": periodic})
 
 
-class FluidTable(Table):
+class FluidTable(JobTable):
     p: Annotated[list[Coefficient], OneOrMore, Swept] = []
     kappa: Annotated[list[Coefficient], OneOrMore, Swept] = [0.1]
     viscosity: Annotated[list[Coefficient], OneOrMore, Swept] = [1.0]
-    law: Law | None = None
+    law: LawFormula | None = None
     convection: bool = False
 
     @property
@@ -150,7 +150,7 @@ class FluidTable(Table):
         return self
 
 
-class EarlierLeg(Table):
+class EarlierLeg(JobTable):
     """A run from whose end each sample goes on."""
 
     results: str
@@ -164,7 +164,7 @@ class EarlierLeg(Table):
         return table
 
 
-class Kraichnan(Table):
+class Kraichnan(JobTable):
     wavenumbers: Annotated[
         list[Annotated[Number, Field(gt=0, le=60)]], Field(min_length=2, max_length=2)
     ]
@@ -182,7 +182,7 @@ Modes = Annotated[
 ]
 
 
-class FlowTable(Table):
+class FlowTable(JobTable):
     initial: Annotated[
         Annotated[list[Component], Tag("<field>")] | Annotated[EarlierLeg, Tag("<leg>")],
         Discriminator(lambda value: "<leg>" if isinstance(value, dict | EarlierLeg) else "<field>"),
@@ -235,7 +235,7 @@ Side = Annotated[
 ]
 
 
-class TimeTable(Table):
+class TimeTable(JobTable):
     step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
     end: Positive
     # These three have defaults that depend on other tables, so `Settings` fills them in.
@@ -278,7 +278,7 @@ def _rows(value: Any) -> Any:
     return row if any(isinstance(entry, list) for entry in row) else [row]
 
 
-class EnsembleTable(Table):
+class EnsembleTable(JobTable):
     # [entry of mesh.refinements, entry of time.step]; a lone row or column stands for all.
     samples: Annotated[
         list[Annotated[list[Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)]], Field(min_length=1)]],
@@ -289,7 +289,7 @@ class EnsembleTable(Table):
     keep_states: bool = False
 
 
-class Particles(Table):
+class ParticlesTable(JobTable):
     count: Annotated[Whole, Field(ge=1, le=MAX_PARTICLES)] | None = None
     positions: (
         Annotated[
@@ -317,7 +317,7 @@ class Particles(Table):
         return self.count or len(self.positions or ())
 
 
-class ObserveTable(Table):
+class ObserveTable(JobTable):
     probes: Annotated[
         list[list[Number]],
         _listed("one for each point, as in [[0.5, 0.75]]"),
@@ -334,7 +334,7 @@ class ObserveTable(Table):
     probe_pressure: bool = False
     second_start: list[Component] | None = None
     separations: Annotated[list[Positive], OneOrMore, Field(max_length=32)] | None = None
-    particles: Particles | None = None
+    particles: ParticlesTable | None = None
 
     @model_validator(mode="after")
     def _names(self) -> Self:
@@ -350,7 +350,7 @@ class ObserveTable(Table):
         return self.model_copy(update=lists | {"integrals": dict(sorted(self.integrals.items()))})
 
 
-class SolverTable(Table):
+class SolverTable(JobTable):
     stepper: Annotated[Literal["auto", "snes", "batched"], Lowered] = "auto"
     tolerance: Annotated[Number, Field(ge=1e-14, le=1e-2)] = 1e-8
     quadrature_degree: Annotated[Whole, Field(ge=1, le=30)] | None = None

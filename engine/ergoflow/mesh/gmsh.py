@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.errors import suggestion
-from ergoflow.mesh.msh import Block, MeshFile, parse
+from ergoflow.mesh.msh import ElementBlock, MeshFile, parse
 from ergoflow.mesh.simplicial import Mesh, label_rows
 from ergoflow.mesh.soundness import MeshError, RegionError, check_points, check_shape, show_point
 
@@ -27,7 +27,7 @@ class NodeTable:
         if (doubled := self.tags[1:][np.diff(self.tags) == 0]).size:
             raise MeshError(f"node {doubled[0]} is listed twice")
 
-    def corners(self, block: Block) -> np.ndarray:
+    def corners(self, block: ElementBlock) -> np.ndarray:
         tags = block.nodes[:, : block.dimension + 1]
         found = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
         if (missing := tags[self.tags[found] != tags]).size:
@@ -90,7 +90,7 @@ def read_gmsh(content: bytes, regions: list[str] | bool | None = None) -> Mesh:
 
 
 def _fluids(
-    file: MeshFile, blocks: list[Block], cells: np.ndarray, regions: list[str] | bool | None
+    file: MeshFile, blocks: list[ElementBlock], cells: np.ndarray, regions: list[str] | bool | None
 ) -> list[np.ndarray]:
     """A mask of the blocks' cells for each group of them that holds fluid."""
     dimension, sizes = blocks[0].dimension, [len(block.nodes) for block in blocks]
@@ -245,9 +245,9 @@ def _periodic(mesh: Mesh, file: MeshFile, nodes: NodeTable) -> np.ndarray | None
     for dimension, link in file.links:
         if dimension == mesh.dimension - 1:
             saved = np.searchsorted(nodes.tags, link[np.isin(link, nodes.tags).all(axis=1)])
-            original = np.full(len(mesh.points), -1)
-            original[saved[:, 0]] = saved[:, 1]
-            copies = walls[(original[walls] >= 0).all(axis=1)]
-            copies = copies[mesh.find(original[copies]) >= 0]
-            pairs.append(np.stack([copies, original[copies]], axis=1))
+            master = np.full(len(mesh.points), -1)
+            master[saved[:, 0]] = saved[:, 1]
+            copies = walls[(master[walls] >= 0).all(axis=1)]
+            copies = copies[mesh.find(master[copies]) >= 0]
+            pairs.append(np.stack([copies, master[copies]], axis=1))
     return np.concatenate(pairs) if any(map(len, pairs)) else None

@@ -39,7 +39,7 @@ Entities = dict[tuple[int, int], tuple[int, ...] | None]
 
 
 @dataclass(frozen=True)
-class Block:
+class ElementBlock:
     """The simplices of one entity of the geometry, as rows of node tags with the corners first."""
 
     dimension: int
@@ -56,7 +56,7 @@ class MeshFile:
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and tag
     # Nodes: the dimension of the entity that they lie on (−1 in 2.2), tags and coordinates.
     nodes: list[tuple[int, np.ndarray, np.ndarray]] = field(default_factory=list)
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[ElementBlock] = field(default_factory=list)
     # Periodic entities: their dimension, and node tags as [pair, copy or original].
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -170,7 +170,7 @@ def _elements_2(section: Section, file: MeshFile) -> None:
         left -= count
     for (kind, entity, physical), nodes in rows.items():
         groups = (physical,) if physical else ()
-        file.blocks.append(Block(SIMPLICES[kind][0], entity, groups, np.array(nodes)))
+        file.blocks.append(ElementBlock(SIMPLICES[kind][0], entity, groups, np.array(nodes)))
     if len(partitions) == 1 and 0 not in partitions:  # this format does not count them
         raise MeshError(ONE_PARTITION)
 
@@ -220,7 +220,7 @@ def _elements_4(section: Section, file: MeshFile, physical: Entities) -> None:
         count, (dimension, nodes) = section.count(), _simplex(kind)
         table = section.take(SIZE, count * (1 + nodes)).reshape(count, 1 + nodes)
         if count and (tags := physical.get((of, entity), ())) is not None:
-            file.blocks.append(Block(dimension, entity, tags, table[:, 1:]))
+            file.blocks.append(ElementBlock(dimension, entity, tags, table[:, 1:]))
 
 
 def _periodic_4(section: Section, file: MeshFile) -> None:

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh, components
+from ergoflow.mesh.simplicial import Mesh, components, outward_normals
 from ergoflow.mesh.soundness import MeshError, show_point
-from ergoflow.mesh.walls import outward_normals
 
 TOLERANCE = 1e-6  # of positions that coincide, as a share of a facet's size
 
@@ -121,7 +120,7 @@ def _facet_nodes(mesh: Mesh, nodes: Nodes, facets: np.ndarray) -> np.ndarray:
     return nodes.cells[cells[:, None], order[np.searchsorted(codes[order], wanted)]]
 
 
-def originals(mesh: Mesh, nodes: Nodes) -> np.ndarray:
+def periodic_masters(mesh: Mesh, nodes: Nodes) -> np.ndarray:
     """For each node of a continuous space, the first of those that the pairs make one."""
     if mesh.periodic is None or not mesh.wraps:
         return np.arange(len(nodes))

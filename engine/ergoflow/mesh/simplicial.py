@@ -1,7 +1,13 @@
-"""A mesh of triangles or tetrahedra, with named sides."""
+"""A mesh of triangles or tetrahedra, with named sides.
 
+The directions of a mesh's walls.
+
+Uniform meshes of rectangles and boxes.
+"""
+
+import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -203,3 +209,69 @@ class Mesh:
         points = np.concatenate([self.points, self.corners[chosen].mean(axis=1)])
         cells = np.concatenate([self.cells[~chosen], parts])
         return replace(self, points=points, cells=cells).canonical()
+
+
+CREASE = np.radians(40)  # facets that meet at a larger angle belong to different walls
+
+
+def outward_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+    """The normals of the facets opposite these corners, each as long as its facet is large."""
+    corners = mesh.corners[cells]
+    inward = barycentric_gradients(corners)[np.arange(len(cells)), opposite]
+    return -mesh.dimension * volumes(corners)[:, None] * inward
+
+
+def unit_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+    normals = outward_normals(mesh, cells, opposite)
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def bends(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+    """For each of these facets, the angle by which the wall turns at the rim of its flat piece.
+
+    The facets of a curved wall are tilted against the true wall by less than this. It is zero on
+    a plane wall between creases, and stays the same when the facets are halved.
+    """
+    facets, normals = mesh.facets[cells, opposite], unit_normals(mesh, cells, opposite)
+    rims = label_rows(np.concatenate([np.delete(facets, k, 1) for k in range(mesh.dimension)]))
+    order = np.argsort(rims, kind="stable")
+    shared = np.flatnonzero(np.diff(rims[order]) == 0)
+    one, other = order[shared] % len(facets), order[shared + 1] % len(facets)
+    angles = np.arccos((normals[one] * normals[other]).sum(axis=1).clip(-1, 1))
+    flat, smooth = angles < 1e-6, angles < CREASE
+    pieces, largest = components(len(facets), one[flat], other[flat]), np.zeros(len(facets))
+    for facet in (one, other):
+        np.maximum.at(largest, pieces[facet[smooth]], angles[smooth])
+    return largest[pieces]
+
+
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+
+def box_mesh(cells: Sequence[int], size: Sequence[float], periodic: Collection[int] = ()) -> Mesh:
+    """Two triangles to a rectangle, or six tetrahedra to a brick, with a corner at the origin."""
+    dimension = len(cells)
+    shape = [n + 1 for n in cells]
+    grid = np.indices(shape).reshape(dimension, -1).T
+    origins = np.indices(cells).reshape(dimension, -1).T
+    simplices = []
+    for axes in itertools.permutations(np.eye(dimension, dtype=int)):
+        walk = np.cumsum([np.zeros(dimension, dtype=int), *axes], axis=0)
+        # Mirrored in x, the diagonal falls to the right, as in Firedrake and the paper.
+        walk[:, 0] = 1 - walk[:, 0]
+        simplices.append(np.ravel_multi_index(tuple((origins[:, None] + walk).T), shape).T)
+    mesh = Mesh(grid / cells * size, np.concatenate(simplices)).canonical()
+
+    walls = mesh.facets[mesh.boundary]
+    for axis in range(dimension):
+        for name, position in zip(SIDES[axis], (0.0, size[axis]), strict=True):
+            mesh.sides[name] = walls[(mesh.points[walls, axis] == position).all(axis=1)]
+    if not periodic:
+        return mesh
+    # The points are sorted along the axes, so those of opposite sides come in the same order.
+    pairs = []
+    for axis in sorted(periodic):
+        near, far = (mesh.sides[name] for name in SIDES[axis])
+        across = np.unique(far)[np.searchsorted(np.unique(near), near)]
+        pairs.append(np.stack([across, near], axis=1))
+    return replace(mesh, periodic=np.concatenate(pairs), wraps=True)

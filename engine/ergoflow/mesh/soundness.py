@@ -84,10 +84,10 @@ def seams(mesh: Mesh, reach: float) -> np.ndarray:
 
     # The two faces of a coarse curved seam may lie further apart, and show only by their ends.
     vertices = np.unique(facets)
-    twins = vertices[KDTree(mesh.points[vertices]).query(mesh.points[facets], k=2)[1]]
-    gaps = np.linalg.norm(np.diff(mesh.points[twins], axis=2), axis=3)[..., 0]
+    noise_free_runs = vertices[KDTree(mesh.points[vertices]).query(mesh.points[facets], k=2)[1]]
+    gaps = np.linalg.norm(np.diff(mesh.points[noise_free_runs], axis=2), axis=3)[..., 0]
     doubled = gaps < 1e-7 * np.linalg.norm(heights, axis=1, keepdims=True)
-    unexplained = doubled & ~np.isin(twins, facets[overlap]).any(axis=2)
+    unexplained = doubled & ~np.isin(noise_free_runs, facets[overlap]).any(axis=2)
     found = np.zeros(mesh.cells.shape, dtype=bool)
     found[cells, opposite] = overlap | unexplained.any(axis=1)
     return found

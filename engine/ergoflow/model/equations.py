@@ -7,7 +7,7 @@ With m = (uⁿ + uⁿ⁺¹)/2, and π the time integral of the pressure, a step 
 
 for all q, and for all ξ that vanish where the velocity is given. Gradients are taken cell by cell,
 and if the velocity jumps between cells, the stress gains the term of solvers/penalty.py, and
-transport noise that of spaces/fluxes.py.
+transport noise that of fem/fluxes.py.
 """
 
 from collections.abc import Callable, Iterator

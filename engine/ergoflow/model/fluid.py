@@ -1,12 +1,21 @@
-"""A generalised Newtonian fluid, and all that follows from its viscosity."""
+"""A generalised Newtonian fluid, and all that follows from its viscosity.
 
+The paper's fluid: S(A) = ν (κ + |A|²)^((p−2)/2) A.
+
+A fluid whose viscosity μ is a user's formula in shear = √2 |A|, with S(A) = 2μ A.
+"""
+
+import operator
 from collections.abc import Callable, Sequence
+from functools import cache, reduce
 
 import numpy as np
+import ufl
 from firedrake import Constant
 from ufl import diff, inner, max_value, sqrt, variable
 from ufl.core.expr import Expr
 
+from ergoflow.job.formula import Formula, Tree
 from ergoflow.model.translation import evaluate
 
 # Below these values of |A|², a viscosity or its slope could overflow. S(0) is still 0.
@@ -64,3 +73,39 @@ class Fluid:
         """V(A) = √ν A, so that |V(A)|² = S(A):A, for A as [i, j, ...]."""
         square = np.maximum((A * A).sum(axis=(0, 1)), LEAST_SQUARE)
         return np.sqrt(evaluate(self.viscosity, square)) * A
+
+
+def power_law(square: Expr, p: Expr, kappa: Expr, viscosity: Expr) -> Expr:
+    return viscosity * (kappa + square) ** ((p - 2) / 2)
+
+
+OPERATIONS: dict[str, Callable[..., Expr]] = {
+    "+": lambda *terms: reduce(operator.add, terms),
+    "-": operator.neg,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "exp": ufl.exp,
+    "log": ufl.ln,
+    "sqrt": ufl.sqrt,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+}
+
+
+@cache
+def formula_law(formula: Formula, parameters: tuple[str, ...]) -> Law:
+    """Its numbers are the least shear that the formula is given, and then the parameters."""
+
+    def law(square: Expr, least_shear: Expr, *numbers: Expr) -> Expr:
+        variables = dict(zip(parameters, numbers, strict=True))
+        variables["shear"] = ufl.sqrt(ufl.max_value(2 * square, least_shear**2))
+
+        def build(tree: Tree) -> Expr:
+            if isinstance(tree, tuple):
+                return OPERATIONS[tree[0]](*map(build, tree[1:]))
+            return variables[tree] if isinstance(tree, str) else ufl.as_ufl(tree)
+
+        return 2 * build(formula.tree)
+
+    return law

@@ -1,16 +1,11 @@
 """What is measured along a trajectory. observer.py says how to write an observer."""
 
-from ergoflow.observers.energy import Energy
-from ergoflow.observers.errors import Errors
-from ergoflow.observers.fields import Fields
-from ergoflow.observers.forces import Forces
-from ergoflow.observers.forgetting import Forgetting
-from ergoflow.observers.integrals import Integrals
+from ergoflow.observers.distances import Errors, Forgetting
+from ergoflow.observers.fields import Fields, States
+from ergoflow.observers.integrals import Energy, Integrals
 from ergoflow.observers.observer import Observer
 from ergoflow.observers.particles import Particles
-from ergoflow.observers.probe_pressure import ProbePressure
-from ergoflow.observers.probes import Probes
-from ergoflow.observers.states import States
+from ergoflow.observers.probes import Forces, ProbePressure, Probes
 from ergoflow.observers.structure import Structure
 
 OBSERVERS: list[type[Observer]] = [

@@ -7,7 +7,7 @@ declarations. In a trajectory every array ends in the lane axis, with one sample
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-
-if TYPE_CHECKING:
-    from ergoflow.sampling.moments import Moments
-    from ergoflow.sampling.stepper import Step, Stepper
+from ergoflow.observers.moments import Moments
+from ergoflow.solvers.interfaces import Step, Stepper
 
 Arrays = dict[str, np.ndarray]
 Axes = Mapping[str, Sequence[float] | Sequence[str]]  # each with its labels
@@ -35,7 +33,7 @@ class Quantity:
     name: str
     definition: str
     axes: Axes = field(default_factory=dict)
-    of_steps: bool = False  # if so `over` measures it, and otherwise `at`
+    of_steps: bool = False  # if so `on_step` measures it, and otherwise `on_state`
     has_limit: bool = True  # whether its stationary mean means something as the step shrinks
     histogram: Literal["linear", "logarithmic"] | None = None
     at_midpoint: str | None = None  # the quantity that is this one at m, for a second histogram
@@ -66,7 +64,7 @@ class Quantity:
 
 
 @dataclass(frozen=True, eq=False)
-class Output:
+class FinalValue:
     """What `finish` gives once for each trajectory. The name is its path in the case's group.
 
     It is kept for every sample (named GROUP/NAME, beside GROUP/sample), or for the kept paths (as
@@ -96,26 +94,26 @@ class State:
     field: Literal["velocity", "pressure"] | None = None
 
 
-Declaration = Quantity | Output | State
+Declaration = Quantity | FinalValue | State
 
 
-class Scene(NamedTuple):
+class Context(NamedTuple):
     """The trajectory that is observed."""
 
     settings: Settings
     case: Case
     flow: Flow
-    stepper: "Stepper"
+    stepper: Stepper
     state: Arrays  # all that is declared, `velocity` for uⁿ, and `velocity_guess` for the last m
     finest: Arrays | None  # the same for the finest step on this path, if errors are measured
 
 
-class Move(NamedTuple):
+class StepData(NamedTuple):
     """The step from uⁿ. It has all that is needed to carry particles or a second solution along."""
 
     n: int
     old: np.ndarray
-    step: "Step"  # a lane that is not live stands still
+    step: Step  # a lane that is not live stands still
     dW: np.ndarray  # [substep, mode, lane]
     live: np.ndarray
 
@@ -128,21 +126,21 @@ class Observer:
         """An observer that declares nothing is left out of the run."""
         return ()
 
-    def __init__(self, scene: Scene) -> None:
-        self.scene, self.case = scene, scene.case
-        self.space, self.state = scene.stepper.space, scene.state
+    def __init__(self, context: Context) -> None:
+        self.context, self.case = context, context.case
+        self.space, self.state = context.stepper.space, context.state
 
-    def over(self, move: Move) -> Arrays:
+    def on_step(self, step_data: StepData) -> Arrays:
         """Take note of a step, and give its quantities by name."""
         return {}
 
-    def at(self, velocity: np.ndarray) -> Arrays:
-        """The quantities of a state: the first one, and then the new one after each `over`."""
+    def on_state(self, velocity: np.ndarray) -> Arrays:
+        """The quantities of a state: the first one, and then the new one after each `on_step`."""
         return {}
 
-    def lose(self, lanes: np.ndarray, move: Move) -> None:
+    def lose(self, lanes: np.ndarray, step_data: StepData) -> None:
         """Give up the samples in a mask, as if their step had failed."""
-        self.state["failed_at"][lanes] = move.n
+        self.state["failed_at"][lanes] = step_data.n
 
     def finish(self) -> Arrays:
         """The outputs by name. A field is whole on the group's first rank, and empty elsewhere."""
@@ -150,7 +148,12 @@ class Observer:
 
     @classmethod
     def publish(
-        cls, settings: Settings, case: Case, grid: Grid, sums: "Mapping[str, Moments]", twin: Arrays
+        cls,
+        settings: Settings,
+        case: Case,
+        grid: Grid,
+        sums: Mapping[str, Moments],
+        noise_free: Arrays,
     ) -> Iterable[tuple[str, np.ndarray, Sequence[str]]]:
         """Further datasets of the case, as their path, their values and their axes."""
         return ()

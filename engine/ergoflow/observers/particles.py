@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -11,24 +10,20 @@ from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
+from ergoflow.mesh.locating import Locator, Passes, Walker, evenly_spread
 from ergoflow.mesh.nodes import Nodes, Polynomials
-from ergoflow.mesh.piecewise import Monomials, Piecewise
-from ergoflow.mesh.scatter import Locator, evenly_spread
-from ergoflow.mesh.tracing import Cloud, carry
-from ergoflow.mesh.walking import Passes, Walker
+from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import (
     Arrays,
+    Context,
     Declaration,
-    Move,
+    FinalValue,
     Observer,
-    Output,
     Quantity,
-    Scene,
     State,
+    StepData,
 )
-
-if TYPE_CHECKING:
-    from ergoflow.sampling.moments import Moments
+from ergoflow.observers.tracing import Cloud, Monomials, Piecewise, carry
 
 SERIES = {
     "particle_dispersion": "the mean of |X − X₀|²",
@@ -155,19 +150,19 @@ class Particles(Observer):
             "snapshot_time": [n * case.step for n in case.snapshots]
         }
         axes |= {"particle": range(count), "component": range(dimension)}
-        yield Output("particle_position", "X, or where it has left", axes, kept="paths")
+        yield FinalValue("particle_position", "X, or where it has left", axes, kept="paths")
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene)
-        table, state = scene.settings.observe.particles, self.state
-        self._modes = len(scene.flow.noise) if table and table.with_noise else 0
-        self._release = release(scene.settings, scene.flow.grid)
-        self._surroundings = _surroundings(scene.flow)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        table, state = context.settings.observe.particles, self.state
+        self._modes = len(context.flow.noise) if table and table.with_noise else 0
+        self._release = release(context.settings, context.flow.grid)
+        self._surroundings = _surroundings(context.flow)
         self._snapshots = {n: k for k, n in enumerate(self.case.snapshots)}
         state["particle_cells"][:] = self._release.cells[:, None]
         for name in ("particle_points", "particle_origins"):
             state[name][:] = self._release.points.T[..., None]
-        state["particle_deformations"][:] = np.eye(scene.flow.grid.dimension)[..., None, None]
+        state["particle_deformations"][:] = np.eye(context.flow.grid.dimension)[..., None, None]
         self._take_snapshot(self.case.first)
 
     def _take_snapshot(self, n: int) -> None:
@@ -176,18 +171,22 @@ class Particles(Observer):
 
     def _whole(self, velocity: np.ndarray) -> np.ndarray:
         numbering = self.space.velocity
-        whole = np.zeros((self.scene.flow.grid.velocity_nodes.points.size, velocity.shape[1]))
+        whole = np.zeros((self.context.flow.grid.velocity_nodes.points.size, velocity.shape[1]))
         whole[numbering.index[: numbering.owned]] = velocity[: numbering.owned]
         return self.space.total(whole)
 
-    def over(self, move: Move) -> Arrays:
-        around, midpoint = self._surroundings, self._whole(move.step.midpoint)
-        stages = [(Piecewise(around.velocities, self.case.step * midpoint), move.live, FLOW_SPAN)]
+    def on_step(self, step_data: StepData) -> Arrays:
+        around, midpoint = self._surroundings, self._whole(step_data.step.midpoint)
+        stages = [
+            (Piecewise(around.velocities, self.case.step * midpoint), step_data.live, FLOW_SPAN)
+        ]
         if self._modes:
             # Half of the noise on each side of the flow's own step, as in the split scheme.
-            halves = move.dW if len(move.dW) == 2 else np.repeat(move.dW / 2, 2, axis=0)
+            halves = (
+                step_data.dW if len(step_data.dW) == 2 else np.repeat(step_data.dW / 2, 2, axis=0)
+            )
             before, after = (
-                (around.noise(dW), move.live & dW.any(axis=0), NOISE_SPAN)
+                (around.noise(dW), step_data.live & dW.any(axis=0), NOISE_SPAN)
                 for dW in halves[:, : self._modes]
             )
             stages = [before, *stages, after]
@@ -198,14 +197,14 @@ class Particles(Observer):
         with np.errstate(all="ignore"):
             for field, moving, span in stages:
                 too_fast = carry(around.walker, field, cloud, moving, span, passes)
-                self.lose(too_fast, move)
+                self.lose(too_fast, step_data)
             norms = _spectral_norm(self.state["particle_deformations"])
             self.state["particle_deformations"] /= norms
             self.state["particle_logarithms"] += np.log(norms)
-        self._take_snapshot(move.n + 1)
+        self._take_snapshot(step_data.n + 1)
         return {}
 
-    def at(self, velocity: np.ndarray) -> Arrays:
+    def on_state(self, velocity: np.ndarray) -> Arrays:
         points, inside = self.state["particle_points"], 1 - self.state["particle_left"]
         remaining = inside.sum(axis=0)
         known = np.where(remaining > 0, 1, np.nan)
@@ -223,7 +222,12 @@ class Particles(Observer):
 
     @classmethod
     def publish(
-        cls, settings: Settings, case: Case, grid: Grid, sums: "Mapping[str, Moments]", twin: Arrays
+        cls,
+        settings: Settings,
+        case: Case,
+        grid: Grid,
+        sums: Mapping[str, Moments],
+        noise_free: Arrays,
     ) -> Iterator[tuple[str, np.ndarray, Sequence[str]]]:
         start = release(settings, grid)
         yield "particle_start", start.points, ("particle", "component")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -10,21 +9,19 @@ from scipy import sparse
 from ergoflow.job.case import Case
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.scatter import Locator, pairs_apart
+from ergoflow.mesh.locating import Locator, pairs_apart
+from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import (
     Arrays,
+    Context,
     Declaration,
-    Move,
+    FinalValue,
     Observer,
-    Output,
     Quantity,
-    Scene,
     State,
+    StepData,
     inner,
 )
-
-if TYPE_CHECKING:
-    from ergoflow.sampling.moments import Moments
 
 ORDERS = range(1, 7)
 # An increment's bin is the first 12 of its 32 bits in single precision. That makes eight bins to
@@ -70,20 +67,20 @@ class Structure(Observer):
             yield Quantity("structure_function", definition, axes | {"order": ORDERS})
             yield State("increment_counts", (len(separations), BINS))
             definition = "how many increments of the stationary steps lie in each bin"
-            yield Output("increment_counts", definition, axes | {"bin": range(BINS)}, "moments")
+            yield FinalValue("increment_counts", definition, axes | {"bin": range(BINS)}, "moments")
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene)
-        whole = _differences(scene.flow.grid, tuple(scene.settings.observe.separations or ()))
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        whole = _differences(context.flow.grid, tuple(context.settings.observe.separations or ()))
         self._owned = self.space.velocity.owned
         self._maps = [part[:, self.space.velocity.index[: self._owned]] for part in whole]
         self._n = self.case.first
 
-    def over(self, move: Move) -> Arrays:
-        self._n = move.n + 1
+    def on_step(self, step_data: StepData) -> Arrays:
+        self._n = step_data.n + 1
         return {}
 
-    def at(self, velocity: np.ndarray) -> Arrays:
+    def on_state(self, velocity: np.ndarray) -> Arrays:
         lanes, means = velocity.shape[1], []
         for difference, counts in zip(self._maps, self.state["increment_counts"], strict=True):
             increments = self.space.total(difference @ velocity[: self._owned])
@@ -102,7 +99,12 @@ class Structure(Observer):
 
     @classmethod
     def publish(
-        cls, settings: Settings, case: Case, grid: Grid, sums: "Mapping[str, Moments]", twin: Arrays
+        cls,
+        settings: Settings,
+        case: Case,
+        grid: Grid,
+        sums: Mapping[str, Moments],
+        noise_free: Arrays,
     ) -> Iterator[tuple[str, np.ndarray, Sequence[str]]]:
         moments = sums["increment_counts"]
         totals = np.rint(np.nan_to_num(moments.mean) * moments.count).astype(np.int64)

@@ -2,15 +2,14 @@
 
 import time
 
+from ergoflow.ensemble.block import SavedBlock
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
+from ergoflow.parallel.group import Stopwatch
 from ergoflow.parallel.options import Options
-from ergoflow.parallel.stopwatch import Stopwatch
-from ergoflow.sampling.block import SavedBlock
-from ergoflow.sampling.stepper import Simulation
-from ergoflow.store.block_files import BlockFiles
+from ergoflow.solvers.interfaces import Simulation
 from ergoflow.store.layout import lay_out
-from ergoflow.store.output import Output
+from ergoflow.store.output import BlockFiles, Output
 from ergoflow.store.resuming import begin, resume
 from ergoflow.store.tree import Tree
 
@@ -24,37 +23,39 @@ class Checkpoints:
         self.output, self._ranks, self._stopwatch = output, ranks, stopwatch
         self._is_new = options.overwrite or not output.path.exists()
         if self._is_new:
-            self.ledger, self.untouched = begin(job, options.shard), False
+            self.run_state, self.untouched = begin(job, options.shard), False
         else:
-            self.ledger, self.untouched = resume(job, options.shard, output.path)
+            self.run_state, self.untouched = resume(job, options.shard, output.path)
         self._billed = options.stop.started
         if not output.locked:
             options.on_warning(
                 f"{output.path}: its file system has no locks; start no second run on it"
             )
         self._files = BlockFiles(output.path)
-        there, saved = self._files.names(), self.ledger.saved_blocks
+        there, saved = self._files.names(), self.run_state.saved_blocks
         if missing := [key for key, s in saved.items() if s.file and s.file not in there]:
             options.on_warning(
                 f"{self._files.folder}: {len(missing)} saved block(s) are missing, and start afresh"
             )
-            self.ledger.saved_blocks = {key: saved[key] for key in sorted(saved.keys() - missing)}
+            self.run_state.saved_blocks = {
+                key: saved[key] for key in sorted(saved.keys() - missing)
+            }
         self._known_files = self._needed_files()
 
     def _needed_files(self) -> set[str]:
-        return {saved.file for saved in self.ledger.saved_blocks.values() if saved.file}
+        return {saved.file for saved in self.run_state.saved_blocks.values() if saved.file}
 
     def keep(self, saved: SavedBlock) -> None:
         """Take a block in flight into the next checkpoint."""
-        self.ledger.saved_blocks[saved.block.key] = saved
+        self.run_state.saved_blocks[saved.block.key] = saved
         if saved.file:
             self._known_files.add(saved.file)
 
     def tree(self, complete: bool) -> Tree:
         now = time.monotonic()
-        self.ledger.core_seconds += self._ranks * (now - self._billed)
+        self.run_state.core_seconds += self._ranks * (now - self._billed)
         self._billed = now
-        return lay_out(self.ledger, complete)
+        return lay_out(self.run_state, complete)
 
     def write(self) -> None:
         with self._stopwatch.during("writing"):
@@ -66,7 +67,7 @@ class Checkpoints:
 
     def begin(self, simulation: Simulation) -> None:
         """A new run writes at once, so that an output that cannot be written costs no work."""
-        self.ledger.add_sitting(simulation.versions)
+        self.run_state.add_attempt(simulation.versions)
         if self._is_new:
             try:
                 self.write()

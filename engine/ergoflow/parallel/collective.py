@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from ergoflow.parallel.failure import aborting, agreed
+from ergoflow.parallel.world import aborting, run_collectively
 from ergoflow.store.output import Output
 from ergoflow.store.tree import LIBVER, Outline, Tree
 
@@ -92,7 +92,7 @@ def write_finished_file(
         if output and tree and not faults:
             with _noting(faults):
                 output.adopt(tree)
-    agreed(
+    run_collectively(
         comm, lambda: output.write(tree) if output and tree and (faults or not parallel) else None
     )
     return faults[0] if output and faults else None

@@ -1,4 +1,9 @@
-"""The loop of a group of ranks: take a block, step it, and hand in its result."""
+"""Where a group's time goes.
+
+What becomes of a group's block in flight at a checkpoint or a stop.
+
+The loop of a group of ranks: take a block, step it, and hand in its result.
+"""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -10,15 +15,76 @@ from typing import Protocol
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from ergoflow.ensemble.block import Block, SavedBlock
+from ergoflow.ensemble.statistics import CaseStatistics
+from ergoflow.ensemble.trajectory import Coupling
 from ergoflow.errors import ForeseenError
 from ergoflow.job.job import Job
-from ergoflow.parallel.failure import agreed, is_shared
-from ergoflow.parallel.saving import Saver
-from ergoflow.parallel.stopping import Stop
-from ergoflow.sampling.block import Block, SavedBlock
-from ergoflow.sampling.coupling import Coupling
-from ergoflow.sampling.stepper import Simulation
-from ergoflow.sampling.tally import Tally
+from ergoflow.parallel.launcher import Stop
+from ergoflow.parallel.options import Options
+from ergoflow.parallel.world import is_shared, run_collectively
+from ergoflow.solvers.interfaces import Simulation
+from ergoflow.store.output import BlockFiles
+
+PHASES = ("start-up", "solving", "waiting", "reducing", "writing")
+
+
+class Stopwatch:
+    """Adds up the seconds of each phase."""
+
+    def __init__(self, started: float) -> None:
+        self.seconds = dict.fromkeys(PHASES, 0.0)
+        self._phase, self._since = "start-up", started
+
+    def switch(self, phase: str) -> None:
+        now = time.monotonic()
+        self.seconds[self._phase] += now - self._since
+        self._phase, self._since = phase, now
+
+    @contextmanager
+    def during(self, phase: str) -> Iterator[None]:
+        outer = self._phase
+        self.switch(phase)
+        try:
+            yield
+        finally:
+            self.switch(outer)
+
+
+THROUGH_ROOT = 2**27  # bytes of all groups' blocks together that a checkpoint may hold
+OVERHEAD = 2**20  # however small a block is, it takes the root as long to write as so many bytes
+QUICK = 30.0  # seconds of work that a stop may give up, about what starting again takes anyway
+
+
+class Saver:
+    """A block goes to the root if it fits this group's share of the checkpoint.
+
+    Otherwise the group writes it to a file of its own, unless its work is quick to redo.
+    """
+
+    def __init__(self, options: Options, groups: int) -> None:
+        self._files, self._interval = BlockFiles(options.output), options.checkpoint_every
+        self._share = THROUGH_ROOT // groups - OVERHEAD
+        self._blocks, self._safe_at = 0, time.monotonic()
+
+    def begin(self, start: SavedBlock) -> SavedBlock:
+        """Gives the block with its state."""
+        self._blocks += 1
+        self._safe_at = time.monotonic()
+        return self._files.read(start) if start.file else start
+
+    def save(self, saved: SavedBlock, stopping: bool) -> SavedBlock | None:
+        """Gives what the root is to have of the block."""
+        now = time.monotonic()
+        fits = sum(array.nbytes for array in saved.state.values()) <= self._share
+        # A kill just before the next checkpoint thus loses less than two intervals.
+        quick = self._interval
+        if stopping:  # a group's first block is saved, so that the shortest sitting gets on
+            quick = min(quick, QUICK) if self._blocks > 1 else 0
+        if not saved.step or (not fits and now - self._safe_at < quick):
+            return None
+        self._safe_at = now
+        return saved if fits else self._files.write(saved)
 
 
 class Order(IntEnum):
@@ -50,7 +116,7 @@ class Leader(Protocol):
     def save(self, saved: SavedBlock | None) -> None:
         """Answers an order to save. None means that there is nothing worth saving."""
 
-    def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None: ...
+    def deliver(self, position: Position, statistics: Mapping[str, CaseStatistics]) -> None: ...
 
     def close(self) -> None: ...
 
@@ -105,7 +171,7 @@ class Group:
     def _next_block(self) -> SavedBlock | None:
         assigned = self._leader.next_block() if self._leader else None
         with _block_work():
-            start = agreed(self._comm, lambda: assigned and self._saver.begin(assigned))
+            start = run_collectively(self._comm, lambda: assigned and self._saver.begin(assigned))
         return pkl5.Intracomm(self._comm).bcast(start) if self._comm.size > 1 else start
 
     def _run_block(self, coupling: Coupling) -> bool:
@@ -126,9 +192,9 @@ class Group:
                 return False
             self._advance(coupling)
         with _block_work():
-            tallies = coupling.tallies()
+            statistics = coupling.statistics()
         if self._leader:
-            self._leader.deliver(position(), tallies)
+            self._leader.deliver(position(), statistics)
         return True
 
     def _advance(self, coupling: Coupling) -> None:
@@ -145,7 +211,7 @@ class Group:
     def _save(self, coupling: Coupling, stopping: bool) -> None:
         with _block_work():
             block = coupling.save()
-            saved = agreed(
+            saved = run_collectively(
                 self._comm, lambda: self._saver.save(block, stopping) if self._leader else None
             )
         if self._leader:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 
+from ergoflow.ensemble.block import NOISE_FREE
+from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.statistics import CaseStatistics
 from ergoflow.job.case import Case
 from ergoflow.parallel.group import Position
-from ergoflow.sampling.block import TWIN
-from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.tally import Tally
 
 MOST_NAMED = 5  # a run can lose thousands of samples for one reason
 
@@ -14,16 +14,18 @@ MOST_NAMED = 5  # a run can lose thousands of samples for one reason
 class Losses:
     """Warns of the first few losses of a run. The results list all of them."""
 
-    def __init__(self, ledger: Ledger, warn: Callable[[str], None]) -> None:
-        self._ledger, self._warn, self._count = ledger, warn, 0
+    def __init__(self, run_state: RunState, warn: Callable[[str], None]) -> None:
+        self._run_state, self._warn, self._count = run_state, warn, 0
 
-    def report(self, position: Position, tallies: Mapping[str, Tally]) -> None:
+    def report(self, position: Position, by_case: Mapping[str, CaseStatistics]) -> None:
         """Warn of the losses in a block that has just been counted."""
-        for name, tally in tallies.items():
-            case = self._ledger.settings.case(name)
-            lost = dict(zip(tally.failed.samples, tally.failed.values, strict=True))
-            if tally.twin and tally.twin.failed:  # its block ends with the step that fails
-                lost[TWIN] = case.first + position.step - 1
+        for name, statistics in by_case.items():
+            case = self._run_state.settings.case(name)
+            lost = dict(zip(statistics.failed.samples, statistics.failed.values, strict=True))
+            if (
+                statistics.noise_free and statistics.noise_free.failed
+            ):  # its block ends with the step that fails
+                lost[NOISE_FREE] = case.first + position.step - 1
             for sample, step in lost.items():
                 self._count += 1
                 if self._count <= MOST_NAMED:
@@ -32,8 +34,8 @@ class Losses:
                     self._warn("more samples are LOST; failures/ in the results lists them all")
 
     def _message(self, case: Case, sample: int, step: int) -> str:
-        who = "the noise-free run" if sample == TWIN else f"sample {sample}"
-        starts = self._ledger.starts.get(case.name)
+        who = "the noise-free run" if sample == NOISE_FREE else f"sample {sample}"
+        starts = self._run_state.starts.get(case.name)
         if starts is not None and sample not in starts.samples:
             return f"{case.name}: {who} was LOST in an earlier leg; run that with a smaller step"
         when = f"in the step from t = {step * case.step:g}"
@@ -41,9 +43,12 @@ class Losses:
 
     def _advice(self, case: Case, sample: int) -> str:
         """The likely cause, as far as the job and the noise-free run show it, and its cure."""
-        settings, noise_free = self._ledger.settings, self._ledger.tallies[case.name].twin
+        settings, noise_free = (
+            self._run_state.settings,
+            self._run_state.statistics[case.name].noise_free,
+        )
         smaller = f"Add a smaller step to time.step, such as {case.step / 4!r}"
-        noisy = sample != TWIN and settings.flow.modes(self._ledger.dimension)
+        noisy = sample != NOISE_FREE and settings.flow.modes(self._run_state.dimension)
         # Until the noise-free run has ended, convection is the likelier cause.
         blame_noise = not noise_free.failed if noise_free else not settings.fluid.convection
         if noisy and blame_noise:

@@ -21,7 +21,7 @@ SLOWEST = 10**7  # bytes a second
 BURST = 0.01  # seconds for which a poll keeps large messages moving
 
 
-class Subject(Enum):
+class MessageType(Enum):
     """What a message is about. The comments give its content."""
 
     # From the root.
@@ -76,7 +76,7 @@ class Mailbox:
         self._head_bytes = self._part_bytes = 0  # of all that is arriving
         self._large: list[tuple[list[MPI.Request], float]] = []  # and when each is due
 
-    def send(self, rank: int, subject: Subject, content: Any = None) -> None:
+    def send(self, rank: int, subject: MessageType, content: Any = None) -> None:
         """The content's large arrays are not copied, and so must not change afterwards."""
         arrays: list[memoryview] = []
 
@@ -113,7 +113,7 @@ class Mailbox:
         self._sending = [letter for letter in self._sending if not MPI.Request.Testall(letter)]
         return not self._sending
 
-    def _opened(self, source: int, arrival: _Arrival) -> tuple[Subject, Any] | None:
+    def _opened(self, source: int, arrival: _Arrival) -> tuple[MessageType, Any] | None:
         """The letter, if all of it has come."""
         if not MPI.Request.Testall(arrival.requests):
             return None
@@ -130,7 +130,7 @@ class Mailbox:
             self._note_large(arrival.requests, sum(letter))
         return None
 
-    def poll(self) -> Iterator[tuple[int, Subject, Any]]:
+    def poll(self) -> Iterator[tuple[int, MessageType, Any]]:
         """What has arrived, in each sender's order. A large letter moves only in such calls."""
         self._all_sent()
         status, misses = MPI.Status(), 0

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ergoflow.ensemble.block import Shard
+from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
-from ergoflow.parallel.stopping import Stop
-from ergoflow.sampling.block import Shard
-from ergoflow.sampling.ledger import Ledger
+from ergoflow.parallel.launcher import Stop
 
 CELLS_PER_RANK = 8  # with fewer, a partition can leave a rank empty, and Firedrake hangs
 
@@ -70,6 +70,6 @@ class Ending:
     complete: bool
     lost_samples: int
     # The rest is on the root alone.
-    ledger: Ledger | None = None
+    run_state: RunState | None = None
     untouched: bool = False  # the file held all that was asked for
     seconds: list[dict[str, float]] = field(default_factory=list)  # for each group, by phase

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ergoflow.errors import InputError
 from ergoflow.parallel.collective import LARGE, write_finished_file
-from ergoflow.parallel.failure import aborting
+from ergoflow.parallel.world import aborting
 from ergoflow.store.output import Output
 from ergoflow.store.tree import Tree
 

@@ -7,19 +7,17 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ergoflow.ensemble.block import SavedBlock
+from ergoflow.ensemble.statistics import CaseStatistics
 from ergoflow.errors import RunError
-from ergoflow.parallel.backlog import Backlog
+from ergoflow.parallel.backlog import Backlog, Forecast
 from ergoflow.parallel.checkpoints import Checkpoints
-from ergoflow.parallel.failure import AbortError, after_saving
-from ergoflow.parallel.forecast import Forecast
-from ergoflow.parallel.group import Order, Position
+from ergoflow.parallel.group import Order, Position, Stopwatch
 from ergoflow.parallel.losses import Losses
-from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
+from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, wait_until
 from ergoflow.parallel.options import Options
-from ergoflow.parallel.stopwatch import Stopwatch
-from ergoflow.sampling.block import SavedBlock
-from ergoflow.sampling.stepper import Simulation
-from ergoflow.sampling.tally import Tally
+from ergoflow.parallel.world import AbortError, after_saving
+from ergoflow.solvers.interfaces import Simulation
 
 HELD = 3  # the most blocks that a group holds, with the one that it works on
 MANY_GROUPS = 100  # from here on the root only serves, since its own block would lag
@@ -40,16 +38,16 @@ class Root:
         stopwatch: Stopwatch,
     ) -> None:
         self._mailbox, self._hosts, self._options = Mailbox(comm), hosts, options
-        self._checkpoints, self._ledger = checkpoints, checkpoints.ledger
+        self._checkpoints, self._run_state = checkpoints, checkpoints.run_state
         self._stopwatch = stopwatch
         size = options.ranks_per_trajectory
         self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks, by leader
         self._may_take = set(self._held)  # the leaders whose holdings have fallen
         self._solves = len(self._held) < MANY_GROUPS
-        self._backlog = Backlog(self._ledger, simulation)
-        self._forecast = Forecast(self._ledger, self._backlog, len(self._held) + self._solves)
+        self._backlog = Backlog(self._run_state, simulation)
+        self._forecast = Forecast(self._run_state, self._backlog, len(self._held) + self._solves)
 
-        step = max(simulation.cost(c, simulation.width(c)) for c in self._ledger.settings.cases)
+        step = max(simulation.cost(c, simulation.width(c)) for c in self._run_state.settings.cases)
         self._patience = PATIENCE + 10 * step
         self._asked_at: dict[int, float] = {}  # for each leader that owes an answer
         self._awaited: set[int] = set()  # the leaders that the next checkpoint waits for
@@ -58,7 +56,7 @@ class Root:
         self._write_by, self._show_at = math.inf, 0.0
         self._stopping = False
         self._crashes: dict[int, str] = {}  # the error's text, by the leader of its group
-        self._losses = Losses(self._ledger, options.on_warning)
+        self._losses = Losses(self._run_state, options.on_warning)
         self.fault: RunError | None = None  # a failed write, which has stopped the run
 
     def _hand_out(self) -> None:
@@ -67,26 +65,26 @@ class Root:
             for leader in sorted(self._may_take):
                 plenty = self._backlog.outweighs(2 * depth * (len(self._held) + 1))
                 if self._held[leader] == depth and self._backlog and (plenty or not depth):
-                    self._mailbox.send(leader, Subject.ASSIGN, self._backlog.take())
+                    self._mailbox.send(leader, MessageType.ASSIGN, self._backlog.take())
                     self._held[leader] += 1
         self._may_take.clear()
 
-    def _receive(self, leader: int, subject: Subject, content: Any) -> None:
+    def _receive(self, leader: int, subject: MessageType, content: Any) -> None:
         match subject:
-            case Subject.RESULT:
+            case MessageType.RESULT:
                 self.deliver(*content)
                 self._held[leader] -= 1
                 self._may_take.add(leader)
-            case Subject.SAVED:
+            case MessageType.SAVED:
                 self.save(content, leader)
-            case Subject.POSITION:
+            case MessageType.POSITION:
                 self._forecast.note(content)
-            case Subject.SIGNALLED:
+            case MessageType.SIGNALLED:
                 self._stop_all()
-            case Subject.STOPPED:
+            case MessageType.STOPPED:
                 del self._held[leader]
                 self._asked_at.pop(leader, None)
-            case Subject.CRASHED:
+            case MessageType.CRASHED:
                 self._note_crash(leader, content)
 
     def _note_crash(self, rank: int, text: str) -> None:
@@ -103,7 +101,7 @@ class Root:
         first = RunError(next(iter(self._crashes.values())))
         raise AbortError(str(after_saving(first, self._options)))
 
-    def _ask(self, subject: Subject, leaders: set[int], patience: float) -> None:
+    def _ask(self, subject: MessageType, leaders: set[int], patience: float) -> None:
         """Send an order to save. The checkpoint follows the answers, or the end of our patience."""
         now = time.monotonic()
         for leader in leaders:
@@ -115,7 +113,7 @@ class Root:
     def _stop_all(self) -> None:
         if not self._stopping:
             self._stopping = True
-            self._ask(Subject.STOP, set(self._held), STOP_PATIENCE)
+            self._ask(MessageType.STOP, set(self._held), STOP_PATIENCE)
 
     def _silent(self, seconds: float) -> dict[int, str]:
         """For each group that has owed an answer for so long, a sentence that names it."""
@@ -155,7 +153,7 @@ class Root:
         self._hand_out()
         now = time.monotonic()
         if now > self._ask_at:
-            self._ask(Subject.SAVE, self._held.keys() - self._asked_at, self._patience)
+            self._ask(MessageType.SAVE, self._held.keys() - self._asked_at, self._patience)
         elif self._ask_at == math.inf and (not self._awaited or now > self._write_by):
             self._write_checkpoint()
         if now > self._show_at:
@@ -201,11 +199,11 @@ class Root:
         if not self._stopping:
             self._asked_at.pop(leader, None)
 
-    def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
+    def deliver(self, position: Position, statistics: Mapping[str, CaseStatistics]) -> None:
         with self._stopwatch.during("reducing"):
-            self._ledger.enter(position.block, tallies)
+            self._run_state.enter(position.block, statistics)
             self._forecast.note(position, finished=True)
-        self._losses.report(position, tallies)
+        self._losses.report(position, statistics)
 
     def close(self) -> None:
         self._stop_all()

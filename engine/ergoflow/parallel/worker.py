@@ -6,12 +6,11 @@ from collections.abc import Mapping
 
 from mpi4py import MPI
 
-from ergoflow.parallel.group import Order, Position
-from ergoflow.parallel.mailbox import ROOT, Mailbox, Subject, wait_until
-from ergoflow.parallel.stopping import Stop
-from ergoflow.parallel.stopwatch import Stopwatch
-from ergoflow.sampling.block import SavedBlock
-from ergoflow.sampling.tally import Tally
+from ergoflow.ensemble.block import SavedBlock
+from ergoflow.ensemble.statistics import CaseStatistics
+from ergoflow.parallel.group import Order, Position, Stopwatch
+from ergoflow.parallel.launcher import Stop
+from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, wait_until
 
 REPORTS_PER_SECOND = 100  # of progress, from all ranks together
 
@@ -28,16 +27,16 @@ class Worker:
 
     def _read_mail(self) -> None:
         for _, subject, content in self._mailbox.poll():
-            if subject == Subject.ASSIGN:
+            if subject == MessageType.ASSIGN:
                 self._held.append(content)
-            self._must_save |= subject == Subject.SAVE
-            self._stopped |= subject == Subject.STOP
+            self._must_save |= subject == MessageType.SAVE
+            self._stopped |= subject == MessageType.STOP
         if self._stop.signals:
             self._pass_signal_on()
 
     def _pass_signal_on(self) -> None:
         if not (self._signalled or self._stopped):
-            self._mailbox.send(ROOT, Subject.SIGNALLED)
+            self._mailbox.send(ROOT, MessageType.SIGNALLED)
         self._signalled = True
 
     def _has_orders(self) -> bool:
@@ -56,21 +55,21 @@ class Worker:
         while self._mailbox.is_moving():
             self._read_mail()
         if time.monotonic() > self._report_at:
-            self._mailbox.send(ROOT, Subject.POSITION, position)
+            self._mailbox.send(ROOT, MessageType.POSITION, position)
             self._report_at = time.monotonic() + self._interval
         return Order.STOP if self._stopped else Order(self._must_save)
 
     def save(self, saved: SavedBlock | None) -> None:
-        self._mailbox.send(ROOT, Subject.SAVED, saved)
+        self._mailbox.send(ROOT, MessageType.SAVED, saved)
         self._must_save = False
 
-    def deliver(self, position: Position, tallies: Mapping[str, Tally]) -> None:
+    def deliver(self, position: Position, statistics: Mapping[str, CaseStatistics]) -> None:
         with self._stopwatch.during("reducing"):
-            self._mailbox.send(ROOT, Subject.RESULT, (position, tallies))
+            self._mailbox.send(ROOT, MessageType.RESULT, (position, statistics))
 
     def close(self) -> None:
         with self._stopwatch.during("waiting"):
             self._pass_signal_on()  # if it was another rank of this group that got the signal
             wait_until(lambda: self._has_orders() and self._stopped)
-            self._mailbox.send(ROOT, Subject.STOPPED)
+            self._mailbox.send(ROOT, MessageType.STOPPED)
             self._mailbox.flush()

@@ -1,10 +1,29 @@
-"""The ranks that a launcher started."""
+"""The ranks that a launcher started.
 
+One rank's error ends the run, with one message, and nothing hangs.
+"""
+
+import os
+import sys
+import time
+import traceback
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
 from mpi4py import MPI
 
-from ergoflow.errors import InputError
-from ergoflow.parallel.launcher import forget_step_of_shell, launched_tasks
-from ergoflow.parallel.stopping import SIGNALS, restore_handlers
+from ergoflow.errors import ForeseenError, InputError, RunError, describe
+from ergoflow.parallel.launcher import (
+    SIGNALS,
+    forget_step_of_shell,
+    launched_tasks,
+    restore_handlers,
+)
+from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, idle_barrier, wait_until
+from ergoflow.parallel.options import Options
 
 
 def world() -> MPI.Intracomm:
@@ -24,3 +43,88 @@ def world() -> MPI.Intracomm:
 def library() -> str:
     """How the MPI library describes itself. This does not start it."""
     return MPI.Get_library_version()
+
+
+T = TypeVar("T")
+ROLL_CALL = 5.0  # seconds that a rank with an error waits to hear of the same one from its group
+
+
+class AbortError(Exception):
+    """The root ends the run because of another rank, which has crashed or does not answer."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def run_collectively(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Every rank runs `action`. A foreseen error on any is then raised on all."""
+    fault: ForeseenError | None = None
+    try:
+        result = action()
+    except ForeseenError as error:
+        fault = error
+    idle_barrier(comm)
+    for first in filter(None, comm.allgather(fault)):
+        first.on_every_rank = True
+        raise first from (fault and fault.__cause__)
+    return result
+
+
+def is_shared(comm: MPI.Comm, error: Exception) -> bool:
+    """Whether all ranks call this soon, each with an error from the same place in the code."""
+    frames = [(frame.name, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+    place = zlib.crc32(repr(frames).encode())
+    ours, extremes = np.array([place, -place]), np.zeros(2, dtype=int)
+    # The error holds the buffers, since a late answer may still be written into them.
+    error.roll_call = ours, extremes  # type: ignore[attr-defined]
+    request, deadline = comm.Iallreduce(ours, extremes, MPI.MAX), time.monotonic() + ROLL_CALL
+    wait_until(lambda: request.Test() or time.monotonic() > deadline)
+    return request.Test() and bool((extremes == ours).all())
+
+
+def after_saving(error: Exception, options: Options, where: str = "") -> ForeseenError:
+    """The error to report once the run is saved. It tells the user how to keep that work."""
+    saved = f"The work so far is saved in {options.output}"
+    if isinstance(error, InputError):
+        return InputError(
+            f"{error}. {saved}, which `ergoflow status` and `report` can read. A corrected job is "
+            "another run, so give it another output to keep this one"
+        )
+    cause = describe(error) if isinstance(error, ForeseenError) else where + describe(error)
+    without = ", without --overwrite," if options.overwrite else ""
+    return RunError(
+        f"{cause}. {saved}; once the cause is gone, the same command{without} continues"
+    )
+
+
+def abort(comm: MPI.Intracomm, error: BaseException, patience: float = 3) -> None:
+    """Say what has happened, once, and end all ranks. The root has `patience` seconds to do so."""
+    cause = (
+        error
+        if isinstance(error, AbortError)
+        else AbortError(f"rank {comm.rank}: {describe(error)}")
+    )
+    if os.environ.get("ERGOFLOW_TRACEBACK"):
+        traceback.print_exception(error)
+    if comm.rank != ROOT:
+        # The root saves and speaks for all, unless it is stuck waiting for this rank.
+        mailbox = Mailbox(comm)
+        mailbox.send(ROOT, MessageType.CRASHED, str(cause))
+        deadline = time.monotonic() + patience + 0.3 * min(comm.rank, 10)
+        while time.monotonic() < deadline:
+            list(mailbox.poll())
+            time.sleep(0.01)
+    print(f"ergoflow: {cause}", file=sys.stderr, flush=True)
+    comm.Abort(cause.status)
+
+
+@contextmanager
+def aborting(comm: MPI.Intracomm) -> Iterator[None]:
+    """An error that the other ranks do not know of would leave them waiting for ever."""
+    try:
+        yield
+    except BaseException as error:
+        if comm.size > 1 and not getattr(error, "on_every_rank", False):
+            abort(comm, error)
+        raise

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Mapping
 
 from ergoflow.analysis.limits import Limit
+from ergoflow.ensemble.block import Shard
 from ergoflow.job.formula import COORDINATES
-from ergoflow.sampling.block import Shard
 from ergoflow.store.results import Results, Scalar
 
 LISTED = 8  # the most that a sentence lists

@@ -11,14 +11,14 @@ from operator import add
 import numpy as np
 from scipy import sparse
 
+from ergoflow.fem.spaces import repeatable
 from ergoflow.job.boundary import boundary_nodes
-from ergoflow.sampling.stepper import Step
+from ergoflow.solvers.interfaces import Step
 from ergoflow.solvers.system import Drift, System
-from ergoflow.spaces.assembly import repeatable
 
 
 class Reactions:
-    """Fields are [unknown, lane], as in sampling/stepper.py."""
+    """Fields are [unknown, lane], as in solvers/interfaces.py."""
 
     def __init__(self, system: System, drift: Drift, sides: Sequence[str]) -> None:
         self._pair, self._additive = system.pair, system.additive

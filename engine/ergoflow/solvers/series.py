@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import jv
 
-from ergoflow.solvers.solver import Carried
+from ergoflow.solvers.interfaces import Carried
 from ergoflow.solvers.system import System
 
 MAX_TURN = 20_000  # radians in half a step; beyond this, the step fails
@@ -65,7 +65,7 @@ def norm_of_noise(
     return float(np.linalg.norm(np.nan_to_num(hessenberg[:, 1:]), 2))
 
 
-class Series:
+class NoiseSeries:
     """The `NoiseFlow` of solver.py. A lane's z and its number of terms follow from its ΔW alone."""
 
     def __init__(

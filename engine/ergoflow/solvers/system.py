@@ -11,17 +11,16 @@ from scipy import sparse
 from ufl import Form, replace
 from ufl.algorithms import expand_derivatives
 
+from ergoflow.fem.pair import Pair
+from ergoflow.fem.spaces import owned_entries, owned_rows, repeatable
+from ergoflow.fem.unknowns import Unknowns
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import depends_on_time, field_at
-from ergoflow.job.skewness import skew_modes
+from ergoflow.job.transport_noise import skew_modes
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
 from ergoflow.solvers.iteration import Tangent
-from ergoflow.solvers.penalty import Penalty
-from ergoflow.spaces.assembly import owned_entries, owned_rows, repeatable
-from ergoflow.spaces.jumps import Jumps
-from ergoflow.spaces.pair import Pair
-from ergoflow.spaces.unknowns import Unknowns
+from ergoflow.solvers.penalty import Jumps, Penalty
 
 
 class System:

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from ergoflow.ensemble.block import NOISE_FREE, Shard
+from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.statistics import Rows
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.identity import differences, identity
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
-from ergoflow.observers.states import KEPT
-from ergoflow.sampling.block import TWIN, Shard
-from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.rows import Rows
+from ergoflow.observers.fields import KEPT
 from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
-from ergoflow.store.reading import Header, read_header, read_ledger
+from ergoflow.store.reading import Header, read_header, read_run_state
 
 KEY = "flow.initial"
 # Without these, an earlier state is no state of this flow, or the path is another.
@@ -125,26 +125,26 @@ def start_alike(ours: Mapping[str, Rows], theirs: Mapping[str, Rows]) -> bool:
     return True
 
 
-def take_starts(job: Job, ledger: Ledger) -> None:
+def take_starts(job: Job, run_state: RunState) -> None:
     """Give a later leg the last state of each of its samples, and of the noise-free runs."""
     if not job.settings.flow.earlier:
         return
     path, starts = _path(job), {}
-    earlier, complete = read_ledger(path)
+    earlier, complete = read_run_state(path)
     refuse_if_solved_wrongly(earlier.job(path), earlier, path)
     if not complete or earlier.settings.time.end != job.settings.flow.start:
         raise job.error(KEY, f"{path} has changed since the job was loaded")
     for name, before in _predecessors(job, earlier.settings, path).items():
-        tally = earlier.tallies[before.name]
+        statistics = earlier.statistics[before.name]
         # Every shard has sample 0 too, so that a merge can see that all had one earlier leg.
-        share = [0, *ledger.shard.share(job.settings.case(name).samples)]
-        states = [rows for kept in KEPT if isinstance(rows := tally.outputs[kept], Rows)]
+        share = [0, *run_state.shard.share(job.settings.case(name).samples)]
+        states = [rows for kept in KEPT if isinstance(rows := statistics.outputs[kept], Rows)]
         ours = np.isin(states[0].samples, share)
         samples, values = states[0].samples[ours], np.stack([s.values[ours] for s in states], 1)
-        if tally.twin and not tally.twin.failed:
-            twin = np.array([[tally.twin.outputs[kept] for kept in KEPT]])
-            samples, values = np.append(TWIN, samples), np.concatenate([twin, values])
+        if statistics.noise_free and not statistics.noise_free.failed:
+            noise_free = np.array([[statistics.noise_free.outputs[kept] for kept in KEPT]])
+            samples, values = np.append(NOISE_FREE, samples), np.concatenate([noise_free, values])
         starts[name] = Rows(samples, values.reshape(*values.shape[:2], math.prod(values.shape[2:])))
-    if not start_alike(starts, ledger.starts):
+    if not start_alike(starts, run_state.starts):
         raise job.error(KEY, f"{path} is no longer the run that this leg began from")
-    ledger.time_unit, ledger.starts = earlier.time_unit, starts
+    run_state.time_unit, run_state.starts = earlier.time_unit, starts

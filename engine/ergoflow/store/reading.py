@@ -10,15 +10,14 @@ from typing import Any
 
 import h5py
 
+from ergoflow.ensemble.block import Shard
+from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.identity import identity
 from ergoflow.job.reading import parse_settings
 from ergoflow.job.schema import Settings
-from ergoflow.sampling.block import Shard
-from ergoflow.sampling.ledger import Ledger
-from ergoflow.store.layout import FORMAT_VERSION
-from ergoflow.store.migrations.upgrading import read_contents, read_root
-from ergoflow.store.parsing import parse_ledger
+from ergoflow.store.layout import FORMAT_VERSION, parse_run_state
+from ergoflow.store.migrations import read_contents, read_root
 
 
 @contextmanager
@@ -68,8 +67,8 @@ def read_header(path: Path) -> Header:
         return Header(settings, digests, Shard.parse(root["shard"], path), bool(root["complete"]))
 
 
-def read_ledger(path: Path) -> tuple[Ledger, bool]:
+def read_run_state(path: Path) -> tuple[RunState, bool]:
     """A run's state, and whether the file is marked complete."""
     with open_file(path) as file:
         contents = read_contents(file, path)
-        return parse_ledger(contents, path), bool(contents.attributes["/"]["complete"])
+        return parse_run_state(contents, path), bool(contents.attributes["/"]["complete"])

@@ -11,21 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from ergoflow.ensemble.block import Shard
+from ergoflow.ensemble.quantities import windows
+from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, Rows
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
+from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import Quantity
-from ergoflow.sampling.block import Shard
-from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.moments import Moments
-from ergoflow.sampling.quantities import windows
-from ergoflow.sampling.rows import Rows
-from ergoflow.sampling.tally import EFFORTS, Tally
 from ergoflow.store.merging import combine
 from ergoflow.store.output import without_side_files
-from ergoflow.store.reading import open_file, read_ledger
+from ergoflow.store.reading import open_file, read_run_state
 
 
 @dataclass(frozen=True)
@@ -168,25 +167,27 @@ class Results:
     versions: Mapping[str, str]
 
     @classmethod
-    def of(cls, ledger: Ledger, files: Sequence[Path] = ()) -> "Results":
+    def of(cls, run_state: RunState, files: Sequence[Path] = ()) -> "Results":
         """Take the results from a run's state. The arrays are shared, and not copied."""
-        quantities, leaking = ledger.quantities.named, _leaking_cases(ledger)
+        quantities, leaking = run_state.quantities.named, _leaking_cases(run_state)
         names = sorted(quantities, key=lambda name: len(quantities[name].axes))
         scalars = {name: _scalars(quantities[name]) for name in names}
-        cases = [_case(ledger, case, scalars, case in leaking) for case in ledger.settings.cases]
+        cases = [
+            _case(run_state, case, scalars, case in leaking) for case in run_state.settings.cases
+        ]
         cases.sort(key=lambda r: (*r.place_without("step").values(), r.case.steps))
         return cls(
             files,
-            ledger.settings,
+            run_state.settings,
             quantities,
             scalars,
             cases,
-            ledger.shard,
-            ledger.finished,
-            ledger.partial_merge,
-            ledger.lost_samples,
-            ledger.core_seconds,
-            ledger.versions,
+            run_state.shard,
+            run_state.finished,
+            run_state.partial_merge,
+            run_state.lost_samples,
+            run_state.core_seconds,
+            run_state.versions,
         )
 
     @property
@@ -228,7 +229,7 @@ def read_results(paths: Sequence[Path]) -> list[Results]:
             key = (file.attrs["fingerprint"], shards) if shards > 1 else path
         groups.setdefault(key, []).append(path)
     return [
-        Results.of(combine(files, True) if len(files) > 1 else read_ledger(files[0])[0], files)
+        Results.of(combine(files, True) if len(files) > 1 else read_run_state(files[0])[0], files)
         for files in groups.values()
     ]
 
@@ -243,14 +244,14 @@ def _scalars(quantity: Quantity) -> list[Scalar]:
     ]
 
 
-def _leaking_cases(ledger: Ledger) -> set[Case]:
+def _leaking_cases(run_state: RunState) -> set[Case]:
     """A leak matters to the extrapolation in h alone, so with one mesh no job is set up."""
-    settings = ledger.settings
-    if not settings.flow.leaky_corners or len(ledger.grids) == 1:
+    settings = run_state.settings
+    if not settings.flow.leaky_corners or len(run_state.grids) == 1:
         return set()
     job = Job(Path(), settings)
-    job.mesh_file = ledger.mesh_file
-    coarsest = [case for case in settings.cases if case.refinements == min(ledger.grids)]
+    job.mesh_file = run_state.mesh_file
+    coarsest = [case for case in settings.cases if case.refinements == min(run_state.grids)]
     try:
         return {case for case in coarsest if job.flow(case).boundary.leaks}
     except InputError:  # a stored job that would be refused today must still give its report
@@ -259,16 +260,20 @@ def _leaking_cases(ledger: Ledger) -> set[Case]:
 
 def _series(
     case: Case,
-    tally: Tally,
+    statistics: CaseStatistics,
     quantities: Mapping[str, Quantity],
     scalars: Mapping[str, list[Scalar]],
 ) -> dict[Scalar, TimeSeries]:
-    kept, names, moments = case.kept, list(windows(case)), tally.series.statistics()
+    kept, names, moments = case.kept, list(windows(case)), statistics.series.statistics()
     # As in the time averages, the end is left out, unless no other time after the burn-in is kept.
     first = int(np.searchsorted(kept, case.burn_in))
     stationary = slice(first, max(len(kept) - 1, first + 1))
     unknown = np.full((max(len(kept), len(names)), moments["mean"].shape[1]), np.nan)
-    path, averages = (tally.twin.series, tally.twin.averages) if tally.twin else (unknown, unknown)
+    path, averages = (
+        (statistics.noise_free.series, statistics.noise_free.averages)
+        if statistics.noise_free
+        else (unknown, unknown)
+    )
     series = {}
     for name, quantity in quantities.items():
         rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))  # no step leaves the end
@@ -280,39 +285,45 @@ def _series(
                 moments["mean"][rows, column],
                 moments["variance"][rows, column],
                 moments["min"][rows, column],
-                tally.paths.values[:, rows, column],
+                statistics.paths.values[:, rows, column],
                 path[rows, column],
-                dict(zip(names, tally.time_averages.values[..., column].T, strict=True)),
+                dict(zip(names, statistics.time_averages.values[..., column].T, strict=True)),
                 dict(zip(names, averages[:, column].tolist(), strict=False)),
             )
     return series
 
 
 def _case(
-    ledger: Ledger, case: Case, scalars: Mapping[str, list[Scalar]], leaks: bool
+    run_state: RunState, case: Case, scalars: Mapping[str, list[Scalar]], leaks: bool
 ) -> CaseResults:
-    settings, tally, grid = ledger.settings, ledger.tallies[case.name], ledger.grid(case)
-    declared = ledger.declared(case)
+    settings, statistics, grid = (
+        run_state.settings,
+        run_state.statistics[case.name],
+        run_state.grid(case),
+    )
+    declared = run_state.declared(case)
     # As a formula, p follows other parameters, and is no axis of its own.
     axes = ["p", *settings.swept] if settings.fluid.p == [case.values.get("p")] else settings.swept
     deterministic = {name: np.broadcast_to(np.nan, o.shape) for name, o in declared.outputs.items()}
-    deterministic |= tally.twin.outputs if tally.twin else {}
-    sums = {name: kept for name, kept in tally.outputs.items() if isinstance(kept, Moments)}
-    effort = dict(zip(EFFORTS, tally.effort.tolist(), strict=True))
+    deterministic |= statistics.noise_free.outputs if statistics.noise_free else {}
+    sums = {name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Moments)}
+    effort = dict(zip(EFFORTS, statistics.effort.tolist(), strict=True))
     return CaseResults(
         case,
         {name: case.values[name] for name in axes} | {"step": case.step},
         grid,
         settings.flow.noisy,
         leaks,
-        samples=tally.time_averages.samples,
-        kept_samples=tally.paths.samples,
-        lost=len(tally.failed),
-        wanted=ledger.wanted(case),
-        work=Work(*ledger.steps(case), **effort, seconds=tally.seconds),
-        series=_series(case, tally, declared.named, scalars),
-        histograms={name: Bins(*h.table(), h.logarithmic) for name, h in tally.histograms.items()},
-        outputs={name: kept for name, kept in tally.outputs.items() if isinstance(kept, Rows)},
+        samples=statistics.time_averages.samples,
+        kept_samples=statistics.paths.samples,
+        lost=len(statistics.failed),
+        wanted=run_state.wanted(case),
+        work=Work(*run_state.steps(case), **effort, seconds=statistics.seconds),
+        series=_series(case, statistics, declared.named, scalars),
+        histograms={
+            name: Bins(*h.table(), h.logarithmic) for name, h in statistics.histograms.items()
+        },
+        outputs={name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Rows)},
         deterministic_outputs=deterministic,
         published={
             path: values

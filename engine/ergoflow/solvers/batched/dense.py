@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ergoflow.solvers.batched.library import Block, BlockMatrix, Kernels, aligned
-from ergoflow.solvers.solver import Carried
+from ergoflow.solvers.interfaces import Carried
 from ergoflow.solvers.system import Drift, System
 
 # The set-up is cubic and a step quadratic; beyond this, the sparse factors win.
@@ -98,7 +98,7 @@ class DenseStep:
 
 
 class DenseFlow:
-    """The `NoiseFlow` of solvers/solver.py. With H = M, the coordinates obey z′ = Kz + QᵀN lift."""
+    """The `NoiseFlow` of solvers/interfaces.py. With H = M, the coordinates obey z′ = Kz + QᵀN lift."""
 
     def __init__(self, system: System, kernels: Kernels, tolerance: float) -> None:
         pair, free = system.pair, system.unknowns.free

@@ -6,20 +6,17 @@ from functools import cache, partial
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.batched import FEW_LANES, lanes_that_fit
 from ergoflow.model.equations import CONVECTION, STRESS
-from ergoflow.sampling.stepper import Outcome
 from ergoflow.solvers import iteration
 from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, is_dense
+from ergoflow.solvers.batched.dissection import Layout
 from ergoflow.solvers.batched.interface import Rules, Step, pack
-from ergoflow.solvers.batched.law import Law
-from ergoflow.solvers.batched.layout import Layout
-from ergoflow.solvers.batched.library import Kernels
-from ergoflow.solvers.batched.noise import BatchedRecurrence
-from ergoflow.solvers.batched.shared import LinearStep, SharedFactors
+from ergoflow.solvers.batched.library import Kernels, Law
+from ergoflow.solvers.batched.shared import BatchedRecurrence, LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
-from ergoflow.solvers.series import Series
-from ergoflow.solvers.solver import Midpoint, MidpointSolver, NoiseFlow
+from ergoflow.solvers.costs import FEW_LANES, lanes_that_fit
+from ergoflow.solvers.interfaces import Midpoint, MidpointSolver, NoiseFlow, Outcome
+from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.system import Drift, System
 
 CAREFUL_ITERATIONS = 60  # the other lanes wait for these, so SNES takes over sooner
@@ -53,11 +50,11 @@ class BatchedSystem:
             return DenseFlow(system, kernels, self.tolerance)
         factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
         recurrence = BatchedRecurrence(kernels, factors, pair.mass.nnz)
-        return Series(system, recurrence, factors.solve_one, self.tolerance)
+        return NoiseSeries(system, recurrence, factors.solve_one, self.tolerance)
 
 
 class BatchedSolver:
-    """The `MidpointSolver` of solvers/solver.py. If it is not `noisy`, its ΔW will be zero."""
+    """The `MidpointSolver` of solvers/interfaces.py. If it is not `noisy`, its ΔW will be zero."""
 
     def __init__(
         self,

@@ -3,11 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from ergoflow.solvers.batched.dissection import Front
+from ergoflow.fem.pair import Pair
+from ergoflow.solvers.batched.dissection import Front, Layout
 from ergoflow.solvers.batched.interface import Fronts, Problem
-from ergoflow.solvers.batched.layout import Layout
 from ergoflow.solvers.system import System
-from ergoflow.spaces.pair import Pair
 
 
 def _stacked(fronts: list[Front]) -> np.ndarray:

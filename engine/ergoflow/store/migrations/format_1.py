@@ -11,17 +11,14 @@ import h5py
 import numpy as np
 import tomli_w
 
+from ergoflow.ensemble.block import SavedBlock
+from ergoflow.ensemble.quantities import Series, windows
+from ergoflow.ensemble.run_state import RunState
 from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.reading import parse_settings
 from ergoflow.observers.probes import AT_MIDPOINT
-from ergoflow.sampling.block import SavedBlock
-from ergoflow.sampling.ledger import Ledger
-from ergoflow.sampling.quantities import windows
-from ergoflow.sampling.series import Series
-from ergoflow.store.checksums import Contents, mismatch, of_array
-from ergoflow.store.layout import lay_out
-from ergoflow.store.parsing import parse_ledger
-from ergoflow.store.tree import datasets
+from ergoflow.store.layout import lay_out, parse_run_state
+from ergoflow.store.tree import Contents, datasets, mismatch, of_array
 
 CHECKED = ("paths", "time_averages", "errors", "failures", "histograms")
 
@@ -66,24 +63,24 @@ def _fingerprint(root: dict[str, Any], path: Path) -> str:
 def upgrade_header(root: dict[str, Any]) -> None:
     tables = tomllib.loads(root["job"])
     tables["time"]["scheme"] = "crank-nicolson"
-    sitting = {"shard": root["shard"], "versions": json.loads(root["versions"])}
-    root |= {"job": tomli_w.dumps(tables), "time_unit": 1.0, "sittings": json.dumps([sitting])}
+    attempt = {"shard": root["shard"], "versions": json.loads(root["versions"])}
+    root |= {"job": tomli_w.dumps(tables), "time_unit": 1.0, "sittings": json.dumps([attempt])}
 
 
 def upgrade(contents: Contents, path: Path) -> None:
     """Add what format 1 derived anew at each reading. The header is upgraded already."""
     for case in parse_settings(contents.attributes["/"]["job"], path).cases:
-        twin = f"/checkpoint/accumulators/{case.name}/twin"
-        if f"{twin}_series" in contents.arrays:
-            series = contents.raw(f"{twin}_series")
+        noise_free = f"/checkpoint/accumulators/{case.name}/twin"
+        if f"{noise_free}_series" in contents.arrays:
+            series = contents.raw(f"{noise_free}_series")
             averages = [series[n].mean(axis=0) for n in windows(case).values()]
-            _put(contents, f"{twin}_averages", np.array(averages))
-    ledger = parse_ledger(contents, path)
-    _check_derived(contents, ledger, path)
-    for key, saved in ledger.saved_blocks.items():
+            _put(contents, f"{noise_free}_averages", np.array(averages))
+    run_state = parse_run_state(contents, path)
+    _check_derived(contents, run_state, path)
+    for key, saved in run_state.saved_blocks.items():
         for name in saved.state:
             del contents.arrays[f"/checkpoint/flights/{key}/{name}"]
-        for name, array in _block_state(saved, ledger).items():
+        for name, array in _block_state(saved, run_state).items():
             _put(contents, f"/checkpoint/flights/{key}/{name}", array)
 
 
@@ -91,10 +88,10 @@ def _put(contents: Contents, path: str, array: np.ndarray) -> None:
     contents.arrays[path], contents.attributes[path] = array, {"shape": array.shape}
 
 
-def _check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
+def _check_derived(contents: Contents, run_state: RunState, path: Path) -> None:
     """The checksum left out all that follows from the sums, so that is computed again."""
-    tree = lay_out(replace(ledger, saved_blocks={}), complete=False)
-    for group in (f"/cases/{case.name}" for case in ledger.settings.cases):
+    tree = lay_out(replace(run_state, saved_blocks={}), complete=False)
+    for group in (f"/cases/{case.name}" for case in run_state.settings.cases):
         for name, value in tree.outline.attributes[group].items():
             if contents.attributes[group].get(name, value) != value:
                 raise mismatch(path, f"the attribute {name} of {group}")
@@ -105,16 +102,16 @@ def _check_derived(contents: Contents, ledger: Ledger, path: Path) -> None:
                 raise mismatch(path, name)
 
 
-def _block_state(saved: SavedBlock, ledger: Ledger) -> dict[str, np.ndarray]:
+def _block_state(saved: SavedBlock, run_state: RunState) -> dict[str, np.ndarray]:
     """A block in flight had its whole series, and named its arrays after its cases."""
     state, lanes = dict[str, np.ndarray](), len(saved.block.samples)
-    for k, case in enumerate(map(ledger.settings.case, saved.block.cases)):
+    for k, case in enumerate(map(run_state.settings.case, saved.block.cases)):
         arrays = {
             posixpath.basename(name): array[..., :lanes]
             for name, array in saved.state.items()
             if posixpath.dirname(name) == case.name
         }
-        rows, declared = arrays.pop("series"), ledger.declared(case)
+        rows, declared = arrays.pop("series"), run_state.declared(case)
         if probes := declared.named.get("probe_velocity"):
             ends = rows[:, probes.columns]
             midpoints = np.concatenate([(ends[:-1] + ends[1:]) / 2, 0 * ends[:1]])

@@ -8,12 +8,12 @@ from typing import Any
 
 import tomli_w
 
+from ergoflow.ensemble.quantities import Quantities
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
 from ergoflow.job.reading import parse_settings
-from ergoflow.sampling.quantities import Quantities
-from ergoflow.store.checksums import Contents
-from ergoflow.store.parsing import parse_grids
+from ergoflow.store.layout import parse_grids
+from ergoflow.store.tree import Contents
 
 # The order in which format 2 kept the quantities. The user's integrals came after the probes.
 BEFORE_INTEGRALS = [
@@ -61,9 +61,9 @@ def upgrade_header(root: dict[str, Any], mesh_file: bytes, path: Path) -> None:
     if mesh_file and forces and _is_readable(job):
         digests["mesh.file"] = job.mesh_digest(forces)
     digests.pop("flow.initial.results", None)  # a later leg now compares the states themselves
-    sittings = [sitting | {"format": 2} for sitting in json.loads(root["sittings"])]
+    attempts = [attempt | {"format": 2} for attempt in json.loads(root["sittings"])]
     root["job"], root["file_digests"] = tomli_w.dumps(tables), json.dumps(digests)
-    root["sittings"] = json.dumps(sittings)
+    root["sittings"] = json.dumps(attempts)
 
 
 def upgrade(contents: Contents, path: Path) -> None:

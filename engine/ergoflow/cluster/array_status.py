@@ -1,0 +1,125 @@
+"""The record of a submitted run, and the state of each element of its array."""
+
+import itertools
+import re
+import shlex
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ergoflow.cluster import slurm
+from ergoflow.cluster.scripts import folder_of
+from ergoflow.ensemble.block import Shard
+from ergoflow.errors import InputError
+from ergoflow.store.reading import open_file
+
+# The states of a job that has ended. SLURM keeps adding others, and all of those are alive.
+ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
+ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"}
+HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"}
+WORDS = {"PENDING": "queued", "CONFIGURING": "queued", "COMPLETING": "running"}
+
+
+def _in_words(job: slurm.JobId, state: str, requeued: bool, reason: str) -> str:
+    """A job's state as `status` shows it."""
+    if state in ENDED:
+        return state.lower() if state in ("CANCELLED", "FAILED") else f"failed ({state})"
+    if state in HELD or (state == "PENDING" and "held" in reason.lower()):
+        return f"held; run: {shlex.join(['scontrol', *job.where, 'release', job.number])}"
+    word = WORDS.get(state, state.lower().replace("_", " "))
+    if requeued and word in ("queued", "running"):
+        return "requeued" if word == "queued" else "running, after a requeue"
+    return word
+
+
+def whole_output(path: Path) -> Path:
+    """The merged results that a shard's file, or a pattern of them, belongs to."""
+    return path.parent / re.sub(r"\.shard-[^.]*", "", path.name)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What was last submitted for an output: the array, if any shard was left, and the merge."""
+
+    output: Path
+    jobs: list[slurm.JobId]
+    shards: int
+    elements: list[int]
+
+    @classmethod
+    def read(cls, output: Path) -> "Record | None":
+        with suppress(OSError, ValueError, TypeError):
+            jobs, _, array = (folder_of(output) / "submitted").read_text().partition("\n")
+            shards, *elements = map(int, array.split() or "0")
+            return cls(output, list(map(slurm.JobId.parse, jobs.split())), shards, elements)
+        return None
+
+    @classmethod
+    def unmerged(cls, output: Path) -> "Record | None":
+        """The record, unless the output has been finished since it was made."""
+        record = cls.read(output)
+        return record if record and record.shards and not record._has_finished(output) else None
+
+    @property
+    def shard_files(self) -> list[Path]:
+        """The files that the shards have written so far."""
+        paths = (Shard(index, self.shards).output(self.output) for index in range(self.shards))
+        return [path for path in paths if path.exists()]
+
+    def write(self) -> None:
+        lines = (" ".join(map(str, words)) for words in (self.jobs, [self.shards, *self.elements]))
+        (folder_of(self.output) / "submitted").write_text("\n".join(lines))
+
+    def alive(self) -> list[str]:
+        """The numbers of the jobs that are still in the queue."""
+        queued = slurm.ask(*slurm.squeue(self.jobs[0].where, "--format=%F")).split()
+        return [job.number for job in self.jobs if job.number in queued]
+
+    def _has_finished(self, path: Path) -> bool:
+        submitted = (folder_of(self.output) / "submitted").stat().st_mtime
+        with suppress(InputError), open_file(path) as file:
+            return bool(file.attrs["complete"]) and path.stat().st_mtime >= submitted
+        return False
+
+    def _queue(self) -> dict[tuple[str, str], str]:
+        """The state of each job and element that SLURM still remembers."""
+        columns = "--Format=ArrayJobID:20,ArrayTaskID:20,State:20,RestartCnt:20,Reason:60"
+        command = slurm.squeue(self.jobs[0].where, "--array", "--states=all", columns)
+        states = {}
+        for line in slurm.ask_once(*command, timeout=10).splitlines():
+            if len(words := line.split(maxsplit=4)) >= 4:
+                number, element, state, restarts, *reason = words
+                job = slurm.JobId(number, self.jobs[0].cluster)
+                states[number, element] = _in_words(job, state, restarts != "0", "".join(reason))
+        return states
+
+    def way_out(self, alive: list[str]) -> str:
+        """What a user can do about the jobs that keep the run from being submitted again."""
+        cancel = shlex.join(["scancel", *self.jobs[0].where, *alive])
+        states = (state for (number, _), state in self._queue().items() if number in alive)
+        if held := next((state for state in states if state.startswith("held")), None):
+            return f"it is submitted already, but {held}, or else: {cancel}"
+        return f"it is submitted already; wait, or first run: {cancel}"
+
+    def table(self) -> list[list[str]]:
+        """A row for each state: the elements that are in it, and the log of the first."""
+        queue, folder, by_state = self._queue(), folder_of(self.output), defaultdict(list)
+        gone = "failed or cancelled"
+        for index in self.elements:
+            done = self._has_finished(Shard(index, self.shards).output(self.output))
+            state = "done" if done else queue.get((self.jobs[0].number, str(index)), gone)
+            by_state[state].append(index)
+        rows = [
+            [f"shard {_ranges(indices)}", state, str(folder / f"shard-{indices[0]}.log")]
+            for state, indices in by_state.items()
+        ]
+        merge = queue.get((self.jobs[-1].number, "N/A"), gone)
+        return [*rows, ["merge", merge, str(folder / "merge.log")]]
+
+
+def _ranges(numbers: list[int]) -> str:
+    """Such as 0-3,7."""
+    runs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    parts = ([number for _, number in run] for _, run in runs)
+    return ",".join(f"{part[0]}-{part[-1]}" if part[1:] else str(part[0]) for part in parts)

@@ -1,0 +1,171 @@
+"""Compiled kernels, shared between runs and kept apart within one.
+
+Each rank of a group looks in PyOP2's cache by itself. If anyone else writes there between two of
+those looks, the group hangs, or files one kernel under another's key. So each rank gets a private
+copy, and new kernels go back to the shared cache by atomic renames.
+
+The C compiler that Firedrake calls.
+"""
+
+import fcntl
+import hashlib
+import os
+import platform
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from subprocess import DEVNULL, PIPE
+
+import petsc4py
+from firedrake import parameters
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2.exceptions import CompilationError
+
+from ergoflow.errors import RunError, writing
+from ergoflow.requirements import STACK, installed, programs_folder
+
+# Not PyOP2's own configuration, which Firedrake overwrites with this one at its first mesh.
+configuration = parameters["pyop2_options"]
+
+
+@cache
+def _platform_key() -> str:
+    """A digest of the CPU that kernels are compiled for, and of the libraries that they link.
+
+    Unlike nodes may share a home folder, and a site may upgrade its libraries in place.
+    """
+    description = [platform.machine(), platform.processor(), sys.prefix]
+    description += [f"{name} {installed(name)}" for name in STACK]
+    description += [str(PETSc.Sys.getVersion()), str(petsc4py.get_config()), str(MPI.get_vendor())]
+    with suppress(OSError):
+        first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        wanted = ("model", "flags", "Features", "CPU part", "cpu family", "vendor_id")
+        description += [line for line in first_core if line.startswith(wanted)]
+    return hashlib.sha256("\n".join(description).encode()).hexdigest()[:16]
+
+
+def shared_folder() -> Path:
+    # Firedrake points XDG_CACHE_HOME into its own prefix when the user has not set it.
+    home = os.environ.get("XDG_CACHE_HOME", sys.prefix)
+    base = Path.home() / ".cache" if home.startswith(sys.prefix) else Path(home)
+    return Path(os.environ.get("ERGOFLOW_CACHE") or base / "ergoflow") / "kernels" / _platform_key()
+
+
+def _libraries(folder: Path) -> dict[Path, bytes]:
+    with suppress(OSError):
+        return {path.relative_to(folder): path.read_bytes() for path in folder.glob("*/*.so")}
+    return {}
+
+
+def _publish(libraries: dict[Path, bytes], folder: Path) -> None:
+    for name, content in libraries.items():
+        # A cache that cannot be written only makes the next start slower.
+        with suppress(OSError):
+            if not (folder / name).exists():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                with tempfile.NamedTemporaryFile(dir=folder, suffix=".tmp", delete=False) as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+                Path(file.name).replace(folder / name)
+
+
+def private_folder() -> Path:
+    return Path(configuration["cache_dir"])
+
+
+def share_kernels() -> None:
+    _publish(_libraries(private_folder()), shared_folder())
+
+
+def _remove_abandoned(folders: Iterable[Path]) -> None:
+    """Remove those that nobody has locked. An empty one may be about to be."""
+    for folder in folders:
+        with suppress(OSError), (folder / "owner").open("r+") as owner:
+            fcntl.flock(owner, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if owner.read():
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[str]:
+    """A folder from which libraries can be loaded, and which even SIGKILL does not leave behind."""
+    base = Path(tempfile.gettempdir())
+    if os.statvfs(base).f_flag & getattr(os, "ST_NOEXEC", 0):
+        base = shared_folder().with_name("private")
+        with writing(base):
+            base.mkdir(parents=True, exist_ok=True)
+    prefix = f"ergoflow-{socket.gethostname()}-"  # locks may not reach other hosts
+    _remove_abandoned(base.glob(f"{prefix}*"))  # of runs that were killed with their sweepers
+    folder = tempfile.mkdtemp(prefix=prefix, dir=base)
+    # The sweeper's input closes when this process ends, however it ends.
+    sweeper = ["/bin/sh", "-c", 'read -r _; exec rm -rf "$0"', folder]
+    with (
+        subprocess.Popen(
+            sweeper, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, cwd="/", start_new_session=True
+        ) as process,
+        Path(folder, "owner").open("w") as owner,
+    ):
+        with suppress(OSError):
+            fcntl.flock(owner, fcntl.LOCK_EX)
+            print(os.getpid(), file=owner, flush=True)
+        try:
+            yield folder
+        finally:
+            process.communicate(b"\n")  # a forked child may hold the input open
+
+
+@contextmanager
+def private_cache(comm: MPI.Comm) -> Iterator[None]:
+    """Give each rank its own copy of the cache. The communicator must have compiled nothing yet."""
+    alike = len(set(comm.allgather(_platform_key()))) == 1
+    reads = alike and comm.rank == 0 and "ERGOFLOW_RECOMPILE" not in os.environ  # doctor sets it
+    libraries = comm.bcast(_libraries(shared_folder()) if reads else {})
+    previous = configuration["cache_dir"]
+    with _scratch_folder() as folder:
+        for name, content in libraries.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+        configuration["cache_dir"] = folder
+        try:
+            yield
+            share_kernels()
+        finally:
+            configuration["cache_dir"] = previous
+
+
+def _use_condas() -> None:
+    """Find a conda stack's compiler, though it is not activated or lies under a venv."""
+    tools = programs_folder()
+    if not (tools.with_name("conda-meta").is_dir() and (tools / "mpicc").exists()):
+        return
+    if str(tools) not in os.get_exec_path():
+        os.environ["PATH"] = os.pathsep.join([str(tools), *os.get_exec_path()])
+    if (tools / "gcc").exists():
+        # Firedrake picks its flags by the compiler's name, and does not know conda's long one.
+        os.environ.setdefault("OMPI_CC", str(tools / "gcc"))
+
+
+def _quote(error: CompilationError) -> str:
+    """The end of the compiler's messages. Their file goes when the run ends."""
+    log = re.search(r"Compile errors in (.+)", str(error))
+    said = Path(log[1]).read_text(errors="replace") if log and Path(log[1]).exists() else str(error)
+    return " ".join(said.split())[-600:] or "nothing"
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    _use_condas()
+    try:
+        yield
+    except CompilationError as error:
+        cause = f"the compiler says: {_quote(error)}"
+        raise RunError(f"Firedrake cannot compile its kernels; {cause}") from None

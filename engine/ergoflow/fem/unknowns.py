@@ -1,0 +1,142 @@
+"""Which of a space's values are unknowns.
+
+The unknowns of a step: the velocities that are not given, and the pressures.
+
+In a closed domain one pressure is pinned to zero. That is right because the constraint has the mean
+divergence taken off, so that its last row follows from the others.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from ergoflow.fem.pair import Pair
+from ergoflow.fem.spaces import NodalSpace
+from ergoflow.job.boundary import BoundaryData
+
+
+class DofMap:
+    """A value is given, or an unknown, or the periodic copy of an unknown on any rank.
+
+    `given` is [node, component] and `originals` is [node], both for the whole mesh. Vectors hold
+    the values that this rank owns, and may have lanes.
+    """
+
+    def __init__(self, space: NodalSpace, given: np.ndarray, periodic_masters: np.ndarray) -> None:
+        self._comm, self._owned = space.triangulation.comm, space.owned
+        master = (
+            periodic_masters[:, None] * space.components + np.arange(space.components)
+        ).ravel()
+        given, index = given.ravel(), space.index[: space.owned]
+        copied = ~given & (master != np.arange(len(master)))
+        self.given = np.flatnonzero(given[index])
+        self.free = np.flatnonzero(~given[index] & ~copied[index])
+        # The ranks exchange the unknowns that have copies, in this order.
+        self._shared = np.unique(master[copied])
+        self._copies = np.flatnonzero(copied[index])
+        self._of_copies = np.searchsorted(self._shared, master[index[self._copies]])
+        self._masters = np.flatnonzero(np.isin(index[self.free], self._shared))
+        self._of_masters = np.searchsorted(self._shared, index[self.free[self._masters]])
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def _exchange(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+        shared = np.zeros((len(self._shared), *values.shape[1:]), dtype=values.dtype)
+        np.add.at(shared, places, values)
+        return self._comm.allreduce(shared) if self._comm.size > 1 else shared
+
+    def restrict(self, load: np.ndarray) -> np.ndarray:
+        """A load on the unknowns, each with that of its copies. Collective."""
+        restricted = load[self.free]
+        if len(self._shared):
+            shared = self._exchange(self._of_copies, load[self._copies])
+            restricted[self._masters] += shared[self._of_masters]
+        return restricted
+
+    def prolong(self, unknowns: np.ndarray, field: np.ndarray) -> np.ndarray:
+        """Write the unknowns into a field, whose given values stay. Collective."""
+        field[self.free] = unknowns
+        if len(self._shared):
+            shared = self._exchange(self._of_masters, unknowns[self._masters])
+            field[self._copies] = shared[self._of_copies]
+        return field
+
+    def numbers(self, first: int) -> np.ndarray:
+        """The unknown of each value, counted from `first`, or −1 if it is given. Collective."""
+        return self.prolong(first + np.arange(len(self)), np.full(self._owned, -1))
+
+    def matrix(self) -> sparse.csr_array:
+        """That of `prolong`, for a group of one rank."""
+        numbers = self.numbers(0)
+        rows = np.flatnonzero(numbers >= 0)
+        shape = self._owned, len(self)
+        return sparse.csr_array((np.ones(len(rows)), (rows, numbers[rows])), shape=shape)
+
+
+class Unknowns:
+    """A vector of them holds this rank's `velocities` first, and then its pressures."""
+
+    def __init__(self, pair: Pair, boundary: BoundaryData) -> None:
+        self.pair, self._closed, grid = pair, not boundary.open, boundary.grid
+        pinned = (grid.pressure_masters == 0) & self._closed
+        self.of_velocity = DofMap(pair.velocity, boundary.fixed, grid.velocity_masters)
+        self.of_pressure = DofMap(pair.pressure, pinned, grid.pressure_masters)
+        self.free, self.unpinned = self.of_velocity.free, self.of_pressure.free
+        self.velocities, self.size = len(self.free), len(self.free) + len(self.unpinned)
+        self.mass_diagonal = self.of_velocity.restrict(pair.mass_diagonal)
+
+        # The global number of each of this rank's velocities and pressures, or −1 if it is given.
+        start = pair.offset(self.size)
+        self.velocity_rows = self.of_velocity.numbers(start).astype(PETSc.IntType)
+        self.pressure_rows = self.of_pressure.numbers(start + self.velocities).astype(PETSc.IntType)
+        # The same for those of all ranks, in the order of a matrix's columns.
+        self.velocity_columns = pair.whole(self.velocity_rows)
+        self.pressure_columns = pair.whole(self.pressure_rows)
+        self._velocity = fd.Function(pair.velocity.functions)
+        self._pressure = fd.Function(pair.pressure.functions)
+        self.impose(boundary.values)
+
+    def owned(self, values: np.ndarray) -> np.ndarray:
+        """This rank's part of a velocity that is [node, axis] on the whole mesh."""
+        return values.ravel()[self.pair.velocity.index[: self.pair.velocity.owned]]
+
+    def impose(self, g: np.ndarray) -> None:
+        """Take these boundary values from now on. Collective."""
+        pair, self.boundary_values = self.pair, self.owned(g)
+        self.all_boundary_values = pair.whole(self.boundary_values)
+        outflow = pair.divergence @ self.all_boundary_values
+        # (div m, q) for every admissible m: g's net flux, spread evenly over a closed domain.
+        spread = self._closed * pair.total(float(outflow.sum())) / pair.volume
+        self.mean_divergence = self.of_pressure.restrict(spread * pair.pressure_weights)
+        # What is left for the free velocities to cancel.
+        self.constraint = self.of_pressure.restrict(outflow) - self.mean_divergence
+
+    def times(self, scalar_entries: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """The unknowns' rows of a matrix that treats components alike, times a whole velocity."""
+        product = self.pair.scalar_matrix(scalar_entries) @ whole.reshape(-1, self.pair.dimension)
+        return self.of_velocity.restrict(product.ravel())
+
+    def lift(self, scalar_entries: np.ndarray) -> np.ndarray:
+        """What the boundary data add to those rows."""
+        return self.times(scalar_entries, self.all_boundary_values)
+
+    def velocity(self, x: np.ndarray) -> np.ndarray:
+        """The field of a vector, with the boundary data and the values that other ranks own."""
+        owned = self._velocity.dat.data_wo.reshape(-1)
+        owned[:] = self.boundary_values
+        self.of_velocity.prolong(x[: self.velocities], owned)
+        return self._velocity.dat.data_ro_with_halos.flatten()
+
+    def pressure(self, x: np.ndarray) -> np.ndarray:
+        """The pressure of a vector, with the values that other ranks own."""
+        owned = self._pressure.dat.data_wo
+        owned[:] = 0
+        self.of_pressure.prolong(x[self.velocities :], owned)
+        return self._pressure.dat.data_ro_with_halos.copy()
+
+    def divergence(self) -> sparse.csr_array:
+        """The divergence between the unknowns, for a group of one rank."""
+        tested = self.of_pressure.matrix().T @ self.pair.divergence
+        return sparse.csr_array(tested @ self.of_velocity.matrix())

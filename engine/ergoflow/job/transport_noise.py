@@ -1,0 +1,193 @@
+"""Kraichnan's transport noise: solenoidal Fourier modes whose shells have a power law's energy.
+
+Decide for which modes σ of transport noise the skew form equals ((σ·∇)m, ξ).
+
+The two differ by ½ ∫ σ·∇(m·ξ). That vanishes if σ has no divergence, crosses no side on which ξ is
+free, and leaves through each periodic side as it enters through its pair.
+"""
+
+import itertools
+import math
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ergoflow.errors import InputError
+from ergoflow.job.boundary import BoundaryData
+from ergoflow.job.formula import COORDINATES, Formula, depends_on_time, field_at
+from ergoflow.mesh.nodes import Nodes, Polynomials
+from ergoflow.mesh.periodic import periodic_masters
+from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
+
+
+class Wave(list[Formula]):
+    """The components of one of these modes, which is known to have no divergence."""
+
+
+def wave_vectors(wavenumbers: Sequence[float], dimension: int) -> np.ndarray:
+    """The whole vectors k with |k| between the two wavenumbers, one of each pair ±k."""
+    low, high = wavenumbers
+    every = itertools.product(range(-int(high), int(high) + 1), repeat=dimension)
+    chosen = [k for k in every if k > (0,) * dimension and low <= math.hypot(*k) <= high]
+    return np.reshape(sorted(chosen, key=lambda k: math.hypot(*k)), (-1, dimension))
+
+
+def _across(k: np.ndarray) -> list[np.ndarray]:
+    """Unit vectors at right angles to k, and to each other."""
+    if len(k) == 2:
+        return [np.array([-k[1], k[0]]) / np.linalg.norm(k)]
+    first = np.cross(k, np.eye(3)[np.abs(k).argmin()])
+    return [e / np.linalg.norm(e) for e in (first, np.cross(k, first))]
+
+
+def kraichnan_modes(
+    wavenumbers: Sequence[float], slope: float, diffusivity: float, lengths: np.ndarray
+) -> list[list[Formula]]:
+    """a e cos(2πk·x/L) and a e sin(2πk·x/L), for each of the `wave_vectors` and each e across it.
+
+    The trace of ½ Σ σ ⊗ σ is the dimension times the diffusivity.
+    """
+    dimension, whole = len(lengths), wave_vectors(wavenumbers, len(lengths))
+    if not len(whole):
+        raise InputError("wavenumbers", "no whole vector has a length between the two")
+    if not abs(slope) <= 20:
+        raise InputError("slope", f"{slope:g} is not between −20 and 20")
+    if not 0 <= diffusivity < math.inf:
+        raise InputError("diffusivity", f"{diffusivity:g} is not a finite number of 0 or more")
+    # A shell has about |k|^(dimension − 1) vectors.
+    energies = np.linalg.norm(whole, axis=1) ** (1 - dimension - slope)
+    energies *= 2 * dimension * diffusivity / ((dimension - 1) * energies.sum())
+    modes: list[list[Formula]] = []
+    for k, amplitude in zip(2 * np.pi * whole / lengths, np.sqrt(energies), strict=True):
+        phase = " + ".join(f"{k_i:.17g}*{x}" for k_i, x in zip(k, COORDINATES, strict=False))
+        for e, wave in itertools.product(_across(k), ("cos", "sin")):
+            texts = (f"{amplitude * e_i:.17g} * {wave}({phase})" for e_i in e)
+            modes.append(Wave(Formula.parse(text, COORDINATES) for text in texts))
+    return modes
+
+
+# Both are shares of the largest |σ|.
+ROUNDING = 1e-9
+MOST_QUADRATURE_ERROR = 1e-4  # a larger one could hide a divergence that matters
+SAFETY = 30  # where σ is not smooth, two rules may agree by chance
+POINTS = 2**18  # are evaluated at a time, and a small mesh gets about as many in all
+
+
+def gauss_rule(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points on a simplex, `count` along each axis, and weights that sum to one."""
+    from scipy.special import roots_jacobi
+
+    points, weights = np.ones((1, 1)), np.ones(1)
+    for power in range(dimension):
+        roots, factors = roots_jacobi(count, power, 0)
+        heights = (roots + 1) / 2
+        points = np.vstack([np.insert((1 - h) * points, 0, h, axis=1) for h in heights])
+        weights = np.outer(factors, weights).ravel()
+    return points, weights / weights.sum()
+
+
+def unit_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+    """The outward normals of facets, each of which is given by a cell and its opposite corner."""
+    inward = barycentric_gradients(mesh.corners[cells])[np.arange(len(cells)), opposite]
+    return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+
+class SkewTest:
+    """Tells whether a mode may take the skew form, if ξ is free on these facets of the walls."""
+
+    def __init__(self, mesh: Mesh, free: np.ndarray) -> None:
+        self._mesh, self._free = mesh, free
+
+    def __call__(self, mode: Sequence[Formula]) -> bool:
+        return self._stays_inside(mode) if isinstance(mode, Wave) else self._has_no_source(mode)
+
+    @cached_property
+    def _cubics(self) -> tuple[Nodes, np.ndarray, np.ndarray]:
+        """The test functions' nodes, each cell's unknowns, and those that vanish where ξ does."""
+        mesh = self._mesh
+        nodes = Nodes.on(mesh, Polynomials(3))
+        master = periodic_masters(mesh, nodes)
+        given = nodes.on_facets(*(indices[~self._free] for indices in mesh.walls))
+        return nodes, master[nodes.cells], np.setdiff1d(master, master[given])
+
+    def _moments(self, mode: Sequence[Formula], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """∫ σ·∇φ as [cell, node of the cell], and the size that the largest |σ| would give it."""
+        mesh, nodes = self._mesh, self._cubics[0]
+        rule, weights = gauss_rule(mesh.dimension, count)
+        # ∂φ/∂λ as [point, corner, node], by a complex step, which is exact for polynomials.
+        slopes = nodes.basis(rule[:, None] + 1e-30j * np.eye(mesh.dimension + 1)).imag / 1e-30
+        weighted = (weights[:, None, None] * slopes).reshape(-1, slopes.shape[2])
+        moments, sizes, largest = [], [], 0.0
+        for corners in np.array_split(mesh.corners, 1 + len(mesh.cells) * len(rule) // POINTS):
+            sigma = field_at(mode, rule @ corners)
+            gradients = barycentric_gradients(corners) * volumes(corners)[:, None, None]
+            moments.append((sigma @ gradients.swapaxes(1, 2)).reshape(len(corners), -1) @ weighted)
+            sizes.append(np.abs(gradients).max(axis=(1, 2)))
+            largest = max(largest, np.abs(sigma).max())
+        return np.concatenate(moments), largest * np.concatenate(sizes)
+
+    def _has_no_source(self, mode: Sequence[Formula]) -> bool:
+        """Whether ∫ σ·∇φ = 0 for all cubics φ that vanish wherever ξ does.
+
+        This weak form covers all three conditions, and sees a jump that no derivative would. A
+        coarser rule tells how much of each integral may be the error of the quadrature.
+        """
+        mesh, (_, unknowns, tested) = self._mesh, self._cubics
+        count = int(np.clip((POINTS / len(mesh.cells)) ** (1 / mesh.dimension), 4, 32))
+        with np.errstate(all="ignore"):
+            fine, size = self._moments(mode, count)
+            coarse, _ = self._moments(mode, count // 2 + 1)
+            gap = np.abs(fine - coarse).max(axis=1)
+        error = np.minimum(SAFETY * gap, MOST_QUADRATURE_ERROR * size)
+        slack = np.repeat(error + ROUNDING * size, unknowns.shape[1])
+        sources, allowed = (np.bincount(unknowns.ravel(), v)[tested] for v in (fine.ravel(), slack))
+        return bool((np.abs(sources) <= allowed).all())
+
+    @cached_property
+    def _crossings(self) -> tuple[np.ndarray, ...]:
+        """Points in some cells, then points and normals on the free facets and periodic pairs."""
+        mesh, dimension = self._mesh, self._mesh.dimension
+        inside = gauss_rule(dimension, 3)[0] @ mesh.corners[:: 1 + len(mesh.cells) // 16]
+        rule, _ = gauss_rule(dimension - 1, 3)
+        cells, opposite = (indices[self._free] for indices in mesh.walls)
+        pairs = np.zeros((0, 2, dimension), dtype=int)
+        if mesh.periodic is not None and mesh.wraps:
+            pairs = mesh.periodic
+        return (
+            inside,
+            rule @ mesh.points[mesh.facets[cells, opposite]],
+            unit_normals(mesh, cells, opposite),
+            rule @ mesh.points[pairs],
+            unit_normals(mesh, *np.divmod(mesh.find(pairs[:, 0]), dimension + 1)),
+        )
+
+    def _stays_inside(self, wave: Wave) -> bool:
+        """A wave has no divergence, so only the sides are looked at. There may be thousands."""
+        inside, free, free_normals, paired, pair_normals = self._crossings
+        jumps = np.diff(field_at(wave, paired), axis=1)[:, 0]
+        crossing = np.concatenate(
+            [field_at(wave, free) @ free_normals[..., None], jumps @ pair_normals[..., None]]
+        )
+        return bool((np.abs(crossing) <= ROUNDING * np.abs(field_at(wave, inside)).max()).all())
+
+
+def skew_modes(
+    boundary: BoundaryData, modes: Sequence[Sequence[Formula]], forces_on: Collection[str] = ()
+) -> list[bool]:
+    """For each mode, whether it takes the skew form. In an open domain none does.
+
+    The force on a side is tested with a ξ that does not vanish there. For the skew form to be right
+    in that too, σ must not cross the side where it moves.
+    """
+    mesh, nodes = boundary.grid.mesh, boundary.grid.velocity_nodes
+    cells, opposite = mesh.walls
+
+    def at_any_node(marked: np.ndarray) -> np.ndarray:
+        return (marked[nodes.cells[cells]] & (nodes.multi_index.T[opposite] == 0)).any(axis=1)
+
+    unsteady = [side for side, field in boundary.sides.items() if depends_on_time(field)]
+    moving = at_any_node(boundary.values.any(axis=1)) | mesh.covered(unsteady)[mesh.walls]
+    free = at_any_node(~boundary.fixed.all(axis=1))
+    is_skew = SkewTest(mesh, free | (moving & mesh.covered(forces_on)[mesh.walls]))
+    return [not boundary.open and is_skew(mode) for mode in modes]

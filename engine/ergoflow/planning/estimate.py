@@ -1,0 +1,94 @@
+"""What a job will cost, from a few timed steps, and how best to run it."""
+
+import math
+import resource
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+from ergoflow.ensemble.block import Block, Shard
+from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.size import results_bytes, width_that_fits
+from ergoflow.ensemble.trajectory import Trajectory
+from ergoflow.job.case import Case
+from ergoflow.job.job import Job
+from ergoflow.parallel.backlog import Backlog
+from ergoflow.solvers.costs import block_width, step_seconds
+from ergoflow.store.resuming import begin
+
+SECONDS, FEWEST_STEPS = 2.0, 3  # to time each kind of case
+BLOCKS_A_RANK = 3  # with fewer, the last blocks leave many ranks idle
+ROOT_SECONDS = 0.002  # for each result, with some to spare
+ROOT_SAMPLES = 10**6  # over all cases; with more, a checkpoint takes seconds
+ROOT_COPIES = 4  # of the results, while it writes them
+
+
+@dataclass(frozen=True)
+class CostEstimate:
+    core_seconds: float  # start-up aside
+    rank_bytes: int
+    root_bytes: int
+    ranks: int  # the most that stay busy
+    shards: int
+
+
+@dataclass(frozen=True)
+class _Guesses:
+    """The `Costs` of solvers/interfaces.py, with a factor for each case that a timing has given."""
+
+    job: Job
+    factors: dict[Case, float] = field(default_factory=dict)
+
+    def width(self, case: Case) -> int:
+        return block_width(self.job, case)
+
+    def cost(self, case: Case, samples: int) -> float:
+        return self.factors.get(case, 1) * step_seconds(self.job, case, samples)
+
+
+def guessed_seconds(job: Job) -> float:
+    """For the whole job. Nothing is solved."""
+    return Backlog(RunState.blank(job, Shard()), _Guesses(job)).cost_left
+
+
+def _timed_steps(trajectory: Trajectory) -> tuple[float, float]:
+    """The seconds of the first step, which also sets things up, and of a later one."""
+    start = time.process_time()
+    trajectory.advance()
+    first, steps, start = time.process_time() - start, 0, time.process_time()
+    while trajectory.n < trajectory.case.steps and trajectory.live.any():
+        if steps >= FEWEST_STEPS and time.process_time() - start > SECONDS:
+            break
+        trajectory.advance()
+        steps += 1
+    return first, (time.process_time() - start) / steps if steps else first
+
+
+def estimate(job: Job) -> CostEstimate:
+    """On each mesh, the dearest linear and nonlinear case are timed. They scale the guesses."""
+    from ergoflow.solvers.simulation import open_simulation
+
+    kinds = defaultdict(list)
+    for case in job.settings.cases:
+        kinds[case.refinements, job.settings.is_linear(case)].append(case)
+    run_state, guesses, set_up = begin(job, Shard()), _Guesses(job), 0.0
+    with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
+        for (_, linear), cases in kinds.items():
+            case = max(cases, key=lambda c: c.length * c.samples * guesses.cost(c, 1))
+            width = width_that_fits(guesses.width(case), job.settings, case, run_state.grid(case))
+            samples = tuple(range(min(width, case.samples)))
+            start = run_state.start(Block((case.name,), (case.name,), samples, run_state.time_unit))
+            first, seconds = _timed_steps(Trajectory(job, simulation.stepper(case), case, start))
+            # A linear case factorises its matrix once, and that can outweigh its steps.
+            set_up += linear * len(cases) * max(first - seconds, 0)
+            guesses.factors.update(dict.fromkeys(cases, seconds / guesses.cost(case, len(samples))))
+    backlog = Backlog(run_state, guesses)
+    total, blocks = backlog.cost_left, len(backlog)
+    ranks = max(1, min(blocks // BLOCKS_A_RANK, int(total / max(backlog.costs.values()))))
+    samples_in_all = sum(case.samples for case in job.settings.cases)
+    shards = math.ceil(max(ranks * ROOT_SECONDS * blocks / total, samples_in_all / ROOT_SAMPLES))
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    root = peak + ROOT_COPIES * results_bytes(job) // shards
+    return CostEstimate(total + set_up, peak, root, ranks, shards)

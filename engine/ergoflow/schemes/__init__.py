@@ -1,1 +1,0 @@
-"""The time schemes. Each is a `Stepper` of sampling/stepper.py."""

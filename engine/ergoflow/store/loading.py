@@ -1,0 +1,63 @@
+"""Load a job, and find its faults before anything is solved."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ergoflow.ensemble.quantities import check_names
+from ergoflow.ensemble.size import check_size
+from ergoflow.job.checks import check_data, check_meshes
+from ergoflow.job.job import Job
+from ergoflow.job.reading import read_tables, settings_from, with_overrides
+from ergoflow.job.schema import Settings
+from ergoflow.solvers.costs import check_batched
+
+DICT = Path("<dict>")  # stands for the file in messages; named files are in the working folder
+
+
+def load(
+    source: Path | Mapping[str, Any], overrides: Mapping[str, Any], stored: Settings | None = None
+) -> Job:
+    """Read and check a job file, or its tables. `stored` is the run that it is to continue."""
+    path, tables = (source, read_tables(source)) if isinstance(source, Path) else (DICT, source)
+    stated = with_overrides(tables, overrides, path)
+    job = Job(path, settings_from(stated, path), stated)
+    # These imports wait until they are needed, since HDF5 is slow to load.
+    if job.settings.flow.earlier:
+        from ergoflow.store.legs import as_later_leg, check_burn_in
+
+        job = as_later_leg(job)
+        if not stored:
+            check_burn_in(job)
+    if stored:
+        from ergoflow.store.resuming import with_stored_values
+
+        job = with_stored_values(job, stored)
+    return _checked(job)
+
+
+def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -> Job:
+    """A job that is loaded already, as it would have been loaded to continue the `stored` run."""
+    if stored:
+        from ergoflow.store.resuming import with_stored_values
+
+        if (continued := with_stored_values(job, stored)) is not job:
+            warn(f"{job.path}: {continued.warnings[0]}")
+            return _checked(continued)
+    return job
+
+
+def _checked(job: Job) -> Job:
+    """The job, once its mesh and its data have passed every check."""
+    check_meshes(job)
+    check_names(job)
+    check_size(job)
+    check_data(job)
+    if job.settings.flow.earlier:
+        from ergoflow.store.legs import check_later_leg
+
+        check_later_leg(job)
+    if job.settings.solver.stepper == "batched":
+        finest = max(job.settings.cases, key=lambda case: case.refinements)
+        check_batched(job.flow(finest), job.settings)
+    return job

@@ -1,1 +1,0 @@
-"""The C compiler, and the cache of what it has compiled."""
