@@ -116,7 +116,7 @@ def cluster():
     with tempfile.TemporaryDirectory(prefix="slurm") as folder:
         unshare = ["unshare", "--net", "--mount", "--uts", "--pid", "--kill-child", "--mount-proc"]
         with subprocess.Popen(
-            [*unshare, "bash", CHECKOUT / "tests" / "cluster.sh", folder],
+            [*unshare, "bash", CHECKOUT / "tests" / "system" / "cluster.sh", folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=environment(),
