@@ -1,6 +1,6 @@
 """The peak memory and the file of a very long run on a small mesh, whose series are thinned.
 
-One rank takes the samples, and the other the twin.
+One rank takes the samples, and the other the noise-free run.
 """
 
 import tempfile

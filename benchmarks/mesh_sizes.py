@@ -1,47 +1,36 @@
-"""A sample's step of EXP-1 with p = 3 on finer meshes, beside the baseline and an earlier release.
+"""A sample's step of EXP-1 with p = 3 on finer meshes, beside a plain Firedrake solver.
 
 Each way has a process of its own. They take turns over the same steps, after an untimed first one.
 """
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
 import reporting
 
 SNES, SHORT = {"solver.stepper": "snes"}, {"time.step": 2**-12}
-# For each way: whether it is the earlier release's, and its settings.
 WAYS = {
-    "baseline": (False, SNES),
-    "snes, 1.0": (True, SNES),
-    "snes": (False, SNES),
-    "batched, 1.0": (True, {}),
-    "batched": (False, {}),
-    "batched at 2⁻¹², 1.0": (True, SHORT),
-    "split at 2⁻¹²": (False, SHORT | {"time.scheme": "split"}),
+    "baseline": SNES,
+    "snes": SNES,
+    "batched": {},
+    "split at 2⁻¹²": SHORT | {"time.scheme": "split"},
 }
-# Takes as many steps as each line of its input says. Two things had other names in 1.0.
+# This program takes as many steps as each line of its input says.
 SERVER = """
-import contextlib, json, pathlib, resource, sys, time
-way, earlier, path, settings = json.loads(sys.argv.pop())
+import json, resource, sys, time
+way, path, settings = json.loads(sys.argv.pop())
 from mpi4py import MPI
 from ergoflow import load_job
-from ergoflow.ensemble.block import Block
+from ergoflow.ensemble.block import Block, SavedBlock
 from ergoflow.ensemble.trajectory import Coupling
-if earlier:
-    from ergoflow.fem.scheme import open_scheme as open_simulation
-    from ergoflow.ensemble.block import Flight as SavedBlock
-else:
-    from ergoflow.ensemble.block import SavedBlock
-    from ergoflow.solvers.simulation import open_simulation
+from ergoflow.solvers.simulation import open_simulation
 job = load_job(path, settings)
 (case,) = job.settings.cases
 with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
-    width = simulation.stepper.width if earlier else simulation.width(case)
+    width = simulation.width(case)
     block = Block((case.name,), (case.name,), tuple(range(width)))
     advance = Coupling(job, simulation, SavedBlock(block, 0, {})).advance
     if way == "baseline":
@@ -56,23 +45,22 @@ with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
 """
 
 
-def in_turns(cells, release, turns):
+def in_turns(cells, turns):
     def ask(server, steps):
         print(steps, file=server.stdin, flush=True)
         return [*map(float, server.stdout.readline().split())]
 
     with ExitStack() as stack:
         servers = []
-        for way, (earlier, settings) in WAYS.items():
+        for way, settings in WAYS.items():
             settings = {"fluid.p": 3, "time.step": 2**-9, "mesh.cells": [cells] * 2} | settings
-            paths = (release if earlier else reporting.CHECKOUT) / "engine", Path(__file__).parent
-            argument = json.dumps([way, earlier, str(reporting.EXPERIMENTS[0]), settings])
+            argument = json.dumps([way, str(reporting.EXPERIMENTS[0]), settings])
             server = subprocess.Popen(
                 [sys.executable, "-c", SERVER, argument],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))},
+                cwd=Path(__file__).parent,
             )
             servers.append(stack.enter_context(server))
             ask(server, 1)
@@ -83,15 +71,14 @@ def in_turns(cells, release, turns):
             "cells": cells,
             "way": way,
             "step, ms": costs[k],
-            "times as fast as the baseline": costs[0] / costs[k] if k < 5 else None,
-            "as the row above": costs[k - 1] / costs[k] if k and k % 2 == 0 else None,
+            "times as fast as the baseline": costs[0] / costs[k] if "time.step" not in WAYS[way] else None,
             "peak, MB": rounds[-1][k][1],
         }
 
 
 def plot(rows, figure):
     for axes, column in zip(figure.subplots(1, 2), ("step, ms", "peak, MB"), strict=True):
-        for way in (way for way, (earlier, _) in WAYS.items() if not earlier):
+        for way in WAYS:
             ours = [row for row in rows if row["way"] == way]
             axes.loglog([r["cells"] for r in ours], [r[column] for r in ours], "o-", label=way)
         axes.set(xlabel="cells a side", ylabel=column)
@@ -104,12 +91,8 @@ def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--cells", type=int, nargs="+", default=[12, 24, 48])
     parser.add_argument("--turns", type=int, default=10)
-    parser.add_argument("--release", default="abafdc8", help="the commit of 1.0")
     options = reporting.parse(parser)
-    with tempfile.TemporaryDirectory() as folder:
-        git = ["git", "-C", reporting.CHECKOUT, "archive", options.release]
-        subprocess.run(["tar", "x", "-C", folder], input=subprocess.check_output(git), check=True)
-        rows = [row for n in options.cells for row in in_turns(n, Path(folder), options.turns)]
+    rows = [row for cells in options.cells for row in in_turns(cells, options.turns)]
     reporting.write(options.folder, "mesh-sizes", rows, lambda figure: plot(rows, figure))
 
 

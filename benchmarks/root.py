@@ -39,7 +39,7 @@ RANKS, USUAL_INTERVAL = 10_000, 300  # of the model
 
 @dataclass
 class Recording:
-    """A case's first block, and its twin."""
+    """A case's first block, and its noise-free run."""
 
     seconds: float
     midway: SavedBlock

@@ -223,7 +223,7 @@ def needs(*programs):
 
 @contextlib.contextmanager
 def counting_steps():
-    """Counts the steps of each case's samples and twin, in the runs of this process."""
+    """Counts the steps of each case's samples and noise-free run, in the runs of this process."""
     from ergoflow.ensemble.trajectory import Trajectory
 
     advance, steps = Trajectory.advance, collections.Counter()
@@ -237,7 +237,7 @@ def counting_steps():
 
 
 def in_attempts(job, output, steps, **options):
-    """Run to the end, but stop after every so many steps. Gives the number of sittings."""
+    """Run to the end, but stop after every so many steps. Gives the number of attempts."""
     for attempt in itertools.count(1):
         with stopping_after(steps):
             if ergoflow.run(job, output, **options).complete:

@@ -74,7 +74,7 @@ def of_the_paper(options):
 
 
 def beside_the_limit(case, coarser):
-    """What a case says of the twin, the probe and the increments."""
+    """What a case says of the noise-free run, the probe and the increments."""
 
     def mean(case, name):
         return case[f"time_averages/stationary/{name}"].values.mean(axis=0)
