@@ -6,7 +6,9 @@ The names in `__all__` are the public interface. Every module inside the package
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.1.0"
+from ergoflow.requirements import __version__ as __version__
+from ergoflow.requirements import check_libraries
+
 __all__ = ["estimates", "limits", "load_job", "open_results", "replay", "run"]
 
 if TYPE_CHECKING:
@@ -16,8 +18,6 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     # On demand, so that the command line can listen for signals before the slow imports.
     if name in __all__:
-        from ergoflow.requirements import check_libraries
-
         check_libraries()
         return getattr(importlib.import_module("ergoflow.api"), name)
     raise AttributeError(f"module 'ergoflow' has no attribute {name!r}")

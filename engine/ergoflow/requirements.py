@@ -1,4 +1,4 @@
-"""The software around us: where its programs lie, and whether its libraries are new enough."""
+"""The version of ergoflow, and checks that the libraries around it are new enough."""
 
 import configparser
 import re
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ergoflow.errors import RunError
 
+__version__ = "1.1.0"
 STACK = ("firedrake", "petsc4py", "mpi4py")  # only solving needs these
 
 

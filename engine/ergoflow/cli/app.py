@@ -8,13 +8,13 @@ from typing import Annotated
 
 import typer
 
-from ergoflow import __version__
 from ergoflow.cli import check, constants, doctor, export, init, merge, report, run, status, submit
 from ergoflow.cli.arguments import Invocation
 from ergoflow.cli.messages import Status, say
 from ergoflow.cluster.local import is_launched_by_us, tell_parent
 from ergoflow.errors import InputError, describe
 from ergoflow.parallel.launcher import Stop, launched_rank
+from ergoflow.requirements import __version__
 
 app = typer.Typer(
     add_completion=False,

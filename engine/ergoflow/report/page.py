@@ -19,13 +19,13 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ergoflow import __version__
 from ergoflow.errors import InputError, suggestion, writing
 from ergoflow.report import cautions, errors, mixing, statistics
 from ergoflow.report.figures import Chart, styled
 from ergoflow.report.selection import VELOCITY, Section, Shown
 from ergoflow.report.table import Table, as_csv, columns_of, tabular
 from ergoflow.report.words import spoken, state_of
+from ergoflow.requirements import __version__
 from ergoflow.store.results import Results
 
 Track = Callable[[Sequence[Any]], Iterable[Any]]  # passes work on, and may show progress

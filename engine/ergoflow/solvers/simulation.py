@@ -9,7 +9,6 @@ from importlib import metadata
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ergoflow import __version__
 from ergoflow.errors import InputError, RunError
 from ergoflow.fem.compiler import compiling, private_cache, share_kernels
 from ergoflow.fem.measuring import Measures
@@ -21,6 +20,7 @@ from ergoflow.job.job import Job
 from ergoflow.job.mesh_checks import too_coarse
 from ergoflow.job.schema import Settings
 from ergoflow.model.fluid import Fluid, Law, formula_law, power_law
+from ergoflow.requirements import __version__
 from ergoflow.solvers.batched.library import CompilerError
 from ergoflow.solvers.batched.solver import BatchedSolver, BatchedSystem
 from ergoflow.solvers.costs import block_width, chosen_stepper, step_seconds
