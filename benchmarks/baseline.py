@@ -49,7 +49,8 @@ class Baseline:
 
         m, tau = (u + self.old) / 2, fd.Constant(case.step)
         strain = sym(grad(m))
-        stress = (case.kappa + inner(strain, strain)) ** ((case.p - 2) / 2) * strain
+        p, kappa = case.values["p"], case.values["kappa"]
+        stress = (kappa + inner(strain, strain)) ** ((p - 2) / 2) * strain
         residual = (
             inner(u - self.old, xi) * dx
             + tau * inner(stress, sym(grad(xi))) * dx(degree=4)

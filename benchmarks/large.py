@@ -29,7 +29,8 @@ def on_each_rank(options):
         steps = [trajectory.advance() for _ in range(options.steps)]
         seconds = (time.monotonic() - started) / options.steps
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
-    row = {"unknowns": job.unknowns, "ranks": comm.size, "start-up, s": started - began}
+    unknowns = job.flow(job.settings.cases[0]).unknowns
+    row = {"unknowns": unknowns, "ranks": comm.size, "start-up, s": started - began}
     for name in ("factorisations", "iterations"):
         row[name] = sum(int(getattr(step, name)[0]) for step in steps) / options.steps
     if comm.rank == 0:

@@ -16,27 +16,27 @@ def rule(dimension, points=6):
 
 
 def points(job):
-    return rule(job.dimension)[0] @ job.mesh.corners
+    return rule(job.dimension)[0] @ job.grid(0).mesh.corners
 
 
 def integral(job, integrand):
-    edges = job.mesh.corners[:, 1:] - job.mesh.corners[:, :1]
+    edges = job.grid(0).mesh.corners[:, 1:] - job.grid(0).mesh.corners[:, :1]
     volumes = np.abs(np.linalg.det(edges)) / [2, 6][job.dimension - 2]
     return np.einsum("c,q,cq...->...", volumes, rule(job.dimension)[1], integrand)
 
 
 def values(job, field, nodes=None):
     """[cell, point, component]"""
-    nodes = nodes or job.velocity_nodes
+    nodes = nodes or job.grid(0).velocity_nodes
     return nodes.basis(rule(job.dimension)[0]) @ field.reshape(len(nodes), -1)[nodes.cells]
 
 
 def gradient(job, field, nodes=None):
     """[cell, point, component, axis], by a complex step."""
-    nodes, barycentric = nodes or job.velocity_nodes, rule(job.dimension)[0]
+    nodes, barycentric = nodes or job.grid(0).velocity_nodes, rule(job.dimension)[0]
     unit = np.eye(job.dimension + 1)
     slopes = [nodes.basis(barycentric + 1e-30j * (e - unit[0])).imag * 1e30 for e in unit[1:]]
-    inverse = np.linalg.inv(job.mesh.corners[:, 1:] - job.mesh.corners[:, :1])
+    inverse = np.linalg.inv(job.grid(0).mesh.corners[:, 1:] - job.grid(0).mesh.corners[:, :1])
     return np.einsum("jqn,cni,caj->cqia", slopes, field[nodes.cells], inverse, optimize=True)
 
 

@@ -53,7 +53,7 @@ def test_errors_are_those_of_separately_stored_fields(stepper):
     pairs = zip(itertools.pairwise(coarse), itertools.pairwise(fine[::4]), strict=True)
     natural = sum(fields.integral(job, (V(*a) - V(*b)) ** 2).sum() for a, b in pairs) / 16
     integrals = [0.25 * case["fields/stationary/pressure/mean"] for case in apart.values()]
-    pressure = fields.squared_norm(job, integrals[0] - integrals[1], job.pressure_nodes)
+    pressure = fields.squared_norm(job, integrals[0] - integrals[1], job.grid(0).pressure_nodes)
     squares = {
         "final_l2": gaps[-1],
         "max_l2": max(gaps),

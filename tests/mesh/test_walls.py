@@ -163,9 +163,13 @@ def test_a_small_net_flux_is_refused_unless_it_comes_from_interpolation():
     assert "spread evenly" in check("where(y < 0.33, 1, 0)", 0.33, status=0)
 
 
+def boundary_of(job):
+    return job.flow(job.settings.cases[0]).boundary
+
+
 def box_data(dimension, **changes):
     unset = dict.fromkeys(["flow__initial", "flow__force", "flow__noise", "observe__probes"])
-    return load(mesh__cells=[3] * dimension, **unset | changes).boundary
+    return boundary_of(load(mesh__cells=[3] * dimension, **unset | changes))
 
 
 @DIMENSIONS
@@ -234,7 +238,7 @@ def test_a_side_keeps_its_corners_only_if_it_runs_along_the_walls(name, refineme
     geometry, velocity, along = INLETS[name]
     meshed(geometry)
     job = job_on(boundary__in=velocity, boundary__out="outflow", mesh__refinements=refinements)
-    data, leaky = load(job).boundary, load(job, flow__leaky_corners=True).boundary
+    data, leaky = boundary_of(load(job)), boundary_of(load(job, flow__leaky_corners=True))
     mesh, expected = data.grid.mesh, leaky.values.copy()
     unlisted = ~mesh.covered(["in", "out"])[mesh.walls]
     if not along:

@@ -29,7 +29,9 @@ def basis(job, nodes):
 def test_constants_agree_with_dense_eigenvalues(element):
     computed = constants(mesh__element=element, mesh__cells=[3, 3])
     job = load("job.toml")
-    weights = np.tile(fields.rule(2)[1] / len(job.mesh.cells), (len(job.mesh.cells), 1))
+    weights = np.tile(
+        fields.rule(2)[1] / len(job.grid(0).mesh.cells), (len(job.grid(0).mesh.cells), 1)
+    )
 
     def gram(left, right):
         left, right = (side.reshape(len(side), weights.size, -1) for side in (left, right))
@@ -38,9 +40,11 @@ def test_constants_agree_with_dense_eigenvalues(element):
     def supremum(numerator, denominator):
         return np.sqrt(eigh(numerator, denominator, eigvals_only=True)[-1])
 
-    v, dv = basis(job, job.velocity_nodes)
-    z, dz = basis(job, Nodes.on(job.mesh, Polynomials(job.velocity_nodes.degree + 1)))
-    nodes = job.pressure_nodes
+    v, dv = basis(job, job.grid(0).velocity_nodes)
+    z, dz = basis(
+        job, Nodes.on(job.grid(0).mesh, Polynomials(job.grid(0).velocity_nodes.degree + 1))
+    )
+    nodes = job.grid(0).pressure_nodes
     q = np.array([fields.values(job, unit, nodes) for unit in np.eye(len(nodes))])
     strain, divergence = (dv + dv.swapaxes(3, 4)) / 2, np.trace(dv, axis1=3, axis2=4)
     mass, stiffness, coupling = gram(v, v), gram(strain, strain), gram(q, divergence)

@@ -51,7 +51,7 @@ def test_a_linear_flow_that_grows_in_time_is_exact(p):
     changes = CALM | ELEMENT | SHORT | {"flow__force": ["x + 2*y", "3*x - y"], "fluid__p": p}
     changes |= {f"boundary__{side}": field for side in ("left", "right", "bottom", "top")}
     case = solve(**changes | {"ensemble__samples": 1}, solver__tolerance=1e-12)
-    exact = load("job.toml").velocity_nodes.points @ [[1, 3], [2, -1]] / 16
+    exact = load("job.toml").grid(0).velocity_nodes.points @ [[1, 3], [2, -1]] / 16
     np.testing.assert_allclose(case["fields/snapshots/velocity/mean"][-1], exact, atol=1e-10)
 
 

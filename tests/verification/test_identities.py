@@ -133,7 +133,7 @@ def test_the_midpoint_energy_follows_from_the_parallelogram_law(stepper):
 def test_a_gradient_force_moves_the_pressure_alone(stepper):
     changes = {"flow__force": ["2", "-3"], "flow__initial": None, "boundary__top": None}
     case = solve(**changes, solver__stepper=stepper)
-    x, y = load(**changes).pressure_nodes.points.T
+    x, y = load(**changes).grid(0).pressure_nodes.points.T
     assert case["moments/kinetic_energy/max"].max() < 1e-24
     pressure = case["fields/stationary/pressure/mean"].ravel()
     np.testing.assert_allclose(pressure, 2 * x - 3 * y + 0.5, atol=1e-9)

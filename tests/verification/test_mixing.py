@@ -60,12 +60,12 @@ def steady(*field):
 
 
 def at_points(job, field, points):
-    cells, barycentric = Locator(job.mesh)(points)
+    cells, barycentric = Locator(job.grid(0).mesh)(points)
     np.testing.assert_allclose(
-        (barycentric[:, None] @ job.mesh.corners[cells])[:, 0], points, 0, 1e-12
+        (barycentric[:, None] @ job.grid(0).mesh.corners[cells])[:, 0], points, 0, 1e-12
     )
     assert barycentric.min() > -1e-9
-    nodes = job.velocity_nodes
+    nodes = job.grid(0).velocity_nodes
     return np.einsum("pn,pnc->pc", nodes.basis(barycentric), field[nodes.cells[cells]])
 
 
@@ -127,14 +127,16 @@ def test_structure_functions_agree_with_a_replayed_sample(periodic):
     job, space = load("job.toml"), u.function_space()
     # Firedrake numbers the nodes in its own way.
     nodes = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
-    u = u.dat.data_ro[KDTree(nodes).query(job.velocity_nodes.points)[1]]
+    u = u.dat.data_ro[KDTree(nodes).query(job.grid(0).velocity_nodes.points)[1]]
 
     def moments(pairs):
         increments = [(at_points(job, u, b) - at_points(job, u, a))[:, e] for e, (a, b) in pairs]
         return (np.ravel(increments)[:, None] ** np.arange(1, 7)).mean(axis=0)
 
     ours = case["paths/structure_function"][1, -1, 0]
-    np.testing.assert_allclose(ours, moments(pairs_apart(Locator(job.mesh), r).items()), 1e-9)
+    np.testing.assert_allclose(
+        ours, moments(pairs_apart(Locator(job.grid(0).mesh), r).items()), 1e-9
+    )
     # The points stand for all of the fluid: a finer grid of them gives the same.
     grid = (np.indices((120, 120)).reshape(2, -1).T + 0.5) / 120
     x, y = grid * [1 if periodic else 1 - r, 1], grid * [1, 1 - r]
@@ -225,7 +227,7 @@ def test_no_particle_is_lost_at_a_wall_or_an_obstacle():
         JOBS / "obstacle.toml", **changes, observe__particles={"count": 300, "with_noise": True}
     )
     ends = case["paths/particle_position"][:, -1].reshape(-1, 2)
-    assert locate(load(JOBS / "obstacle.toml").mesh.corners, ends)[1].min() > -1e-9
+    assert locate(load(JOBS / "obstacle.toml").grid(0).mesh.corners, ends)[1].min() > -1e-9
     assert not case["paths/particle_outflow"].any()
     assert case["paths/particle_dispersion"][:, -1].min() > 1e-3
 

@@ -21,7 +21,7 @@ TORUS = {
 
 def rolled(job, field, shift):
     """The field at x + shift, where that is a node again."""
-    points = job.velocity_nodes.points
+    points = job.grid(0).velocity_nodes.points
     gaps = (points[:, None] + shift - points + 0.5) % 1 - 0.5
     return field[np.abs(gaps).sum(axis=2).argmin(axis=1)]
 
@@ -123,7 +123,7 @@ def test_a_files_pairs_carry_poiseuille_flow(dimension):
     slip = {"boundary__ends": ["free", "free", 0]} if dimension == 3 else {}
     driven = {"flow__initial": along, "flow__force": [1, 0, 0][:dimension]}
     job = job_on(mesh__periodic=True, mesh__regions=True, **driven, **slip)
-    y = load(job).velocity_nodes.points[:, 1]
+    y = load(job).grid(0).velocity_nodes.points[:, 1]
     np.testing.assert_allclose(last(solve(job))[:, 0], y * (1 - y), atol=1e-8)
     assert "periodic" in quick(
         "check", job, "--set", "boundary.outer=" + str([0] * dimension), status=2

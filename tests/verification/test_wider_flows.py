@@ -41,7 +41,7 @@ def error_of_manufactured(velocity, force, exact, **changes):
     changes |= {"flow__force": force, "time__burn_in": 0, "solver__tolerance": 1e-11}
     job, case = load(**changes), solve(**changes)
     assert case["@retried_steps"] == 0
-    return squared_norm(job, last(case) - exact(*job.velocity_nodes.points.T)) ** 0.5
+    return squared_norm(job, last(case) - exact(*job.grid(0).velocity_nodes.points.T)) ** 0.5
 
 
 def test_convection_and_data_in_time_have_order_two_in_the_step():
@@ -112,7 +112,7 @@ def test_a_power_law_fills_half_a_channel_with_its_profile(n):
     changes |= {"mesh__cells": [2, 12], "mesh__periodic": "x", "boundary__bottom": ["free", 0]}
     changes |= {"flow__force": [3, 0], "time__step": 2**-6, "time__end": 4, "time__burn_in": 3.5}
     case = solve(**changes | BATCHED, observe__forces=["top", "bottom"])
-    y = load(**changes).velocity_nodes.points[:, 1]
+    y = load(**changes).grid(0).velocity_nodes.points[:, 1]
     exact = n / (n + 1) * 1.5 ** (1 / n) * (1 - y ** (1 + 1 / n))
     np.testing.assert_allclose(case["fields/stationary/velocity/mean"][:, 0], exact, atol=2e-3)
     np.testing.assert_allclose(

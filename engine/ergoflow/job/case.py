@@ -24,18 +24,6 @@ class Case:
     every: int = 1
 
     @property
-    def p(self) -> float:
-        return self.values["p"]
-
-    @property
-    def kappa(self) -> float:
-        return self.values["kappa"]
-
-    @property
-    def viscosity(self) -> float:
-        return self.values["viscosity"]
-
-    @property
     def refinements(self) -> int:
         return int(self.values["refinements"])
 

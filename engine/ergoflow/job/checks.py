@@ -129,7 +129,7 @@ def _law(job: Job) -> None:
 
 
 def _quadrature(job: Job) -> None:
-    least = 2 * (job.velocity_nodes.degree - 1)
+    least = 2 * (job.grid(min(job.settings.mesh.refinements)).velocity_nodes.degree - 1)
     if job.quadrature_degree < least:
         cause = f"{job.quadrature_degree} is too low to integrate even a Newtonian stress"
         raise job.error("solver.quadrature_degree", f"{cause}; this element needs {least} or more")
@@ -170,10 +170,10 @@ def _increments(job: Job) -> None:
     if increments is None:
         return
     samples = max(case.samples for case in settings.cases)
-    steps = max(case.steps for case in settings.cases) * settings.time.substeps
+    steps = max(case.steps for case in settings.cases) * settings.scheme.substeps
     wanted = samples, steps, settings.flow.modes(job.dimension)
     if increments.shape[1:] != wanted[1:] or increments.shape[0] < samples:
-        axis = "steps" if settings.time.substeps == 1 else "half steps"
+        axis = "steps" if settings.scheme.substeps == 1 else "half steps"
         cause = f"its shape is {increments.shape}, but [samples, {axis}, modes] is {wanted}"
         raise job.error(key, cause)
     if not all(increments.finite[:samples]):
@@ -182,7 +182,13 @@ def _increments(job: Job) -> None:
 
 
 def _integrands(job: Job) -> None:
-    centres = dict(zip(COORDINATES, job.mesh.corners.mean(axis=1).T, strict=False))
+    centres = dict(
+        zip(
+            COORDINATES,
+            job.grid(min(job.settings.mesh.refinements)).mesh.corners.mean(axis=1).T,
+            strict=False,
+        )
+    )
     for name, integrand in job.settings.observe.integrals.items():
         key = f"observe.integrals.{name}"
         _check_variables(job, key, integrand)
@@ -206,7 +212,7 @@ def _warnings(job: Job) -> Iterator[str]:
     for name in settings.parameters:
         if name not in used:
             yield f"parameters.{name}: no formula uses it"
-    if not settings.fluid.law and not all(1.1 <= case.p <= 6 for case in settings.cases):
+    if not settings.fluid.law and not all(1.1 <= case.values["p"] <= 6 for case in settings.cases):
         yield "fluid.p: the solvers are tested for p from 1.1 to 6"
     if settings.mesh.file and max(settings.mesh.refinements):
         yield "mesh.refinements: new vertices lie on the file's edges, so no wall gets rounder"

@@ -28,7 +28,7 @@ from ergoflow.mesh import periodic
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.nodes import Nodes, exponents
+from ergoflow.mesh.nodes import exponents
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh, box_mesh
 from ergoflow.mesh.soundness import MeshError, RegionError, show_point
 
@@ -214,31 +214,6 @@ class Job:
     def _flow_parameters(self) -> list[str]:
         used = {name for formula in self.settings.flow_formulas for name in formula.variables}
         return [name for name in self.settings.parameters if name in used]
-
-    # Of the first case.
-    @property
-    def mesh(self) -> Mesh:
-        return self._flow.grid.mesh
-
-    @property
-    def velocity_nodes(self) -> Nodes:
-        return self._flow.grid.velocity_nodes
-
-    @property
-    def pressure_nodes(self) -> Nodes:
-        return self._flow.grid.pressure_nodes
-
-    @property
-    def boundary(self) -> BoundaryData:
-        return self._flow.boundary
-
-    @property
-    def _flow(self) -> Flow:
-        return self.flow(self.settings.cases[0])
-
-    @property
-    def unknowns(self) -> int:
-        return self._flow.unknowns
 
     @property
     def quadrature_degree(self) -> int:

@@ -245,10 +245,6 @@ class TimeTable(JobTable):
     )
     damped_start: bool = True
 
-    @property
-    def substeps(self) -> int:
-        return 2 if self.scheme == "split" else 1
-
     @model_validator(mode="after")
     def _nested_grids(self) -> Self:
         for step in self.step:

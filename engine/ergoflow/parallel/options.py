@@ -56,8 +56,9 @@ class Options:
                 'stepper = "batched" holds whole samples in the SIMD lanes of one core; '
                 'use one rank per trajectory, or stepper = "snes"',
             )
-        if size > 1 and len(job.mesh.cells) < CELLS_PER_RANK * size:
-            cause = f"{len(job.mesh.cells)} cells are too few for {size} ranks"
+        cells = len(job.grid(min(job.settings.mesh.refinements)).mesh.cells)
+        if size > 1 and cells < CELLS_PER_RANK * size:
+            cause = f"{cells} cells are too few for {size} ranks"
             raise job.error(key, f"{cause}; each needs {CELLS_PER_RANK}")
         if self.output.resolve() in [path.resolve() for path in job.inputs]:
             raise InputError(self.output, "the output would replace an input; choose another")

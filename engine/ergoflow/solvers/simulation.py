@@ -39,7 +39,7 @@ def law_of(settings: Settings, case: Case) -> tuple[Law, tuple[float, ...]]:
         names = tuple(sorted(formula.variables.intersection(case.values)))
         numbers = least_shear(formula.bound(case.values)), *(case.values[name] for name in names)
         return formula_law(formula, names), numbers
-    return power_law, (case.p, case.kappa, case.viscosity)
+    return power_law, (case.values["p"], case.values["kappa"], case.values["viscosity"])
 
 
 def _versions() -> dict[str, str]:
