@@ -7,15 +7,18 @@ from pathlib import Path
 
 
 def report_file(name):
+    """Return the path of the one figure or table with this name."""
     (path,) = Path("report").glob(f"*/*/{name}")
     return path
 
 
 def table(name):
+    """Return the rows of a CSV file of the report, as dicts of text."""
     text = report_file(f"{name}.csv").read_text(encoding="utf-8-sig")
     return list(csv.DictReader(text.splitlines()))
 
 
 def visible_text():
+    """Return what a reader sees of the page: its text, without tags or styles."""
     page = Path("report/index.html").read_text()
     return html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", " ", page, flags=re.S))

@@ -14,8 +14,8 @@ from ergoflow.analysis.convergence import Verdict, by_step
 from ergoflow.analysis.estimates import Estimate, PerSample, telescoped, time_averages
 from ergoflow.ensemble.brownian import wiener_increments
 from ergoflow.planning.plans import allocate_samples
-from ergoflow.report import errors
-from ergoflow.report.selection import Shown
+from ergoflow.report.convergence import multilevel
+from ergoflow.report.sections import Selection
 from ergoflow.store.results import ENERGY, read_results
 from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
@@ -94,7 +94,7 @@ def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
 
 
 def made_up(means, own_noise, shared_noise=1.0, samples=200):
-    """A ladder of time averages, whose levels share some of their noise."""
+    """Return time averages at halving steps, which share some of their noise."""
     chance, ladder = np.random.default_rng(1), {}
     shared = shared_noise * chance.standard_normal(samples)
     for k, mean in enumerate(means):
@@ -133,7 +133,7 @@ def test_planned_counts_extend_the_run_to_their_tolerance():
     (ladder,) = read_run().ladders
     before = multilevel_energy(ladder)
     tolerance = before.error / before.value / 3
-    row = next(errors.multilevel(Shown(read_run()), tolerance)).rows[0]
+    row = next(multilevel(Selection(read_run()), tolerance)).rows[0]
     assert ergoflow.run(
         load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5"
     ).complete

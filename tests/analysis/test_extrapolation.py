@@ -14,7 +14,10 @@ EXACT = reference("limits.json")
 
 
 def limit_of(means, own=0.0, shared=0.0, samples=64, drift=0.0, seed=0, **orders):
-    """`means` go by refinement and step. Cases share some of their noise, as on one path."""
+    """Return the limit of made-up samples about `means`, which go by refinement and step.
+
+    Each case has noise of its `own`, and noise that is `shared` by all, as on one Brownian path.
+    """
     chance = np.random.default_rng(seed)
     counts = samples if isinstance(samples, dict) else dict.fromkeys(means, samples)
     common = shared * chance.standard_normal((2, max(counts.values())))
@@ -98,7 +101,7 @@ def test_a_leak_gets_a_limit_only_where_its_own_order_shows():
         (in_step([1, 1, 1]), 3, NoLimitReason.NOISY),
     ],
 )
-def test_no_order_no_limit(means, own, reason):
+def test_without_an_order_there_is_no_limit_but_a_reason(means, own, reason):
     found = limit_of(means, own, samples=16)
     assert found.reason == reason
     assert np.isnan([found.estimate.value, found.step_error, found.mesh_error, found.bound]).all()
@@ -110,7 +113,7 @@ def test_a_drift_widens_the_bound_or_forbids_a_limit():
 
 
 def rising(refinement, step):
-    """Its limit is 1, and its error in τ grows on finer meshes."""
+    """Return a mean whose limit is 1, and whose error in τ grows on finer meshes."""
     return 1 - 0.2 * 4.0**-refinement + (0.1 + 0.05 * (1 - 2.0**-refinement)) * step**1.5
 
 
@@ -123,7 +126,7 @@ LADDERS = {
 
 
 @pytest.mark.parametrize("name", LADDERS)
-def test_bounds_cover_without_being_idle(name):
+def test_bounds_cover_the_truth_and_are_not_needlessly_wide(name):
     means, own, samples = LADDERS[name]
     found = [limit_of(means, own, 0.1, samples, seed=seed) for seed in range(60)]
     errors, bounds = np.array([(abs(f.estimate.value - 1), f.bound) for f in found]).T

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from ergoflow.planning.estimate import estimate
-from support import command, load, write_job
+from support import load, quick, write_job
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def clock(monkeypatch):
     return clock
 
 
-def test_the_timed_steps_are_scaled_to_every_sample_step_and_twin(clock):
+def test_the_timed_steps_are_scaled_to_every_sample_step_and_noise_free_run(clock):
     found = estimate(load(ensemble__samples=29, time__step=["2**-6", "2**-7"]))
     assert found.core_seconds == pytest.approx(30 * (16 + 32))
     assert (found.ranks, found.shards) == (20, 1)
@@ -45,10 +45,10 @@ def test_results_that_come_faster_than_a_root_takes_them_get_shards(clock):
 
 
 @pytest.mark.parametrize(
-    ("element", "advice"), [("taylor-hood", "take batched"), ("crouzeix-raviart", "keep snes")]
+    ("element", "advice"), [("taylor-hood", 'take "auto"'), ("crouzeix-raviart", "keep snes")]
 )
 def test_it_suggests_the_quicker_stepper_if_that_takes_the_job(element, advice):
     job = write_job(mesh__element=element, ensemble__samples=64)
-    said = command("check", job, "--estimate")
+    said = quick("check", job, "--estimate")
     assert re.search(r"time +about \d+ core-", said)
     assert advice in said

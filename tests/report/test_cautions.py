@@ -17,7 +17,7 @@ SETTLED = {"time__end": 1, "time__burn_in": 0.5, "ensemble__samples": 128}
 
 
 def report():
-    """No figures, which take most of the time."""
+    """Write the report of one quantity alone, since figures take most of the time."""
     return quick("report", "results.h5", "--only", "dissipation")
 
 
@@ -36,7 +36,9 @@ def test_one_step_size_is_said_to_leave_its_error_unmeasured():
 
 
 @pytest.mark.parametrize(("strength", "advised"), [(1, True), (0.01, False)])
-def test_the_split_scheme_is_advised_where_the_noise_turns_the_flow_far(strength, advised):
+def test_the_split_scheme_is_advised_where_the_noise_changes_the_flow_much_in_one_step(
+    strength, advised
+):
     job = write_job(**FAST, flow__noise=[[f"{strength} * sin(pi*y)", "0"]])
     assert ('scheme = "split"' in quick("run", job, "-o", "results.h5")) == advised
 

@@ -15,9 +15,10 @@ import ergoflow
 from ergoflow.analysis import distributions, stationarity
 from ergoflow.observers import OBSERVERS
 from ergoflow.observers.observer import Observer, Quantity
+from ergoflow.store.reading import read_run_state
 from ergoflow.store.results import ENERGY, read_results
 from reports import report_file, table, visible_text
-from support import DATA, SWIRL, command, load, needs, quick, shell, solve, stopping_after
+from support import DATA, SWIRL, load, needs, quick, read, shell, solve, stopping_after
 
 FAST = {"solver__stepper": "batched"}
 SPACE = {
@@ -95,8 +96,18 @@ def test_unfinished_runs_say_so():
     for name in ("one.h5", "other.h5"):
         with stopping_after(3):
             ergoflow.run(load(), name)
-    assert command("report", "one.h5", "other.h5").count("not a finished run") == 2
+    assert quick("report", "one.h5", "other.h5").count("not a finished run") == 2
     assert visible_text().count("not a finished run") == 2
+
+
+def test_shards_of_different_formats_are_read_as_one_run():
+    old = DATA / "format-1" / "shard-0.h5"
+    job = read_run_state(old)[0].job(Path("job.toml"))
+    assert ergoflow.run(job, "shard-1.h5", shard=(1, 2)).complete
+    assert read(old)["@fingerprint"] != read("shard-1.h5")["@fingerprint"]
+    (run,) = read_results([old, Path("shard-1.h5")])
+    assert run.finished
+    assert [len(r.samples) for r in run.cases] == [case.samples for case in job.settings.cases]
 
 
 @needs("chromium")
@@ -107,7 +118,9 @@ def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path)
     Path("alone.html").write_bytes(Path("report/index.html").read_bytes())
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
     flags += "disable-component-update disable-sync enable-logging=stderr dump-dom "
-    flags += "log-net-log=net.json user-data-dir=profile" + (" no-sandbox" * (os.geteuid() == 0))
+    flags += "log-net-log=net.json user-data-dir=profile" + (
+        " no-sandbox" if os.geteuid() == 0 else ""
+    )
     said = shell(
         "chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "alone.html").as_uri()
     )

@@ -1,8 +1,7 @@
-"""The limits of real runs, against exact ones."""
+"""The limits of real runs hold the exact ones, and are refused where there is none."""
 
 import math
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,7 @@ import pytest
 import ergoflow
 from ergoflow.analysis import stationarity
 from ergoflow.analysis.estimates import PerSample, time_averages
-from ergoflow.analysis.limits import answers, limit
-from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
+from ergoflow.analysis.limits import limit
 from ergoflow.report.words import plus_minus
 from ergoflow.store.results import ENERGY, read_results
 from reports import table, visible_text
@@ -35,7 +33,7 @@ def limits():
     return ergoflow.limits("results.h5").set_index("quantity")
 
 
-def test_bounds_hold_the_exact_limit_in_the_step_and_are_not_idle():
+def test_bounds_hold_the_exact_limit_in_the_step_and_are_not_needlessly_wide():
     seeds, samples = 24, 8
     window = {"time__step": [2**-8, 2**-9, 2**-10], "time__end": 0.375, "time__burn_in": 0.125}
     changes = {"mesh__cells": [6, 6], "fluid__p": 2, "time__scheme": "split", **window}
@@ -110,30 +108,4 @@ def test_a_leak_is_known_from_the_boundary_data_however_small(lid, leaks):
     brief |= {"mesh__refinements": [0, 1], "flow__leaky_corners": True}
     solve(**STEADY | brief, boundary__top=[lid, "0"])
     (run,) = read_results([Path("results.h5")])
-    assert any(case.leaks for case in run.cases) == leaks
-
-
-def test_a_plan_gives_its_cases_and_costs_their_steps_without_start_up():
-    window = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.75}
-    solve(**window, fluid__p=2, ensemble__samples=4)
-    (run,) = read_results([Path("results.h5")])
-    (case,) = run.cases
-    assert 0 < case.work.seconds < run.core_seconds
-
-    def having_taken(seconds):
-        timed = replace(case, work=replace(case.work, seconds=seconds))
-        return replace(run, cases=[timed], core_seconds=1e6)
-
-    run = having_taken(40)
-    (plan,) = next_plans(run, answers(run, [ENERGY]))
-    assert plan.action == Action.FINER_STEPS
-    assert plan.cases == (PlannedCase(0, 2**-7, 4), PlannedCase(0, 2**-8, 4))
-    # A path took 10 seconds. With the noise-free run there are five, of 2 and 4 times the steps.
-    assert plan.core_seconds == pytest.approx(5 * (2 + 4) * 10)
-    more = Plan(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
-    assert core_seconds(run, more) == pytest.approx(12 * 10)
-    longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), window=(1, 2))
-    assert core_seconds(run, longer) == pytest.approx(5 * 2 * 10)
-    # A mesh that is far too large to build has a cost too, of at least its share of unknowns.
-    assert core_seconds(run, Plan(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10
-    assert 0 < core_seconds(having_taken(0), more) < 12 * 10  # an old file has no times
+    assert bool(run.leaking) == leaks

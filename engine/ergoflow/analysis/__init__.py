@@ -1,1 +1,5 @@
-"""Numbers from results: estimates with their errors, stationarity, extrapolation and limits."""
+"""Numbers from a run's results: estimates with their errors, stationarity, and limits.
+
+This part sees a run only through `store.results.Results`. It writes no words and draws nothing,
+which `report/` does, and it gives no advice, which `planning/` does.
+"""

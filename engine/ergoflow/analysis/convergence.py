@@ -1,4 +1,9 @@
-"""Strong and weak errors in the step size, and the orders with which they fall."""
+"""Measure how the error falls with the step size, and how far its fitted order can be trusted.
+
+The *strong* error is the distance between two solutions on one Brownian path. The *weak* error is
+the difference between two means. Both are taken along a ladder: cases that differ only in their
+step, from coarse to fine. The limits themselves are found in limits.py.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,17 +22,17 @@ from ergoflow.analysis.estimates import (
 )
 from ergoflow.analysis.extrapolation import fitted_order, local_orders, richardson
 from ergoflow.analysis.stationarity import is_real_change
-from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Scalar
+from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, grouped
 
-FITTED = 4  # the finest so many sizes give the order
-BENT = 0.15  # local orders that differ by more, and by more than chance, are not asymptotic
-ROUNDING = 1e-12
+FITTED_STEPS = 4  # at most so many of the finest steps give the order
+ORDER_SPREAD = 0.15  # local orders that really differ by more than this are not asymptotic
+ROUNDING = 1e-12  # a difference below this share of the mean counts as zero
 
 ByStep = Mapping[float, PerSample]  # from coarse to fine
 
 
 class Verdict(Enum):
-    """How far a fitted order can be trusted."""
+    """A verdict says how far a fitted order can be trusted."""
 
     NOISE = auto()  # the errors are lost in the sampling noise
     TOO_FEW = auto()  # there are too few step sizes to tell
@@ -37,7 +42,7 @@ class Verdict(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Decay:
-    """The sizes of an error, from coarse to fine, and the order with which they fall."""
+    """A decay holds an error at each step, from coarse to fine, and the order of its fall."""
 
     sizes: Sequence[Estimate]
     verdict: Verdict
@@ -47,57 +52,68 @@ class Decay:
 
 
 def by_step(ladder: Sequence[CaseResults], scalar: Scalar, window: str = "stationary") -> ByStep:
-    """The samples' time averages in cases that differ only in their step."""
+    """Return the samples' time averages at each step of a ladder."""
     return {results.case.step: time_averages(results, scalar, window) for results in ladder}
 
 
-def _decay(steps: Sequence[float], sizes: Sequence[Estimate], usable: int) -> Decay:
-    # Fit the last unbroken run of resolved sizes, so that no chance survivor among noise is taken.
+def _fit_decay(steps: Sequence[float], sizes: Sequence[Estimate], usable: int) -> Decay:
+    """Fit an order to the errors at these steps, of which only the first `usable` may count."""
+    # Take the last unbroken run of resolved errors. A lone one amid noise may be there by chance.
     chosen, run = list[int](), list[int]()
     for k in range(usable):
         run = [*run, k] if sizes[k].is_resolved else []
-        chosen = run[-FITTED:] if len(run) > 1 else chosen
+        chosen = run[-FITTED_STEPS:] if len(run) > 1 else chosen
     if not chosen:
         return Decay(sizes, Verdict.TOO_FEW if usable < 2 else Verdict.NOISE)
     x, y = [steps[k] for k in chosen], [sizes[k] for k in chosen]
     order, local = fitted_order(x, y), local_orders(x, y)
-    bend = local[-1] - local[0]
-    bent = abs(bend.value) > BENT and bend.is_resolved
-    if bent or order.value < 0.25 or len({size.value > 0 for size in y}) > 1:
+    spread, changes_sign = local[-1] - local[0], len({size.value > 0 for size in y}) > 1
+    order_changes = abs(spread.value) > ORDER_SPREAD and spread.is_resolved
+    if order_changes or changes_sign or order.value < 0.25:
         verdict = Verdict.NOT_ASYMPTOTIC
     else:
         verdict = Verdict.ASYMPTOTIC if len(chosen) > 2 else Verdict.TOO_FEW
-    return Decay(sizes, verdict, order, x, chosen[-1] < usable - 1)
+    return Decay(sizes, verdict, order, x, ends_in_noise=chosen[-1] < usable - 1)
+
+
+def ladders_with_strong_errors(run: Results) -> list[list[CaseResults]]:
+    """Return each ladder's cases that have errors against the job's finest step, if any do."""
+    finest = {ladder[-1] for ladder in run.settings.ladders}
+    compared = (r for r in run.begun if len(r.outputs.get("errors/final_l2", ())))
+    return grouped((r for r in compared if r.case not in finest), "step")
 
 
 def strong(coarse: Sequence[CaseResults], name: str) -> Decay:
-    """The root mean square of an error against the job's finest step."""
+    """Return the root mean square of the error `name` against the job's finest step.
+
+    `coarse` is the ladder without that step.
+    """
     errors = [results.outputs[f"errors/{name}"] for results in coarse]
     sizes = [Estimate.mean(rows.samples, rows.values**2).sqrt() for rows in errors]
-    # The size next to the finest shares much of its error, and would steepen the slope.
+    # The step next to the finest shares much of its error, and would steepen the slope.
     usable = len(coarse) - 1 if len(coarse) > 2 else len(coarse)
-    return _decay([results.case.step for results in coarse], sizes, usable)
+    return _fit_decay([results.case.step for results in coarse], sizes, usable)
 
 
 def weak(averages: ByStep) -> Decay:
-    """A mean at each step, less that at the next finer one, on the same paths."""
+    """Return the mean at each step less that at the next finer one, on the same paths."""
     levels = list(averages.values())
     sizes = [
         gap.scaled(0 if abs(gap.value) < ROUNDING * abs(fine.mean().value) else -1)
         for gap, fine in zip(paired_differences(levels), levels[1:], strict=True)
     ]
-    return _decay(list(averages), sizes, len(sizes))
+    return _fit_decay(list(averages), sizes, len(sizes))
 
 
 def bias(averages: ByStep, best_order: float) -> Estimate:
-    """The finest step's expectation less the limit's; NaN unless the differences show an order."""
+    """Return the finest step's mean less the limit, or NaN if the differences show no order."""
     changes, scale = paired_differences(averages.values()), averages[min(averages)].scale
     left = richardson(list(averages), changes, scale, best_order)
     return changes[-1].scaled(-left.factor) if math.isfinite(left.order) else UNKNOWN
 
 
 def last_change(ladder: Sequence[CaseResults], scalar: Scalar, tests: int) -> float:
-    """The share by which the finest step changes a mean, or 0 if that is no real change."""
+    """Return the share by which the finest step changes a mean, or 0 if that is no real change."""
     coarse, fine = (time_averages(results, scalar) for results in ladder[-2:])
     change = exact_without_noise(ladder[-1], fine - coarse).mean()
     real = fine.scale and is_real_change(change, fine.scale, tests)
@@ -105,7 +121,10 @@ def last_change(ladder: Sequence[CaseResults], scalar: Scalar, tests: int) -> fl
 
 
 def change_in_a_step(results: CaseResults, by_noise_alone: bool = False) -> float:
-    """The ratio of ‖uⁿ⁺¹ − uⁿ‖ to ‖uⁿ‖, both as stationary root mean squares."""
+    """Return the ratio of ‖uⁿ⁺¹ − uⁿ‖ to ‖uⁿ‖, both as stationary root mean squares.
+
+    `by_noise_alone` first takes away the increment of the noise-free run.
+    """
     increment, energy = mean_of(results, INCREMENT).value, mean_of(results, ENERGY).value
     if by_noise_alone and math.isfinite(without_noise := deterministic_mean(results, INCREMENT)):
         increment -= without_noise

@@ -1,7 +1,8 @@
-"""Quantiles and distances of stationary distributions.
+"""Find quantiles, densities and distances of the stationary distributions.
 
-Values come from the histograms, which hold every sample. Errors come from resampling whole kept
-paths, since the steps of one path are not independent, and are scaled to the number of samples.
+The values come from the histograms, which hold every stationary step of every sample. Their errors
+come from a bootstrap: the kept paths are resampled whole, since the steps of one path are not
+independent, and the spread is scaled from their number to that of all samples.
 """
 
 import math
@@ -10,23 +11,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergoflow.analysis.estimates import Estimate
+from ergoflow.analysis.estimates import Estimate, mean_of
 from ergoflow.store.results import ENERGY, Bins, CaseResults, Scalar
 
 RESAMPLES = 200
-MAX_PATHS = 1000
+MAX_PATHS = 1000  # that are resampled; more would only cost time
 MIDPOINT_ENERGY = Scalar("midpoint_energy")
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """The distribution of one number, taken to be uniform within each bin of its histogram."""
+    """This is the distribution of one number, taken to be uniform within each bin."""
 
     edges: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def of(cls, bins: Bins | None) -> "Distribution":
+        """Take a histogram's bins, without the empty ones at its ends. With none, all is NaN."""
         assert bins, "the quantity has no histogram"
         (edges,), counts = bins.edges, bins.counts
         if bins.logarithmic and len(counts) > 1:
@@ -39,20 +41,21 @@ class Distribution:
 
     @property
     def cumulative(self) -> np.ndarray:
+        """Return the distribution function at the edges."""
         return np.append(0, np.cumsum(self.counts)) / self.counts.sum()
 
     def probability_below(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self.edges, self.cumulative)
 
     def probabilities(self, edges: np.ndarray) -> np.ndarray:
-        """The probability of each interval between these edges."""
+        """Return the probability of each interval between these edges."""
         return np.diff(self.probability_below(edges))
 
     def quantile(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
         return np.interp(levels, self.cumulative, self.edges)
 
     def distance(self, other: "Distribution") -> float:
-        """The Wasserstein distance W₁ = ∫ |F − G| between the two distribution functions."""
+        """Return the Wasserstein distance W₁ = ∫ |F − G| of the two distribution functions."""
         x = np.union1d(self.edges, other.edges)
         gap = self.probability_below(x) - other.probability_below(x)
         left, right = gap[:-1], gap[1:]
@@ -65,7 +68,11 @@ class Distribution:
 def _bootstrap(
     results: CaseResults, laws: dict[Scalar, Distribution], statistic: Callable[..., np.ndarray]
 ) -> list[Estimate]:
-    """Estimate a statistic of distributions, each given under the scalar whose values it counts."""
+    """Estimate a statistic of distributions, with errors from resampling the kept paths.
+
+    `laws` has each distribution under the scalar whose values it counts. `statistic` takes them as
+    its arguments, in that order, and returns an array.
+    """
     values, count = statistic(*laws.values()), len(results.samples)
     kept = min(len(results.kept_samples), MAX_PATHS)
     errors = np.full(len(values), math.nan)
@@ -84,13 +91,13 @@ def _bootstrap(
 
 
 def quantiles(results: CaseResults, scalar: Scalar, levels: Sequence[float]) -> list[Estimate]:
-    """The stationary quantiles at integer times, of a quantity that has a histogram."""
+    """Return the stationary quantiles at integer times, of a quantity that has a histogram."""
     laws = {scalar: Distribution.of(results.histogram(scalar.quantity))}
     return _bootstrap(results, laws, lambda law: law.quantile(levels))
 
 
 def measure_gap(results: CaseResults) -> Estimate:
-    """The distance W₁ between the energy's distributions at integer times and at midpoints."""
+    """Return the distance W₁ between the energy's laws at integer times and at midpoints."""
     laws = {
         ENERGY: Distribution.of(results.histogram(ENERGY.quantity)),
         MIDPOINT_ENERGY: Distribution.of(results.histogram(ENERGY.quantity, measure="midpoint")),
@@ -98,8 +105,13 @@ def measure_gap(results: CaseResults) -> Estimate:
     return _bootstrap(results, laws, lambda one, other: np.array([one.distance(other)]))[0]
 
 
+def gap_of_means(results: CaseResults) -> Estimate:
+    """Return the energy's mean at integer times less that at midpoints. W₁ is at least this."""
+    return mean_of(results, ENERGY) - mean_of(results, MIDPOINT_ENERGY)
+
+
 def joint_density(bins: Bins, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The edges along two axes of a histogram, and the density over them.
+    """Return the edges along two axes of a histogram, and the density over them.
 
     Neighbouring bins are joined where there are too few points to fill them.
     """

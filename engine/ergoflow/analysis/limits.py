@@ -1,8 +1,12 @@
-"""A stationary mean's limit as the step and the mesh size vanish, with one bound for all errors.
+"""Find a stationary mean's limit as the step and the mesh size vanish, and bound its error.
 
-The limit in τ is taken on the base mesh, the finest of those that have the smallest step. Each
-finer mesh adds its paired difference from the one before, also taken to τ = 0, and those
-corrections are then extrapolated to h = 0. docs/convergence.md explains the rules.
+`answers` does so for a run's results, and `limit` for plain arrays. There are two stages:
+
+1. The step is extrapolated to τ = 0 on the *base* mesh, the finest that has the smallest step.
+2. Each refinement adds its *gain*, the paired difference from the mesh before it, which is also
+   taken to τ = 0. The gains are then extrapolated to h = 0.
+
+A *level* is a case's (refinement, step). docs/convergence.md explains the rules.
 """
 
 import itertools
@@ -39,7 +43,10 @@ MASKED_LEAK_ORDER = 1.5  # if the measured order is this high, other errors hide
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """A limit and its errors. What was not measured is NaN, as is all if there is a `reason`."""
+    """A limit is an extrapolated mean with its errors.
+
+    What was not measured is NaN. With a `reason` there is no limit, and every number is NaN.
+    """
 
     base: int  # the refinement on which the step was extrapolated
     estimate: Estimate = UNKNOWN
@@ -53,7 +60,7 @@ class Limit:
 
     @property
     def bound(self) -> float:
-        """The 95% bound on the whole error. With one mesh, it leaves out the mesh's error."""
+        """Return the 95% bound on the whole error. With one mesh, it lacks the mesh's error."""
         mesh_error = 0.0 if math.isnan(self.mesh_error) else self.mesh_error
         return self.estimate.half_width() + self.step_error + mesh_error + self.drift_error
 
@@ -65,7 +72,7 @@ class Limit:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """The limit of one scalar's stationary mean at one point of the sweep."""
+    """An answer is the limit of one scalar's stationary mean at one point of the sweep."""
 
     scalar: Scalar
     point: SweepPoint
@@ -73,7 +80,7 @@ class Answer:
 
 
 def answers(results: Results, scalars: Sequence[Scalar]) -> list[Answer]:
-    """Find the limit of each scalar, at each point in turn."""
+    """Find the limit of each of these scalars at each point of the sweep."""
     settings, found = results.settings, []
     orders = settings.scheme.weak_order(settings.flow), 2 * (settings.mesh.degree or 2)
     for scalar, point in itertools.product(scalars, results.points):
@@ -82,33 +89,37 @@ def answers(results: Results, scalars: Sequence[Scalar]) -> list[Answer]:
             {level: exact_without_noise(r, values(r, scalar)) for level, r in cases.items()}
             for values in (time_averages, drifts)
         )
-        leaks = any(r.leaks for r in point.cases)
+        leaks = any(r.case in results.leaking for r in point.cases)
         found.append(Answer(scalar, point, limit(means, changes, *orders, leaks)))
     return found
 
 
 def _on_mesh(levels: Levels, refinement: int) -> dict[float, PerSample]:
-    """The values on one mesh, by the step, from coarse to fine."""
+    """Return the values on one mesh by their step, from coarse to fine."""
     steps = sorted((step for r, step in levels if r == refinement), reverse=True)
     return {step: levels[refinement, step] for step in steps}
 
 
 def _multilevel_mean(levels: Levels, target: Level) -> Estimate:
-    """A case's mean, telescoped from cheaper cases where their further samples lessen its error."""
-    best: dict[Level, list[PerSample]] = {}  # for each case, the cases to telescope over
+    """Return the mean at a level, telescoped from cheaper levels where that lessens its error.
+
+    A level is reached from the next coarser step or the next coarser mesh, if the chain that ends
+    there starts with more samples than the level has itself.
+    """
+    best: dict[Level, list[PerSample]] = {}  # for each level, the chain of levels to telescope over
     for level in sorted(levels, key=lambda level: (level[0], -level[1])):
         own = levels[level]
         coarser_step = [best[other] for other in best if other[0] == level[0]][-1:]
         coarser_mesh = [best[other] for other in best if other[1] == level[1]][-1:]
-        richer = [way for way in coarser_step + coarser_mesh if len(way[0]) > len(own)]
-        best[level] = min(([*way, own] for way in [[], *richer]), key=lambda w: telescoped(w).error)
+        richer = [chain for chain in coarser_step + coarser_mesh if len(chain[0]) > len(own)]
+        best[level] = min(([*c, own] for c in [[], *richer]), key=lambda c: telescoped(c).error)
     return telescoped(best[target])
 
 
 def _mesh_correction(
     means: Levels, meshes: tuple[int, int], in_step: Limit, scale: float, best_order: float
 ) -> tuple[Estimate, float]:
-    """What one refinement adds as τ → 0, and how much of the step's error may be left in that."""
+    """Return the gain of one refinement as τ → 0, and the step's error that may be left in it."""
     coarse, fine = (_on_mesh(means, refinement) for refinement in meshes)
     gains = {step: fine[step] - coarse[step] for step in fine if step in coarse}
     steps = list(gains)
@@ -131,7 +142,7 @@ def _mesh_correction(
 def limit(
     means: Levels, drifts: Levels, step_order: float = 2, mesh_order: float = 4, leaks: bool = False
 ) -> Limit:
-    """Extrapolate each sample's stationary mean, given also how it drifts within the window.
+    """Extrapolate a stationary mean, given each sample's time average and drift at each level.
 
     The orders are the highest that the scheme and the element can keep up. The error of a lid that
     `leaks` can cancel the others on coarse meshes, which then seem to converge fast.
@@ -141,15 +152,15 @@ def limit(
     scale, differences = by_step[finest_step].scale, paired_differences(by_step.values())
     if is_real_change(drift, scale):
         return Limit(base, reason=NoLimitReason.DRIFT)
-    steps = richardson(list(by_step), differences, scale, step_order)
-    if steps.reason:
-        return Limit(base, reason=steps.reason)
+    in_tau = richardson(list(by_step), differences, scale, step_order)
+    if in_tau.reason:
+        return Limit(base, reason=in_tau.reason)
     in_step = Limit(
         base,
-        _multilevel_mean(means, finest) + differences[-1].scaled(steps.factor),
-        step_error=steps.error,
+        _multilevel_mean(means, finest) + differences[-1].scaled(in_tau.factor),
+        step_error=in_tau.error,
         drift_error=max(abs(drift.value) - drift.error, 0),
-        step_order=steps.order,
+        step_order=in_tau.order,
     )
     refinements = sorted({refinement for refinement, _ in means})
     if len(refinements) == 1:
@@ -161,16 +172,18 @@ def limit(
     corrections = [_mesh_correction(means, pair, in_step, scale, step_order) for pair in pairs]
     gains, errors = zip(*corrections, strict=True)
     sizes = [2.0**-r for r in refinements]
-    meshes = richardson(sizes, gains, scale, LEAK_ORDER if leaks else mesh_order)
-    masked = leaks and not meshes.order < MASKED_LEAK_ORDER
-    if reason := NoLimitReason.LEAK if masked else meshes.reason:
+    in_h = richardson(sizes, gains, scale, LEAK_ORDER if leaks else mesh_order)
+    leak_is_masked = leaks and not in_h.order < MASKED_LEAK_ORDER  # also if the order is NaN
+    if leak_is_masked or in_h.reason:
+        reason = NoLimitReason.LEAK if leak_is_masked else in_h.reason
         return Limit(base, reason=reason, in_step_alone=in_step)
+    # The base mesh's mean already has the gains up to it. The last gain also gives the remainder.
     weights = np.array([float(fine > base) for _, fine in pairs])
-    weights[-1] += meshes.factor
+    weights[-1] += in_h.factor
     return replace(
         in_step,
         estimate=in_step.estimate + combination(weights, gains),
         step_error=in_step.step_error + float(weights @ errors),
-        mesh_error=meshes.error,
-        mesh_order=meshes.order,
+        mesh_error=in_h.error,
+        mesh_order=in_h.order,
     )

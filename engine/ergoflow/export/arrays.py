@@ -1,4 +1,8 @@
-"""A results file as a tree of xarray datasets, and as a netCDF4 file with the same groups."""
+"""Give a results file as a tree of xarray datasets, or write it as netCDF4.
+
+The file's groups and labelled axes are carried over as they are, so nothing here knows a quantity
+by name. Only the group `checkpoint` is left out, which serves to continue the run.
+"""
 
 import os
 from collections.abc import Iterator
@@ -18,6 +22,7 @@ FLAGS = ("complete", "partial_merge", "twin_failed", "logarithmic")  # stored as
 
 
 def _attributes(member: h5py.HLObject) -> dict[str, Any]:
+    """Return the attributes of a group or dataset as Python's values, without HDF5's own."""
     values = {name: member.attrs[name] for name in member.attrs if name not in SCALES}
     values |= {name: bool(values[name]) for name in FLAGS if name in values}
     return {name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()}
@@ -28,6 +33,7 @@ def _values(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _groups(group: h5py.Group) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield the path and the arrays of a group, and of each group below it."""
     variables = {
         name: xr.Variable(
             [axis.label for axis in member.dims], _values(member), _attributes(member)
@@ -50,6 +56,7 @@ def labelled(path: Path) -> xr.DataTree:
 
 
 def _is_results(path: Path) -> bool:
+    """Whether a file holds a run, and is not an earlier export, which is HDF5 too."""
     if not h5py.is_hdf5(path):
         return False
     with h5py.File(path, "r", locking=False) as file:

@@ -1,4 +1,11 @@
-"""Compute one sample of a run again, from its results file alone."""
+"""Compute one sample of a run again, from its results file alone.
+
+A run keeps statistics, and not each sample's fields. But a sample's noise follows from the seed and
+its number, so solving it again gives the fields at every step. As it goes, the replay's kinetic
+energy is checked against the stored one, so that it cannot quietly show another flow.
+
+Firedrake and MPI are imported only once the steps begin.
+"""
 
 import operator
 from collections.abc import Iterator
@@ -8,14 +15,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ergoflow.ensemble.block import Block
-from ergoflow.ensemble.quantities import windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.trajectory import Trajectory
 from ergoflow.errors import InputError, RunError, suggestion
-from ergoflow.job.case import Case
 from ergoflow.job.increments import KEY
-from ergoflow.job.job import Job
 from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
+from ergoflow.store.results import ENERGY, case_results
 
 if TYPE_CHECKING:
     from firedrake import Function
@@ -24,61 +29,18 @@ if TYPE_CHECKING:
 
 
 class Frame(NamedTuple):
-    """A sample at one time. The pressure is that of the step which ends there."""
+    """A frame is a sample at one time. The pressure is that of the step which ends there."""
 
     t: float
     velocity: "Function"
     pressure: "Function | None"
 
 
-def _job_of(run_state: RunState, path: Path) -> Job:
-    """The run's job, with the very files that it had."""
-    job = run_state.job(path)
-    names = {"mesh.file": job.settings.mesh.file, KEY: job.settings.ensemble.wiener_increments}
-    for key, digest in job.file_digests.items():
-        if digest != run_state.file_digests[key]:
-            raise job.error(key, f"{job.named_file(str(names[key]))} is not the file of this run")
-    return job
-
-
-class Stored:
-    """What the results hold of a sample's energy: its path if that is kept, and its mean."""
-
-    def __init__(self, run_state: RunState, case: Case, sample: int, where: str) -> None:
-        statistics, energy = (
-            run_state.statistics[case.name],
-            run_state.quantities.named["kinetic_energy"],
-        )
-        self.column, self._case, self._where, self._sum = energy.column, case, where, 0.0
-        path = energy.pick(statistics.paths.values)[statistics.paths.samples == sample].ravel()
-        self._path = dict(zip(case.kept.tolist(), path.tolist(), strict=False))
-        self._largest = path.max(initial=0)
-        means = energy.pick(statistics.time_averages.values)[:, list(windows(case)).index("whole")]
-        self._means = means[
-            statistics.time_averages.samples == sample
-        ]  # none if it is yet to be run
-        # Another machine, or a group of ranks, may end each step's iteration elsewhere.
-        self._slack = min(max(1e-6, 100 * run_state.settings.solver.tolerance), 0.1)
-
-    def check(self, n: int, energy: float) -> None:
-        """To be called with each n in turn."""
-        if n in self._path:
-            what = f"energy at t = {n * self._case.step:g}"
-            self._compare(what, energy, self._path[n], self._largest)
-        for mean in self._means if n == self._case.steps else ():
-            self._compare("mean energy", self._sum / self._case.length, mean, mean)
-        self._sum += energy
-
-    def _compare(self, what: str, value: float, stored: float, scale: float) -> None:
-        if not abs(value - stored) <= self._slack * scale:
-            raise RunError(
-                f"{self._where} does not come out as it is stored: its {what} is {value:.9g}, "
-                f"and was {stored:.9g}. The attribute `sittings` has the versions that computed it"
-            )
-
-
 class Replay:
-    """Bad input is refused as this is made, and nothing is solved until it is iterated over."""
+    """A replay is one sample of one case, which gives a `Frame` for each step when iterated over.
+
+    Bad input is refused as it is made, and nothing is solved until then.
+    """
 
     def __init__(self, run_state: RunState, path: Path, name: str, sample: int) -> None:
         if name not in run_state.statistics:
@@ -92,8 +54,13 @@ class Replay:
         if run_state.starts and sample not in run_state.starts[name].samples:
             cause = f"{sample} has no start here: it is another shard's, or an earlier leg lost it"
             raise InputError(path, "sample", cause)
-        self._job = _job_of(run_state, path)
-        refuse_if_solved_wrongly(self._job, run_state, path)
+        self._job = job = run_state.job(path)
+        # A file that the results do not hold is looked for beside them, and must be the same one.
+        files = {"mesh.file": job.settings.mesh.file, KEY: job.settings.ensemble.wiener_increments}
+        for key, digest in job.file_digests.items():
+            if digest != run_state.file_digests[key]:
+                raise job.error(key, f"{job.named_file(str(files[key]))} is not this run's file")
+        refuse_if_solved_wrongly(job, run_state, path)
 
     def __iter__(self) -> Iterator[Frame]:
         for n, pair, velocity, pressure in self._steps():
@@ -104,7 +71,7 @@ class Replay:
             )
 
     def nodal_values(self) -> Iterator[tuple[float, dict[str, np.ndarray]]]:
-        """The fields on the nodes of the results, at the times that its series keep."""
+        """Yield the time and the fields on the nodes of the results, at each kept time."""
         kept = set(self.case.kept.tolist())
         for n, pair, velocity, pressure in self._steps():
             if n in kept:
@@ -115,6 +82,7 @@ class Replay:
                 yield n * self.case.step, fields
 
     def _steps(self) -> Iterator[tuple[int, "Pair", np.ndarray, np.ndarray | None]]:
+        """Yield the number of each time, the spaces, and the unknowns of velocity and pressure."""
         from mpi4py import MPI
 
         from ergoflow.solvers.simulation import open_simulation
@@ -125,11 +93,34 @@ class Replay:
             stepper = simulation.stepper(case)
         block = Block((case.name,), (case.name,), (self._sample,), run_state.time_unit)
         trajectory = Trajectory(self._job, stepper, case, run_state.start(block))
-        where = f"{self._path}: sample {self._sample} of {case.name}"
-        stored = Stored(run_state, case, self._sample, where)
+        # The results hold the sample's energy at the kept times if its path is kept, and its mean
+        # energy once it has been run. Either array is empty otherwise.
+        stored = case_results(run_state, case)
+        path = stored.series[ENERGY].paths[stored.kept_samples == self._sample].ravel()
+        means = stored.series[ENERGY].averages["whole"][stored.samples == self._sample]
+        at_step = dict(zip(case.kept.tolist(), path.tolist(), strict=False))
+        column, energy_sum = run_state.quantities.named[ENERGY.quantity].column, 0.0
         for n in range(case.first, case.steps + 1):
             pressure = trajectory.advance().pressure[:, 0] if n > case.first else None
             if not trajectory.live[0]:
-                raise RunError(f"{where} is lost: step {n - 1} fails")
-            stored.check(n, trajectory.series.row[stored.column, 0])
+                raise self._error(f"is lost: step {n - 1} fails")
+            energy = trajectory.series.row[column, 0]
+            if n in at_step:
+                self._check(f"energy at t = {n * case.step:g}", energy, at_step[n], path.max())
+            if n == case.steps and len(means):
+                self._check("mean energy", energy_sum / case.length, means[0], means[0])
+            energy_sum += energy
             yield n, simulation.pair, trajectory.state["velocity"][:, 0], pressure
+
+    def _check(self, what: str, value: float, stored: float, scale: float) -> None:
+        """Raise a RunError if a value departs from the stored one, as a share of `scale`."""
+        # Another machine, or a group of ranks, may end each step's iteration elsewhere.
+        slack = min(max(1e-6, 100 * self._run_state.settings.solver.tolerance), 0.1)
+        if not abs(value - stored) <= slack * scale:
+            raise self._error(
+                f"does not come out as it is stored: its {what} is {value:.9g}, and was "
+                f"{stored:.9g}. The file's attribute `sittings` has the versions that computed it"
+            )
+
+    def _error(self, cause: str) -> RunError:
+        return RunError(f"{self._path}: sample {self._sample} of {self.case.name} {cause}")

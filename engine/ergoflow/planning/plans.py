@@ -1,4 +1,9 @@
-"""Plans for what to run next: the cases that a limit lacks, and the samples that an error needs."""
+"""Plan what to run next: the cases that a limit lacks, and the samples that an error needs.
+
+`next_plans` turns the reason why a mean has no limit into a `Plan`: an action, the cases to
+compute, and their cost. report/cautions.py prints a plan as advice. `allocate_samples` finds the
+counts of multilevel Monte Carlo.
+"""
 
 import functools
 import math
@@ -21,11 +26,11 @@ LEAST_SAMPLES = 8  # in any case, so that its variance is still known
 
 
 class Action(Enum):
-    """The kind of change that a plan makes to the job."""
+    """An action is the kind of change that a plan makes to the job."""
 
-    FINISH = auto()  # none: the run has yet to finish
-    LONGER_WINDOW = auto()
-    CLOSE_CORNERS = auto()
+    FINISH = auto()  # no change: the run has yet to finish
+    LONGER_WINDOW = auto()  # a longer burn-in and a later end
+    CLOSE_CORNERS = auto()  # stop the leak past the corners of a lid
     PAIR_MESHES = auto()  # give neighbouring meshes steps in common
     MORE_SAMPLES = auto()
     FINER_STEPS = auto()
@@ -34,7 +39,7 @@ class Action(Enum):
 
 @dataclass(frozen=True)
 class PlannedCase:
-    """A mesh and a step, and the samples that they should have in all."""
+    """A planned case is a mesh and a step, with the samples that it should have in all."""
 
     refinements: int
     step: float
@@ -43,7 +48,10 @@ class PlannedCase:
 
 @dataclass(frozen=True)
 class Plan:
-    """What to compute next. A job's lists hold for its whole sweep, and so does the cost."""
+    """A plan says what to compute next.
+
+    A job's lists of steps and meshes hold for its whole sweep, so the cost is that for all points.
+    """
 
     action: Action
     cases: tuple[PlannedCase, ...] = ()
@@ -52,13 +60,15 @@ class Plan:
 
 
 def next_plans(results: Results, answers: Sequence[Answer]) -> list[Plan | None]:
-    """For each answer, the plan that leads towards its limit in τ and h, or None if it has one."""
+    """Return, for each answer, a plan towards its limit in τ and h, or None if it has one."""
+    # Many answers share a plan, which is priced only once.
     priced = functools.cache(lambda plan: replace(plan, core_seconds=core_seconds(results, plan)))
     plans = (_next_plan(results, answer.point, answer.limit) for answer in answers)
     return [plan and priced(plan) for plan in plans]
 
 
 def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None:
+    """Choose the action and the cases, from the reason why there is no limit."""
     if math.isfinite(limit.mesh_error):
         return None
     if not results.has_all_samples:
@@ -83,6 +93,7 @@ def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None
 
 
 def _finer_steps(finest: CaseResults, count: int) -> Plan:
+    """Halve the finest step `count` times. Paired differences need fewer samples than means."""
     case, samples = finest.case, len(finest.samples)
     samples = max(samples // 2, min(samples, LEAST_SAMPLES))
     steps = (case.step / 2**k for k in range(1, count + 1))
@@ -90,7 +101,7 @@ def _finer_steps(finest: CaseResults, count: int) -> Plan:
 
 
 def _finer_meshes(point: SweepPoint) -> Plan:
-    """Make up three meshes, or else add one more, each at two of the steps."""
+    """Add meshes until there are three, or else one more. Each gets two of the steps."""
     meshes = {results.case.refinements for results in point.cases}
     added = [max(meshes) + k for k in range(1, max(3 - len(meshes), 1) + 1)]
     ladder = [r for r in point.cases if r.case.refinements == max(meshes)]
@@ -102,11 +113,14 @@ def _finer_meshes(point: SweepPoint) -> Plan:
 
 
 def core_seconds(results: Results, plan: Plan) -> float:
-    """The time that a plan's new steps will take, at all points of the sweep.
+    """Return the core time that a plan's new steps will take, at all points of the sweep.
 
-    The solvers' cost model gives it, scaled to the time that the nearest finished case took.
+    The steps are counted and priced by the solvers' cost model. That is scaled by the time which the
+    steps of the nearest finished case really took, so start-up and compilation play no part. A file
+    that holds no such times gets the model's own.
     """
     settings, total = results.settings, 0.0
+    # These two actions change the equation or the window, so no sample so far can be kept.
     anew = plan.action in (Action.LONGER_WINDOW, Action.CLOSE_CORNERS)
     longer = plan.window[1] - settings.time.end if plan.window else 0.0
     for point in results.points:
@@ -117,45 +131,67 @@ def core_seconds(results: Results, plan: Plan) -> float:
                 blocks = [max(planned.samples - known.samples, 0)]
             else:
                 blocks = [planned.samples, 1]  # with the noise-free run
-            span = near.case.length * near.case.step
+            duration = near.case.length * near.case.step
             modelled = near.case.length * _step_seconds(settings, near, known)
-            speed = near.work.seconds / modelled or 1.0
+            slowdown = near.work.seconds / modelled or 1.0
             step = sum(_step_seconds(settings, near, replace(planned, samples=n)) for n in blocks)
-            total += speed * step * (span + longer) / planned.step
+            total += slowdown * step * (duration + longer) / planned.step
     return total
 
 
 def _distance(planned: PlannedCase, results: CaseResults) -> tuple[int, float]:
+    """Return how far a case is from a planned one, in refinements and then in the step."""
     case = results.case
     return abs(planned.refinements - case.refinements), abs(planned.step - case.step)
 
 
 def _step_seconds(settings: Settings, near: CaseResults, planned: PlannedCase) -> float:
-    """The model's time for one step of all the planned samples."""
+    """Return the model's time for one step of all the planned samples.
+
+    The model asks a job for its flow, and reads only sizes from that. A finer mesh could take
+    minutes to build, so the model gets a stand-in, with sizes scaled from the case `near`.
+    """
     grid, finer = near.grid, planned.refinements - near.case.refinements
     unknowns = grid.velocity_nodes.points.size + len(grid.pressure_nodes)
-    # The model reads only these sizes of a job, and a finer mesh could take minutes to build.
     flow = SimpleNamespace(
+        source="",
         grid=grid,
         unknowns=unknowns * 2.0 ** (grid.dimension * finer),
         modes=settings.flow.modes(grid.dimension),
     )
     job: Any = SimpleNamespace(settings=settings, flow=lambda case: flow)
-    stepper = "snes" if settings.solver.stepper == "snes" else "batched"
-    return step_seconds(job, replace(near.case, step=planned.step), planned.samples, stepper)
+    return step_seconds(job, replace(near.case, step=planned.step), planned.samples)
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """The samples that reach a standard error, by multilevel and by plain Monte Carlo."""
+    """These are the samples that reach a standard error, by multilevel and by plain sampling."""
 
-    samples: list[int]  # at each step, from coarse to fine
+    samples: list[int]  # at each step size
     plain_samples: int  # at the finest step alone
     saving: float  # the steps of plain sampling over those of multilevel
 
 
+def samples_to_extend(
+    results: Results, ladder: Sequence[CaseResults], averages: ByStep, tolerance: float
+) -> Allocation | None:
+    """Return the counts with which a ladder reaches a relative standard error of `tolerance`.
+
+    They can go into `ensemble.samples` as they are: they are in the order of the job's steps, and
+    never below its present counts. There are none until every step of the ladder has samples.
+    """
+    cases = tuple(r.case for r in ladder)
+    plan = allocate_samples(averages, tolerance * averages[min(averages)].scale)
+    if not plan or cases not in results.settings.ladders:
+        return None
+    counts = {case.step: max(n, case.samples) for case, n in zip(cases, plan.samples, strict=True)}
+    return replace(plan, samples=[counts.get(step, 0) for step in results.settings.time.step])
+
+
 def allocate_samples(averages: ByStep, error: float) -> Allocation | None:
     """Find the cheapest counts for a telescoped mean, or None if the samples show no variance.
+
+    The counts go from the coarsest step to the finest, and bring the standard error to `error`.
 
     A finer level's samples are the first of a coarser one's, so the terms are not independent, as
     they are in Giles's method. With Q_l a time average at level l, on N_l samples, the variance is
@@ -168,7 +204,7 @@ def allocate_samples(averages: ByStep, error: float) -> Allocation | None:
     if len(shared) < 2 or not (np.ptp(Q[-1]) > 0 and error > 0):
         return None
     W = np.vstack([Q[-1], Q[-1] - Q]).var(axis=1, ddof=1)
-    steps = 1 / np.array(list(averages))  # in a unit of time
+    steps = 1 / np.array(list(averages))  # a sample's cost at each level
     # Counts must not rise with the level. Levels that share a count pool variance and cost.
     gains = isotonic_regression(-np.diff(W) / steps, weights=steps, increasing=False).x
     shares = np.sqrt(np.maximum(gains, 0))

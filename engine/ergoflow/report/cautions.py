@@ -1,4 +1,9 @@
-"""What a reader must know before quoting a number, and the advice on what to run next."""
+"""The warnings that a reader needs before quoting a number, and the advice on what to run next.
+
+Each `of_...` function yields whole sentences, which the terminal and the page show alike. The tests
+behind them are in `analysis/`, and the advice is a `Plan` of `planning/` put into words.
+docs/report.md lists the warnings.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -8,24 +13,17 @@ from ergoflow.analysis.convergence import change_in_a_step, last_change
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.limits import Answer
 from ergoflow.planning.plans import Action, Plan, next_plans
-from ergoflow.report.words import (
-    core_time,
-    described,
-    listed,
-    percent,
-    state_of,
-    step_text,
-    values_text,
-)
-from ergoflow.store.results import Results, Scalar
+from ergoflow.report import words
+from ergoflow.report.words import described, listed, percent
+from ergoflow.store.results import CaseResults, Results, Scalar
 
 FEW_SAMPLES = 30
 LARGE_CHANGE = 0.1  # of the flow's norm, in one step
 CAUSES = {
-    NoLimitReason.TOO_FEW: "an order takes three {sizes}",
-    NoLimitReason.STALLED: "the changes between the finest {sizes} do not fall with an order",
+    NoLimitReason.TOO_FEW: "it takes three {sizes} to measure an order",
+    NoLimitReason.STALLED: "the changes between the finest {sizes} do not shrink steadily",
     NoLimitReason.NOISY: "the sampling noise hides the changes between the {sizes}",
-    NoLimitReason.TOO_FAR: "the finest {sizes} are still too far from it",
+    NoLimitReason.TOO_FAR: "the finest {sizes} are still too far from the limit",
     NoLimitReason.UNPAIRED: "neighbouring meshes have no step in common",
     NoLimitReason.LEAK: "fluid leaks through the walls next to a moving side",
     NoLimitReason.DRIFT: "the mean has not settled yet, and drifts within the stationary window",
@@ -35,8 +33,8 @@ CAUSES = {
 def of_the_run(results: Results) -> Iterator[str]:
     """Warn of a run that is unfinished or has lost samples."""
     if not results.finished:
-        state = state_of(results)
-        yield f"This is not a finished run ({state}). Its statistics hold the samples so far."
+        state = words.state_of(results)
+        yield f"This is not a finished run ({state}). Its numbers are from the samples so far."
     if lost := results.lost_samples:
         yield f"{lost} trajectories were lost to failed solves, which may bias every number."
 
@@ -60,59 +58,68 @@ def of_the_means(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
 
 
 def _of_the_window(results: Results, scalars: Sequence[Scalar]) -> Iterator[str]:
+    """Warn of means that still drift after the burn-in."""
     pairs = list(itertools.product(scalars, results.begun))
-    drifting = [(s, r) for s, r in pairs if stationarity.is_drifting(r, s, len(pairs))]
-    settling = [(s, r) for s, r in pairs if stationarity.deterministic_is_settling(r, s)]
-    texts = (
-        "The burn-in is too short: within the stationary window there is still a drift of the {}, "
-        "in {}. Raise time.burn_in, and perhaps time.end.",
-        "The noise-free run is still settling, so its mean and the effect of noise are off by more "
-        "than the error bar: for the {}, in {}. Raise time.burn_in.",
-    )
-    for text, found in zip(texts, (drifting, settling), strict=True):
-        if found:
-            names = listed(r.case.name for _, r in found)
-            yield text.format(listed(described(s) for s, _ in found), names)
+    if drifting := [(s, r) for s, r in pairs if stationarity.is_drifting(r, s, len(pairs))]:
+        yield (
+            f"The burn-in is too short: the mean still drifts after it, {_named(drifting)}. "
+            "Raise time.burn_in, and perhaps time.end."
+        )
+    if settling := [(s, r) for s, r in pairs if stationarity.deterministic_is_settling(r, s)]:
+        yield (
+            "The noise-free run is still settling, so its mean and the effect of noise are off by "
+            f"more than the error bar, {_named(settling)}. Raise time.burn_in."
+        )
 
 
-def _span(shares: Sequence[float]) -> str:
+def _named(pairs: Sequence[tuple[Scalar, CaseResults]]) -> str:
+    """Write "for the SCALARS, in CASES"."""
+    scalars, cases = listed(described(s) for s, _ in pairs), listed(r.case.name for _, r in pairs)
+    return f"for the {scalars}, in {cases}"
+
+
+def _percent_range(shares: Sequence[float]) -> str:
+    """Write the range of some shares, such as "2% to 5%", or "2%" if its ends read the same."""
     return " to ".join(dict.fromkeys([percent(min(shares)), percent(max(shares))]))
 
 
 def _of_the_step(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
+    """Warn if the step's error is not measured, is seen to matter, or has a cheap cure."""
     if changes := [change_in_a_step(p.finest) for p in results.points if len(p.ladder) == 1]:
         yield (
             "The step's error is not measured, and may be far larger than the error bars. "
-            f"In one step the flow changes by {_span(changes)}."
+            f"In one step the flow changes by {_percent_range(changes)}."
         )
-    moving: dict[str, list[float]] = {}
+    shares_of: dict[str, list[float]] = {}
     for answer in answers:
         unconverged = len(answer.point.ladder) > 1 and not answer.limit.converged_in_step
         if unconverged and (share := last_change(answer.point.ladder, answer.scalar, len(answers))):
-            moving.setdefault(described(answer.scalar), []).append(share)
-    if moving:
-        parts = listed(f"the {words} by {_span(shares)}" for words, shares in moving.items())
+            shares_of.setdefault(described(answer.scalar), []).append(share)
+    if shares_of:
+        parts = listed(
+            f"the {name} by {_percent_range(shares)}" for name, shares in shares_of.items()
+        )
         yield f"The means have not converged in τ. The finest step still changes {parts}."
     settings = results.settings
-    turn = max((change_in_a_step(p.finest, by_noise_alone=True) for p in results.points), default=0)
-    if settings.flow.transported and not settings.scheme.splits and turn > LARGE_CHANGE:
+    jump = max((change_in_a_step(p.finest, by_noise_alone=True) for p in results.points), default=0)
+    if settings.flow.transported and not settings.scheme.splits and jump > LARGE_CHANGE:
         yield (
-            f"The time step is too long for this noise, which changes the flow by {percent(turn)} "
+            f"The time step is too long for this noise, which changes the flow by {percent(jump)} "
             'in one step. With scheme = "split" under [time], the means need far fewer steps.'
         )
 
 
 def _advice(answer: Answer, plan: Plan) -> str:
-    """Say what to change in the job."""
-    cost, finest = f"about {core_time(plan.core_seconds)}", answer.point.finest
-    steps = listed(step_text(case.step) for case in plan.cases)
+    """Say what a plan changes in the job, and what that costs."""
+    cost, finest = f"about {words.core_time(plan.core_seconds)}", answer.point.finest
+    steps = listed(words.step_text(case.step) for case in plan.cases)
     samples = f", with {plan.cases[0].samples} samples" if plan.cases and finest.noisy else ""
     match plan.action:
         case Action.FINISH:
             return "The run has not finished."
         case Action.LONGER_WINDOW if plan.window:
             burn_in, end = plan.window
-            return f"Run it with time.burn_in = {burn_in:g} and time.end = {end:g}: {cost}."
+            return f"Run longer, with time.burn_in = {burn_in:g} and time.end = {end:g}: {cost}."
         case Action.CLOSE_CORNERS:
             return f"Set flow.leaky_corners = false, and run anew: {cost}."
         case Action.PAIR_MESHES:
@@ -124,6 +131,7 @@ def _advice(answer: Answer, plan: Plan) -> str:
             mesh = f" on refinement {finest.case.refinements}"
             where = mesh if "refinements" in finest.place else ""
             return f"Add {steps} to time.step{where}{samples}: {cost}."
+    # Only FINER_MESHES is left.
     doubt = "It may have none, like the dissipation under a lid. If it should have one: add"
     return (
         f"{doubt if answer.limit.reason == NoLimitReason.STALLED else 'Add'} "
@@ -134,10 +142,10 @@ def _advice(answer: Answer, plan: Plan) -> str:
 
 
 def remark(answer: Answer, plan: Plan | None, subject: str = "") -> str:
-    """Say why there is no limit or what it leaves out, and what to do about that."""
+    """Say why there is no limit, or which error it does not include, and what to do about that."""
     if plan is None:
         return ""
-    state = "The mesh's error is not measured: limit and bound are those in τ on this mesh."
+    state = "The mesh's error is not measured, so the limit and its bound are for this mesh."
     if reason := answer.limit.reason:
         size, sizes = ("h", "meshes") if answer.limit.in_step_alone else ("τ", "step sizes")
         state = f"No limit in {size}{subject}: {CAUSES[reason].format(sizes=sizes)}."
@@ -145,18 +153,23 @@ def remark(answer: Answer, plan: Plan | None, subject: str = "") -> str:
 
 
 def _subject(answers: Sequence[Answer], points: int) -> str:
-    """Name these answers' scalars, and where they are not at all of the points, their places."""
+    """Name what these answers are about, such as " for the dissipation at p = 3".
+
+    A scalar's places are named only if it is not concerned at all of the sweep's `points`.
+    """
     places: dict[str, list[str]] = {}
     for answer in answers:
-        places.setdefault(described(answer.scalar), []).append(values_text(answer.point.place))
+        places.setdefault(described(answer.scalar), []).append(
+            words.values_text(answer.point.place)
+        )
     scalars: dict[str, list[str]] = {}
-    for words, at in places.items():
-        scalars.setdefault(f" at {listed(at, '; ')}" if len(at) < points else "", []).append(words)
-    return ", nor".join(f" for the {listed(words)}{where}" for where, words in scalars.items())
+    for name, at in places.items():
+        scalars.setdefault(f" at {listed(at, '; ')}" if len(at) < points else "", []).append(name)
+    return ", nor".join(f" for the {listed(names)}{where}" for where, names in scalars.items())
 
 
 def _of_the_limits(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
-    """Give each remark once, with what it is about unless that is everything."""
+    """Give each remark once, and say what it is about unless that is everything."""
     plans = dict(zip(answers, next_plans(results, answers), strict=True))
     alike: dict[str, list[Answer]] = {}
     for answer, plan in plans.items():

@@ -1,4 +1,7 @@
-"""The report's sections on particles, on forgetting the start, and on increments in space."""
+"""The report's sections on particles, on forgetting the start, and on increments in space.
+
+Each appears only if the job asks for its observer. The numbers come from analysis/mixing.py.
+"""
 
 import itertools
 import math
@@ -6,15 +9,16 @@ import math
 from ergoflow.analysis import mixing
 from ergoflow.analysis.mixing import DISTANCE, OUTFLOW, ForgettingRate
 from ergoflow.report.figures import curves, densities, maps
-from ergoflow.report.selection import Section, Shown
+from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Row, Table, with_place
-from ergoflow.report.words import percent, spoken
+from ergoflow.report.words import percent, spaced
 from ergoflow.store.results import CaseResults, Scalar
 
 PARTICLES = ["particle_dispersion", "particle_stretching", "particle_segregation", OUTFLOW.quantity]
 
 
-def _particles(shown: Shown) -> Section:
+def _particles(shown: Selection) -> Section:
+    """Yield the table of the particles' rates, and the pictures of where they are."""
     rows, any_left = [], any(map(mixing.particles_have_left, shown.run.begun))
     for results in shown.run.begun:
         measures = {
@@ -37,15 +41,18 @@ def _particles(shown: Shown) -> Section:
         f"segregation falls, from the release until it reaches {mixing.MIXED:g} or the run ends."
     )
     yield Table("particles", caption, rows)
-    yield from map(maps.particles, shown.finest)
+    yield from map(maps.particles, shown.cases_by_figure)
 
 
-def _series(shown: Shown, name: str, subject: str) -> Section:
+def _series(shown: Selection, name: str, subject: str) -> Section:
+    """Yield the charts of a quantity against time, but none of an outflow that never happens."""
     if name != OUTFLOW.quantity or any(map(mixing.particles_have_left, shown.run.begun)):
-        yield from (curves.paths(finest, [Scalar(name)], name, subject) for finest in shown.finest)
+        for cases in shown.cases_by_figure:
+            yield curves.paths(cases, [Scalar(name)], name, subject)
 
 
 def _verdict(found: ForgettingRate, results: CaseResults) -> str:
+    """Say in words what a fitted rate of forgetting shows."""
     if found.sign > 0:
         return "the rate is positive: the two solutions move apart"
     if math.isfinite(found.burn_in):
@@ -60,7 +67,8 @@ def _verdict(found: ForgettingRate, results: CaseResults) -> str:
     return "no sign of forgetting"
 
 
-def _forgetting(shown: Shown) -> Section:
+def _forgetting(shown: Selection) -> Section:
+    """Yield the rates of forgetting with the burn-in that they call for, and the distance."""
     rows, tolerance = [], shown.run.settings.solver.tolerance
     for results in shown.run.begun:
         found = mixing.forgetting(results, tolerance)
@@ -84,25 +92,23 @@ def _forgetting(shown: Shown) -> Section:
     yield from _series(shown, DISTANCE.quantity, "The distance ‖u − ũ‖²")
 
 
-def _structure(shown: Shown) -> Section:
-    rows = []
-    for results in shown.run.begun:
-        for r, S in mixing.structure_functions(results).items():
-            row = {"separation": r} | {f"order {q}": mean for q, mean in S.items()}
-            rows.append(with_place(results.place, row | {"flatness": mixing.flatness(S)}))
+def _structure(shown: Selection) -> Section:
+    """Yield the structure functions, and the densities of the increments behind them."""
+    rows = [with_place(r.place, row) for r in shown.run.begun for row in curves.structure_rows(r)]
     caption = "The stationary means of ((u(x + re) − u(x))·e)^order, and the flatness S₄/S₂²."
     yield Table("structure-functions", caption, rows)
-    for finest in shown.finest:
-        yield curves.against_separation(finest)
-        yield densities.increment_densities(finest)
+    for cases in shown.cases_by_figure:
+        yield curves.against_separation(cases)
+        yield densities.increment_densities(cases)
 
 
-def sections(shown: Shown) -> dict[str, tuple[str, Section]]:
-    """The heading and the content of each section, by the quantity that it shows."""
+def sections(shown: Selection) -> dict[str, tuple[str, Section]]:
+    """Return the heading and the content of each section, by the quantity that it shows."""
     observe, found = shown.run.settings.observe, {}
     if observe.particles:
-        headings = {name: f"The {spoken(name)}" for name in PARTICLES}
-        found = {name: (text, _series(shown, name, text)) for name, text in headings.items()}
+        for name in PARTICLES:
+            found[name] = f"The {spaced(name)}", _series(shown, name, f"The {spaced(name)}")
+        # The table and the pictures of the particles open the first of these that is shown.
         if first := next(filter(shown.shows, PARTICLES), None):
             found[first] = "Particles", itertools.chain(_particles(shown), found[first][1])
     if observe.second_start:

@@ -1,4 +1,8 @@
-"""The stationary means and their limits in brief: for the terminal, and as pandas frames."""
+"""Summarise the stationary means and their limits, for the terminal and as pandas frames.
+
+The frames are what `ergoflow.estimates` and `ergoflow.limits` return. Nothing here draws, and
+pandas is imported only for a frame, so that `ergoflow status` starts quickly.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,25 +12,26 @@ from ergoflow.analysis.estimates import deterministic_mean, mean_of
 from ergoflow.analysis.limits import Answer, answers
 from ergoflow.planning.plans import next_plans
 from ergoflow.report import cautions
-from ergoflow.report.words import described, in_step_alone, plus_minus
+from ergoflow.report.words import MOST_ENTRIES, described, in_step_alone, plus_minus
 from ergoflow.store.results import ENERGY, INCREMENT, Results
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-MOST_ENTRIES = 12  # a quantity with more has its limits in the report and in Python alone
 TextTable = list[list[str]]  # the first row is the header
 
 
 def for_the_terminal(results: Results) -> tuple[list[TextTable], list[str]]:
-    """The tables and the warnings that a run, a merge and a status end with."""
-    found, tables = answers(results, results.means(MOST_ENTRIES)), [_cases(results)]
+    """Return the tables and the warnings that `run`, `merge` and `status` end with."""
+    found = answers(results, results.scalars_with_limits(MOST_ENTRIES))
+    tables = [_table_of_cases(results)]
     if any(answer.limit.converged_in_step for answer in found):
-        tables.append(_limits(found))
+        tables.append(_table_of_limits(found))
     return tables, list(cautions.of_the_means(results, found))
 
 
-def _cases(results: Results) -> TextTable:
+def _table_of_cases(results: Results) -> TextTable:
+    """Tabulate each case's progress, its energy and its c(τ)."""
     header = ["case", "samples", "steps", "lost", "stationary energy", "without noise"]
     rows = [[*header, "c(τ) from time 0", "c(τ) stationary"]]
     for r in results.cases:
@@ -38,7 +43,7 @@ def _cases(results: Results) -> TextTable:
     return rows
 
 
-def _limits(found: Sequence[Answer]) -> TextTable:
+def _table_of_limits(found: Sequence[Answer]) -> TextTable:
     errors = ["sampling error", "step error", "mesh error"]
     rows = [["stationary mean", *found[0].point.place, "limit ± 95% bound", *errors]]
     for answer in found:
@@ -54,7 +59,7 @@ def _limits(found: Sequence[Answer]) -> TextTable:
 
 
 def estimates_frame(results: Results) -> "DataFrame":
-    """The stationary means, with a row for each case and scalar."""
+    """Return the stationary means, with a row for each case and scalar."""
     from pandas import DataFrame
 
     rows = []
@@ -67,10 +72,10 @@ def estimates_frame(results: Results) -> "DataFrame":
 
 
 def limits_frame(results: Results) -> "DataFrame":
-    """The limits, with a row for each scalar and point of the sweep."""
+    """Return the limits, with a row for each scalar and point of the sweep."""
     from pandas import DataFrame
 
-    found, rows = answers(results, results.means()), []
+    found, rows = answers(results, results.scalars_with_limits()), []
     for answer, plan in zip(found, next_plans(results, found), strict=True):
         limit, remark = answer.limit, cautions.remark(answer, plan)
         if limit.in_step_alone:

@@ -1,4 +1,8 @@
-"""A table of the report: rounded for the page and for LaTeX, and in full precision as CSV."""
+"""A table of the report, and its forms: rounded for the page and for LaTeX, and in full as CSV.
+
+A row is a dict from a column's name to a cell. A cell may be text, a number, an `Estimate` or a
+`Bounded` limit. The last two read "value ± error" on the page, and take two columns in a CSV file.
+"""
 
 import csv
 import io
@@ -15,7 +19,7 @@ from ergoflow.analysis.estimates import Estimate
 from ergoflow.report.words import plus_minus, step_text
 
 Row = dict[str, Any]
-GREEK = (  # from α to ω
+GREEK = (  # LaTeX's commands for the letters from α to ω, in Unicode's order
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi mathit{o} pi rho "
     "varsigma sigma tau upsilon varphi chi psi omega"
 )
@@ -28,26 +32,30 @@ LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "-": "-{}"}
     | {"±": r"$\pm$", "−": "$-$", "–": "--", "→": r"$\to$", "Δ": r"$\Delta$", "\n": " "}
 )
+# A number as `plus_minus` writes it. The groups are its digits and its power of ten.
 NUMBER = re.compile(r"(\(?-?[\d.]+(?: ± [\d.]+)?\)?)(?:e([-+]?\d+))?")
-POWER = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+SUPERSCRIPT = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 
 class Bounded(NamedTuple):
-    """A cell that holds a limit and its 95% bound."""
+    """This is a cell that holds a limit and its 95% bound."""
 
     value: float
     bound: float
 
 
 def with_place(place: Mapping[str, Any], cells: Mapping[str, Any], **labels: str) -> Row:
-    """Make a row of labels, a case's parameters and cells. A parameter always keeps its name."""
+    """Make a row of the labels, a case's place in the sweep, and the cells, in this order.
+
+    A job's parameter may have the name of one of our columns. Ours then becomes "NAME (result)".
+    """
     ours = {f"{name} (result)" if name in place else name: cell for name, cell in cells.items()}
     return {**labels, **place, **ours}
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows with the same columns. A table without rows is left out of the report."""
+    """A table is rows with the same columns. One without rows is left out of the report."""
 
     name: str  # of its file
     caption: str
@@ -55,7 +63,8 @@ class Table:
 
     @property
     def rounded(self) -> list[list[str]]:
-        return [[_text(column, cell) for column, cell in row.items()] for row in self.rows]
+        """Return the cells as text, with as many digits as their errors warrant."""
+        return [[_cell_text(column, cell) for column, cell in row.items()] for row in self.rows]
 
 
 def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
@@ -74,7 +83,8 @@ def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
     return columns
 
 
-def _text(column: str, cell: Any) -> str:
+def _cell_text(column: str, cell: Any) -> str:
+    """Round a cell. For a plain number, the column's name says if it is a step or an error."""
     if isinstance(cell, Estimate):
         return plus_minus(cell.value, cell.error)
     if isinstance(cell, Bounded):
@@ -89,6 +99,7 @@ def _text(column: str, cell: Any) -> str:
 
 
 def as_csv(columns: Mapping[str, Iterable[Any]]) -> bytes:
+    """Write columns as a CSV file, with every number in full precision."""
     cells = (c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values())
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([columns, *zip(*cells, strict=True)])
@@ -96,13 +107,15 @@ def as_csv(columns: Mapping[str, Iterable[Any]]) -> bytes:
 
 
 def _in_latex(text: str) -> str:
+    """Write a cell for LaTeX: a number as a formula, and anything else as escaped text."""
     if number := NUMBER.fullmatch(text):
         power = rf" \times 10^{{{int(number[2])}}}" if number[2] else ""
         return "$" + number[1].replace("±", r"\pm") + power + "$"
-    return POWER.sub(_raised, text.translate(LATEX))
+    return SUPERSCRIPT.sub(_latex_exponent, text.translate(LATEX))
 
 
-def _raised(power: re.Match[str]) -> str:
+def _latex_exponent(power: re.Match[str]) -> str:
+    """Write a run of superscript digits, such as ⁻¹², as an exponent."""
     return "$^{" + unicodedata.normalize("NFKC", power[0]).replace("−", "-") + "}$"
 
 

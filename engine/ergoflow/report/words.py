@@ -1,4 +1,7 @@
-"""How numbers and names read in a sentence, a title or a table."""
+"""Write numbers and names as they should read in a sentence, a title or a table.
+
+The terminal, the frames and the page all use these functions, so they round and name alike.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -8,7 +11,8 @@ from ergoflow.ensemble.block import Shard
 from ergoflow.job.formula import COORDINATES
 from ergoflow.store.results import Results, Scalar
 
-LISTED = 8  # the most that a sentence lists
+MOST_LISTED = 8  # in a sentence
+MOST_ENTRIES = 12  # a quantity with more scalars is left out of summaries and of charts of a sweep
 
 
 def plus_minus(value: float, error: float) -> str:
@@ -17,6 +21,7 @@ def plus_minus(value: float, error: float) -> str:
         return "–"
     if not error > 1e-9 * abs(value):
         return f"{value:.6g}"
+    # These are the powers of ten of the last digit to show, and of the leading one.
     last = math.floor(math.log10(error)) - 1
     lead = math.floor(math.log10(max(abs(value), error)))
     if -4 <= lead < 6:
@@ -33,15 +38,16 @@ def step_text(step: float) -> str:
     return "2" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
-def spoken(name: str) -> str:
+def spaced(name: str) -> str:
+    """Write a name such as kinetic_energy with spaces."""
     return name.replace("_", " ")
 
 
 def described(scalar: Scalar) -> str:
-    """A scalar in words, such as "boundary force (side top, x)"."""
+    """Write a scalar in words, such as "boundary force (side top, x)"."""
     labels = scalar.labels.items()
     places = [COORDINATES[k] if axis == "component" else f"{axis} {k}" for axis, k in labels]
-    return spoken(scalar.quantity) + (f" ({', '.join(places)})" if places else "")
+    return spaced(scalar.quantity) + (f" ({', '.join(places)})" if places else "")
 
 
 def values_text(values: Mapping[str, float]) -> str:
@@ -53,14 +59,15 @@ def values_text(values: Mapping[str, float]) -> str:
 
 
 def listed(parts: Iterable[str], separator: str = ", ") -> str:
-    """List the parts as a sentence does: each once, and not too many."""
+    """Write parts as "a, b and c". Each comes once, and a long list ends in "and 5 more"."""
     *others, last = dict.fromkeys(parts) or [""]
-    if len(others) >= LISTED:
-        others, last = others[: LISTED - 1], f"{len(others) + 2 - LISTED} more"
+    if len(others) >= MOST_LISTED:
+        others, last = others[: MOST_LISTED - 1], f"{len(others) + 2 - MOST_LISTED} more"
     return f"{separator.join(others)} and {last}" if others else last
 
 
 def percent(share: float) -> str:
+    """Write a share as a percentage with two digits."""
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
@@ -72,12 +79,11 @@ def core_time(seconds: float) -> str:
 
 
 def in_step_alone(limit: Limit) -> str:
-    """Say what is still known where the meshes give no limit."""
+    """Give the limit in τ on one mesh if only the limit in h is lacking, and else ""."""
     if (known := limit.in_step_alone) is None:
         return ""
-    return (
-        f"in τ alone, on refinement {limit.base}: {plus_minus(known.estimate.value, known.bound)}"
-    )
+    value = plus_minus(known.estimate.value, known.bound)
+    return f"in τ alone, on refinement {limit.base}: {value}"
 
 
 def state_of(results: Results) -> str:

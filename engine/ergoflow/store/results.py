@@ -1,11 +1,22 @@
 """A run's results as typed, read-only values. They are all that the analysis sees of a run.
 
-Throughout, "deterministic" is the noise-free run of a case, as in the results file.
+`read_results` reads files into `Results`. From the top down, these hold:
+
+- `Results`: one run, with its job's settings and its cases;
+- `CaseResults`: one case, which is one set of equations with one step and one mesh;
+- `TimeSeries`: one `Scalar`, such as the kinetic energy, in one case.
+
+Cases are compared in two kinds of groups. A `SweepPoint` has all the cases of one set of equations,
+whatever their step and mesh. A *ladder* has the cases that differ only in their step.
+
+"Deterministic" means the noise-free run of a case, as it does in the results file. "Stationary"
+means from the burn-in on.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,30 +25,33 @@ import numpy as np
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.quantities import windows
 from ergoflow.ensemble.run_state import RunState
-from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, Rows
+from ergoflow.ensemble.statistics import EFFORTS, Rows
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
-from ergoflow.job.job import Job
+from ergoflow.job.identity import fingerprint
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import Quantity
 from ergoflow.store.merging import combine
 from ergoflow.store.output import without_side_files
-from ergoflow.store.reading import open_file, read_run_state
+from ergoflow.store.reading import read_header, read_run_state
 
 
 @dataclass(frozen=True)
 class Scalar:
-    """One number that is measured over time: a quantity, or one entry of a quantity with axes."""
+    """A scalar is one number that is measured over time: a quantity, or one of its entries.
+
+    The velocity at two probes in the plane, for example, is one quantity and four scalars.
+    """
 
     quantity: str
-    index: tuple[int, ...] = ()
-    labels: Mapping[str, Any] = field(default_factory=dict, compare=False)  # by axis
+    index: tuple[int, ...] = ()  # along the quantity's axes
+    labels: Mapping[str, Any] = field(default_factory=dict, compare=False)  # of the index, by axis
 
     @property
     def name(self) -> str:
-        """Its name in frames and CSV files, such as boundary_force[cylinder,1]."""
+        """Return the scalar's name in frames and CSV files, such as boundary_force[cylinder,1]."""
         labels = ",".join(map(str, self.labels.values()))
         return f"{self.quantity}[{labels}]" if labels else self.quantity
 
@@ -47,23 +61,27 @@ ENERGY, INCREMENT = Scalar("kinetic_energy"), Scalar("velocity_increment")
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """One scalar in one case: its statistics at the kept times, and its time averages."""
+    """A time series holds one scalar of one case: its statistics over time, and its time averages.
+
+    The arrays have a row for each kept time; `observe.every` says which times those are. The time
+    averages are over every step of a window, kept or not. The windows are "whole", "stationary",
+    and the stationary one's "first_half" and "second_half".
+    """
 
     time: np.ndarray
     stationary: slice  # the rows from the burn-in on, of which there may be none
-    mean: np.ndarray
+    mean: np.ndarray  # over all samples, as are the next two
     variance: np.ndarray
     minimum: np.ndarray
     paths: np.ndarray  # [kept path, time]
-    deterministic: np.ndarray
-    # Over every step of a window, which is "whole", "stationary", "first_half" or "second_half".
-    averages: Mapping[str, np.ndarray]  # [sample]
-    deterministic_averages: Mapping[str, float]
+    deterministic: np.ndarray  # NaN until the noise-free run has finished
+    averages: Mapping[str, np.ndarray]  # by window, [sample]
+    deterministic_averages: Mapping[str, float]  # by window
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """A histogram of all samples over the stationary steps, as `numpy.histogramdd` gives it."""
+    """Bins are a histogram of all samples' stationary steps, in the form of `numpy.histogramdd`."""
 
     counts: np.ndarray
     edges: Sequence[np.ndarray]  # for each axis
@@ -72,7 +90,7 @@ class Bins:
 
 @dataclass(frozen=True)
 class Work:
-    """What the samples of a case have taken so far."""
+    """This is the work that the samples of a case have taken so far."""
 
     steps_done: int  # with the noise-free run and the samples in progress
     steps_wanted: int
@@ -84,45 +102,56 @@ class Work:
 
 @dataclass(frozen=True, eq=False)
 class CaseResults:
-    """The results of one case, which is one set of equations with one step and one mesh."""
+    """These are the results of one case: one set of equations, with one step and one mesh."""
 
     case: Case
-    place: dict[str, float]  # in the sweep: p, whatever else is swept, and the step
+    place: dict[str, float]  # in the sweep: the values of p, of whatever else is swept, and "step"
     grid: Grid
     noisy: bool
-    leaks: bool  # through the corners of a moving side; only known where there are several meshes
-    samples: np.ndarray  # those that are counted
-    kept_samples: np.ndarray  # those whose paths are kept
-    lost: int
-    wanted: int
+    samples: np.ndarray  # the numbers of the finished samples, without the lost ones
+    kept_samples: np.ndarray  # the numbers of those whose whole paths are kept
+    lost: int  # how many samples were lost to failed solves
+    wanted: int  # how many samples the job asks of this shard
     work: Work
     series: Mapping[Scalar, TimeSeries]
     histograms: Mapping[str, Bins]
+    # The last three go by their paths within the case's group of the results file.
     outputs: Mapping[str, Rows]  # what an observer gives once for each sample or kept path
-    deterministic_outputs: Mapping[str, np.ndarray]
-    published: Mapping[str, np.ndarray]  # what an observer makes of its sums
+    deterministic_outputs: Mapping[str, np.ndarray]  # the same for the noise-free run
+    published: Mapping[str, np.ndarray]  # what an observer derives, such as a field's variance
 
     def place_without(self, *names: str) -> dict[str, float]:
         return {name: value for name, value in self.place.items() if name not in names}
 
     def histogram(self, quantity: str, *index: int, measure: str = "integer") -> Bins | None:
-        """The histogram of a quantity or its entry, at "integer" times or at each "midpoint"."""
+        """Return the histogram of a quantity or of one of its entries, if there is one.
+
+        `measure` says at which times it was counted: "integer" or "midpoint".
+        """
         path = "/".join([measure, quantity, *map(str, index)])
         if (counts := self.published.get(f"histograms/{path}/counts")) is not None:
             return Bins(counts, [self.published[f"histograms/{path}/edges"]])
         return self.histograms.get(path)
 
     def field(self, name: str, statistic: str, times: str = "stationary") -> np.ndarray:
-        """A statistic of the "velocity" or the "pressure" on its nodes, or of its snapshots."""
+        """Return a statistic of the "velocity" or the "pressure" on its nodes.
+
+        With `times="snapshots"`, the array has a further first axis, for `snapshot_times`.
+        """
         return self.published[f"fields/{times}/{name}/{statistic}"]
 
     @property
     def snapshot_times(self) -> list[float]:
         return [n * self.case.step for n in self.case.snapshots]
 
+    @property
+    def mean_iterations(self) -> float:
+        """Return the solver's iterations for each step of a sample."""
+        return self.work.iterations / max(1, (len(self.samples) + self.lost) * self.case.length)
+
 
 def grouped(cases: Iterable[CaseResults], *names: str) -> list[list[CaseResults]]:
-    """Group the cases that differ in nothing but these names."""
+    """Group the cases whose places differ in nothing but these names, and keep their order."""
     groups: dict[tuple[float, ...], list[CaseResults]] = {}
     for results in cases:
         groups.setdefault(tuple(results.place_without(*names).values()), []).append(results)
@@ -131,7 +160,7 @@ def grouped(cases: Iterable[CaseResults], *names: str) -> list[list[CaseResults]
 
 @dataclass(frozen=True, eq=False)
 class SweepPoint:
-    """One set of equations: the cases that differ only in their step and their mesh."""
+    """A point of the sweep is one set of equations, with all of its steps and meshes."""
 
     cases: list[CaseResults]
 
@@ -141,144 +170,139 @@ class SweepPoint:
 
     @property
     def finest(self) -> CaseResults:
-        """The case with the smallest step, on the finest mesh that has this step."""
+        """Return the case with the smallest step, on the finest mesh that has this step."""
         return min(self.cases, key=lambda results: (results.case.step, -results.case.refinements))
 
     @property
     def ladder(self) -> list[CaseResults]:
-        """The cases on the mesh of the finest one, from the longest step to the shortest."""
+        """Return the cases on the mesh of the finest one, from the longest step to the shortest."""
         return [r for r in self.cases if r.case.refinements == self.finest.case.refinements]
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """The results of one run: a whole file, or the shards of one job taken together."""
+    """These are the results of one run: a whole file, or the shards of one job taken together."""
 
     files: Sequence[Path]
     settings: Settings
     quantities: Mapping[str, Quantity]
     scalars: Mapping[str, list[Scalar]]  # by quantity, and those without axes first
     cases: list[CaseResults]  # in ascending order of what is swept, and then of the steps taken
+    # The cases on the coarsest mesh in which fluid leaks past the corners of a moving side. Only
+    # the extrapolation in h needs them, so with one mesh the set is left empty.
+    leaking: set[Case]
     shard: Shard
     has_all_samples: bool  # of its shard
     partial_merge: bool
     lost_samples: int
     core_seconds: float  # with start-up
-    versions: Mapping[str, str]
+    versions: Mapping[str, str]  # of the libraries that solved it
 
     @classmethod
     def of(cls, run_state: RunState, files: Sequence[Path] = ()) -> "Results":
         """Take the results from a run's state. The arrays are shared, and not copied."""
-        quantities, leaking = run_state.quantities.named, _leaking_cases(run_state)
+        quantities = run_state.quantities.named
         names = sorted(quantities, key=lambda name: len(quantities[name].axes))
-        scalars = {name: _scalars(quantities[name]) for name in names}
-        cases = [
-            _case(run_state, case, scalars, case in leaking) for case in run_state.settings.cases
-        ]
+        cases = [case_results(run_state, case) for case in run_state.settings.cases]
         cases.sort(key=lambda r: (*r.place_without("step").values(), r.case.steps))
         return cls(
             files,
             run_state.settings,
             quantities,
-            scalars,
+            {name: _scalars(quantities[name]) for name in names},
             cases,
-            run_state.shard,
-            run_state.finished,
-            run_state.partial_merge,
-            run_state.lost_samples,
-            run_state.core_seconds,
-            run_state.versions,
+            leaking=_leaking_cases(run_state),
+            shard=run_state.shard,
+            has_all_samples=run_state.finished,
+            partial_merge=run_state.partial_merge,
+            lost_samples=run_state.lost_samples,
+            core_seconds=run_state.core_seconds,
+            versions=run_state.versions,
         )
 
     @property
     def name(self) -> str:
+        """Return the file's name, or the name that the files of several shards share."""
         first = self.files[0].name
         return first if len(self.files) == 1 else first.partition(".shard-")[0]
 
     @property
     def finished(self) -> bool:
+        """Whether this is a whole run, and not a shard, and has all of its samples."""
         return self.has_all_samples and self.shard == Shard()
 
     @cached_property
     def begun(self) -> list[CaseResults]:
-        """The cases that have samples."""
+        """Return the cases in which at least one sample has finished."""
         return [results for results in self.cases if len(results.samples)]
 
     @cached_property
     def ladders(self) -> list[list[CaseResults]]:
-        """The begun cases in groups that differ only in their step, each from coarse to fine."""
+        """Return the begun cases in groups that differ only in their step, each coarse to fine."""
         return grouped(self.begun, "step")
 
     @cached_property
     def points(self) -> list[SweepPoint]:
-        """The points of the sweep that have samples."""
+        """Return the points of the sweep, with their begun cases."""
         return list(map(SweepPoint, grouped(self.begun, "step", "refinements")))
 
-    def means(self, most: int | None = None) -> list[Scalar]:
-        """The scalars whose means should have a limit, of quantities with at `most` so many."""
-        parts = [some for name, some in self.scalars.items() if self.quantities[name].has_limit]
-        return [one for some in parts if most is None or len(some) <= most for one in some]
+    def scalars_with_limits(self, most_entries: float = np.inf) -> list[Scalar]:
+        """Return the scalars whose means should converge, from quantities with so many at most."""
+        groups = (group for name, group in self.scalars.items() if self.quantities[name].has_limit)
+        return [scalar for group in groups if len(group) <= most_entries for scalar in group]
 
 
 def read_results(paths: Sequence[Path]) -> list[Results]:
     """Read results files and checkpoints. The shards of one job become one run."""
-    groups: dict[object, list[Path]] = {}
+    runs: dict[object, list[Path]] = {}
     for path in dict.fromkeys(without_side_files(paths)):
-        with open_file(path) as file:
-            shards = Shard.parse(file.attrs["shard"], path).count
-            key = (file.attrs["fingerprint"], shards) if shards > 1 else path
-        groups.setdefault(key, []).append(path)
+        # The fingerprint that a file stores depends on its format, but the header's identity is
+        # that of the upgraded job. So shards of different releases find each other.
+        header = read_header(path)
+        key = (fingerprint(header.identity), header.shard.count) if header.shard.count > 1 else path
+        runs.setdefault(key, []).append(path)
     return [
         Results.of(combine(files, True) if len(files) > 1 else read_run_state(files[0])[0], files)
-        for files in groups.values()
+        for files in runs.values()
     ]
 
 
 def _scalars(quantity: Quantity) -> list[Scalar]:
-    axes = quantity.axes.items()
-    return [
-        Scalar(
-            quantity.name, index, {a: labels[k] for (a, labels), k in zip(axes, index, strict=True)}
-        )
-        for index in np.ndindex(quantity.shape)
-    ]
+    """Return a quantity's entries, in the order of its columns in the stored series."""
+    name, axes = quantity.name, quantity.axes
+    entries = zip(np.ndindex(quantity.shape), product(*axes.values()), strict=True)
+    return [Scalar(name, index, dict(zip(axes, at, strict=True))) for index, at in entries]
 
 
 def _leaking_cases(run_state: RunState) -> set[Case]:
-    """A leak matters to the extrapolation in h alone, so with one mesh no job is set up."""
-    settings = run_state.settings
-    if not settings.flow.leaky_corners or len(run_state.grids) == 1:
+    """Find the leaks from the job's boundary data, which tell of them however small they are."""
+    if not run_state.settings.flow.leaky_corners or len(run_state.grids) == 1:
         return set()
-    job = Job(Path(), settings)
-    job.mesh_file = run_state.mesh_file
-    coarsest = [case for case in settings.cases if case.refinements == min(run_state.grids)]
+    job = run_state.job(Path())
+    coarsest = {case for case in job.settings.cases if case.refinements == min(run_state.grids)}
     try:
         return {case for case in coarsest if job.flow(case).boundary.leaks}
-    except InputError:  # a stored job that would be refused today must still give its report
-        return set(coarsest)
+    except InputError:  # A stored job that would be refused today must still give its report.
+        return coarsest
 
 
-def _series(
-    case: Case,
-    statistics: CaseStatistics,
-    quantities: Mapping[str, Quantity],
-    scalars: Mapping[str, list[Scalar]],
-) -> dict[Scalar, TimeSeries]:
-    kept, names, moments = case.kept, list(windows(case)), statistics.series.statistics()
+def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
+    """Cut the arrays of a case, which have a column for each scalar, into one series for each."""
+    statistics, kept, window_names = run_state.statistics[case.name], case.kept, list(windows(case))
+    moments, averages = statistics.series.statistics(), statistics.time_averages.values
     # As in the time averages, the end is left out, unless no other time after the burn-in is kept.
     first = int(np.searchsorted(kept, case.burn_in))
     stationary = slice(first, max(len(kept) - 1, first + 1))
-    unknown = np.full((max(len(kept), len(names)), moments["mean"].shape[1]), np.nan)
-    path, averages = (
-        (statistics.noise_free.series, statistics.noise_free.averages)
-        if statistics.noise_free
-        else (unknown, unknown)
-    )
+    noise_free = statistics.noise_free
+    unknown = np.full((max(len(kept), len(window_names)), moments["mean"].shape[1]), np.nan)
+    noise_free_path = noise_free.series if noise_free else unknown
+    noise_free_averages = noise_free.averages if noise_free else unknown
     series = {}
-    for name, quantity in quantities.items():
-        rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))  # no step leaves the end
+    for quantity in run_state.quantities.named.values():
+        # A quantity of the steps belongs to their midpoints, and no step starts from the end.
+        rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))
         time = case.step * kept[rows] + (case.step / 2 if quantity.of_steps else 0)
-        for column, scalar in enumerate(scalars[name], quantity.column):
+        for column, scalar in enumerate(_scalars(quantity), quantity.column):
             series[scalar] = TimeSeries(
                 time,
                 stationary,
@@ -286,23 +310,18 @@ def _series(
                 moments["variance"][rows, column],
                 moments["min"][rows, column],
                 statistics.paths.values[:, rows, column],
-                path[rows, column],
-                dict(zip(names, statistics.time_averages.values[..., column].T, strict=True)),
-                dict(zip(names, averages[:, column].tolist(), strict=False)),
+                noise_free_path[rows, column],
+                dict(zip(window_names, averages[..., column].T, strict=True)),
+                dict(zip(window_names, noise_free_averages[:, column].tolist(), strict=False)),
             )
     return series
 
 
-def _case(
-    run_state: RunState, case: Case, scalars: Mapping[str, list[Scalar]], leaks: bool
-) -> CaseResults:
-    settings, statistics, grid = (
-        run_state.settings,
-        run_state.statistics[case.name],
-        run_state.grid(case),
-    )
-    declared = run_state.declared(case)
-    # As a formula, p follows other parameters, and is no axis of its own.
+def case_results(run_state: RunState, case: Case) -> CaseResults:
+    """Take the results of one case from a run's state."""
+    settings, grid = run_state.settings, run_state.grid(case)
+    statistics, declared = run_state.statistics[case.name], run_state.declared(case)
+    # A single p is shown like a swept one. As a formula, it follows from the other parameters.
     axes = ["p", *settings.swept] if settings.fluid.p == [case.values.get("p")] else settings.swept
     deterministic = {name: np.broadcast_to(np.nan, o.shape) for name, o in declared.outputs.items()}
     deterministic |= statistics.noise_free.outputs if statistics.noise_free else {}
@@ -313,16 +332,13 @@ def _case(
         {name: case.values[name] for name in axes} | {"step": case.step},
         grid,
         settings.flow.noisy,
-        leaks,
         samples=statistics.time_averages.samples,
         kept_samples=statistics.paths.samples,
         lost=len(statistics.failed),
         wanted=run_state.wanted(case),
         work=Work(*run_state.steps(case), **effort, seconds=statistics.seconds),
-        series=_series(case, statistics, declared.named, scalars),
-        histograms={
-            name: Bins(*h.table(), h.logarithmic) for name, h in statistics.histograms.items()
-        },
+        series=_time_series(run_state, case),
+        histograms={k: Bins(*h.table(), h.logarithmic) for k, h in statistics.histograms.items()},
         outputs={name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Rows)},
         deterministic_outputs=deterministic,
         published={

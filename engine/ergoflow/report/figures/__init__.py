@@ -1,13 +1,18 @@
-"""The report's figures. This file has what they share: their look, their panels and legends."""
+"""The report's figures: curves.py, densities.py and maps.py each draw one kind.
+
+This file has what they share: the `Chart` that each of them returns, the style, and the layout of
+panels and legends. No figure goes through pyplot, so none needs a display or leaves global state.
+"""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -15,12 +20,13 @@ from ergoflow.report.words import values_text
 from ergoflow.store.results import CaseResults
 
 T = TypeVar("T")
+Columns = Mapping[str, Any]  # the numbers that were plotted, as the columns of a CSV file
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dv<>"
 DASHES = ("-", "--", "-.", ":")
-PANEL = (3.3, 2.7)  # inches
+PANEL_WIDTH, PANEL_HEIGHT = 3.3, 2.7  # in inches
 WIDE_RATIO = 4  # beyond this ratio, two values do not share a linear axis or a colour scale
 STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -42,16 +48,19 @@ STYLE: Any = {
 
 @dataclass(eq=False)
 class Chart:
-    """A figure with its caption and the numbers that it shows."""
+    """A chart is a figure with its caption and the numbers that it shows.
+
+    It has no legend yet. page.py adds one below it, from the labels of what was drawn.
+    """
 
     name: str  # of its files
     caption: str
     figure: Figure
-    # For each CSV file, by the rest of its name: the columns that were plotted.
-    data: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+    data: dict[str, Columns] = field(default_factory=dict)  # by the rest of each CSV file's name
 
 
 def styled() -> AbstractContextManager[None]:
+    """Return a context within which figures get the report's style."""
     return matplotlib.rc_context(STYLE)
 
 
@@ -59,27 +68,49 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def panels(rows: int, columns: int, width: float = PANEL[0]) -> tuple[Figure, np.ndarray]:
-    """Make a figure of panels [row, column], with room for a legend below."""
-    figure = new_figure(max(min(width * columns, 10), 5.2), PANEL[1] * rows + 0.45)
-    return figure, figure.subplots(rows, columns, squeeze=False)
+def new_chart(
+    name: str, caption: str, rows: int, columns: int, width: float = PANEL_WIDTH
+) -> tuple[Chart, np.ndarray]:
+    """Return an empty chart with room for a legend below, and its panels [row, column]."""
+    figure = new_figure(max(min(width * columns, 10), 5.2), PANEL_HEIGHT * rows + 0.45)
+    return Chart(name, caption, figure), figure.subplots(rows, columns, squeeze=False)
+
+
+def chart_of_cases(
+    name: str,
+    caption: str,
+    cases: Sequence[CaseResults],
+    draw: Callable[[Axes, CaseResults, T], Columns],
+    rows: Mapping[str, T],
+) -> Chart:
+    """Return a chart with a column for each case, and a row for each entry of `rows`.
+
+    `draw(panel, case, entry)` fills a panel and returns what it plotted. That goes into a CSV file,
+    whose name ends in the case's name and the entry's key.
+    """
+    chart, axes = new_chart(name, caption, len(rows), len(cases))
+    for panels, (suffix, entry) in zip(axes, rows.items(), strict=True):
+        for panel, results in zip(panels, cases, strict=True):
+            panel.set_title(title(results))
+            chart.data[results.case.name + suffix] = draw(panel, results, entry)
+    return chart
 
 
 def legend_below(figure: Figure) -> None:
-    """Give a figure one legend for all of its panels."""
+    """Give a figure one legend for all of its panels, if anything in them has a label."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, entries)))))
-        placing: dict[str, Any] = {"loc": "outside lower center", "ncols": fitting}
-        figure.set_figheight(figure.get_figheight() + 0.2 * ((len(entries) - 1) // fitting))
+        columns = max(1, int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, entries)))))
+        placing: dict[str, Any] = {"loc": "outside lower center", "ncols": columns}
+        figure.set_figheight(figure.get_figheight() + 0.2 * ((len(entries) - 1) // columns))
         figure.legend(entries.values(), entries, **placing)
 
 
-def look(k: int) -> dict[str, Any]:
-    """The style of curve k of several, which are told apart by more than colour."""
+def line_style(k: int) -> dict[str, Any]:
+    """Return the style of curve k of several, which are told apart by more than colour."""
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
 
 
@@ -89,10 +120,11 @@ def a_few(items: Sequence[T], count: int) -> list[T]:
 
 
 def wrapped(text: str, width: int = 34) -> str:
-    """Break text into lines that fit a panel. A user's $ starts no formula."""
+    """Break text into lines that fit a panel, and keep a user's $ from starting a formula."""
     unbroken = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
     return textwrap.fill(unbroken, width, break_long_words=False).replace("$", r"\$")
 
 
 def title(results: CaseResults, lead: str = "") -> str:
+    """Return a panel's title, which gives the case's place in the sweep."""
     return wrapped(lead + values_text(results.place))

@@ -1,4 +1,8 @@
-"""Curves: of quantities against time, and of their means against the step or a parameter."""
+"""Charts of curves: quantities against time, and means against the step, a parameter or a distance.
+
+Each public function returns one `Chart`. Its `cases` are the finest ones of a few points of the
+sweep, and each gets a column of panels.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,18 +17,8 @@ from ergoflow.analysis.estimates import Estimate, deterministic_mean, mean_of, p
 from ergoflow.analysis.limits import Limit
 from ergoflow.analysis.mixing import flatness, structure_functions
 from ergoflow.analysis.stationarity import running_average
-from ergoflow.report.figures import (
-    COLOURS,
-    MARKERS,
-    WIDE_RATIO,
-    Chart,
-    a_few,
-    legend_below,
-    look,
-    panels,
-    title,
-    wrapped,
-)
+from ergoflow.report import figures
+from ergoflow.report.figures import COLOURS, MARKERS, WIDE_RATIO, Chart, a_few, line_style, wrapped
 from ergoflow.report.table import Row, columns_of, with_place
 from ergoflow.report.words import described, step_text, values_text
 from ergoflow.store.results import INCREMENT, CaseResults, Scalar, SweepPoint, grouped
@@ -32,14 +26,16 @@ from ergoflow.store.results import INCREMENT, CaseResults, Scalar, SweepPoint, g
 MAX_PATHS, MAX_TIMES, MAX_CURVES = 100, 2048, 10
 STEEP_FALL = 20  # a series that ends below its peak over this gets a logarithmic axis
 
-Sizes = Mapping[CaseResults, Estimate]
+Sizes = Mapping[CaseResults, Estimate]  # of an error or a distance, in each case
 
 
 def _thinned(length: int) -> slice:
+    """Return a slice that takes about MAX_TIMES at most of so many times, at even intervals."""
     return slice(None, None, 1 + (length - 2) // MAX_TIMES if length > 1 else 1)
 
 
 def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, Any]:
+    """Draw a scalar's kept paths, their mean and spread, and the noise-free run."""
     series = results.series[scalar]
     shown = _thinned(len(series.time))
     time, mean, noise_free = series.time[shown], series.mean[shown], series.deterministic[shown]
@@ -52,6 +48,7 @@ def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, A
         axes.add_collection(LineCollection(lines, color="0.6", lw=0.3, alpha=alpha))
         axes.plot([], [], color="0.6", lw=0.8, label="sample paths")
     lower = mean - deviation
+    # On a linear axis, a much larger noise-free run or a steep decay would hide everything else.
     noisy = np.fmax(abs(mean_of(results, scalar).value), deviation[-1])
     dwarfed = abs(deterministic_mean(results, scalar)) > WIDE_RATIO * noisy > 0
     if (least >= 0).all() and (dwarfed or mean.max() > STEEP_FALL * mean[-1]):
@@ -66,33 +63,23 @@ def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, A
     axes.plot(time, noise_free, color=COLOURS[1], ls="--", label="without noise", zorder=3)
     if burn_in := results.case.burn_in * results.case.step:
         axes.axvline(burn_in, color="black", ls=":", lw=0.8, label="end of burn-in")
-    axes.set(xlabel="time", ylabel=wrapped(described(scalar)), title=title(results))
+    axes.set(xlabel="time", ylabel=wrapped(described(scalar)))
     columns = {"time": time, "mean": mean, "standard_deviation": deviation}
     kept = {f"sample_{k}": path for k, path in zip(results.kept_samples, paths, strict=False)}
     return columns | {"deterministic": noise_free} | kept
 
 
-def paths(
-    finest: Sequence[CaseResults], scalars: Sequence[Scalar], stem: str, subject: str
-) -> Chart:
+def paths(cases: Sequence[CaseResults], scalars: Sequence[Scalar], name: str, what: str) -> Chart:
     """Draw scalars against time, with a row for each scalar and a column for each case."""
-    figure, axes = panels(len(scalars), len(finest))
-    caption = (
-        f"{subject}: paths, their mean and spread over all samples, and the flow without noise."
-    )
-    chart = Chart(f"{stem}-paths", caption, figure)
-    for row, scalar in enumerate(scalars):
-        for panel, results in zip(axes[row], finest, strict=True):
-            part = f"{results.case.name}-{row}" if len(scalars) > 1 else results.case.name
-            chart.data[part] = _draw_paths(panel, results, scalar)
-    legend_below(figure)
-    return chart
+    caption = f"{what}: some paths, the mean and spread of all samples, and the noise-free run."
+    rows = {f"-{k}" if len(scalars) > 1 else "": scalar for k, scalar in enumerate(scalars)}
+    return figures.chart_of_cases(f"{name}-paths", caption, cases, _draw_paths, rows)
 
 
 def running_increments(points: Sequence[SweepPoint]) -> Chart:
-    figure, axes = panels(1, len(points))
+    """Draw the running average of the steps' squared increments, with a curve for each step."""
     caption = "The mean of ‖uⁿ⁺¹ − uⁿ‖², averaged over the series from its start. It tends to c(τ)."
-    chart = Chart("increments-running-average", caption, figure)
+    chart, axes = figures.new_chart("increments-running-average", caption, 1, len(points))
     steps = sorted({r.case.step for point in points for r in point.ladder}, reverse=True)
     for panel, point in zip(axes[0], points, strict=True):
         for results in point.ladder:
@@ -100,13 +87,12 @@ def running_increments(points: Sequence[SweepPoint]) -> Chart:
             shown = _thinned(len(average))
             time, average = (case.step * case.kept[1:])[shown], average[shown]
             label = f"τ = {step_text(case.step)}"
-            panel.plot(time, average, label=label, **look(steps.index(case.step)))
+            panel.plot(time, average, label=label, **line_style(steps.index(case.step)))
             chart.data[case.name] = {"time": time, "running_average": average}
         if average.max() > 0:
             panel.set_yscale("log", nonpositive="mask")
         place = wrapped(values_text(results.place_without("step")))
         panel.set(xlabel="time", ylabel="running average of increments", title=place)
-    legend_below(figure)
     return chart
 
 
@@ -116,17 +102,18 @@ def _set_ticks(axes: Axes, ticks: Sequence[float], labels: Sequence[str]) -> Non
 
 
 def _draw_ladder(axes: Axes, k: int, ladder: Sequence[CaseResults], sizes: Sizes) -> None:
-    marker, line = MARKERS[k % len(MARKERS)], look(k)
+    """Draw one ladder's sizes against the step, as curve k of its panel."""
+    marker, line = MARKERS[k % len(MARKERS)], line_style(k)
     steps, estimates = [r.case.step for r in ladder], [sizes[r] for r in ladder]
     values = [abs(estimate.value) for estimate in estimates]
-    axes.plot(
-        steps, values, marker=marker, label=values_text(ladder[0].place_without("step")), **line
-    )
+    label = values_text(ladder[0].place_without("step"))
+    axes.plot(steps, values, marker=marker, label=label, **line)
     for step, value, estimate in zip(steps, values, estimates, strict=True):
         width = estimate.half_width()
         if width < value:
             axes.errorbar(step, value, width, color=line["color"])
         elif not estimate.is_resolved and math.isfinite(width):
+            # The interval reaches below zero, so only its upper half fits a logarithmic axis.
             hollow = {"color": line["color"], "mfc": "white", "ms": 5}
             axes.errorbar(step, value, np.array([[0], [width]]), marker=marker, **hollow)
 
@@ -134,8 +121,8 @@ def _draw_ladder(axes: Axes, k: int, ladder: Sequence[CaseResults], sizes: Sizes
 def against_step(name: str, caption: str, labelled: Mapping[str, Sizes]) -> Chart:
     """Draw magnitudes against the step on logarithmic axes, with a panel for each label."""
     columns = 2 if len(labelled) == 4 else min(len(labelled), 3)
-    figure, axes = panels(math.ceil(len(labelled) / columns), columns)
-    bars = " Bars are 95% intervals; at a hollow marker, the interval holds zero."
+    caption += " Bars are 95% intervals; at a hollow marker, the interval includes zero."
+    chart, axes = figures.new_chart(name, caption, math.ceil(len(labelled) / columns), columns)
     rows = []
     for spare in axes.flat[len(labelled) :]:
         spare.remove()
@@ -152,14 +139,14 @@ def against_step(name: str, caption: str, labelled: Mapping[str, Sizes]) -> Char
         for results, size in sizes.items():
             numbers = {"value": size.value, "standard_error": size.error}
             rows.append(with_place(results.place, numbers, quantity=label))
-    legend_below(figure)
-    return Chart(name, caption + bars, figure, {"points": columns_of(rows)})
+    chart.data["points"] = columns_of(rows)
+    return chart
 
 
-def _lines(cases: Sequence[CaseResults], name: str) -> list[list[CaseResults]]:
-    """For each choice of the other parameters, the longest run of cases along this one.
+def _lines_along(cases: Sequence[CaseResults], name: str) -> list[list[CaseResults]]:
+    """Return, for each choice of the other parameters, the longest line of cases along `name`.
 
-    Among equals, it is the one at the finest step.
+    Of lines that are equally long, the one at the finest step is taken.
     """
     best = {}
     for line in sorted(grouped(cases, name), key=lambda line: (len(line), -line[0].case.step)):
@@ -167,7 +154,8 @@ def _lines(cases: Sequence[CaseResults], name: str) -> list[list[CaseResults]]:
     return [best[others] for others in sorted(best)]
 
 
-def _numbers(results: CaseResults, first: CaseResults, scalar: Scalar, limit: Limit) -> Row:
+def _plotted_numbers(results: CaseResults, first: CaseResults, scalar: Scalar, limit: Limit) -> Row:
+    """Return what is plotted for one case. Its change is that from the `first` of its line."""
     mean, change = mean_of(results, scalar), paired_change(first, results, scalar)
     return {
         "mean": mean.value,
@@ -181,12 +169,13 @@ def _numbers(results: CaseResults, first: CaseResults, scalar: Scalar, limit: Li
 
 
 def _is_wide(values: Sequence[float] | np.ndarray) -> bool:
-    """Whether a logarithmic axis suits them."""
+    """Whether the values are positive and so far apart that a logarithmic axis suits them."""
     known = [value for value in values if math.isfinite(value)]
     return bool(known) and 0 < WIDE_RATIO * min(known) < max(known)
 
 
 def _mark_values(axes: Axes, name: str, values: Sequence[float]) -> None:
+    """Lay out the horizontal axis for a parameter's values."""
     # Even spacing speaks for a linear axis, however wide the range.
     if _is_wide(values) and np.ptp(np.diff(values)) > np.diff(values).min():
         axes.set_xscale("log")
@@ -197,20 +186,28 @@ def _mark_values(axes: Axes, name: str, values: Sequence[float]) -> None:
 def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Limit]) -> Chart:
     """Draw a stationary mean, its paired change and its limit against one swept name."""
     by_case = {results: limit for point, limit in limits.items() for results in point.cases}
-    lines = _lines(list(by_case), name)
-    numbers = {r: _numbers(r, line[0], scalar, by_case[r]) for line in lines for r in line}
+    lines = _lines_along(list(by_case), name)
+    numbers = {r: _plotted_numbers(r, line[0], scalar, by_case[r]) for line in lines for r in line}
     table, values = columns_of(numbers.values()), sorted({r.place[name] for r in numbers})
     titles = {"mean": "stationary mean", "change": f"its change from {name} = {values[0]:.4g}"}
     if name != "refinements" and np.isfinite(table["limit"]).any():
         one_mesh = all(math.isnan(limit.mesh_error) for limit in limits.values())
         titles["limit"] = "its limit in τ, on this mesh" if one_mesh else "its limit in τ and h"
-    figure, axes = panels(1, len(titles), width=4.2)
+    # The parameters that all lines share go into the caption, and the others into the legend.
+    others = [line[0].place_without(name) for line in lines]
+    shared = {n: value for n, value in others[0].items() if all(p[n] == value for p in others)}
+    caption = (
+        f"The stationary {described(scalar)} against {name}{', for ' if shared else ''}"
+        f"{values_text(shared)}. Bars are 95% intervals. Those of the changes are paired, sample "
+        f"by sample, and so are the ones to judge an effect of {name} by."
+    )
+    stem = "-".join([scalar.quantity, *map(str, scalar.index), "against", name])
+    chart, axes = figures.new_chart(stem, caption, 1, len(titles), width=4.2)
+    chart.data["points"] = columns_of(with_place(r.place, row) for r, row in numbers.items())
     if "limit" in titles:
         axes[0, -1].sharey(axes[0, 0])
 
     drawn = a_few(range(len(lines)), MAX_CURVES)
-    others = [line[0].place_without(name) for line in lines]
-    shared = {n: value for n, value in others[0].items() if all(p[n] == value for p in others)}
     for panel, (column, heading) in zip(axes[0], titles.items(), strict=True):
         for k, index in enumerate(drawn):
             x = [results.place[name] for results in lines[index]]
@@ -228,46 +225,42 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Lim
     if _is_wide(table["mean"] + table["deterministic"] + table["limit"]):
         axes[0, 0].set_yscale("log")
     axes[0, -1].plot([], [], ":", color="0.3", lw=1, label="without noise")
-    legend_below(figure)
-
-    caption = (
-        f"The stationary {described(scalar)} against {name}{', for ' if shared else ''}"
-        f"{values_text(shared)}. Bars are 95% intervals. Those of the changes are paired, sample "
-        f"by sample, and so are the ones to judge an effect of {name} by."
-    )
-    stem = "-".join([scalar.quantity, *map(str, scalar.index)])
-    points = columns_of(with_place(results.place, row) for results, row in numbers.items())
-    return Chart(f"{stem}-against-{name}", caption, figure, {"points": points})
+    return chart
 
 
-def against_separation(finest: Sequence[CaseResults]) -> Chart:
+def structure_rows(results: CaseResults) -> list[Row]:
+    """Return a row for each separation, with the structure functions and their flatness."""
+    return [
+        {"separation": r} | {f"order {q}": S[q] for q in S} | {"flatness": flatness(S)}
+        for r, S in structure_functions(results).items()
+    ]
+
+
+def against_separation(cases: Sequence[CaseResults]) -> Chart:
     """Draw the structure functions, and below them the flatness."""
-    figure, axes = panels(2, len(finest))
     caption = (
         "The magnitude of the stationary structure functions, and the flatness S₄/S₂², against the "
         "separation. A Gaussian has the flatness 3."
     )
-    chart = Chart("structure-functions", caption, figure)
-    for (upper, lower), results in zip(axes.T, finest, strict=True):
-        means = structure_functions(results)
-        columns = chart.data[results.case.name] = columns_of(
-            {"separation": r} | {f"order {q}": S[q] for q in S} | {"flatness": flatness(S)}
-            for r, S in means.items()
-        )
+    chart, axes = figures.new_chart("structure-functions", caption, 2, len(cases))
+    for (upper, lower), results in zip(axes.T, cases, strict=True):
+        columns = chart.data[results.case.name] = columns_of(structure_rows(results))
+        separations = columns["separation"]
+        # After the separation, the columns alternate between a value and its error.
         for k, label in enumerate(list(columns)[1::2]):
             values, errors = np.abs(columns[label]), columns[f"{label}: standard error"]
-            panel, style = lower if label == "flatness" else upper, look(k) | {"marker": MARKERS[k]}
-            panel.errorbar(list(means), values, np.nan_to_num(errors), label=label, **style)
+            style = line_style(k) | {"marker": MARKERS[k]}
+            panel = lower if label == "flatness" else upper
+            panel.errorbar(separations, values, np.nan_to_num(errors), label=label, **style)
         lower.axhline(3, color="0.5", lw=0.8, ls=":")
         if np.max(columns["order 2"]) > 0:
             upper.set_yscale("log", nonpositive="mask")
             # Odd orders may vanish but for rounding, which would squeeze the others.
             even = np.array([columns[f"order {order}"] for order in (2, 4, 6)])
             upper.set_ylim(bottom=max(upper.get_ylim()[0], 1e-2 * even[even > 0].min()))
-        upper.set(ylabel="|structure function|", title=title(results))
+        upper.set(ylabel="|structure function|", title=figures.title(results))
         lower.set(ylabel="flatness")
         for panel in (upper, lower):
             panel.set(xlabel="separation", xscale="log")
-            _set_ticks(panel, ticks := a_few(list(means), 4), [f"{tick:.3g}" for tick in ticks])
-    legend_below(figure)
+            _set_ticks(panel, ticks := a_few(separations, 4), [f"{tick:.3g}" for tick in ticks])
     return chart

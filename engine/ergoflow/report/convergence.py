@@ -1,23 +1,26 @@
-"""The report's sections on the error in the step size: strong, weak and multilevel."""
+"""The report's sections on the error in the step size: strong, weak and multilevel.
+
+The numbers come from analysis/convergence.py, which explains the terms, and the sample counts from
+planning/plans.py.
+"""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 
 from ergoflow.analysis import convergence
-from ergoflow.analysis.convergence import ByStep, Decay, Verdict, by_step
+from ergoflow.analysis.convergence import Decay, Verdict, by_step
 from ergoflow.analysis.estimates import paired_change, telescoped
-from ergoflow.planning.plans import LEAST_SAMPLES, allocate_samples
-from ergoflow.report.figures.curves import against_step
-from ergoflow.report.selection import Section, Shown
-from ergoflow.report.summary import MOST_ENTRIES
+from ergoflow.planning.plans import LEAST_SAMPLES, Allocation, samples_to_extend
+from ergoflow.report.figures.curves import Sizes, against_step
+from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Row, Table, with_place
-from ergoflow.report.words import described
-from ergoflow.store.results import CaseResults, Results
+from ergoflow.report.words import MOST_ENTRIES, described
+from ergoflow.store.results import CaseResults
 
 Ladder = Sequence[CaseResults]  # cases that differ only in their step, from coarse to fine
-Decays = Mapping[str, Sequence[tuple[Ladder, Decay]]]  # by label
-LABELS = {
+Decays = Mapping[str, Sequence[tuple[Ladder, Decay]]]  # by the error's label
+STRONG_ERRORS = {  # their labels, by their names in the results file
     "final_l2": "velocity at the end",
     "max_l2": "velocity at worst",
     "natural": "natural distance",
@@ -31,14 +34,15 @@ VERDICTS = {
 }
 
 
-def _drawn(shown: Shown, decays: Sequence[tuple[Ladder, Decay]]) -> dict:
-    """The sizes of an error, by case, at the points that figures show."""
+def _drawn_sizes(shown: Selection, decays: Sequence[tuple[Ladder, Decay]]) -> Sizes:
+    """Return the sizes of an error by case, at the points of the sweep that figures show."""
     drawn = {results for point in shown.drawn for results in point.cases}
     pairs = (pair for ladder, decay in decays for pair in zip(ladder, decay.sizes, strict=False))
     return {results: size for results, size in pairs if results in drawn}
 
 
-def _orders(name: str, decays: Decays) -> Table:
+def _table_of_orders(name: str, decays: Decays) -> Table:
+    """Tabulate the fitted order of each error along each ladder."""
     rows = []
     for label, pairs in decays.items():
         for ladder, decay in pairs:
@@ -51,34 +55,32 @@ def _orders(name: str, decays: Decays) -> Table:
     return Table(name, "Orders fitted by least squares, and the steps that they come from.", rows)
 
 
-def strong(shown: Shown) -> Section:
-    def samples(results: CaseResults) -> int:
-        return len(results.outputs.get("errors/final_l2", ()))
-
-    finest = {ladder[-1] for ladder in shown.run.settings.ladders}
-    coarse = ([r for r in one if r.case not in finest and samples(r)] for one in shown.run.ladders)
-    if not (ladders := list(filter(None, coarse))):
+def strong_errors(shown: Selection) -> Section:
+    """Yield the strong errors and their orders, if the job has `observe.convergence`."""
+    if not (ladders := convergence.ladders_with_strong_errors(shown.run)):
         return
     decays = {
         label: [(ladder, convergence.strong(ladder, name)) for ladder in ladders]
-        for name, label in LABELS.items()
+        for name, label in STRONG_ERRORS.items()
     }
     rows = []
     for n, ladder in enumerate(ladders):
-        for k, results in enumerate(ladder):
+        for k, r in enumerate(ladder):
             sizes = {label: pairs[n][1].sizes[k] for label, pairs in decays.items()}
-            rows.append(with_place(results.place, {"samples": samples(results)} | sizes))
+            rows.append(with_place(r.place, {"samples": len(r.outputs["errors/final_l2"])} | sizes))
     caption = "Root mean square errors in L², against the finest step on the same mesh and path."
-    yield against_step("strong-errors", caption, {k: _drawn(shown, v) for k, v in decays.items()})
+    panels = {label: _drawn_sizes(shown, pairs) for label, pairs in decays.items()}
+    yield against_step("strong-errors", caption, panels)
     yield Table("strong-errors", caption, rows)
-    yield _orders("strong-orders", decays)
+    yield _table_of_orders("strong-orders", decays)
 
 
-def weak(shown: Shown) -> Section:
+def weak_errors(shown: Selection) -> Section:
+    """Yield how each mean changes from step to step, and the orders of these changes."""
     ladders = [ladder for ladder in shown.run.ladders if len(ladder) > 1]
     decays: dict[str, list[tuple[Ladder, Decay]]] = {}
     rows = []
-    for scalar, ladder in itertools.product(shown.means(1), ladders):
+    for scalar, ladder in itertools.product(shown.scalars(most_entries=1), ladders):
         decay = convergence.weak(by_step(ladder, scalar))
         decays.setdefault(described(scalar), []).append((ladder, decay))
         for results, size in zip(ladder, decay.sizes, strict=False):
@@ -91,43 +93,38 @@ def weak(shown: Shown) -> Section:
     if not rows:
         return
     caption = "How much a stationary mean changes from τ to the next finer step, in magnitude."
-    panels = {f"change in {label}": _drawn(shown, pairs) for label, pairs in decays.items()}
+    panels = {f"change in {label}": _drawn_sizes(shown, pairs) for label, pairs in decays.items()}
     yield against_step("weak-errors", caption, panels)
     yield Table("weak-errors", "Paired differences of stationary means between steps.", rows)
-    yield _orders("weak-orders", decays)
+    yield _table_of_orders("weak-orders", decays)
 
 
-def _allocation(run: Results, ladder: Ladder, averages: ByStep, tolerance: float) -> Row:
-    all_begun = tuple(results.case for results in ladder) in run.settings.ladders
-    error = tolerance * averages[min(averages)].scale
-    if not (plan := allocate_samples(averages, error) if all_begun else None):
+def _allocation_cells(plan: Allocation | None) -> Row:
+    """Give the planned counts, and say whether multilevel sampling is worth it."""
+    if plan is None:
         return {"samples": "", "saving": math.nan, "verdict": "no variance to plan from"}
-    # In the job's own order, and never fewer than there are, so that they extend the run.
-    counts = {
-        r.case.step: max(n, r.case.samples) for r, n in zip(ladder, plan.samples, strict=True)
-    }
     if plan.saving > 1:
         verdict = "multilevel pays"
     elif plan.plain_samples == LEAST_SAMPLES:
         verdict = "a few plain samples are enough"
     else:
         verdict = f"coupling too weak: {plan.plain_samples} plain samples cost less"
-    samples = str([counts.get(step, 0) for step in run.settings.time.step])
-    return {"samples": samples, "saving": float(f"{plan.saving:.2g}"), "verdict": verdict}
+    return {"samples": str(plan.samples), "saving": float(f"{plan.saving:.2g}"), "verdict": verdict}
 
 
-def multilevel(shown: Shown, tolerance: float) -> Section:
+def multilevel(shown: Selection, tolerance: float) -> Section:
+    """Yield the telescoped means, and the samples that would bring them to `tolerance`."""
     run, order = shown.run, shown.run.settings.scheme.weak_order(shown.run.settings.flow)
     ladders = [point.ladder for point in run.points if len(point.ladder) > 1]
-    chosen = (scalars for name, scalars in run.scalars.items() if shown.shows(name))
-    scalars = [scalar for some in chosen if len(some) <= MOST_ENTRIES for scalar in some]
+    groups = (group for name, group in run.scalars.items() if shown.shows(name))
+    scalars = [scalar for group in groups if len(group) <= MOST_ENTRIES for scalar in group]
     for window, words in (("stationary", "over the stationary steps"), ("whole", "from time 0")):
         rows = []
         for scalar, ladder in itertools.product(scalars, ladders):
             averages, place = by_step(ladder, scalar, window), ladder[0].place_without("step")
             row: Row = {"estimate": telescoped(list(averages.values()))}
             row["bias left"] = convergence.bias(averages, order)
-            row |= _allocation(run, ladder, averages, tolerance)
+            row |= _allocation_cells(samples_to_extend(run, ladder, averages, tolerance))
             rows.append(with_place(place, row, quantity=described(scalar)))
         caption = (
             f"Telescoped time averages {words}, at the finest step. Their bias is given only where "

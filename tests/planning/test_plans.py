@@ -1,0 +1,66 @@
+"""Plans name the cases to add, and price them by their steps, without start-up."""
+
+import re
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from ergoflow.analysis.limits import answers
+from ergoflow.ensemble import brownian
+from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
+from ergoflow.report.summary import limits_frame
+from ergoflow.store.results import ENERGY, read_results
+from support import solve
+
+SETTLED = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.75}
+
+
+def small_run(**changes):
+    solve(**SETTLED, fluid__p=2, ensemble__samples=4, **changes)
+    return read_results([Path("results.h5")])[0]
+
+
+def having_taken(run, seconds):
+    """Return the run as if its steps had taken so long, and its start-up very much longer."""
+    (case,) = run.cases
+    timed = replace(case, work=replace(case.work, seconds=seconds))
+    return replace(run, cases=[timed], core_seconds=1e6)
+
+
+def test_a_plan_gives_its_cases_and_the_cost_of_their_steps():
+    run = having_taken(small_run(), 40)
+    (plan,) = next_plans(run, answers(run, [ENERGY]))
+    assert plan.action == Action.FINER_STEPS
+    assert plan.cases == (PlannedCase(0, 2**-7, 4), PlannedCase(0, 2**-8, 4))
+    # A path took 10 seconds. With the noise-free run there are five, of 2 and 4 times the steps.
+    assert plan.core_seconds == pytest.approx(5 * (2 + 4) * 10)
+    more = Plan(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
+    assert core_seconds(run, more) == pytest.approx(12 * 10)
+    longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), window=(1, 2))
+    assert core_seconds(run, longer) == pytest.approx(5 * 2 * 10)
+    # A mesh that is far too large to build has a cost too, of at least its share of unknowns.
+    assert core_seconds(run, Plan(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10
+    assert 0 < core_seconds(having_taken(run, 0), more) < 12 * 10  # An old file has no times.
+
+    # PETSc's options make "auto" take snes, whose cost grows with every sample. The batched
+    # stepper would take 12 samples in the time of 4.
+    solver = run.settings.solver.model_copy(update={"stepper": "auto", "petsc": {"snes_rtol": 0}})
+    auto = replace(run, settings=run.settings.model_copy(update={"solver": solver}))
+    assert core_seconds(auto, more) == pytest.approx(12 * 10)
+
+
+def test_a_slow_first_step_does_not_inflate_the_advised_cost(monkeypatch):
+    """The first step seems to take ten minutes, as it may when it compiles its kernels."""
+    process_time, normals, delay = time.process_time, brownian.normals, {}
+
+    def slow_at_first(*address):
+        delay["seconds"] = 600
+        return normals(*address)
+
+    monkeypatch.setattr(brownian, "normals", slow_at_first)
+    monkeypatch.setattr(time, "process_time", lambda: process_time() + delay.get("seconds", 0))
+    run = replace(small_run(), core_seconds=600)
+    assert delay and 0 < run.cases[0].work.seconds < 10  # They take about one second.
+    assert re.search(r"about \d+ core-seconds", limits_frame(run).remark[0])
