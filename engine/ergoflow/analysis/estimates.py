@@ -177,7 +177,7 @@ def paired_change(before: CaseResults, after: CaseResults, scalar: Scalar) -> Es
 def exact_without_noise(results: CaseResults, values: PerSample) -> PerSample:
     """Return the values so that, in a flow without noise, their mean has an error of 0.
 
-    All samples of such a flow are the same. One alone would give an error of NaN, so it counts twice.
+    Such a flow's samples are all the same. One alone would have an error of NaN, so take it twice.
     """
     twice = values.values[:1].repeat(2)
     return values if results.noisy else PerSample(np.arange(len(twice)), twice)

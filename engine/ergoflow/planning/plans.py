@@ -115,7 +115,7 @@ def _finer_meshes(point: SweepPoint) -> Plan:
 def core_seconds(results: Results, plan: Plan) -> float:
     """Return the core time that a plan's new steps will take, at all points of the sweep.
 
-    The steps are counted and priced by the solvers' cost model. That is scaled by the time which the
+    The steps are counted, and priced by the solvers' cost model. That is scaled by the time the
     steps of the nearest finished case really took, so start-up and compilation play no part. A file
     that holds no such times gets the model's own.
     """
