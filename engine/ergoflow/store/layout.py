@@ -66,7 +66,7 @@ def lay_out(run_state: RunState, complete: bool) -> Tree:
         seed=run_state.settings.ensemble.seed,
         time_unit=run_state.time_unit,
         versions=json.dumps(run_state.versions),
-        attempts=json.dumps(run_state.attempts),
+        sittings=json.dumps(run_state.attempts),
         shard=str(run_state.shard),
         core_seconds=run_state.core_seconds,
         partial_merge=int(run_state.partial_merge),
