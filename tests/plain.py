@@ -29,6 +29,14 @@ def dense(form):
     return fd.assemble(form, mat_type="aij").petscmat[:, :]
 
 
+def noise(data, m, xi):
+    """The forms that ΔW multiplies, one for each mode."""
+    for k, skew in enumerate(data.flow.skew_modes):
+        yield equations.transport(data, k, m, xi, skew)
+    yield from equations.additive_noise(data, xi)
+    yield from equations.multiplicative_noise(data, m, xi)
+
+
 def whole_step(data, fluid, trial, test, old, tau, dW, theta):
     """A step as one form in uⁿ⁺¹ and πⁿ⁺¹ − πⁿ. θ is ½ for Crank–Nicolson, and 1 for Euler."""
     (new, d_pi), (xi, q) = trial, test
@@ -37,7 +45,7 @@ def whole_step(data, fluid, trial, test, old, tau, dW, theta):
         fd.inner(new - old, xi) * data.dx
         + sum(tau * term for _, term in equations.drift(data, fluid, drift_at, xi))
         - d_pi * fd.div(xi) * data.dx
-        - sum(h * term for h, term in zip(dW, equations.noise(data, m, xi), strict=True))
+        - sum(h * term for h, term in zip(dW, noise(data, m, xi), strict=True))
         - fd.div(drift_at) * q * data.dx
     )
 
@@ -93,7 +101,7 @@ class Plain:
         M = dense(fd.inner(w, xi) * pair.dx)
         B = dense(fd.div(w) * fd.TestFunction(pair.pressure.functions) * pair.dx)
         N = np.zeros((n, n + 1))
-        for h, G in zip(dW, equations.noise(self.system.data, w, xi), strict=True):
+        for h, G in zip(dW, noise(self.system.data, w, xi), strict=True):
             if len(G.arguments()) == 2:
                 N[:, :n] += h * dense(G)
             else:

@@ -153,8 +153,7 @@ def test_a_new_fluid_and_a_new_term_need_no_change_in_the_solver(monkeypatch):
 
 @pytest.mark.parametrize(("p", "kappa"), [(1.3, 0), (2, 0.1), (3.5, 0.1)])
 def test_all_that_follows_from_the_viscosity(p, kappa):
-    from ergoflow.model.fluid import Fluid, power_law
-    from ergoflow.model.translation import evaluate
+    from ergoflow.model.fluid import Fluid, evaluate, power_law
 
     fluid, square = Fluid(power_law, (p, kappa, 0.7)), np.logspace(-8, 8, 17)
     expected = (p - 2) / 2 * square / (kappa + square)

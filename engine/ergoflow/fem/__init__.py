@@ -1,1 +1,1 @@
-"""A grid in Firedrake, spread over a group of ranks, and which of its unknowns are free."""
+"""Finite elements: a job's mesh and spaces in Firedrake, spread over a group of MPI ranks."""

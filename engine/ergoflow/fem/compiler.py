@@ -1,10 +1,9 @@
-"""Compiled kernels, shared between runs and kept apart within one.
+"""The cache of compiled kernels, and the C compiler that Firedrake calls.
 
-Each rank of a group looks in PyOP2's cache by itself. If anyone else writes there between two of
-those looks, the group hangs, or files one kernel under another's key. So each rank gets a private
-copy, and new kernels go back to the shared cache by atomic renames.
-
-The C compiler that Firedrake calls.
+Kernels are shared between runs, but no two ranks may use one folder during a run. Each rank of a
+group looks in PyOP2's cache by itself. If anyone else writes there between two of those looks, the
+group hangs, or files one kernel under another's key. So `private_cache` gives each rank a private
+copy of the shared cache, and new kernels go back to it by atomic renames.
 """
 
 import fcntl
@@ -32,15 +31,38 @@ from pyop2.exceptions import CompilationError
 from ergoflow.errors import RunError, writing
 from ergoflow.requirements import STACK, installed, programs_folder
 
-# Not PyOP2's own configuration, which Firedrake overwrites with this one at its first mesh.
+# Changing PyOP2's own configuration would not last: Firedrake's first mesh replaces it by this.
 configuration = parameters["pyop2_options"]
+
+
+@contextmanager
+def private_cache(comm: MPI.Comm) -> Iterator[None]:
+    """Give each rank its own copy of the cache, and share its new kernels at the end.
+
+    All ranks of the communicator must call this, before they compile anything on it.
+    """
+    same_platform = len(set(comm.allgather(_platform_key()))) == 1
+    # `ergoflow doctor` sets ERGOFLOW_RECOMPILE, to try the compiler out.
+    reads_cache = same_platform and comm.rank == 0 and "ERGOFLOW_RECOMPILE" not in os.environ
+    libraries = comm.bcast(_read_libraries(shared_folder()) if reads_cache else {})
+    previous = configuration["cache_dir"]
+    with _scratch_folder() as folder:
+        for name, content in libraries.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+        configuration["cache_dir"] = folder
+        try:
+            yield
+            share_kernels()
+        finally:
+            configuration["cache_dir"] = previous
 
 
 @cache
 def _platform_key() -> str:
-    """A digest of the CPU that kernels are compiled for, and of the libraries that they link.
+    """Return a digest of the CPU and of the libraries that kernels are compiled for.
 
-    Unlike nodes may share a home folder, and a site may upgrade its libraries in place.
+    Nodes of different kinds may share a home folder, and a site may upgrade its libraries in place.
     """
     description = [platform.machine(), platform.processor(), sys.prefix]
     description += [f"{name} {installed(name)}" for name in STACK]
@@ -53,19 +75,22 @@ def _platform_key() -> str:
 
 
 def shared_folder() -> Path:
+    """Return the folder in which runs on this platform share their kernels."""
     # Firedrake points XDG_CACHE_HOME into its own prefix when the user has not set it.
     home = os.environ.get("XDG_CACHE_HOME", sys.prefix)
     base = Path.home() / ".cache" if home.startswith(sys.prefix) else Path(home)
     return Path(os.environ.get("ERGOFLOW_CACHE") or base / "ergoflow") / "kernels" / _platform_key()
 
 
-def _libraries(folder: Path) -> dict[Path, bytes]:
+def _read_libraries(folder: Path) -> dict[Path, bytes]:
+    """Return the content of each compiled library in a cache, by its relative path."""
     with suppress(OSError):
         return {path.relative_to(folder): path.read_bytes() for path in folder.glob("*/*.so")}
     return {}
 
 
 def _publish(libraries: dict[Path, bytes], folder: Path) -> None:
+    """Write into a cache the libraries that it lacks, each by an atomic rename."""
     for name, content in libraries.items():
         # A cache that cannot be written only makes the next start slower.
         with suppress(OSError):
@@ -79,15 +104,20 @@ def _publish(libraries: dict[Path, bytes], folder: Path) -> None:
 
 
 def private_folder() -> Path:
+    """Return this rank's own cache."""
     return Path(configuration["cache_dir"])
 
 
 def share_kernels() -> None:
-    _publish(_libraries(private_folder()), shared_folder())
+    """Copy this rank's new kernels into the shared cache."""
+    _publish(_read_libraries(private_folder()), shared_folder())
 
 
 def _remove_abandoned(folders: Iterable[Path]) -> None:
-    """Remove those that nobody has locked. An empty one may be about to be."""
+    """Remove the private caches whose owners have ended.
+
+    A live owner holds a lock on the file `owner`. If that file is empty, it is about to be locked.
+    """
     for folder in folders:
         with suppress(OSError), (folder / "owner").open("r+") as owner:
             fcntl.flock(owner, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -97,7 +127,7 @@ def _remove_abandoned(folders: Iterable[Path]) -> None:
 
 @contextmanager
 def _scratch_folder() -> Iterator[str]:
-    """A folder from which libraries can be loaded, and which even SIGKILL does not leave behind."""
+    """Make a folder from which libraries can be loaded. Not even SIGKILL leaves it behind."""
     base = Path(tempfile.gettempdir())
     if os.statvfs(base).f_flag & getattr(os, "ST_NOEXEC", 0):
         base = shared_folder().with_name("private")
@@ -106,7 +136,7 @@ def _scratch_folder() -> Iterator[str]:
     prefix = f"ergoflow-{socket.gethostname()}-"  # locks may not reach other hosts
     _remove_abandoned(base.glob(f"{prefix}*"))  # of runs that were killed with their sweepers
     folder = tempfile.mkdtemp(prefix=prefix, dir=base)
-    # The sweeper's input closes when this process ends, however it ends.
+    # The sweeper removes the folder once its input closes, which happens however this process ends.
     sweeper = ["/bin/sh", "-c", 'read -r _; exec rm -rf "$0"', folder]
     with (
         subprocess.Popen(
@@ -123,27 +153,8 @@ def _scratch_folder() -> Iterator[str]:
             process.communicate(b"\n")  # a forked child may hold the input open
 
 
-@contextmanager
-def private_cache(comm: MPI.Comm) -> Iterator[None]:
-    """Give each rank its own copy of the cache. The communicator must have compiled nothing yet."""
-    alike = len(set(comm.allgather(_platform_key()))) == 1
-    reads = alike and comm.rank == 0 and "ERGOFLOW_RECOMPILE" not in os.environ  # doctor sets it
-    libraries = comm.bcast(_libraries(shared_folder()) if reads else {})
-    previous = configuration["cache_dir"]
-    with _scratch_folder() as folder:
-        for name, content in libraries.items():
-            (folder / name).parent.mkdir(exist_ok=True)
-            (folder / name).write_bytes(content)
-        configuration["cache_dir"] = folder
-        try:
-            yield
-            share_kernels()
-        finally:
-            configuration["cache_dir"] = previous
-
-
-def _use_condas() -> None:
-    """Find a conda stack's compiler, though it is not activated or lies under a venv."""
+def _find_conda_compiler() -> None:
+    """Put a conda stack's compiler on PATH, even if the stack is not activated."""
     tools = programs_folder()
     if not (tools.with_name("conda-meta").is_dir() and (tools / "mpicc").exists()):
         return
@@ -154,8 +165,8 @@ def _use_condas() -> None:
         os.environ.setdefault("OMPI_CC", str(tools / "gcc"))
 
 
-def _quote(error: CompilationError) -> str:
-    """The end of the compiler's messages. Their file goes when the run ends."""
+def _compiler_messages(error: CompilationError) -> str:
+    """Return the end of the compiler's messages, whose file is removed with the run."""
     log = re.search(r"Compile errors in (.+)", str(error))
     said = Path(log[1]).read_text(errors="replace") if log and Path(log[1]).exists() else str(error)
     return " ".join(said.split())[-600:] or "nothing"
@@ -163,9 +174,10 @@ def _quote(error: CompilationError) -> str:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    _use_condas()
+    """Enclose code that may compile kernels, so that a failure becomes a one-line error."""
+    _find_conda_compiler()
     try:
         yield
     except CompilationError as error:
-        cause = f"the compiler says: {_quote(error)}"
+        cause = f"the compiler says: {_compiler_messages(error)}"
         raise RunError(f"Firedrake cannot compile its kernels; {cause}") from None

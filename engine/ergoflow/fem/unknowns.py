@@ -1,9 +1,13 @@
-"""Which of a space's values are unknowns.
+"""Which values of the velocity and the pressure are unknowns of a step.
 
-The unknowns of a step: the velocities that are not given, and the pressures.
+A velocity is no unknown where the boundary data g give it, or where it is the periodic copy of
+another one. `DofMap` maps between a space's values and its unknowns, and `Unknowns` joins the maps
+of the velocity and the pressure.
 
 In a closed domain one pressure is pinned to zero. That is right because the constraint has the mean
 divergence taken off, so that its last row follows from the others.
+
+Copies may lie on other ranks, so all ranks of a group must call these methods together.
 """
 
 import firedrake as fd
@@ -17,17 +21,17 @@ from ergoflow.job.boundary import BoundaryData
 
 
 class DofMap:
-    """A value is given, or an unknown, or the periodic copy of an unknown on any rank.
+    """The map between one space's values and its unknowns.
 
-    `given` is [node, component] and `originals` is [node], both for the whole mesh. Vectors hold
-    the values that this rank owns, and may have lanes.
+    Each value is given, or an unknown, or the periodic copy of an unknown, its master. `given` is
+    [node, component] and `periodic_masters` is [node], both for the whole mesh. Vectors hold the
+    values that this rank owns, and may have lanes.
     """
 
     def __init__(self, space: NodalSpace, given: np.ndarray, periodic_masters: np.ndarray) -> None:
         self._comm, self._owned = space.triangulation.comm, space.owned
-        master = (
-            periodic_masters[:, None] * space.components + np.arange(space.components)
-        ).ravel()
+        components = np.arange(space.components)
+        master = (periodic_masters[:, None] * space.components + components).ravel()
         given, index = given.ravel(), space.index[: space.owned]
         copied = ~given & (master != np.arange(len(master)))
         self.given = np.flatnonzero(given[index])
@@ -43,12 +47,13 @@ class DofMap:
         return len(self.free)
 
     def _exchange(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Add up values from all ranks, in a vector of the unknowns that have copies."""
         shared = np.zeros((len(self._shared), *values.shape[1:]), dtype=values.dtype)
         np.add.at(shared, places, values)
         return self._comm.allreduce(shared) if self._comm.size > 1 else shared
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
-        """A load on the unknowns, each with that of its copies. Collective."""
+        """Return a load on the unknowns. Each unknown gets the load of its copies too."""
         restricted = load[self.free]
         if len(self._shared):
             shared = self._exchange(self._of_copies, load[self._copies])
@@ -56,7 +61,7 @@ class DofMap:
         return restricted
 
     def prolong(self, unknowns: np.ndarray, field: np.ndarray) -> np.ndarray:
-        """Write the unknowns into a field, whose given values stay. Collective."""
+        """Write the unknowns into a field, and return it. Its given values stay."""
         field[self.free] = unknowns
         if len(self._shared):
             shared = self._exchange(self._of_masters, unknowns[self._masters])
@@ -64,11 +69,11 @@ class DofMap:
         return field
 
     def numbers(self, first: int) -> np.ndarray:
-        """The unknown of each value, counted from `first`, or −1 if it is given. Collective."""
+        """Return each value's unknown, counted from `first`, or −1 if the value is given."""
         return self.prolong(first + np.arange(len(self)), np.full(self._owned, -1))
 
     def matrix(self) -> sparse.csr_array:
-        """That of `prolong`, for a group of one rank."""
+        """Return the matrix of `prolong`, for a group of one rank."""
         numbers = self.numbers(0)
         rows = np.flatnonzero(numbers >= 0)
         shape = self._owned, len(self)
@@ -76,7 +81,11 @@ class DofMap:
 
 
 class Unknowns:
-    """A vector of them holds this rank's `velocities` first, and then its pressures."""
+    """The unknowns of a step. A vector x of them has this rank's velocities, then its pressures.
+
+    `velocities` counts the former and `size` all. `free` and `unpinned` say which of the owned
+    values of the velocity and the pressure they are.
+    """
 
     def __init__(self, pair: Pair, boundary: BoundaryData) -> None:
         self.pair, self._closed, grid = pair, not boundary.open, boundary.grid
@@ -92,51 +101,51 @@ class Unknowns:
         self.velocity_rows = self.of_velocity.numbers(start).astype(PETSc.IntType)
         self.pressure_rows = self.of_pressure.numbers(start + self.velocities).astype(PETSc.IntType)
         # The same for those of all ranks, in the order of a matrix's columns.
-        self.velocity_columns = pair.whole(self.velocity_rows)
-        self.pressure_columns = pair.whole(self.pressure_rows)
+        self.velocity_columns = pair.all_ranks(self.velocity_rows)
+        self.pressure_columns = pair.all_ranks(self.pressure_rows)
         self._velocity = fd.Function(pair.velocity.functions)
         self._pressure = fd.Function(pair.pressure.functions)
         self.impose(boundary.values)
 
     def owned(self, values: np.ndarray) -> np.ndarray:
-        """This rank's part of a velocity that is [node, axis] on the whole mesh."""
+        """Return this rank's part of a velocity that is [node, axis] on the whole mesh."""
         return values.ravel()[self.pair.velocity.index[: self.pair.velocity.owned]]
 
     def impose(self, g: np.ndarray) -> None:
-        """Take these boundary values from now on. Collective."""
+        """Take these boundary values from now on."""
         pair, self.boundary_values = self.pair, self.owned(g)
-        self.all_boundary_values = pair.whole(self.boundary_values)
+        self.all_boundary_values = pair.all_ranks(self.boundary_values)
         outflow = pair.divergence @ self.all_boundary_values
-        # (div m, q) for every admissible m: g's net flux, spread evenly over a closed domain.
-        spread = self._closed * pair.total(float(outflow.sum())) / pair.volume
+        # In a closed domain, g's net flux is spread evenly, and (div m, q) must equal that.
+        spread = pair.total(float(outflow.sum())) / pair.volume if self._closed else 0.0
         self.mean_divergence = self.of_pressure.restrict(spread * pair.pressure_weights)
-        # What is left for the free velocities to cancel.
+        # The free velocities must cancel the rest of g's divergence.
         self.constraint = self.of_pressure.restrict(outflow) - self.mean_divergence
 
-    def times(self, scalar_entries: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        """The unknowns' rows of a matrix that treats components alike, times a whole velocity."""
+    def multiply(self, scalar_entries: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """Apply a scalar matrix to a velocity of all ranks, and return the unknowns' rows."""
         product = self.pair.scalar_matrix(scalar_entries) @ whole.reshape(-1, self.pair.dimension)
         return self.of_velocity.restrict(product.ravel())
 
     def lift(self, scalar_entries: np.ndarray) -> np.ndarray:
-        """What the boundary data add to those rows."""
-        return self.times(scalar_entries, self.all_boundary_values)
+        """Return what the boundary values add to the unknowns' rows of a scalar matrix."""
+        return self.multiply(scalar_entries, self.all_boundary_values)
 
     def velocity(self, x: np.ndarray) -> np.ndarray:
-        """The field of a vector, with the boundary data and the values that other ranks own."""
+        """Return the velocity field of x, with the boundary values and other ranks' values."""
         owned = self._velocity.dat.data_wo.reshape(-1)
         owned[:] = self.boundary_values
         self.of_velocity.prolong(x[: self.velocities], owned)
         return self._velocity.dat.data_ro_with_halos.flatten()
 
     def pressure(self, x: np.ndarray) -> np.ndarray:
-        """The pressure of a vector, with the values that other ranks own."""
+        """Return the pressure field of x, with the values that other ranks own."""
         owned = self._pressure.dat.data_wo
         owned[:] = 0
         self.of_pressure.prolong(x[self.velocities :], owned)
         return self._pressure.dat.data_ro_with_halos.copy()
 
     def divergence(self) -> sparse.csr_array:
-        """The divergence between the unknowns, for a group of one rank."""
+        """Return the divergence matrix between the unknowns, for a group of one rank."""
         tested = self.of_pressure.matrix().T @ self.pair.divergence
         return sparse.csr_array(tested @ self.of_velocity.matrix())

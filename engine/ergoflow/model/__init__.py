@@ -1,1 +1,1 @@
-"""The equations, in UFL."""
+"""The equations that ergoflow solves, written in UFL. Nothing here knows how they are solved."""

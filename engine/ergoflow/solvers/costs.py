@@ -1,6 +1,10 @@
-"""What the batched stepper declines, known before anything is solved.
+"""What each solver can solve and what its steps cost, and so which one a case gets.
 
-Which stepper solves a case, how many samples it takes at once, and what its steps cost.
+`snes` solves every job, one sample at a time. `batched` solves many samples at once, each in one
+SIMD lane, but only for the terms that its C kernels have, and only while its factors fit in memory.
+
+All of this follows from the job alone. The file imports no Firedrake, so that `check` and the
+planning of a run can use it on a login node.
 """
 
 import math
@@ -14,54 +18,21 @@ from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 
-MEMORY_BOUND = 2 * 2**30  # bytes, for the lanes that are solved at a time
-LANES = (16, 8, 4, 2)
-FEW_LANES = 4  # for a twin or a few samples, on a mesh whose factors outgrow the cache
-# The keys of the model that the kernels have. Any other is declined.
-KNOWN = {
+PAPER_UNKNOWNS = 1226  # of the paper's mesh, on which the costs were measured
+
+MEMORY_BOUND = 2 * 2**30  # bytes, for the lanes that the batched solver takes at a time
+LANES = (16, 8, 4, 2)  # the widths for which its kernels can be compiled
+FEW_LANES = 4  # for the noise-free run or a few samples, on a mesh whose factors outgrow the cache
+# The keys of the model that the batched kernels implement. They decline any other.
+BATCHED_KEYS = {
     "fluid": {"p", "kappa", "viscosity", "law", "convection"},
     "flow": {"initial", "force", "noise", "kraichnan", "additive_noise", "multiplicative_noise"}
     | {"leaky_corners"},
 }
 
 
-def _lane_bytes(flow: Flow, factor_entries: float) -> float:
-    """A lane's factors in 16 bits, its open fronts, and its share of the cells' matrices."""
-    cells, nodes = flow.grid.velocity_nodes.cells.shape
-    return 3 * factor_entries + 6 * cells * nodes**2
-
-
-def lanes_that_fit(flow: Flow, factor_entries: int) -> int:
-    lane = _lane_bytes(flow, factor_entries)
-    return next((lanes for lanes in LANES if lanes * lane <= MEMORY_BOUND), LANES[-1])
-
-
-def check_batched(flow: Flow, settings: Settings) -> None:
-    """Raise an InputError if the batched stepper cannot solve this flow."""
-    way_out = 'use stepper = "snes"'
-    if flow.grid.element.penalty:
-        cause = f"the batched stepper has no kernel for its jumps; {way_out}"
-        raise InputError(flow.source, "mesh.element", cause)
-    for name, known in KNOWN.items():
-        table = getattr(settings, name)
-        for key in sorted(table.model_fields_set - known):
-            if getattr(table, key):
-                cause = f"the batched stepper has no kernel for it; {way_out}"
-                raise InputError(flow.source, f"{name}.{key}", cause)
-    # The fill of nested dissection is that of a square or cube as wide as the domain.
-    extent = np.ptp(flow.grid.mesh.points, axis=0)
-    in_cube = flow.unknowns * np.prod(extent.min() / extent)
-    fill = 8 * np.log2(in_cube + 2) if flow.grid.dimension == 2 else 25 * np.cbrt(in_cube)
-    if (needed := LANES[-1] * _lane_bytes(flow, flow.unknowns * fill)) > 2 * MEMORY_BOUND:
-        cause = f"the batched factors would take over {needed / 2**30:.0f} GiB; {way_out}"
-        raise InputError(flow.source, "solver.stepper", f"{cause} for a mesh this large")
-
-
-PAPER = 1226  # the unknowns of the paper's mesh, on which the costs below were measured
-
-
 def chosen_stepper(job: Job, case: Case, ranks_per_trajectory: int = 1) -> str:
-    """The job's stepper, or for "auto" the faster one of those that can solve the case."""
+    """Return the job's stepper, or for "auto" the faster one of those that can solve the case."""
     solver = job.settings.solver
     if solver.stepper != "auto":
         return solver.stepper
@@ -74,38 +45,79 @@ def chosen_stepper(job: Job, case: Case, ranks_per_trajectory: int = 1) -> str:
     # The steppers round differently. So that a run keeps its bits as it grows, the choice must
     # not depend on the number of samples, and it is the same for every step size.
     samples, typical = 16 if job.settings.flow.noisy else 1, replace(case, step=2**-10)
-    batched = step_seconds(job, typical, samples, "batched")
-    return "batched" if batched < step_seconds(job, typical, samples, "snes") else "snes"
+    return min(("snes", "batched"), key=lambda name: step_seconds(job, typical, samples, name))
 
 
 def block_width(job: Job, case: Case, stepper: str | None = None) -> int:
-    """The most samples in a block, by default for the stepper that one rank would choose."""
+    """Return the most samples in a block, by default for the stepper that one rank would choose."""
     if (stepper or chosen_stepper(job, case)) == "snes":
         return 1
     # On a larger mesh Python's share is small, and narrower blocks spread better over the ranks.
-    # But the noise's series gains from the width: the samples share its factors.
-    flow = job.flow(case)
-    return 32 if flow.unknowns < (30 if job.settings.scheme.substeps > 1 else 3) * PAPER else 16
+    # But the split scheme gains from the width for longer, since the samples share its factors.
+    largest_size = 30 if job.settings.scheme.splits else 3
+    return 32 if job.flow(case).unknowns < largest_size * PAPER_UNKNOWNS else 16
 
 
 def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None) -> float:
-    """A guess at the seconds for one step of a block on one core."""
+    """Guess the seconds for one step of a block on one core, by a fit to measured times."""
     flow, split = job.flow(case), job.settings.scheme.splits
-    size, dimension = flow.unknowns / PAPER, flow.grid.dimension
-    solve, factorise = (
-        size**power * (dimension - 1) ** 2 for power in (1.15, 0.3 + 0.6 * dimension)
-    )
-    linear, shared = job.settings.is_linear(case), split or not flow.modes
+    size, dimension = flow.unknowns / PAPER_UNKNOWNS, flow.grid.dimension
+    # The work of a solve and of a factorisation, as multiples of that on the paper's mesh.
+    solve = size**1.15 * (dimension - 1) ** 2
+    factorise = size ** (0.3 + 0.6 * dimension) * (dimension - 1) ** 2
+    # Where the noise is not in the matrix, a linear case is factorised once for all its steps.
+    linear, constant_matrix = job.settings.is_linear(case), split or not flow.modes
     # The terms of the noise's series, for noise as strong as the paper's.
-    terms = (10 + 2000 * math.sqrt(case.step * size / 2)) * (split and bool(flow.modes))
+    terms = 10 + 2000 * math.sqrt(case.step * size / 2) if split and flow.modes else 0
+
+    # `implicit` and `noise` are a sample's milliseconds for the two parts of a step.
     if (stepper or chosen_stepper(job, case)) == "snes":
-        implicit = (1 if shared else 3.5) if linear else 13
+        implicit = (1 if constant_matrix else 3.5) if linear else 13
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
-    dense = flow.modes == 1 and size < 2.3
-    implicit = 0.08 * solve + (0.55 * factorise if not linear else 0.25 * factorise * (not shared))
-    if dense:
-        implicit = 0.06 * size + 0.12 * size**2 if linear and not shared else implicit
-    noise = 0.25 * size**2 * split if dense else 0.018 * terms * solve
+    dense = flow.modes == 1 and size < 2.3  # see batched/dense.py
+    implicit = 0.08 * solve
+    if not linear:
+        implicit += 0.55 * factorise
+    elif not constant_matrix:
+        implicit = 0.06 * size + 0.12 * size**2 if dense else implicit + 0.25 * factorise
+    noise = 0.25 * size**2 if dense and split else 0.018 * terms * solve
     # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
     lanes = 8 if samples <= FEW_LANES and size > 3 else 16 * math.ceil(samples / 16)
     return 1e-3 * (0.3 + lanes * (implicit + noise))
+
+
+def check_batched(flow: Flow, settings: Settings) -> None:
+    """Raise an InputError if the batched stepper lacks a kernel or the memory for this flow."""
+    if flow.grid.element.penalty:
+        raise no_kernel(flow, "mesh.element")
+    for name, known in BATCHED_KEYS.items():
+        table = getattr(settings, name)
+        for key in sorted(table.model_fields_set - known):
+            if getattr(table, key):
+                raise no_kernel(flow, f"{name}.{key}")
+    # Nested dissection fills the factors as on a square or cube that is as wide as the domain.
+    extent = np.ptp(flow.grid.mesh.points, axis=0)
+    in_cube = flow.unknowns * np.prod(extent.min() / extent)
+    fill = 8 * np.log2(in_cube + 2) if flow.grid.dimension == 2 else 25 * np.cbrt(in_cube)
+    if (needed := LANES[-1] * _lane_bytes(flow, flow.unknowns * fill)) > 2 * MEMORY_BOUND:
+        cause = f"the batched factors would take over {needed / 2**30:.0f} GiB"
+        cure = 'use stepper = "snes" for a mesh this large'
+        raise InputError(flow.source, "solver.stepper", f"{cause}; {cure}")
+
+
+def no_kernel(flow: Flow, key: str) -> InputError:
+    """Return the error by which the batched stepper declines a key of the job."""
+    cause = 'the batched stepper has no kernel for it; use stepper = "snes"'
+    return InputError(flow.source, key, cause)
+
+
+def lanes_that_fit(flow: Flow, factor_entries: int) -> int:
+    """Return how many lanes the batched solver can take at a time within `MEMORY_BOUND`."""
+    lane = _lane_bytes(flow, factor_entries)
+    return next((lanes for lanes in LANES if lanes * lane <= MEMORY_BOUND), LANES[-1])
+
+
+def _lane_bytes(flow: Flow, factor_entries: float) -> float:
+    """Return the bytes of one lane: its factors in 16 bits, its open fronts and its cells' data."""
+    cells, nodes = flow.grid.velocity_nodes.cells.shape
+    return 3 * factor_entries + 6 * cells * nodes**2

@@ -1,12 +1,14 @@
-"""What a trajectory asks of the solving half.
+"""What the rest of the engine sees of the solvers, and what a time scheme sees of them.
 
-Fields are arrays [unknown, lane] of the unknowns that this rank's cells touch. A lane's result
-never depends on the other lanes, on their number, on its position among them, or on earlier calls.
+The classes that implement these protocols need Firedrake. Observers and trajectories import only
+this file, so that results can be read and checked without it.
 
-What a time scheme asks of a solver. Fields are [unknown, lane], as in solvers/interfaces.py.
+A field is an array [unknown, lane] of the unknowns that this rank's cells touch. Each lane holds
+one sample, so that a block of samples advances together. A lane is "live" if it holds a sample that
+has not failed. A lane's result never depends on the other lanes, on their number, on its position
+among them, or on earlier calls. That is why restarts and shards repeat a path's bits.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
@@ -18,6 +20,8 @@ from ergoflow.job.case import Case
 
 
 class Outcome(IntEnum):
+    """How a lane's step ended."""
+
     SOLVED = 0
     RETRIED = 1  # solved, but only by the slower and safer method
     FAILED = 2
@@ -25,12 +29,12 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One time step of every lane. The fields of a lane that is not live, or failed, are junk."""
+    """The result of one time step. It is meaningless in a lane that is not live, or that failed."""
 
     velocity: np.ndarray  # uⁿ⁺¹
     midpoint: np.ndarray  # m, the mean of the viscous step's two ends
     pressure: np.ndarray  # (πⁿ⁺¹ − πⁿ)/τ, of mean zero if the domain is closed
-    dissipation: np.ndarray  # this and the rest: one for each lane
+    dissipation: np.ndarray  # this and the next three have one number for each lane
     outcome: np.ndarray
     iterations: np.ndarray
     factorisations: np.ndarray
@@ -42,34 +46,34 @@ class Step:
 
 
 class Numbering(Protocol):
-    """The unknowns of a field on this rank."""
+    """The unknowns of the velocity or the pressure on this rank."""
 
-    index: np.ndarray  # where they stand in the mesh's own order
-    owned: int  # so many come first, and belong to this rank alone
+    index: np.ndarray  # the number of each in the job's own order
+    owned: int  # how many of them belong to this rank; those come first
 
     def gather(self, field: np.ndarray) -> np.ndarray:
-        """[..., unknown, lane] in the mesh's own order. Only the group's first rank gets it."""
+        """Collect [..., unknown, lane] in the job's order, on the group's first rank."""
 
     def apply(self, scalar_map: sparse.csr_array, field: np.ndarray) -> np.ndarray:
-        """A map of scalar fields on each component and lane: [row, component, lane]."""
+        """Apply a matrix for scalar fields to each component, giving [row, component, lane]."""
 
 
 class Quadrature(Protocol):
-    """A rule on this rank's cells."""
+    """A quadrature rule on this rank's cells."""
 
     points: np.ndarray  # [point, axis]
 
     def at_points(self, velocity: np.ndarray, axis: int | None = None) -> np.ndarray:
-        """The velocity, or its derivative along an axis, as [point, component, lane]."""
+        """Return the velocity, or its derivative along an axis, as [point, component, lane]."""
 
     def pressure(self, pressure: np.ndarray) -> np.ndarray:
-        """[point, lane]"""
+        """Return the pressure as [point, lane]."""
 
     def strain(self, velocity: np.ndarray) -> np.ndarray:
-        """εu, as [i, j, point, lane]."""
+        """Return εu as [i, j, point, lane]."""
 
     def integrate(self, values: np.ndarray) -> np.ndarray:
-        """From [point, lane] to [lane]."""
+        """Integrate [point, lane] over this rank's cells, giving [lane]."""
 
 
 class Space(Protocol):
@@ -82,113 +86,101 @@ class Space(Protocol):
     def pressure(self) -> Numbering: ...
 
     def total(self, part: np.ndarray) -> np.ndarray:
-        """The sum over the group's ranks, in place."""
+        """Sum an array over the group's ranks, in place, and return it."""
 
     def mass(self, velocity: np.ndarray) -> np.ndarray:
-        """Mu, such that Σ u·Mu is this rank's part of ‖u‖²."""
+        """Return Mu, such that Σ u·Mu is this rank's part of ‖u‖²."""
 
     def pressure_mass(self, pressure: np.ndarray) -> np.ndarray:
-        """The same for a pressure."""
+        """Return the same product for a pressure."""
 
     def evaluation(self, points: np.ndarray, of_pressure: bool = False) -> sparse.csr_array:
-        """The map for `apply` that gives the values at points. Collective, and kept."""
+        """Return the matrix for `Numbering.apply` that gives the values at points.
+
+        All ranks of the group must call this together. The matrix is built once.
+        """
 
     def quadrature(self, degree: int) -> Quadrature:
-        """The rule of a degree, which is built once."""
+        """Return the rule of a degree, which is built once."""
 
 
 class Stepper(Protocol):
-    """The time steps of one case, on one group of ranks."""
+    """A stepper takes the time steps of one case, on one group of ranks."""
+
+    initial: np.ndarray  # u⁰, as [unknown]
+    second_start: np.ndarray | None  # the same for `observe.second_start`
+    substeps: int  # into how many equal parts a step divides the Brownian path
+    centred: bool  # whether m = (uⁿ + uⁿ⁺¹)/2; if not, m must be measured by itself
 
     @property
     def space(self) -> Space: ...
 
-    @property
-    def initial(self) -> np.ndarray:
-        """u⁰, as [unknown]."""
-
-    @property
-    def second_start(self) -> np.ndarray | None:
-        """The same for `observe.second_start`."""
-
-    @property
-    def substeps(self) -> int:
-        """Into how many equal parts a step divides the Brownian path."""
-
-    @property
-    def centred(self) -> bool:
-        """Whether m = (uⁿ + uⁿ⁺¹)/2. Otherwise m must be measured by itself."""
-
     def lanes(self, samples: int) -> int:
-        """How many lanes the arrays of so many samples must have."""
+        """Return how many lanes the arrays of so many samples must have."""
 
     def step(
         self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
     ) -> Step:
-        """From uⁿ at a time, the last step's midpoint, and ΔW as [substep, mode, lane]."""
+        """Take one step from the velocity uⁿ at a time.
+
+        `guess` is the last step's midpoint, and ΔW is [substep, mode, lane].
+        """
 
     def natural(self, strain: np.ndarray) -> np.ndarray:
-        """The fluid's V(A), for which |V(A)|² = S(A):A, with A as [i, j, ...]."""
+        """Return the fluid's V(A), for which |V(A)|² = S(A):A. A is [i, j, ...]."""
 
 
 class Costs(Protocol):
-    """What the blocks of a job are planned by. Neither method needs a stepper."""
+    """The sizes and costs by which a job's blocks of samples are planned, before any is solved."""
 
     def width(self, case: Case) -> int:
-        """The most samples in a block. It follows from the job alone."""
+        """Return the most samples in a block. This follows from the job alone."""
 
     def cost(self, case: Case, samples: int) -> float:
-        """A guess at the seconds for one step of a block of so many samples."""
+        """Guess the seconds for one step of a block of so many samples."""
 
 
 class Simulation(Costs, Protocol):
-    """A job's steppers, on one group of ranks."""
+    """A simulation builds the steppers of a job's cases, on one group of ranks."""
 
-    @property
-    def versions(self) -> Mapping[str, str]: ...
-
-    @property
-    def warnings(self) -> Sequence[str]:
-        """What setting up has found, such as an option without effect."""
+    versions: dict[str, str]  # of ergoflow and its libraries
+    warnings: list[str]  # what setting up has found, such as an option without effect
 
     def stepper(self, case: Case) -> Stepper:
-        """Collective. It is built on demand, and those of the last block's cases are kept."""
+        """Return a case's stepper. All ranks of the group must call this together.
+
+        Its solver is kept for the next call, which is quick if only the step size changes.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Midpoint:
-    """The solution of one implicit step."""
+    """The solution of the implicit part of a step."""
 
     velocity: np.ndarray  # m
     multiplier: np.ndarray  # πⁿ⁺¹ − πⁿ, up to a constant
-    dissipation: np.ndarray  # this and the rest: one for each lane
+    dissipation: np.ndarray  # this and the next three have one number for each lane
     outcome: np.ndarray
     iterations: np.ndarray
     factorisations: np.ndarray
 
-    @classmethod
-    def failed(cls, old: np.ndarray, pressures: int) -> "Midpoint":
-        """A solution to fill in, in which every lane has failed and stands still."""
-        lanes = old.shape[1]
-        counts = np.full(lanes, Outcome.FAILED), *np.zeros((2, lanes), dtype=np.int64)
-        return cls(old.copy(), np.zeros((pressures, lanes)), np.zeros(lanes), *counts)
-
 
 @dataclass(frozen=True, eq=False)
-class Carried:
-    """Where the noise alone has taken a field."""
+class NoiseResult:
+    """The result of moving a velocity by the noise alone."""
 
     velocity: np.ndarray
     multiplier: np.ndarray  # what π gains on the way
-    solved: np.ndarray  # for each lane
+    solved: np.ndarray  # for each lane, whether the result is good
 
 
 class MidpointSolver(Protocol):
-    def lanes(self, samples: int) -> int:
-        """How many lanes the arrays of so many samples must have."""
+    """A solver for the implicit part of a step: snes/ has one, and batched/ the other."""
+
+    lanes: int  # the width of its arrays must be a multiple of this
 
     def forget(self) -> None:
-        """Free what belongs to the step sizes that have been taken so far."""
+        """Free the memory that belongs to the step sizes taken so far."""
 
     def solve(
         self,
@@ -206,11 +198,13 @@ class MidpointSolver(Protocol):
 
 
 class NoiseFlow(Protocol):
-    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
-        """u(1), where (∂ₛu, ξ) − (ρ, div ξ) = Σ_k noise_k(u, ξ) ΔW_k and (div ∂ₛu, q) = 0.
+    """The exact flow of the noise without the drift, which the split scheme needs."""
+
+    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> NoiseResult:
+        """Return u(1), where (∂ₛu, ξ) − (ρ, div ξ) = Σ_k noise_k(u, ξ) ΔW_k and (div ∂ₛu, q) = 0.
 
         The boundary values stay as they are, and the multiplier is the integral of ρ.
         """
 
     def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """The integral of that u from 0 to 1."""
+        """Return the integral of that u(s) from 0 to 1, which the boundary forces need."""

@@ -1,4 +1,11 @@
-"""The rules of a step's nonlinear iteration. batched/iterate.h follows the same ones."""
+"""The rules of a step's nonlinear iteration, which both solvers follow.
+
+A step is first tried quickly. That attempt freezes the viscosity at first, takes Newton's tangent
+every few iterations, and uses Anderson's acceleration in between. If it fails, a careful attempt
+starts again and takes a new tangent at every iteration.
+
+snes/newton.py applies these rules in Python, and batched/iterate.h in C.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,47 +13,46 @@ from enum import IntEnum
 
 import numpy as np
 
-# A quick attempt freezes the viscosity at first, takes Newton's tangent every few iterations,
-# and accelerates in between. A careful one takes a new tangent at each iteration.
-CAREFUL_ITERATIONS = 300
-# So that fluid at rest leaves it regular, the tangent sees no strain below this share of the
-# last correction's.
-FLOOR = 0.01
-DEPTH = 12  # of the acceleration
+CAREFUL_ITERATIONS = 300  # the most that a careful attempt takes
+# So that it stays regular in fluid at rest, the tangent sees no strain below this share of the
+# last correction's strain.
+STRAIN_FLOOR = 0.01
+ANDERSON_DEPTH = 12  # how many earlier corrections the acceleration remembers
 
 
 class Tangent(IntEnum):
     """How the stress is linearised; see `Fluid.tangent`."""
 
-    KEEP = 0
+    KEEP = 0  # the last linearisation stays
     PICARD = 1
     NEWTON = 2
     PRIMAL_DUAL = 3
-    # Picard's, with the cell's mean of ν(1 + slope), which lies amid the tangent's eigenvalues.
+    # This is Picard's with each cell's mean of ν(1 + slope), which lies amid Newton's eigenvalues.
     # One step of noise shifts the viscosity's fine detail, so that of the guess would mislead.
     SMOOTHED = 4
 
 
 def refresh_period(unknowns: int) -> int:
-    """For how many iterations factors are kept: about as many as a factorisation costs."""
+    """Return for how many iterations factors are kept: about what a factorisation costs."""
     return min(max(round(math.log2(unknowns / 80)), 3), 10)
 
 
 def quick_iterations(unknowns: int) -> int:
+    """Return the most iterations that a quick attempt takes."""
     return max(24, 4 * refresh_period(unknowns))
 
 
 def floor_per_norm(volume: float, dimension: int) -> float:
-    """The tangent's least strain after a smooth correction whose L² norm is one."""
-    return FLOOR * volume ** (-1 / 2 - 1 / dimension)
+    """Return the tangent's least strain after a smooth correction whose L² norm is one."""
+    return STRAIN_FLOOR * volume ** (-1 / 2 - 1 / dimension)
 
 
 def error_estimate(correction: float, previous: float) -> float:
-    """The error that is left after a correction, from the rate at which corrections shrink."""
+    """Estimate the error left after a correction, from the rate at which corrections shrink."""
     if not previous:
         return 100 * correction
     rate = correction / previous
-    # They stop shrinking at the level of rounding, which is then the error.
+    # Corrections stop shrinking at the level of rounding, and their size is then the error.
     return correction * (min(max(2 * rate / (1 - rate), 0.1), 100) if rate < 1 else 1)
 
 
@@ -59,17 +65,19 @@ class Anderson:
         """Vectors have this rank's `size` entries, and `total` sums over the ranks."""
         self._velocities, self._total, self._count = velocities, total, 0
         # The changes from each correction to the next, and from each x − correction to the next.
-        self._changes, self._moves = np.empty((DEPTH, velocities)), np.empty((DEPTH, size))
-        self._gram = np.empty((DEPTH, DEPTH))
+        self._changes = np.empty((ANDERSON_DEPTH, velocities))
+        self._moves = np.empty((ANDERSON_DEPTH, size))
+        self._gram = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
         self._velocity, self._image = np.empty(velocities), np.empty(size)  # of the last step
 
     def forget(self) -> None:
+        """Drop the history, as is needed after each new Jacobian."""
         self._count = 0
 
     def step(self, x: np.ndarray, correction: np.ndarray) -> np.ndarray:
-        """What to take from x in the place of its correction."""
+        """Return what to subtract from x in the place of its correction."""
         velocity, image = correction[: self._velocities].copy(), x - correction
-        newest, known = (self._count - 1) % DEPTH, min(self._count, DEPTH)
+        newest, known = (self._count - 1) % ANDERSON_DEPTH, min(self._count, ANDERSON_DEPTH)
         if known:
             np.subtract(velocity, self._velocity, out=self._changes[newest])
             np.subtract(image, self._image, out=self._moves[newest])

@@ -1,11 +1,14 @@
-"""The jumps of a nonconforming velocity over the facets, as a sparse matrix.
+"""The penalty on a velocity's jumps, which the Crouzeix–Raviart element adds to the stress.
 
-Firedrake's facet integrals would not do: a rank has no cells beyond its own, and Firedrake does not
-know which sides are periodic.
+Korn's inequality fails for that element, so the stress term gains
 
-The term that a nonconforming element adds to the stress: γ Σ_F ∫_F S([m] ⊗ n / h) : [ξ] ⊗ n.
+    γ Σ_F ∫_F S([m] ⊗ n / h) : [ξ] ⊗ n,
 
-Since |a ⊗ n| = |a|, that is γ Σ_F ∫_F ν(|a|²) a·[ξ], with a = [m]/h in the place of a strain.
+where [m] is the jump over the facet F, and h is its diameter. Since |a ⊗ n| = |a|, this equals
+γ Σ_F ∫_F ν(|a|²) a·[ξ], with a = [m]/h in the place of a strain. `Jumps` computes a and the
+integrals, and `Penalty` applies the fluid's law. fem/facets.py says why Firedrake does not do it.
+
+A velocity called `whole` has the values of all ranks, in the order of a matrix's columns.
 """
 
 from functools import cached_property
@@ -13,53 +16,84 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ergoflow.fem.facets import facet_sides
 from ergoflow.fem.pair import Pair
 from ergoflow.job.boundary import BoundaryData, given_part
 from ergoflow.job.formula import at_time, field_at
-from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
-from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, Fluid
-from ergoflow.model.translation import evaluate
+from ergoflow.mesh.simplicial import barycentric_gradients, volumes
+from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, Fluid, evaluate
 from ergoflow.solvers.iteration import Tangent
 
 # Points of equal weight on a facet, which integrate a quadratic exactly.
-RULES = {2: 0.5 + (np.eye(2) - 0.5) / 3**0.5, 3: 1 / 6 + np.eye(3) / 2}
+FACET_RULES = {2: 0.5 + (np.eye(2) - 0.5) / 3**0.5, 3: 1 / 6 + np.eye(3) / 2}
 
 
-def _facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's places in a flattened [cell, corner], and its vertices, from its two sides.
+class Penalty:
+    """The penalty term of one fluid. It remembers the velocity of the last call of `forces`."""
 
-    Both are [facet, side, ...]. A wall has the same on both.
-    """
-    walls = np.ravel_multi_index(mesh.walls, mesh.cells.shape)
-    places = np.concatenate([np.column_stack(mesh.neighbours), np.column_stack([walls, walls])])
-    vertices = mesh.facets.reshape(-1, mesh.dimension)[places]
-    if mesh.periodic is None or not mesh.wraps:
-        return places, vertices
-    paired = np.column_stack([mesh.find(mesh.periodic[:, k]) for k in (0, 1)])
-    return np.concatenate([places, paired]), np.concatenate([vertices, mesh.periodic])
+    def __init__(self, jumps: "Jumps", fluid: Fluid, gamma: float) -> None:
+        self._jumps, self._fluid, self._gamma = jumps, fluid, gamma
+        self._data = jumps.of_data(0)
+        self._a = self._stress = np.zeros(jumps.shape)
+        # Where the last tangent was taken: a, the stress, and the tangent itself.
+        self._linearised = self._a, self._a, np.zeros((*jumps.shape, 1))
+
+    def set_data_between(self, start: float, end: float) -> None:
+        """Take the mean of the boundary values at two times."""
+        self._data = (self._jumps.of_data(start) + self._jumps.of_data(end)) / 2
+
+    def forces(self, whole: np.ndarray) -> np.ndarray:
+        """Return this rank's entries of the term at a velocity m."""
+        self._a = a = self._jumps(whole) - self._data
+        self._stress = evaluate(self._fluid.viscosity, _square(a).clip(min=LEAST_SQUARE)) * a
+        return self._gamma * self._jumps.tested(self._stress)
+
+    @property
+    def dissipation(self) -> float:
+        """This rank's part of the term's work, at the last m."""
+        weights = self._gamma * self._jumps.weights * self._jumps.counted
+        return float(weights @ (self._stress * self._a).sum(axis=(1, 2)))
+
+    def tangent(self, kind: Tangent, floor: float) -> sparse.csr_array:
+        """Return the term's linearisation at the last m, by the formula of `Fluid.tangent`."""
+        a = self._a
+        dual = self._stress if kind == Tangent.NEWTON else np.zeros_like(a)
+        if kind == Tangent.PRIMAL_DUAL:
+            before, stress, tensors = self._linearised
+            dual = stress + (tensors * (a - before)[..., None, :]).sum(axis=-1)
+        square = _square(a).clip(min=max(floor**2, LEAST_IN_TANGENT))
+        viscosity, slope = (evaluate(f, square) for f in (self._fluid.viscosity, self._fluid.slope))
+        bounded = dual / np.maximum(viscosity * np.sqrt(square), np.sqrt(_square(dual)) + 1e-280)
+        mixed = (slope * bounded)[..., None] * (a / np.sqrt(square))[..., None, :]
+        tensors = viscosity[..., None] * (np.eye(a.shape[-1]) + mixed + mixed.swapaxes(-1, -2))
+        self._linearised = a, self._stress, tensors
+        return self._jumps.bilinear(self._gamma * tensors)
+
+
+def _square(a: np.ndarray) -> np.ndarray:
+    return (a * a).sum(axis=-1, keepdims=True)
 
 
 class Jumps:
-    """[u]/h on the facets that touch this rank's unknowns, as [facet, point, component].
+    """The scaled jumps [u]/h on the facets near this rank's unknowns, as [facet, point, component].
 
-    h is the facet's diameter. On a wall, the jump of a given component is u − g, and that of a free
-    one is zero.
+    On a wall, the jump of a given component is u − g, and that of a free one is zero.
     """
 
     def __init__(self, pair: Pair, boundary: BoundaryData) -> None:
         mesh, nodes, dimension = boundary.grid.mesh, boundary.grid.velocity_nodes, pair.dimension
-        self._boundary, self._owned, rule = boundary, pair.velocity.owned, RULES[dimension]
+        self._boundary, self._owned, rule = boundary, pair.velocity.owned, FACET_RULES[dimension]
         # The columns of a matrix, for the unknowns in the mesh's own order.
-        column = np.argsort(pair.whole(pair.velocity.index[: self._owned]))
+        column = np.argsort(pair.all_ranks(pair.velocity.index[: self._owned]))
         column, first = column.reshape(nodes.points.shape), pair.offset(self._owned)
         ours = (column[:, 0] >= first) & (column[:, 0] < first + self._owned)
-        places, vertices = _facets(mesh)
+        places, vertices = facet_sides(mesh)
         near = ours[nodes.cells[places // (dimension + 1)]].any(axis=(1, 2))
         places, vertices = places[near], vertices[near]
         cells, corners = np.divmod(places, dimension + 1)
         self._places, self._centres = places[:, 0], nodes.cells[cells[:, 0], corners[:, 0]]
         self._on_wall = places[:, 0] == places[:, 1]
-        self.counted = ours[self._centres]  # by exactly one rank
+        self.counted = ours[self._centres]  # so that one rank counts each facet
 
         ends = mesh.points[vertices[:, 0]]
         self._points = rule @ ends
@@ -86,11 +120,11 @@ class Jumps:
         self._first = first
 
     def __call__(self, whole: np.ndarray) -> np.ndarray:
-        """Of a velocity in the order of a matrix's columns, for g = 0."""
+        """Return the jumps of a velocity, as if g were zero."""
         return (self._matrix @ whole).reshape(self.shape)
 
     def of_data(self, time: float) -> np.ndarray:
-        """What g takes off the jumps."""
+        """Return g/h on the walls, which must be subtracted from those jumps."""
         boundary, points = self._boundary, self._points
         g = np.zeros(self.shape)
         # A facet's node settles which side wins. The formulas tell how g varies about it.
@@ -102,11 +136,11 @@ class Jumps:
         return g * (self._given * self._on_wall[:, None] / self._h[:, None])[:, None]
 
     def tested(self, values: np.ndarray) -> np.ndarray:
-        """Σ_F ∫_F values·[ξ] for this rank's ξ."""
+        """Return Σ_F ∫_F values·[ξ] for each of this rank's basis functions ξ."""
         return self._tests @ (self.weights[:, None, None] * values).ravel()
 
     def bilinear(self, tensors: np.ndarray) -> sparse.csr_array:
-        """This rank's rows of Σ_F ∫_F [ξ]·K [u]/h, for K as [facet, point, i, j].
+        """Return this rank's rows of Σ_F ∫_F [ξ]·K [u]/h, for K as [facet, point, i, j].
 
         The pattern is always the same, and entries that it has twice add up.
         """
@@ -118,52 +152,10 @@ class Jumps:
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The facets' entries that `bilinear` keeps, with their columns and the rows' starts."""
         columns = self._columns.reshape(len(self._columns), -1)
         both = np.broadcast_arrays(columns[:, :, None] - self._first, columns[:, None])
         rows, columns = (indices.ravel() for indices in both)
         order = np.flatnonzero((rows >= 0) & (rows < self._owned))
         order = order[np.argsort(rows[order], kind="stable")]
         return order, columns[order], np.searchsorted(rows[order], np.arange(self._owned + 1))
-
-
-def _square(a: np.ndarray) -> np.ndarray:
-    return (a * a).sum(axis=-1, keepdims=True)
-
-
-class Penalty:
-    def __init__(self, jumps: Jumps, fluid: Fluid, gamma: float) -> None:
-        self._jumps, self._fluid, self._gamma = jumps, fluid, gamma
-        self.data = jumps.of_data(0)
-        self._a = self._stress = np.zeros(jumps.shape)
-        # Where the last tangent was taken: a, the stress, and the tangent itself.
-        self._linearised = self._a, self._a, np.zeros((*jumps.shape, 1))
-
-    def step(self, start: float, end: float) -> None:
-        """Take the midpoint's boundary values, if they depend on time."""
-        self.data = (self._jumps.of_data(start) + self._jumps.of_data(end)) / 2
-
-    def forces(self, whole: np.ndarray) -> np.ndarray:
-        """The term's vector on this rank, at an m in the order of a matrix's columns."""
-        self._a = a = self._jumps(whole) - self.data
-        self._stress = evaluate(self._fluid.viscosity, _square(a).clip(min=LEAST_SQUARE)) * a
-        return self._gamma * self._jumps.tested(self._stress)
-
-    @property
-    def dissipation(self) -> float:
-        """This rank's part, at the m of the last `forces`."""
-        weights = self._gamma * self._jumps.weights * self._jumps.counted
-        return float(weights @ (self._stress * self._a).sum(axis=(1, 2)))
-
-    def tangent(self, kind: Tangent, floor: float) -> sparse.csr_array:
-        """As `Fluid.tangent` has it, at the m of the last `forces`."""
-        a, dual = self._a, self._stress * (kind == Tangent.NEWTON)
-        if kind == Tangent.PRIMAL_DUAL:
-            before, stress, tensors = self._linearised
-            dual = stress + (tensors * (a - before)[..., None, :]).sum(axis=-1)
-        square = _square(a).clip(min=max(floor**2, LEAST_IN_TANGENT))
-        viscosity, slope = (evaluate(f, square) for f in (self._fluid.viscosity, self._fluid.slope))
-        bounded = dual / np.maximum(viscosity * np.sqrt(square), np.sqrt(_square(dual)) + 1e-280)
-        mixed = (slope * bounded)[..., None] * (a / np.sqrt(square))[..., None, :]
-        tensors = viscosity[..., None] * (np.eye(a.shape[-1]) + mixed + mixed.swapaxes(-1, -2))
-        self._linearised = a, self._stress, tensors
-        return self._jumps.bilinear(self._gamma * tensors)

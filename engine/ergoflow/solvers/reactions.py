@@ -1,46 +1,48 @@
-"""The force of the fluid on a side: minus a step's residual over τ, tested with a unit vector.
+"""The force of the fluid on the sides of `observe.forces`, computed as a reaction.
 
-This converges faster than an integral of the stress over the side would.
+A step's equations do not hold in the rows where the velocity is given. What is left there is the
+force that holds the wall. So the force on a side is minus the step's residual over τ, tested with a
+unit vector on the side's nodes. This converges faster than an integral of the stress over the side.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 from scipy import sparse
 
-from ergoflow.fem.spaces import repeatable
+from ergoflow.fem.spaces import quick_assembler
 from ergoflow.job.boundary import boundary_nodes
 from ergoflow.solvers.interfaces import Step
-from ergoflow.solvers.system import Drift, System
+from ergoflow.solvers.system import Drift
 
 
 class Reactions:
-    """Fields are [unknown, lane], as in solvers/interfaces.py."""
+    """The forces on some sides, for one flow and fluid. Fields are [unknown, lane]."""
 
-    def __init__(self, system: System, drift: Drift, sides: Sequence[str]) -> None:
+    def __init__(self, drift: Drift, sides: Sequence[str]) -> None:
+        system = drift.system
         self._pair, self._additive = system.pair, system.additive
         pair, grid, velocity = system.pair, system.flow.grid, system.pair.velocity
         nodes = velocity.nodes[: velocity.owned // pair.dimension]
         on_side = [np.isin(nodes, boundary_nodes(grid.mesh, grid.velocity_nodes, s)) for s in sides]
-        # [side and component, velocity of this rank]
+        # Each row is the unit vector of one component on one side, at this rank's velocities.
         self._tests = tests = sparse.csr_array(np.kron(on_side, np.eye(pair.dimension)))
 
         def tested(matrix: sparse.csr_array, owned: int) -> sparse.csr_array:
-            """The tests of all ranks, against the values that this one owns."""
+            """Apply all ranks' tests to a matrix, and return the columns that this rank owns."""
             start, rows = pair.offset(owned), pair.total(tests @ matrix)
             return sparse.csr_array(rows[:, start : start + owned])
 
+        # The linear terms are tested once and for all.
         self._mass, *self._noise = (
             tested(pair.on_components(entries), velocity.owned)
             for entries in (pair.mass.data, *system.noise)
         )
         self._gradient = tested(pair.gradient, pair.pressure.owned)
         self._sources = tests @ system.sources.T
-        self._midpoint, self._drift = drift.midpoint, repeatable(reduce(add, drift.terms.values()))
-        self._penalty = drift.penalty
+        self._midpoint, self._penalty = drift.midpoint, drift.penalty
+        self._drift = quick_assembler(sum(drift.terms.values()))
 
     def add(
         self,
@@ -51,7 +53,7 @@ class Reactions:
         noise: Iterable[tuple[np.ndarray, np.ndarray]],
         live: np.ndarray,
     ) -> Step:
-        """Gives the step with its forces.
+        """Return the step with its forces filled in.
 
         `drift_at` is the velocity at which the step took the drift. `noise` has each field that the
         noise acted on, with its ΔW.
@@ -69,6 +71,6 @@ class Reactions:
             self._midpoint.dat.data_wo.reshape(-1)[:] = drift_at[:owned, lane]
             forces[:, lane] -= self._tests @ self._drift()
             if self._penalty:
-                whole = pair.whole(drift_at[:owned, lane])
+                whole = pair.all_ranks(drift_at[:owned, lane])
                 forces[:, lane] -= self._tests @ self._penalty.forces(whole)
         return replace(step, forces=pair.total(forces).reshape(-1, pair.dimension, len(live)))

@@ -1,6 +1,9 @@
-"""Saddle-point matrices on the free unknowns, in PETSc.
+"""Saddle-point matrices on a step's unknowns in PETSc, and the projection that one of them gives.
 
-The projection in L² onto the discretely solenoidal fields.
+Every linear system of a step has the form [[K, −sBᵀ], [−sB, 0]]. B is the divergence, K acts on the
+velocities, and s scales the pressure so that pivoting sees entries of like size. With the mass
+matrix for K, a solve is the L² projection onto the discretely solenoidal fields. That gives the
+initial field, and each term of the noise's series.
 """
 
 from collections.abc import Sequence
@@ -11,16 +14,22 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from ufl import inner
 
-from ergoflow.fem.spaces import owned_entries
+from ergoflow.fem.spaces import assemble_vector
 from ergoflow.fem.unknowns import Unknowns
 from ergoflow.job.flow import Field
 from ergoflow.solvers.system import System
 
-SMALL = 20_000  # unknowns; below this, minimum degree is as good as nested dissection
+# Below so many unknowns, the ordering by minimum degree is as good as nested dissection.
+MINIMUM_DEGREE_UNKNOWNS = 20_000
+SINGULAR = -10  # MUMPS's status for a singular matrix
 
 
-class Entries:
-    """The entries of a matrix's pattern that couple free unknowns, and where they go."""
+class SaddleEntries:
+    """The entries of a matrix's pattern that couple unknowns, and where they go.
+
+    `source` has their places in the matrix's data, and `rows` and `columns` those in the saddle
+    matrix. The arguments give the unknown of each row and column, or −1.
+    """
 
     def __init__(self, pattern: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> None:
         rows, columns = np.repeat(rows, np.diff(pattern.indptr)), columns[pattern.indices]
@@ -29,7 +38,10 @@ class Entries:
 
 
 class Saddle:
-    """Matrices [[K, −sBᵀ], [−sB, 0]], with B the divergence and s a scale of the pressure."""
+    """A builder of the saddle-point matrices of one set of unknowns.
+
+    `entries` lists the three parts that every such matrix has: K's scalar part, −sBᵀ and −sB.
+    """
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns, pair = unknowns, unknowns.pair
@@ -37,19 +49,25 @@ class Saddle:
         self._components = self.velocity_entries(numbered)
         # For each entry of the velocity block, the entry of the scalar matrices that it repeats.
         self._scalar_source = numbered.data[self._components.source].astype(np.int64) - 1
-        gradient = Entries(pair.gradient, unknowns.velocity_rows, unknowns.pressure_columns)
-        divergence = Entries(pair.divergence, unknowns.pressure_rows, unknowns.velocity_columns)
+        gradient = SaddleEntries(pair.gradient, unknowns.velocity_rows, unknowns.pressure_columns)
+        divergence = SaddleEntries(
+            pair.divergence, unknowns.pressure_rows, unknowns.velocity_columns
+        )
         self.entries = [self._components, gradient, divergence]
         coupling = pair.gradient.data[gradient.source], pair.divergence.data[divergence.source]
         self._coupling = -np.concatenate(coupling)
         self._inverse_length = pair.largest(pair.gradient.data) / pair.largest(pair.mass.data)
         self._total_size = pair.total(unknowns.size)
 
-    def velocity_entries(self, pattern: sparse.csr_array) -> Entries:
-        return Entries(pattern, self._unknowns.velocity_rows, self._unknowns.velocity_columns)
+    def velocity_entries(self, pattern: sparse.csr_array) -> SaddleEntries:
+        """Return the entries that a matrix on the velocities adds to K."""
+        return SaddleEntries(pattern, self._unknowns.velocity_rows, self._unknowns.velocity_columns)
 
-    def matrix(self, parts: Sequence[Entries]) -> PETSc.Mat:
-        """Its values go in by `setValuesCOO`, part after part, and add up where parts overlap."""
+    def matrix(self, parts: Sequence[SaddleEntries]) -> PETSc.Mat:
+        """Return an empty matrix with room for these parts.
+
+        Its values go in by `setValuesCOO`, part after part, and add up where parts overlap.
+        """
         matrix = PETSc.Mat().create(comm=self._unknowns.pair.comm)
         matrix.setSizes([(self._unknowns.size, None)] * 2)
         matrix.setType("aij")
@@ -58,80 +76,92 @@ class Saddle:
         return matrix
 
     def values(self, scalar_entries: np.ndarray, pressure_scale: float) -> np.ndarray:
-        """Those of `entries`, for a K that applies one scalar matrix to each component."""
-        return np.concatenate(
-            [scalar_entries[self._scalar_source], pressure_scale * self._coupling]
-        )
+        """Return the values of `entries`, where K applies a scalar matrix to each component."""
+        coupling = pressure_scale * self._coupling
+        return np.concatenate([scalar_entries[self._scalar_source], coupling])
 
     def velocity_block(self, scalar_entries: np.ndarray) -> PETSc.Mat:
-        """Such a K alone, with zeros for the pressures."""
+        """Return such a K alone, with zeros in the pressures' rows and columns."""
         matrix = self.matrix([self._components])
         self.refill(matrix, scalar_entries)
         return matrix
 
     def refill(self, velocity_block: PETSc.Mat, scalar_entries: np.ndarray) -> None:
+        """Give a matrix from `velocity_block` other entries."""
         velocity_block.setValuesCOO(scalar_entries[self._scalar_source])
 
     def pressure_scale(self, stiffness: float) -> float:
-        """Brings the pressure's entries to the size of those of M + stiffness · A, for pivoting."""
+        """Return the s for a K that is the mass plus `stiffness` times a Laplacian."""
         return (1 + stiffness * self._inverse_length**2) / self._inverse_length
 
     def mumps_options(self) -> dict[str, int]:
-        """The analysis sees only the pattern, so no step leaves a trace in the next one's bits."""
-        controls = {6: 0, 7: 0 if self._total_size < SMALL else 5, 8: 0, 14: 60}
+        """Return options under which MUMPS's analysis sees only the matrix's pattern.
+
+        Then no step leaves a trace in the bits of the next.
+        """
+        ordering = 0 if self._total_size < MINIMUM_DEGREE_UNKNOWNS else 5
+        controls = {6: 0, 7: ordering, 8: 0, 14: 60}  # no matching, no scaling, 60% more workspace
         return {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
 
 
 class UndeterminedPressureError(Exception):
-    """Some pressure is seen by no velocity: the mesh is too coarse for its element."""
+    """Some pressure acts on no velocity, because the mesh is too coarse for its element."""
 
 
 class Projection:
-    """Solves with the mass saddle matrix, which MUMPS factorises once."""
+    """The L² projection onto the discretely solenoidal fields. MUMPS factorises it once."""
 
     def __init__(self, system: System, saddle: Saddle) -> None:
         self._system, self.pressure_scale = system, saddle.pressure_scale(0)
         matrix = saddle.matrix(saddle.entries)
         matrix.setValuesCOO(saddle.values(system.pair.mass.data, self.pressure_scale))
         self._x, self._rhs = matrix.createVecs()
-        self._lu = lu = PETSc.PC().create(comm=system.pair.comm)
-        lu.setOperators(matrix)
-        lu.setType("lu")
-        lu.setFactorSolverType("mumps")
-        lu.setFactorSetUpSolverType()
-        self._factor = factor = lu.getFactorMatrix()
-        factor.setMumpsIcntl(14, 200)
-        factor.setMumpsIcntl(24, 1)  # count null pivots
-        factor.setMumpsCntl(3, 1e-11)
-        lu.setUp()
+        self._lu = mumps_lu(matrix, count_null_pivots=True)
+        self._factor = factor = self._lu.getFactorMatrix()
         matrix.destroy()
-        status, null_pivots = factor.getMumpsInfog(1), factor.getMumpsInfog(28)
-        if null_pivots or status == -10:
+        if factor.getMumpsInfog(28) or factor.getMumpsInfog(1) == SINGULAR:
             raise UndeterminedPressureError
-        if status < 0:
-            raise MemoryError(f"MUMPS stopped with INFOG(1) = {status} in the projection")
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """On vectors of the free unknowns, whose pressures are in units of `pressure_scale`."""
+        """Solve for a vector of unknowns, whose pressures are in units of `pressure_scale`."""
         self._rhs.array[:] = rhs
         self._lu.apply(self._rhs, self._x)
         return self._x.array_r.copy()
 
     def start(self, key: str, field: Field) -> np.ndarray:
-        """u⁰: the solenoidal field, equal to g on the boundary, closest to one of the job's."""
+        """Return the solenoidal field, equal to g on the boundary, that is closest to `field`."""
         pair, unknowns = self._system.pair, self._system.unknowns
         momentum = -unknowns.lift(pair.mass.data)
         if field:
             data, xi = self._system.data, fd.TestFunction(pair.velocity.functions)
-            load = owned_entries(inner(data.field(key, field), xi) * data.dx_data)
+            load = assemble_vector(inner(data.field(key, field), xi) * data.dx_data)
             momentum += unknowns.of_velocity.restrict(load)
-        # Refined once, since Crank–Nicolson never damps a violated constraint.
+        # MUMPS refines this solution once, since Crank–Nicolson never damps a violated constraint.
         self._factor.setMumpsIcntl(10, -1)
         x = self.solve(np.concatenate([momentum, self.pressure_scale * unknowns.constraint]))
         self._factor.setMumpsIcntl(10, 0)
         return unknowns.velocity(x)
 
     def destroy(self) -> None:
-        """Collective. In parallel, the garbage collector would leave the factors for later."""
+        """Free the factors, on all ranks together. The garbage collector would put that off."""
         self._factor.destroy()
         self._lu.destroy()
+
+
+def mumps_lu(matrix: PETSc.Mat, count_null_pivots: bool = False) -> PETSc.PC:
+    """Factorise a matrix with MUMPS. If null pivots are counted, INFOG(28) has their number."""
+    lu = PETSc.PC().create(comm=matrix.comm)
+    lu.setOperators(matrix)
+    lu.setType("lu")
+    lu.setFactorSolverType("mumps")
+    lu.setFactorSetUpSolverType()
+    factor = lu.getFactorMatrix()
+    factor.setMumpsIcntl(14, 200)  # the extra workspace, in percent
+    if count_null_pivots:
+        factor.setMumpsIcntl(24, 1)
+        factor.setMumpsCntl(3, 1e-11)  # a smaller pivot is null
+    lu.setUp()
+    status = factor.getMumpsInfog(1)
+    if status < 0 and not (count_null_pivots and status == SINGULAR):
+        raise MemoryError(f"MUMPS stopped with INFOG(1) = {status}")
+    return lu

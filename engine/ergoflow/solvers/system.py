@@ -1,9 +1,13 @@
-"""A model on a pair of spaces, with whatever is linear and constant assembled once."""
+"""The terms of model/equations.py on a pair of spaces, with all that is linear assembled once.
+
+Both solvers start from these two classes. `System` has what a flow's data determine: the unknowns
+and the noise. `Drift` adds a fluid, and has the terms that τ multiplies. A sweep over fluids
+therefore assembles the noise only once.
+"""
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial, reduce
-from operator import add
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +16,7 @@ from ufl import Form, replace
 from ufl.algorithms import expand_derivatives
 
 from ergoflow.fem.pair import Pair
-from ergoflow.fem.spaces import owned_entries, owned_rows, repeatable
+from ergoflow.fem.spaces import assemble_rows, assemble_vector, quick_assembler
 from ergoflow.fem.unknowns import Unknowns
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import depends_on_time, field_at
@@ -24,7 +28,7 @@ from ergoflow.solvers.penalty import Jumps, Penalty
 
 
 class System:
-    """The part of a model that no fluid changes: its data, its unknowns and its noise."""
+    """A flow's data, unknowns and noise. `additive` is the slice of the modes that are additive."""
 
     def __init__(self, flow: Flow, pair: Pair) -> None:
         self.flow, self.pair, self.unknowns = flow, pair, Unknowns(pair, flow.boundary)
@@ -32,12 +36,12 @@ class System:
         rules = pair.dx(degree=flow.quadrature_degree), pair.dx(degree=pair.data_degree)
         outflow = pair.cells.indicator(flow.backflow_facets) if flow.backflow_facets.any() else None
         ds = fd.ds(domain=pair.cells.mesh, degree=pair.outflow_degree)
-        self.data = equations.Data(flow, self._field, pair.dx, *rules, outflow, ds)
+        self.data = equations.FlowData(flow, self._field, pair.dx, *rules, outflow, ds)
         w, xi = fd.TrialFunction(pair.velocity.scalars), fd.TestFunction(pair.velocity.scalars)
         self.additive = slice(len(flow.noise), len(flow.noise) + len(flow.additive_noise))
-        # [mode, entry of the scalar mass matrix], with zeros for additive modes
+        # Each mode's scalar matrix, as [mode, entry]. Those of additive modes are zero.
         self.noise = np.zeros((flow.modes, pair.mass.nnz))
-        # Each mode's symmetric part, by which it does work, as a bound on the rate of growth.
+        # For each mode, a bound on the rate at which it can make a velocity grow.
         self.growth_rates = np.zeros(flow.modes)
         given = flow.boundary.fixed[pair.velocity.nodes[: pair.mass.shape[0]]].all(axis=1)
         given = np.repeat(given, np.diff(pair.mass.indptr))
@@ -47,61 +51,77 @@ class System:
             self.noise[k] = self._transport_entries(k, form, skew)
             if not skew:
                 self.growth_rates[k] = self._growth_rate(form)
-            elif not skew_in_forces[k]:  # the rows of given nodes serve the forces alone
+            elif not skew_in_forces[k]:
+                # The skew form is wrong in the rows of given nodes, which the boundary forces use.
                 form = equations.transport(self.data, k, w, xi, skew=False)
                 self.noise[k, given] = self._transport_entries(k, form, skew=False)[given]
-        scaling = equations.multiplicative_noise(self.data, w, xi)
-        for k, form in enumerate(scaling, self.additive.stop):
-            self.noise[k] = pair.entries(owned_rows(form))
+        multiplicative = equations.multiplicative_noise(self.data, w, xi)
+        for k, form in enumerate(multiplicative, self.additive.stop):
+            self.noise[k] = pair.entries(assemble_rows(form))
             self.growth_rates[k] = self._growth_rate(form)
         xi = fd.TestFunction(pair.velocity.functions)
-        sources = [owned_entries(form) for form in equations.additive_noise(self.data, xi)]
+        sources = [assemble_vector(form) for form in equations.additive_noise(self.data, xi)]
+        # The additive modes' loads, as [mode, velocity].
         self.sources = np.reshape(sources, (len(sources), pair.velocity.owned))
 
     def _transport_entries(self, k: int, form: Form, skew: bool) -> np.ndarray:
-        flow, matrix = self.flow, owned_rows(form)
+        """Assemble mode k of the transport noise, with its fluxes if the velocity jumps."""
+        flow, matrix = self.flow, assemble_rows(form)
         if not self.pair.velocity.continuous:
             sigma = partial(field_at, flow.noise[k])
             matrix = matrix + self.pair.fluxes.matrix(sigma, flow.boundary.fixed, skew)
         return self.pair.entries(matrix)
 
     def _growth_rate(self, form: Form) -> float:
-        symmetric = abs(owned_rows(form + fd.adjoint(form))).sum(axis=1) / 2
+        """Bound the rate at which a mode can make a velocity grow, by its symmetric part."""
+        symmetric = abs(assemble_rows(form + fd.adjoint(form))).sum(axis=1) / 2
         rates = np.repeat(symmetric, self.pair.dimension) / self.pair.mass_diagonal
         return self.pair.largest(rates[self.unknowns.free])
 
     @cached_property
     def jumps(self) -> Jumps:
+        """The jumps of the velocity over the facets, for an element that has a penalty."""
         return Jumps(self.pair, self.flow.boundary)
 
     def _field(self, key: str, formulas: Field) -> fd.Function:
+        """Return a job's field at the quadrature points, and note it if it depends on time."""
         if key in self._unsteady:
             return self._unsteady[key][1]
-        function = self.pair.sampled(partial(self.flow.values, key, formulas))
+        function = self.pair.sample(partial(self.flow.values, key, formulas))
         if depends_on_time(formulas):
             self._unsteady[key] = formulas, function
         return function
 
-    def sample_at(self, time: float) -> bool:
-        """Bring the fields to a time. Gives whether any depends on it."""
+    def sample_at(self, time: float) -> None:
+        """Bring the fields that depend on time to this time."""
         for key, (formulas, function) in self._unsteady.items():
-            self.pair.sampled(partial(self.flow.values, key, formulas, time=time), function)
-        return bool(self._unsteady)
+            self.pair.sample(partial(self.flow.values, key, formulas, time=time), function)
+
+    def impose_boundary_at(self, time: float) -> None:
+        """Take the boundary values of a time."""
+        if self.flow.boundary.unsteady:
+            self.unknowns.impose(self.flow.boundary_at(time))
 
     def source(self, dW: np.ndarray) -> np.ndarray:
-        """The additive noise's load on this rank's velocities, as [velocity, lane]."""
-        # Not BLAS, which could round a lane differently according to its position.
-        parts = (
-            source[:, None] * h for source, h in zip(self.sources, dW[self.additive], strict=True)
-        )
-        return sum(parts, np.zeros((self.pair.velocity.owned, dW.shape[1])))
+        """Return the additive noise's load on this rank's velocities, as [velocity, lane]."""
+        load = np.zeros((self.pair.velocity.owned, dW.shape[1]))
+        # This is no matrix product, because BLAS's rounding can depend on a lane's position.
+        for source, increment in zip(self.sources, dW[self.additive], strict=True):
+            load += source[:, None] * increment
+        return load
 
 
 class Drift:
-    """The terms that τ multiplies, sorted by how they depend on the midpoint."""
+    """The terms that τ multiplies, sorted by how they depend on the midpoint m.
+
+    `terms` has all their forms in the function `midpoint`, and `nonlinear` those that must be
+    assembled at each iteration. The others add up to `matrix` @ m − `load`. If the flow is
+    unsteady, the solvers read `load` and the boundary values anew at each step.
+    """
 
     def __init__(self, system: System, fluid: Fluid) -> None:
-        self.fluid, self._pair, space = fluid, system.pair, system.pair.velocity.functions
+        self.system, self.fluid, self._pair = system, fluid, system.pair
+        space = system.pair.velocity.functions
         self.midpoint = m = fd.Function(space)
         xi = fd.TestFunction(space)
         self.terms = dict(equations.drift(system.data, fluid, m, xi))
@@ -117,13 +137,24 @@ class Drift:
             if not tangent.empty():
                 self._linear.append(tangent)
             if key != equations.STRESS:
-                self._loads.append(repeatable(replace(form, {m: fd.Function(space)})))
+                self._loads.append(quick_assembler(replace(form, {m: fd.Function(space)})))
         gamma = system.flow.grid.element.penalty
         self.penalty = Penalty(system.jumps, fluid, gamma) if gamma else None  # part of the stress
-        self.assemble_load()
+        self._assemble_load()
 
-    def assemble_load(self) -> None:
-        """The right-hand side: minus the other terms at m = 0."""
+    def set_time_between(self, start: float, end: float) -> None:
+        """Take the force midway between two times, and the mean of their boundary values."""
+        flow = self.system.flow
+        if flow.boundary.unsteady:
+            self.system.unknowns.impose((flow.boundary_at(start) + flow.boundary_at(end)) / 2)
+            if self.penalty:
+                self.penalty.set_data_between(start, end)
+        if flow.unsteady:
+            self.system.sample_at((start + end) / 2)
+            self._assemble_load()
+
+    def _assemble_load(self) -> None:
+        """Set `load`, which is minus the terms that are not nonlinear, at m = 0."""
         pair = self._pair
         self.load = -sum((load() for load in self._loads), np.zeros(pair.velocity.owned))
         # Roughly ‖F‖, which sets the scale of a flow that starts from rest.
@@ -133,10 +164,10 @@ class Drift:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """That of the linear terms."""
+        """The matrix of the linear terms."""
         if not self._linear:
             return sparse.csr_array((self._pair.velocity.owned, self._pair.velocity.size))
-        matrix = owned_rows(reduce(add, self._linear))
+        matrix = assemble_rows(sum(self._linear))
         if self.penalty and self.fluid.linear:
             return sparse.csr_array(matrix + self.penalty.tangent(Tangent.PICARD, 1))
         return matrix

@@ -1,7 +1,11 @@
-/* −½ ∮ min(m·n, 0) m·ξ over the outflow sides, in double precision, and its derivative, in single. */
+/* The backflow term of model/equations.py, −½ ∮ min(m·n, 0) m·ξ over the outflow sides.
+ *
+ * The residual has double precision, and the tangent single.
+ */
 
 #define OUTFLOW_POINTS(q, cell) for (size_t q = P->outflow_starts[cell]; q < P->outflow_starts[cell + 1]; q++)
 
+/* Add τ times the term at x to the residual. */
 static void add_backflow(const Problem *P, const Rules *R, Work *w)
 {
     FOR(cell, P->cells) OUTFLOW_POINTS(q, cell) FOR(part, PARTS) {
@@ -15,6 +19,7 @@ static void add_backflow(const Problem *P, const Rules *R, Work *w)
     }
 }
 
+/* Add τ times one cell's part of its derivative, at the frozen velocity, to the open fronts. */
 static void add_backflow_tangent(const Problem *P, const Rules *R, Work *w, int cell)
 {
     const int32_t *slots = P->cell_slots + (size_t)cell * NODES;

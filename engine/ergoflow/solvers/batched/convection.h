@@ -1,5 +1,9 @@
-/* ((m·∇)m + ½ (div m) m, ξ), in double precision, and its derivative, in single. */
+/* The convection of model/equations.py, ((m·∇)m + ½ (div m) m, ξ).
+ *
+ * The residual has double precision, and the tangent single.
+ */
 
+/* Add τ times the term at x to the residual. */
 static void add_convection(const Problem *P, const Rules *R, Work *w)
 {
     FOR(cell, P->cells) FOR(part, PARTS) {
@@ -26,13 +30,15 @@ static void add_convection(const Problem *P, const Rules *R, Work *w)
     }
 }
 
-/* A lane that keeps its tangent keeps its frozen velocity. */
+/* Note x as the velocity at which the convection is linearised, in lanes that take a new
+ * tangent. */
 static void freeze(const Problem *P, Work *w, const double_mask *tangent)
 {
     FOR(n, P->slots) UNROLLED(part, PARTS)
         narrow(w->frozen + n, part, choose(tangent[part] == KEEP, widen(w->frozen + n, part), w->x[n][part]));
 }
 
+/* Add τ times one cell's part of its derivative, at the frozen velocity, to the open fronts. */
 static void add_convection_tangent(const Problem *P, const Rules *R, Work *w, int cell)
 {
     const int32_t *slots = P->cell_slots + (size_t)cell * NODES;

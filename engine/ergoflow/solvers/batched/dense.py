@@ -1,23 +1,29 @@
-"""Shortcuts for one mode of transport noise on a small mesh.
+"""Dense shortcuts for a single skew mode of transport noise on a small mesh, as in the paper.
 
-For any inner product H, the discretely solenoidal fields have a basis Q with QᵀHQ = I, in which the
-skew noise QᵀNQ only turns pairs of coordinates. A step is then a dense product to enter that basis,
-some arithmetic on each pair, and a product to leave it.
+For any inner product H, the discretely solenoidal fields have a basis Q with QᵀHQ = I in which the
+noise's matrix N only turns pairs of coordinates. A step is then one dense product to enter that
+basis, some arithmetic on each pair, and one product to leave it. Nothing is factorised per sample.
+
+`DenseStep` does this for a whole Crank–Nicolson step of a linear drift, and `DenseFlow` for the
+noise's part of a split step. M is the mass matrix and B the divergence.
 """
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ergoflow.solvers.batched.library import Block, BlockMatrix, Kernels, aligned
-from ergoflow.solvers.interfaces import Carried
+from ergoflow.solvers.batched.library import Kernels, aligned
+from ergoflow.solvers.batched.shared import BlockMatrix, DenseBlock
+from ergoflow.solvers.interfaces import NoiseResult
 from ergoflow.solvers.system import Drift, System
 
-# The set-up is cubic and a step quadratic; beyond this, the sparse factors win.
+# The set-up costs the cube of the velocities, and a step their square. Beyond so many, the sparse
+# factors are quicker.
 MAX_VELOCITIES = 2500
 ROUNDING = 2.0**-53
 
 
-def is_dense(system: System) -> bool:
+def has_dense_basis(system: System) -> bool:
+    """Return whether the shortcuts apply: one skew mode, steady walls all round, a small mesh."""
     flow = system.flow
     enclosed = not (flow.boundary.open or flow.grid.mesh.wraps or flow.boundary.unsteady)
     small = system.unknowns.velocities <= MAX_VELOCITIES
@@ -25,113 +31,117 @@ def is_dense(system: System) -> bool:
 
 
 class PairedBasis:
-    """Q = [X, Y] with KY = Xω and KX = −Yω for K = QᵀNQ. If X is wider, K ends in a zero.
+    """The basis Q = [X, Y] in which K = QᵀNQ turns pairs: KY = Xω and KX = −Yω.
 
-    T recovers the multiplier from a residual: TBᵀ = I and THQ = 0. Matrices have the free rows.
+    ω are the `rates`, and `first` and `second` are the coordinates of X and Y that pair up. If X is
+    wider than Y, K leaves its last coordinate alone. T recovers the multiplier from a residual,
+    since TBᵀ = I and THQ = 0. H, N and Q have the rows of the free velocities.
     """
 
-    def __init__(self, system: System, H: sparse.csr_array) -> None:
+    def __init__(self, system: System, kernels: Kernels, H: sparse.csr_array) -> None:
         unknowns, free = system.unknowns, system.unknowns.free
-        self.N = system.pair.on_components(system.noise[0])[free]
+        self.N = N = system.pair.on_components(system.noise[0])[free]
         factor = linalg.cholesky(H[:, free].toarray())
         scaled = linalg.solve_triangular(factor, unknowns.divergence().T.toarray(), trans="T")
         basis, triangle = linalg.qr(scaled)
         basis, constraints = linalg.solve_triangular(factor, basis), scaled.shape[1]
-        self.T = linalg.solve_triangular(triangle[:constraints], basis[:, :constraints].T)
+        self.T = T = linalg.solve_triangular(triangle[:constraints], basis[:, :constraints].T)
         Q = basis[:, constraints:]
-        tridiagonal, turned = linalg.hessenberg(Q.T @ (self.N[:, free] @ Q), calc_q=True)
+        # The Hessenberg form of a skew matrix couples only even coordinates with odd ones.
+        tridiagonal, turned = linalg.hessenberg(Q.T @ (N[:, free] @ Q), calc_q=True)
         left, rates, right = linalg.svd(tridiagonal[0::2, 1::2])
-        self.Q = Q @ np.hstack([turned[:, 0::2] @ left, turned[:, 1::2] @ right.T])
+        self.Q = Q = Q @ np.hstack([turned[:, 0::2] @ left, turned[:, 1::2] @ right.T])
         self.rates, self.size = rates[:, None], Q.shape[1]
         self.first, self.second = slice(0, len(rates)), slice(len(left), self.size)
-        # Every admissible field is lift + Qz.
+        # Every solenoidal field with the right boundary values is lift + Qz.
         self.lift = unknowns.boundary_values.copy()
-        self.lift[free] = -self.T.T @ unknowns.constraint
+        self.lift[free] = -T.T @ unknowns.constraint
+        # These two map z to the velocity, and to the multiplier that the noise causes.
+        coordinates = np.arange(self.size)
+        self.to_velocity = _dense(kernels, free, coordinates, Q)
+        self.to_multiplier = _dense(kernels, unknowns.unpinned, coordinates, -T @ (N[:, free] @ Q))
 
     def error(self, dW: np.ndarray) -> np.ndarray:
-        """What the rates' rounding does to a solution, as a share of it."""
+        """Return the relative error that the rounding of the rates causes in each lane."""
         return ROUNDING * self.rates.max(initial=0) * np.abs(dW[0])
 
 
-def _whole(kernels: Kernels, rows: np.ndarray, columns: np.ndarray, A: np.ndarray) -> BlockMatrix:
-    return BlockMatrix(kernels, [Block(rows, columns, A)])
+def _dense(kernels: Kernels, rows: np.ndarray, columns: np.ndarray, A: np.ndarray) -> BlockMatrix:
+    return BlockMatrix(kernels, [DenseBlock(rows, columns, A)])
 
 
 class DenseStep:
     """The implicit step of a linear drift A: (H − ΔW N) m − Bᵀλ = 2Muⁿ + τF, with H = 2M + τA."""
 
-    def __init__(self, system: System, drift: Drift, kernels: Kernels, tau: float) -> None:
+    def __init__(self, drift: Drift, kernels: Kernels, tau: float) -> None:
+        system = drift.system
         pair, free = system.pair, system.unknowns.free
         self._unpinned, self._pressures = system.unknowns.unpinned, pair.pressure.owned
         M = pair.on_components(pair.mass.data)
         H, M = (2 * M + tau * drift.matrix)[free], M[free]
-        basis = PairedBasis(system, H)
-        Q, T, N = basis.Q, basis.T, basis.N
-        tests, coordinates = np.vstack([Q.T, T]), np.arange(basis.size)
-        self._enter = _whole(kernels, np.arange(len(tests)), free, 2 * tests @ M[:, free])
+        basis = PairedBasis(system, kernels, H)
+        tests, N = np.vstack([basis.Q.T, basis.T]), basis.N
+        self._enter = _dense(kernels, np.arange(len(tests)), free, 2 * tests @ M[:, free])
         steady = 2 * M @ system.unknowns.boundary_values + tau * drift.load[free] - H @ basis.lift
         self._steady, self._transported = (tests @ v[:, None] for v in (steady, N @ basis.lift))
-        self._leave = _whole(kernels, free, coordinates, Q)
-        self._recover = _whole(kernels, self._unpinned, coordinates, -T @ (N[:, free] @ Q))
-        del basis.Q, basis.T
+        del basis.Q, basis.T  # they are large, and the kernels have their own copies
         self._basis, self.error = basis, basis.error
 
     def solve(self, old: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """m, and the multiplier"""
+        """Return the midpoint and the multiplier."""
         basis, width = self._basis, old.shape[1]
         rhs = aligned(len(self._steady), width)
         np.add(self._steady, self._transported * dW, out=rhs)
         self._enter.apply(old, rhs)
 
+        # Solve a 2 × 2 system for each pair.
         z, turn = rhs[: basis.size], basis.rates * dW
         z[basis.first] += turn * z[basis.second]
         z[basis.first] /= 1 + turn * turn
         z[basis.second] -= turn * z[basis.first]
 
         midpoint = np.repeat(basis.lift[:, None], width, axis=1)
-        self._leave.apply(z, midpoint)
+        basis.to_velocity.apply(z, midpoint)
         multiplier = np.zeros((self._pressures, width))
-        self._recover.apply(z, multiplier)
+        basis.to_multiplier.apply(z, multiplier)
         multiplier *= dW
         multiplier[self._unpinned] -= rhs[basis.size :]
         return midpoint, multiplier
 
 
 class DenseFlow:
-    """The `NoiseFlow` of solvers/interfaces.py. With H = M, the coordinates obey z′ = Kz + QᵀN lift."""
+    """The noise's exact flow. With H = M, the coordinates obey z′ = Kz + QᵀN lift."""
 
     def __init__(self, system: System, kernels: Kernels, tolerance: float) -> None:
         pair, free = system.pair, system.unknowns.free
         self._kernels, self._tolerance = kernels, tolerance
         M = pair.on_components(pair.mass.data)[free]
-        basis = PairedBasis(system, M)
-        Q, T, N, coordinates = basis.Q, basis.T, basis.N, np.arange(basis.size)
-        self._enter = _whole(kernels, coordinates, free, Q.T @ M[:, free])
-        self._leave = _whole(kernels, free, coordinates, Q)
-        unpinned = system.unknowns.unpinned
-        self._recover = _whole(kernels, unpinned, coordinates, -T @ (N[:, free] @ Q))
-        self._source, self._pressure_rate = Q.T @ (N @ basis.lift), np.zeros(pair.pressure.owned)
-        self._pressure_rate[unpinned] = -T @ (N @ basis.lift)
-        del basis.Q, basis.T
+        basis = PairedBasis(system, kernels, M)
+        self._enter = _dense(kernels, np.arange(basis.size), free, basis.Q.T @ M[:, free])
+        on_lift = basis.N @ basis.lift
+        self._source, self._pressure_rate = basis.Q.T @ on_lift, np.zeros(pair.pressure.owned)
+        self._pressure_rate[system.unknowns.unpinned] = -basis.T @ on_lift
+        del basis.Q, basis.T  # they are large, and the kernels have their own copies
         self._basis = basis
 
     def _turn(self, velocity: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates' change, and ΔW times their mean."""
-        basis, (_, width) = self._basis, velocity.shape
+        """Return the coordinates' change over the time ΔW, and their integral over it."""
+        basis, width = self._basis, velocity.shape[1]
         z, change = aligned(2, basis.size, width)
         self._enter.apply(velocity, z)
         arguments = basis.size, basis.rates, self._source, width, np.ascontiguousarray(dW[0])
         self._kernels.call("turn_pairs", *arguments, z, change)
         return change, z
 
-    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> Carried:
+    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> NoiseResult:
         change, integral = self._turn(velocity, dW)
         carried, multiplier = velocity.copy(), self._pressure_rate[:, None] * dW
-        self._leave.apply(change, carried)
-        self._recover.apply(integral, multiplier)
-        return Carried(carried, multiplier, self._basis.error(dW) <= self._tolerance)
+        self._basis.to_velocity.apply(change, carried)
+        self._basis.to_multiplier.apply(integral, multiplier)
+        return NoiseResult(carried, multiplier, self._basis.error(dW) <= self._tolerance)
 
     def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
         mean = np.repeat(self._basis.lift[:, None], len(live), axis=1)
-        self._leave.apply(self._turn(velocity, dW)[1] / np.where(dW, dW, 1), mean)
+        _, integral = self._turn(velocity, dW)
+        self._basis.to_velocity.apply(integral / np.where(dW, dW, 1), mean)
         return np.where(dW, mean, velocity)

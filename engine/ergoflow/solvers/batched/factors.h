@@ -1,6 +1,10 @@
-/* A supernodal LU with fixed pivots, in single precision. L has a unit diagonal, and the diagonal
- * holds the pivots' reciprocals. Only the fronts between a cell and the root are open at a time, on
- * a stack that stays in the cache. substitution.h keeps what they come to.
+/* The LU factorisation of each lane's Jacobian: supernodal, with fixed pivots, in single precision.
+ *
+ * It goes front by front, in the order of dissection.py. A front has k pivots, which form its
+ * `square`, and updates r later unknowns, its rest. L has a unit diagonal, so the diagonal holds
+ * the pivots' reciprocals. A front is open while entries are added to it. Only those between a cell
+ * and the root are open at a time, on a stack that stays in the processor's cache. substitution.h
+ * stores the finished factors.
  */
 #define TILE (REGISTERS == 32 ? 4 : 3)
 
@@ -20,13 +24,14 @@ INLINE void multiply(Tile sum, const floats *rows[TILE], const floats *columns[T
     }
 }
 
-/* A tile that overhangs the edge repeats the last line. */
+/* Point to TILE rows or columns. A tile that overhangs the edge repeats the last one. */
 INLINE void lines(const floats *line[TILE], const floats *first, size_t stride, int count)
 {
     UNROLLED(i, TILE) line[i] = first + MIN(i, count - 1) * stride;
 }
 
-/* `size` columns of L from `done` on, in the first `count` rows at `first`. U is in `square`. */
+/* Compute `size` columns of L from `done` on, in the first `count` rows at `first`. U is in
+ * `square`. */
 INLINE void solve_rows(floats *first, int count, const floats *square, size_t k, int done, const int size)
 {
     const floats *rows[TILE], *columns[TILE], *diagonal = square + done * k + done;
@@ -41,7 +46,8 @@ INLINE void solve_rows(floats *first, int count, const floats *square, size_t k,
     }
 }
 
-/* The same for rows of U, in columns that lie `across` apart and whose entries lie `down` apart. */
+/* Do the same for rows of U, in columns that lie `across` apart and whose entries lie `down`
+ * apart. */
 INLINE void solve_columns(floats *first, int count, size_t across, size_t down, const floats *square, size_t k,
                           int done, const int size)
 {
@@ -57,7 +63,8 @@ INLINE void solve_columns(floats *first, int count, size_t across, size_t down, 
     }
 }
 
-/* Crout's order: `size` more pivots of a square, given the factors of the `done` before them. */
+/* Eliminate `size` more pivots of a square in Crout's order, given the factors of the `done` before
+ * them. Clear `sound` in a lane whose pivot is too small or too large. */
 INLINE void panel(floats *square, size_t k, int done, const int size, float_mask *sound)
 {
     const floats *rows[TILE], *columns[TILE];
@@ -92,7 +99,8 @@ INLINE void panel(floats *square, size_t k, int done, const int size, float_mask
     UNROLLED(size, TILE) if (size && size == (int)k - done) statement; \
 } while (0)
 
-/* A front's own factors. A tile of the rest is finished at once, while it is in the first cache. */
+/* Compute a front's L and U. Each tile of the rest is finished at once, while it is in the first
+ * cache. */
 static void eliminate(floats *square, size_t k, int r, int symmetric, float_mask *sound)
 {
     floats *lower = square + k * k, *upper = lower + r * k;
@@ -136,6 +144,7 @@ static void update(floats *fronts, const floats *lower, const floats *upper, siz
     }
 }
 
+/* Clear a front on the stack, and fill in its entries of the linear terms. */
 static void open_front(const Problem *P, const Rules *R, Work *w, int f)
 {
     const Fronts *F = &P->fronts;
@@ -150,7 +159,7 @@ static void open_front(const Problem *P, const Rules *R, Work *w, int f)
     }
 }
 
-/* Gives the lanes whose pivots are all of a size that a float can hold. */
+/* Assemble and factorise the Jacobian. Return the lanes whose pivots all fit in a float. */
 static float_mask factorise(const Problem *P, const Rules *R, Work *w)
 {
     float_mask sound = ~(float_mask){0};

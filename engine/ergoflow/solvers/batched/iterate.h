@@ -1,13 +1,17 @@
-/* A step's iteration, by the rules of iteration.py. Each lane decides for itself, and what the
- * others decide changes its cost but not its bits.
+/* A step's nonlinear iteration, by the rules of solvers/iteration.py.
  *
- * Corrections are floats, in units of the lane's own speed, so that a dying flow stays in range.
+ * Each lane decides for itself when to take a new tangent and when it has converged. What the other
+ * lanes decide changes its cost, but not its bits. Corrections are floats, in units of the lane's
+ * own speed, so that a dying flow stays in range.
  */
 typedef struct {
-    int active, careful, count, age;
-    double unit, old_speed, speed, first, previous, last;
+    int active, careful; /* whether it still iterates, and whether in its second, careful attempt */
+    int count, age;      /* its iterations in this attempt, and with these factors */
+    double unit, old_speed, speed; /* the root mean squares of uⁿ and of the iterate, in `unit`s */
+    double first, previous, last;  /* the sizes of its corrections */
 } Lane;
 
+/* Estimate the error left after a correction, as solvers/iteration.py does. */
 static double error_estimate(double correction, double previous)
 {
     if (!previous) return 100 * correction;
@@ -15,6 +19,7 @@ static double error_estimate(double correction, double previous)
     return correction * (rate < 1 ? fmin(fmax(2 * rate / (1 - rate), 0.1), 100) : 1);
 }
 
+/* Return the kind of tangent that a lane takes at this iteration, or KEEP. */
 static int next_tangent(const Rules *R, const Lane *lane, int iteration)
 {
     if (!lane->active) return KEEP;
@@ -28,7 +33,8 @@ static int next_tangent(const Rules *R, const Lane *lane, int iteration)
     return lane->last * pow(rate, patience) > R->tolerance * lane->speed ? NEWTON : KEEP;
 }
 
-/* Turns the newest correction into the step to take; `depth` says how much history each lane has. */
+/* Turn the newest correction into the step to take, by Anderson's method. `depth` says how much
+ * history each lane has. */
 static void accelerate(const Problem *P, Work *w, float_mask depth, floats *step)
 {
     floats **d = w->corrections, gram[HISTORY][HISTORY + 1] = {0};
@@ -62,6 +68,7 @@ static void to_floats(const Problem *P, all_doubles *v, const doubles *factor, f
     FOR(n, P->unknowns) UNROLLED(part, PARTS) narrow(out + n, part, v[n][part] * factor[part]);
 }
 
+/* Move the oldest vector of a history to its front, to be overwritten. */
 static void rotate(floats **ring, int count)
 {
     floats *oldest = ring[count - 1];
@@ -69,7 +76,8 @@ static void rotate(floats **ring, int count)
     ring[0] = oldest;
 }
 
-/* With uⁿ in x. A flow at rest takes its unit from what drives it. */
+/* Set each lane's unit of speed and its inverse, with uⁿ in x. A flow at rest takes its unit from
+ * what drives it. */
 static void measure_lanes(const Problem *P, const Rules *R, Work *w, Lane *lanes, doubles *inverse)
 {
     all_doubles largest = {0};
@@ -89,6 +97,7 @@ static void measure_lanes(const Problem *P, const Rules *R, Work *w, Lane *lanes
     FOR(l, LANES) lanes[l].speed = lanes[l].old_speed = sqrt(square[l]);
 }
 
+/* Linearise and factorise if any lane wants a new tangent. Return the lanes with sound factors. */
 static float_mask refresh(const Problem *P, const Rules *R, Work *w, Lane *lanes, int iteration,
                           int64_t *factorisations)
 {
@@ -107,7 +116,7 @@ static float_mask refresh(const Problem *P, const Rules *R, Work *w, Lane *lanes
     return factorise(P, R, w);
 }
 
-/* After a correction. Gives 1 if the lane must start again, carefully. */
+/* Decide after a correction whether a lane is done. Return 1 if it must start again, carefully. */
 static int judge(const Rules *R, Lane *lane, int sound, double correction, double speed, int64_t *outcome)
 {
     lane->previous = lane->count ? lane->last : 0;
@@ -129,7 +138,7 @@ static int judge(const Rules *R, Lane *lane, int sound, double correction, doubl
     return 0;
 }
 
-/* From the guess in x to the solution in x. */
+/* Iterate from the guess in x to the solution in x. */
 static void iterate(const Problem *P, const Rules *R, Work *w, Lane *lanes, const doubles *inverse,
                     int64_t *outcome, int64_t *iterations, int64_t *factorisations)
 {

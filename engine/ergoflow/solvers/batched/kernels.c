@@ -1,5 +1,10 @@
-/* What Python calls. library.py puts lanes.h, the structs of interface.py and the fluid's `law`
- * before this.
+/* The batched solver's entry points. It solves one implicit step for many samples at once, each in
+ * one SIMD lane.
+ *
+ * library.py compiles this file, after lanes.h (the vector types), structs.h (the arguments) and
+ * the fluid's function `law`. In all files, P is the flow's problem, R the rules of its step, and w
+ * the work space. iterate.h has the iteration, terms.h the equations, and factors.h the LU
+ * factorisation.
  */
 #include "work.h"
 #include "products.h"
@@ -15,6 +20,7 @@
 
 int lanes(void) { return LANES; }
 
+/* Copy LANES lanes of a velocity into x, by slots, and set the pressures to zero. */
 static void load(const Problem *P, int64_t width, const double *velocity, all_doubles *x)
 {
     FOR(n, P->velocities) memcpy(x + P->velocity_slots[n], velocity + n * width, sizeof *x);
@@ -27,7 +33,8 @@ static int any_live(const uint8_t *live)
     return 0;
 }
 
-void step(const Problem *P, const Rules *R, Work *w, const Step *S)
+/* Solve the implicit step in every live lane, LANES lanes at a time. */
+void step(const Problem *P, const Rules *R, Work *w, const ImplicitStep *S)
 {
     FLUSH_DENORMALS;
     for (int first = 0; first < S->width; first += LANES) {
@@ -36,7 +43,7 @@ void step(const Problem *P, const Rules *R, Work *w, const Step *S)
         all_doubles inverse;
         FOR(l, LANES) lanes[l].active = S->live[first + l], S->outcome[first + l] = FAILED;
         load(P, S->width, S->old + first, w->x);
-        pose(P, R, w, S->dW + first, S->width, S->noise_on_old);
+        set_step(P, R, w, S->dW + first, S->width, S->noise_on_old);
         load(P, S->width, S->guess + first, w->guess);
         measure_lanes(P, R, w, lanes, inverse);
         memcpy(w->x, w->guess, P->slots * sizeof *w->x);
@@ -50,6 +57,7 @@ void step(const Problem *P, const Rules *R, Work *w, const Step *S)
     RESTORE_DENORMALS;
 }
 
+/* Compute the dissipation of midpoints that a shortcut has found. */
 void dissipation_of(const Problem *P, const Rules *R, Work *w, int64_t width, const double *midpoint,
                     double *dissipation)
 {
@@ -59,7 +67,7 @@ void dissipation_of(const Problem *P, const Rules *R, Work *w, int64_t width, co
     }
 }
 
-/* For benchmarks: factorise the last Jacobian again, and solve with it. */
+/* This and the next are for benchmarks. They repeat the last solve and the last factorisation. */
 void resubstitute(const Problem *P, const Rules *R, Work *w)
 {
     memset(w->scratch, 0, P->unknowns * sizeof(floats));

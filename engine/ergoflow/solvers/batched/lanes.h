@@ -1,8 +1,10 @@
-/* Vectors with one sample to a lane. No operation mixes lanes.
+/* Vectors with one sample in each lane, and arithmetic on them. No operation mixes lanes.
  *
- * The build defines MOST_LANES (that fit in memory), DIM, NODES (of the velocity, on a cell), POINTS
- * (of the stress term's rule) and CONVECTION_POINTS (zero without convection). A block is solved LANES
- * at a time, as one vector of floats or as PARTS vectors of doubles.
+ * library.py defines MOST_LANES (how many fit in memory), DIM, NODES (of the velocity, on a cell),
+ * POINTS (of the stress term's quadrature rule) and CONVECTION_POINTS (zero without convection).
+ *
+ * LANES samples are solved at a time. They fill one vector of `floats`. A vector of `doubles` holds
+ * only PART of them, so there are PARTS such vectors, and loops over `part` go through them.
  */
 #include <math.h>
 #include <stddef.h>
@@ -63,16 +65,19 @@ INLINE floats choose_floats(float_mask mask, floats yes, floats no)
     return (floats)((mask & (float_mask)yes) | (~mask & (float_mask)no));
 }
 
+/* Return x in every lane. */
 INLINE doubles splat(double x) { return x - (doubles){0}; }
 INLINE doubles larger(doubles a, doubles b) { return choose(a > b, a, b); }
 INLINE doubles smaller(doubles a, doubles b) { return choose(a < b, a, b); }
 INLINE doubles magnitude(doubles x) { return (doubles)((double_mask)x & INT64_MAX); }
 
+/* Return one part of a vector of floats as doubles. */
 INLINE doubles widen(const floats *x, int part)
 {
     return __builtin_convertvector(((const float_part *)x)[part], doubles);
 }
 
+/* Store doubles as one part of a vector of floats. */
 INLINE void narrow(floats *x, int part, doubles value)
 {
     ((float_part *)x)[part] = __builtin_convertvector(value, float_part);
@@ -88,7 +93,7 @@ INLINE doubles root(doubles x)
 /* The C library's functions take one lane at a time, and would dominate. */
 #define ROUNDER 0x1.8p52 /* adding it leaves an integer in the low bits */
 
-/* For normal x > 0. */
+/* Return log₂ x, for a normal x > 0. */
 INLINE doubles binary_logarithm(doubles x)
 {
     double_mask k = ((double_mask)x - (double_mask)splat(M_SQRT1_2)) >> 52;
@@ -111,7 +116,7 @@ INLINE doubles logarithm(doubles x) { return M_LN2 * binary_logarithm(x); }
 INLINE doubles exponential(doubles x) { return power_of_two(M_LOG2E * x); }
 INLINE doubles power(doubles x, doubles e) { return power_of_two(e * binary_logarithm(x)); }
 
-/* The common exponents have quicker ways. */
+/* Return x^e for an e that all lanes share. The common exponents have quicker ways. */
 INLINE doubles fixed_power(doubles x, double e)
 {
     if (e == 0) return splat(1);

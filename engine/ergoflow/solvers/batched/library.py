@@ -1,31 +1,183 @@
-"""A fluid's viscosity and its slope as C, printed from UFL.
+"""Compile the batched solver's C for the CPU at hand, check the result, and call it.
 
-Compile kernels.c for the CPU at hand, check what the compiler made of it, and call it.
+kernels.c is compiled once for each element, quadrature rule and viscosity law, because its loops
+must have constant lengths to be fast. The library goes into the kernel cache of fem/compiler.py.
+`Kernels` calls it through ctypes, `pack` builds the structs that it takes, and `PrintedLaw` writes
+the fluid's viscosity as C.
 """
 
 import ctypes
 import hashlib
 import math
+import re
 import shlex
 import subprocess
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import petsctools
 
 from ergoflow.errors import RunError
 from ergoflow.fem.compiler import private_folder
-from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, Fluid
-from ergoflow.model.translation import NUMPY, translate
-from ergoflow.solvers.batched.interface import Blocks, Problem, declarations, pack
+from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, NUMPY, Fluid, translate
 from ergoflow.solvers.interfaces import Outcome
 from ergoflow.solvers.iteration import Tangent
 
-# On the vectors of lanes.h.
+SOURCES = Path(__file__).parent
+# Some compilers reorder arithmetic by default. The kernels rely on its rounding, and test for NaN.
+STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-only")
+# For some CPUs GCC would fuse products only in wide vectors, and a lane's bits would then
+# depend on the width.
+FUSED = "--param=avoid-fma-max-bits=0"
+FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, FUSED, "-fno-math-errno", "-fPIC")
+ROWS = 6  # of a panel of a dense product; see products.h
+C_TYPES: dict[str, Any] = {
+    "uint8_t": ctypes.c_uint8,
+    "int32_t": ctypes.c_int32,
+    "int64_t": ctypes.c_int64,
+    "float": ctypes.c_float,
+    "double": ctypes.c_double,
+}
+
+
+class CompilerError(RunError):
+    """The batched kernels cannot be compiled here, or the compiler gets their arithmetic wrong."""
+
+
+class Kernels:
+    """The compiled library for one `Problem` and one law, with the memory that it works in.
+
+    `sizes` are the macros that lanes.h lists, and `law` is the source of a `PrintedLaw`.
+    """
+
+    def __init__(self, problem: ctypes.Structure, sizes: Mapping[str, int], law: str) -> None:
+        self._library = library = _compile(sizes, law)
+        self.lanes: int = library.lanes()  # how many lanes are solved at a time
+        self._check_arithmetic()
+        self.problem = problem
+        library.allocate.restype = ctypes.c_void_p
+        self.work = ctypes.c_void_p(self.call("allocate", self.problem))
+        if not self.work:
+            raise MemoryError("no memory for the batched factors")
+        weakref.finalize(self, library.release, self.work)
+
+    def call(self, name: str, *arguments: Any) -> int:
+        """Call a function of the library. Its arrays must be contiguous and of doubles."""
+        return getattr(self._library, name)(*map(_argument, arguments))
+
+    def run(self, name: str, rules: object, *arguments: Any) -> None:
+        """Call a function whose first arguments are the problem, the rules and the work space."""
+        self.call(name, self.problem, rules, self.work, *arguments)
+
+    def _check_arithmetic(self) -> None:
+        """Raise a CompilerError if the compiler has not kept to IEEE arithmetic."""
+        bases, exponents = np.logspace(-30, 30, 64), np.linspace(-2.3, 2.4, 64)
+        powers = np.zeros_like(bases)
+        self.call("powers", len(bases), bases, exponents, powers)
+        sees_nan = not self.call("is_finite", ctypes.c_double(np.nan))
+        if not (sees_nan and np.allclose(powers, bases**exponents, rtol=1e-12, atol=0)):
+            raise CompilerError(
+                f"the compiler reorders arithmetic in spite of {STRICT[0]}, which would give wrong "
+                "numbers in the batched stepper; take that option out of its wrapper or settings"
+            )
+
+
+def _run_compiler(*arguments: str, source: str = "") -> str:
+    """Run PETSc's C compiler on a source text, and return what it prints."""
+    compiler = shlex.split(petsctools.get_petscvariables()["CC"])
+    command = [*compiler, *FLAGS, f"-I{SOURCES}", "-x", "c", "-", *arguments]
+    result = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
+    if result.returncode:
+        said = result.stderr[-1000:].strip()
+        raise CompilerError(
+            f"the batched stepper needs GCC 9 or later, or Clang; {compiler[0]} says: {said}"
+        )
+    return result.stdout
+
+
+@cache
+def _compiler_macros() -> str:
+    """Return the predefined macros, which identify the compiler behind an mpicc.
+
+    They tell its version, its target and its arithmetic, and so belong in the cache's key.
+    """
+    return "".join(sorted(_run_compiler("-E", "-dM").splitlines()))
+
+
+def _compile(sizes: Mapping[str, int], law: str) -> ctypes.CDLL:
+    """Load the library for these sizes and this law, and compile it first if it is not cached."""
+    constants = {member.name: int(member) for member in (*Tangent, *Outcome)}
+    floors = {"LEAST_SQUARE": LEAST_SQUARE, "LEAST_IN_TANGENT": LEAST_IN_TANGENT}
+    defined = {**sizes, "ROWS": ROWS, **constants, **floors}
+    source = "".join(f"#define {name} {value}\n" for name, value in defined.items())
+    source += f'#include "lanes.h"\n#include "structs.h"\n{law}#include "kernels.c"\n'
+    included = "".join(path.read_text("utf-8") for path in sorted(SOURCES.glob("*.[ch]")))
+    inputs = repr((_compiler_macros(), FLAGS, source, included))
+    digest = hashlib.sha256(inputs.encode()).hexdigest()
+    library = private_folder() / "batched" / f"{digest[:32]}.so"
+    if not library.exists():
+        library.parent.mkdir(exist_ok=True)
+        unfinished = library.with_suffix(".tmp")
+        _run_compiler("-shared", "-o", str(unfinished), "-lm", source=source)
+        unfinished.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+def _argument(value: Any) -> Any:
+    """Convert a value for a call through ctypes."""
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        assert value.dtype == float
+        return ctypes.c_void_p(value.ctypes.data)
+    if isinstance(value, ctypes.Structure):
+        return ctypes.byref(value)
+    return ctypes.c_int64(value) if isinstance(value, int) else value
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + len(memory) - 8].reshape(shape)
+
+
+def pack(name: str, *in_order: Any, **by_name: Any) -> ctypes.Structure:
+    """Return the struct of this name in structs.h. It needs every member, in order or by name.
+
+    The struct keeps its arrays alive. An array is converted to its member's type, unless the
+    kernels write to it: then it must have that type already.
+    """
+    struct_type, arrays = _struct_type(name)
+    names = [member for member, _ in struct_type._fields_]
+    members = dict(zip(names, in_order, strict=False)) | by_name
+    assert members.keys() == set(names), name
+    for member, (dtype, is_const) in arrays.items():
+        copy = None if is_const else False
+        members[member] = np.asarray(members[member], dtype, order="C", copy=copy)
+    struct = struct_type(**members | {member: members[member].ctypes.data for member in arrays})
+    struct.kept = members
+    return struct
+
+
+@cache
+def _struct_type(name: str) -> tuple[Any, dict[str, tuple[np.dtype, bool]]]:
+    """Return the ctypes class of a struct in structs.h, and each array's type and constness."""
+    header = re.sub(r"/\*.*?\*/", "", (SOURCES / "structs.h").read_text("utf-8"), flags=re.DOTALL)
+    (body,) = re.findall(r"\{([^{}]*)\} " + name + ";", header)
+    fields, arrays = [], {}
+    for const, c_type, pointer, member in re.findall(r"(const )?(\w+) (\*?)(\w+);", body):
+        element = C_TYPES.get(c_type) or _struct_type(c_type)[0]
+        fields.append((member, ctypes.c_void_p if pointer else element))
+        if pointer:
+            arrays[member] = np.dtype(element), bool(const)
+    return type(name, (ctypes.Structure,), {"_fields_": fields}), arrays
+
+
+# The C for each of UFL's operations, on the vectors of lanes.h.
 TEMPLATES = {
     "Sum": "{} + {}",
     "Product": "{} * {}",
@@ -42,8 +194,12 @@ TEMPLATES = {
 }
 
 
-class Law:
-    """What does not depend on the strain goes into `numbers`, so that one source serves a sweep."""
+class PrintedLaw:
+    """A fluid's viscosity and slope, printed from UFL as the C function `law`.
+
+    Whatever does not depend on the strain goes into the array `numbers`, and not into `source`. So
+    one compiled library serves a whole sweep over the fluid's parameters.
+    """
 
     def __init__(self, fluid: Fluid) -> None:
         self.numbers: list[float] = []
@@ -51,27 +207,24 @@ class Law:
         self._names: dict[tuple[str | float, ...], str] = {}
         operations = {name: partial(self._apply, name) for name in NUMPY}
         viscosity, slope = (
-            self._vector(translate(function, "square", float, operations))
+            self._vector(translate(function, "square", operations))
             for function in (fluid.viscosity, fluid.slope)
         )
-        self.source = "\n    ".join(
-            [
-                "INLINE doubles law(const double *numbers, doubles square, doubles *slope) {",
-                *self._lines,
-                f"*slope = {slope};",
-                f"return {viscosity};\n}}\n",
-            ]
-        )
+        signature = "INLINE doubles law(const double *numbers, doubles square, doubles *slope)"
+        body = "\n    ".join([*self._lines, f"*slope = {slope};", f"return {viscosity};"])
+        self.source = f"{signature} {{\n    {body}\n}}\n"
 
     def _number(self, value: float) -> str:
+        """Append a value to `numbers`, and return the C that reads it."""
         self.numbers.append(value)
         return f"numbers[{len(self.numbers) - 1}]"
 
     def _vector(self, value: str | float) -> str:
+        """Return the C for a variable's name or a number, as a vector of lanes."""
         return value if isinstance(value, str) else f"splat({self._number(value)})"
 
     def _apply(self, operation: str, *operands: str | float) -> str | float:
-        """The name of the result, or the result itself if it is a number."""
+        """Print an operation once, and return its variable's name. On numbers, just compute it."""
         if not any(isinstance(operand, str) for operand in operands):
             return float(NUMPY[operation](*operands))
         if (key := (operation, *operands)) not in self._names:
@@ -84,140 +237,9 @@ class Law:
         return self._names[key]
 
     def _fixed_power(self, base: str, exponent: float) -> str:
-        """A derivative's x^(e − 1) takes the x^e that is there already."""
+        """Return the C for a constant power. A derivative's x^(e − 1) reuses an earlier x^e."""
         for (operation, *operands), name in self._names.items():
             known = operands[-1] if operation == "Power" and operands[0] == base else None
             if isinstance(known, float) and math.isclose(known - 1, exponent, rel_tol=1e-15):
                 return f"{name} / {base}"
         return f"fixed_power({base}, {self._number(exponent)})"
-
-
-SOURCES = Path(__file__).parent
-# Some compilers reorder arithmetic by default. The kernels rely on its rounding, and test for NaN.
-STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-only")
-# For some CPUs GCC would fuse products in wide vectors alone, and a lane's bits follow the width.
-FUSED = "--param=avoid-fma-max-bits=0"
-FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, FUSED, "-fno-math-errno", "-fPIC")
-ROWS = 6  # of a panel of a dense product
-
-
-class CompilerError(RunError):
-    """The batched kernels cannot be compiled here, or the compiler gets their arithmetic wrong."""
-
-
-def _run_compiler(*arguments: str, source: str = "") -> str:
-    compiler = shlex.split(petsctools.get_petscvariables()["CC"])
-    command = [*compiler, *FLAGS, f"-I{SOURCES}", "-x", "c", "-", *arguments]
-    result = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
-    if result.returncode:
-        said = result.stderr[-1000:].strip()
-        raise CompilerError(
-            f"the batched stepper needs GCC 9 or later, or Clang; {compiler[0]} says: {said}"
-        )
-    return result.stdout
-
-
-@cache
-def _compiler() -> str:
-    """Its macros tell the compiler behind an mpicc, with its version, target and arithmetic."""
-    return "".join(sorted(_run_compiler("-E", "-dM").splitlines()))
-
-
-def _compile(sizes: Mapping[str, int], law: str) -> ctypes.CDLL:
-    constants = {member.name: int(member) for member in (*Tangent, *Outcome)}
-    floors = {"LEAST_SQUARE": LEAST_SQUARE, "LEAST_IN_TANGENT": LEAST_IN_TANGENT}
-    defined = {**sizes, "ROWS": ROWS, **constants, **floors}
-    source = "".join(f"#define {name} {value}\n" for name, value in defined.items())
-    source += f'#include "lanes.h"\n{declarations()}{law}#include "kernels.c"\n'
-    included = "".join(path.read_text("utf-8") for path in sorted(SOURCES.glob("*.[ch]")))
-    digest = hashlib.sha256(repr((_compiler(), FLAGS, source, included)).encode()).hexdigest()
-    library = private_folder() / "batched" / f"{digest[:32]}.so"
-    if not library.exists():
-        library.parent.mkdir(exist_ok=True)
-        unfinished = library.with_suffix(".tmp")
-        _run_compiler("-shared", "-o", str(unfinished), "-lm", source=source)
-        unfinished.replace(library)
-    return ctypes.CDLL(str(library))
-
-
-def _argument(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        assert value.dtype == float
-        return ctypes.c_void_p(value.ctypes.data)
-    if isinstance(value, ctypes.Structure):
-        return ctypes.byref(value)
-    return ctypes.c_int64(value) if isinstance(value, int) else value
-
-
-def aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    memory = np.zeros(math.prod(shape) + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + len(memory) - 8].reshape(shape)
-
-
-class Kernels:
-    """The library for one problem and one law, with the memory that it works in."""
-
-    def __init__(self, problem: Problem, sizes: Mapping[str, int], law: str) -> None:
-        self._library = library = _compile(sizes, law)
-        self.lanes: int = library.lanes()  # those that are solved at a time
-        self._check_arithmetic()
-        self.problem = pack(problem)
-        library.allocate.restype = ctypes.c_void_p
-        self.work = ctypes.c_void_p(self.call("allocate", self.problem))
-        if not self.work:
-            raise MemoryError("no memory for the batched factors")
-        weakref.finalize(self, library.release, self.work)
-
-    def call(self, name: str, *arguments: Any) -> int:
-        return getattr(self._library, name)(*map(_argument, arguments))
-
-    def run(self, name: str, rules: object, *arguments: Any) -> None:
-        """Call a kernel that works on the problem."""
-        self.call(name, self.problem, rules, self.work, *arguments)
-
-    def _check_arithmetic(self) -> None:
-        bases, exponents = np.logspace(-30, 30, 64), np.linspace(-2.3, 2.4, 64)
-        powers = np.zeros_like(bases)
-        self.call("powers", len(bases), bases, exponents, powers)
-        sees_nan = not self.call("is_finite", ctypes.c_double(np.nan))
-        if not (sees_nan and np.allclose(powers, bases**exponents, rtol=1e-12, atol=0)):
-            raise CompilerError(
-                f"the compiler reorders arithmetic in spite of {STRICT[0]}, which would give wrong "
-                "numbers in the batched stepper; take that option out of its wrapper or settings"
-            )
-
-
-class Block(NamedTuple):
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    replaces: bool = False  # its rows of y, instead of adding to them
-
-
-class BlockMatrix:
-    """A matrix that all lanes share, as dense blocks that are applied in turn."""
-
-    def __init__(self, kernels: Kernels, blocks: Iterable[Block]) -> None:
-        rows, columns, panels = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 0, ROWS))]
-        replaces = [False]
-        for block in blocks:
-            if block.values.size:
-                padding = (0, -len(block.rows) % ROWS)
-                rows.append(np.pad(block.rows, padding, "edge"))
-                columns.append(block.columns)
-                padded = np.pad(block.values, [padding, (0, 0)])
-                panels.append(padded.reshape(-1, ROWS, len(block.columns)).swapaxes(1, 2))
-                replaces.append(block.replaces)
-        counts, depths, _ = np.transpose([block.shape for block in panels])
-        flat = (np.concatenate(part, axis=None) for part in (rows, columns, panels))
-        self._kernels, self.depth = kernels, int(depths.max())
-        self.packed = pack(Blocks(len(panels), counts, depths, np.array(replaces), *flat))
-        self._gathered = cache(partial(aligned, self.depth))
-
-    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """y += A x, where x and y may be one array."""
-        width = x.shape[1]
-        self._kernels.call("product", self.packed, width, x, y, self._gathered(width))

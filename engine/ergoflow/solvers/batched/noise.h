@@ -1,5 +1,7 @@
-/* The noise's terms, for increments ΔW as [mode][width]. */
+/* The noise's terms, which both the implicit step and the series use. ΔW is [mode][width].
+ */
 
+/* Return one entry of the scalar matrix Σ_k ΔW_k N_k. */
 INLINE doubles noise_entry(const Problem *P, int entry, const double *dW, int64_t width, int part)
 {
     size_t entries = P->node_starts[P->free_nodes];
@@ -8,7 +10,7 @@ INLINE doubles noise_entry(const Problem *P, int entry, const double *dW, int64_
     return sum;
 }
 
-/* To a load whose slots lie `down` apart. */
+/* Add the additive noise to a load whose slots lie `down` apart. */
 static void add_sources(const Problem *P, const double *dW, int64_t width, int part, doubles *load, size_t down)
 {
     FOR(k, P->source_count) {
@@ -17,6 +19,7 @@ static void add_sources(const Problem *P, const double *dW, int64_t width, int p
     }
 }
 
+/* Compute `Recurrence.row_sums` of solvers/series.py. */
 void row_sums(const Problem *P, int64_t width, const double *dW, double *largest)
 {
     FOR(node, P->free_nodes) FOR(part, width / PART) {

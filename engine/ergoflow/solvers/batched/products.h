@@ -1,4 +1,8 @@
-/* Matrices that all lanes share. BLAS would round a lane according to its position. */
+/* Products with dense matrices that all lanes share; see `BlockMatrix` in shared.py.
+ *
+ * BLAS would do this too, but its rounding depends on a lane's position. A matrix is cut into
+ * panels of ROWS rows, whose sums stay in registers.
+ */
 
 /* So many parts of one panel fill the registers, or half as many of two. */
 #define MOST_PARTS (REGISTERS / 8)
@@ -6,6 +10,7 @@
 /* Vectors of PART lanes each: one is at[row · down + part · across]. */
 typedef struct { loose_doubles *at; size_t down, across; } Columns;
 
+/* Multiply one or two panels with some parts of the gathered x, into y. */
 INLINE void multiply_panels(const int panels, const int parts, const double *a, int depth, const doubles *x,
                             int stride, const int32_t *rows, int replace, Columns y)
 {
@@ -24,7 +29,8 @@ INLINE void multiply_panels(const int panels, const int parts, const double *a, 
     }
 }
 
-/* x and y may be one array. `gathered` has room for the deepest block's rows of x. */
+/* Apply the blocks in turn. x and y may be one array. `gathered` has room for the deepest block's
+ * rows of x. */
 static void multiply_blocks(const Blocks *A, int parts, Columns x, Columns y, doubles *gathered)
 {
     const double *a = A->values;
@@ -46,7 +52,7 @@ static void multiply_blocks(const Blocks *A, int parts, Columns x, Columns y, do
     }
 }
 
-/* For x and y as [row][width]. */
+/* Apply the blocks to an x and a y that are [row][width]. */
 void product(const Blocks *A, int64_t width, loose_doubles *x, loose_doubles *y, doubles *gathered)
 {
     int parts = width / PART;

@@ -1,8 +1,10 @@
-/* The series of solvers/series.py. The lanes come sorted by their terms, the most first, and each
- * part of them drops out when it is done. So a part's vectors lie together, as [part][slot].
+/* The recurrence of the noise's series, which solvers/series.py derives.
+ *
+ * The lanes come sorted by their number of terms, the most first. So each part of them can drop out
+ * when it is done, and a part's vectors lie together, as [part][slot].
  */
 
-/* Sets the free velocities' `load` to Nφ. `summed` holds N, or else there are few modes. */
+/* Set the free velocities' `load` to Nφ. `summed` holds N, or is NULL if there are few modes. */
 static void apply_noise(const Problem *P, const Sum *S, int part, const doubles *summed, const doubles *phi,
                         doubles *load)
 {
@@ -22,7 +24,8 @@ static void apply_noise(const Problem *P, const Sum *S, int part, const doubles 
     }
 }
 
-/* φ_k from φ_(k−2) and the rate L φ_(k−1), and its share of the total. Gives its largest velocity. */
+/* Compute φ_k from φ_(k−2) and the rate L φ_(k−1), and add its share to the total. Return its
+ * largest velocity. */
 static doubles add_term(const Problem *P, const Sum *S, int part, int k, const doubles *rate, doubles *phi,
                         doubles *total)
 {
@@ -37,6 +40,7 @@ static doubles add_term(const Problem *P, const Sum *S, int part, int k, const d
     return largest;
 }
 
+/* Compute `Recurrence.sum`. `factors` solve with the mass saddle matrix. */
 void sum_series(const Problem *P, const Blocks *factors, const Sum *S)
 {
     FLUSH_DENORMALS;
@@ -63,7 +67,7 @@ void sum_series(const Problem *P, const Blocks *factors, const Sum *S)
             apply_noise(P, S, part, summed ? summed + part * entries : NULL, term, load);
             FOR(q, P->constraints) load[P->constraint_slots[q]] = splat(0);
             if (k % 2 == 0) add_sources(P, S->dW, S->width, part, load, 1);
-            FOR(h, P->helds) load[P->held[h]] = splat(0);
+            FOR(h, P->held_count) load[P->held[h]] = splat(0);
         }
         if (!going) break;
         multiply_blocks(factors, going, rates, rates, (doubles *)S->gathered);

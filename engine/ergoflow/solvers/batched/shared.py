@@ -1,27 +1,73 @@
-"""Symmetric saddle-point systems that are the same for all samples, and so are factorised once.
+"""Matrices that are the same in every lane, and so are factorised once, in double precision.
 
-The recurrence of solvers/series.py in the lanes, with one factorisation for all of them.
+Two kinds of solve have such a matrix. One is the step of a linear drift whose noise, if any, is
+additive (`LinearStep`). The other is the projection in each term of the noise's series
+(`BatchedRecurrence`). Their factors are kept as a list of dense blocks, which products.h applies to
+all lanes at once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ergoflow.solvers.batched.dissection import Layout
-from ergoflow.solvers.batched.interface import Sum, pack
-from ergoflow.solvers.batched.library import Block, BlockMatrix, Kernels, aligned
+from ergoflow.solvers.batched.library import ROWS, Kernels, aligned, pack
 from ergoflow.solvers.system import Drift, System
 
+# With more modes than this, it is quicker to keep each lane's noise matrix than to sum it anew.
+FEW_MODES = 2
 
-def _substitutions(matrix: sparse.csr_array, layout: Layout) -> Iterator[Block]:
-    """A multifrontal block LDLᵀ, as the products that turn b into x, by slots."""
+
+class DenseBlock(NamedTuple):
+    """A dense matrix that maps some rows of x, its `columns`, to some `rows` of y."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    replaces: bool = False  # whether the product replaces its rows of y, instead of adding to them
+
+
+class BlockMatrix:
+    """A matrix that all lanes share, as dense blocks that are applied in turn."""
+
+    def __init__(self, kernels: Kernels, blocks: Iterable[DenseBlock]) -> None:
+        # An empty block comes first, so that there is always something to concatenate.
+        rows, columns, panels = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, 0, ROWS))]
+        replaces = [False]
+        for block in blocks:
+            if block.values.size:
+                padding = (0, -len(block.rows) % ROWS)
+                rows.append(np.pad(block.rows, padding, "edge"))
+                columns.append(block.columns)
+                padded = np.pad(block.values, [padding, (0, 0)])
+                panels.append(padded.reshape(-1, ROWS, len(block.columns)).swapaxes(1, 2))
+                replaces.append(block.replaces)
+        counts, depths, _ = np.transpose([block.shape for block in panels])
+        flat = (np.concatenate(part, axis=None) for part in (rows, columns, panels))
+        self._kernels, self.depth = kernels, int(depths.max())
+        self.packed = pack("Blocks", len(panels), counts, depths, replaces, *flat)
+        self._gathered = cache(partial(aligned, self.depth))
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Add the product with x to y. Both are [row, lane], and they may be one array."""
+        width = x.shape[1]
+        self._kernels.call("product", self.packed, width, x, y, self._gathered(width))
+
+
+def _substitutions(matrix: sparse.csr_array, layout: Layout) -> Iterator[DenseBlock]:
+    """Factorise a symmetric matrix, and yield the products that turn b into x in place.
+
+    This is a multifrontal block LDLᵀ. The forward substitution comes first, and then the backward
+    one. The vector is by slots.
+    """
     size, entries = layout.pivots, matrix.tocoo()
     rows, columns = (np.append(layout.of_unknowns[k], layout.held) for k in entries.coords)
     values = np.append(entries.data, np.ones(len(layout.held)))
-    upper = sparse.triu(
-        sparse.coo_array((values, (rows, columns)), shape=(size, size)), format="csr"
-    )
+    by_slots = sparse.coo_array((values, (rows, columns)), shape=(size, size))
+    upper = sparse.triu(by_slots, format="csr")
     position, backward = np.zeros(size, dtype=int), []
     complements: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for f, front in enumerate(layout.fronts):
@@ -34,13 +80,13 @@ def _substitutions(matrix: sparse.csr_array, layout: Layout) -> Iterator[Block]:
             frontal[np.ix_(position[slots], position[slots])] += complement
         solved = np.linalg.solve(frontal[:k, :k], np.hstack([np.eye(k), -frontal[:k, k:]]))
         complements[f] = rest, frontal[k:, k:] + frontal[k:, :k] @ solved[:, k:]
-        yield Block(rest, pivots, solved[:, k:].T)
-        backward.append(Block(pivots, members, solved, replaces=True))
+        yield DenseBlock(rest, pivots, solved[:, k:].T)
+        backward.append(DenseBlock(pivots, members, solved, replaces=True))
     yield from reversed(backward)
 
 
 class SharedFactors:
-    """Those of [[K, −Bᵀ], [−B, 0]], in double precision. K has all the velocity's entries."""
+    """The factors of [[K, −Bᵀ], [−B, 0]]. K is symmetric, and has the given velocities too."""
 
     def __init__(
         self, system: System, layout: Layout, kernels: Kernels, K: sparse.csr_array
@@ -51,17 +97,18 @@ class SharedFactors:
         self._slots, self._size, self._lanes = layout.of_unknowns, layout.pivots, kernels.lanes
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """On the free unknowns, as [unknown, lane]."""
+        """Solve for a right-hand side that is [unknown, lane]."""
         work = aligned(self._size, rhs.shape[1])
         work[self._slots] = rhs
         self.substitutions.apply(work, work)
         return work[self._slots]
 
     def solve_one(self, rhs: np.ndarray) -> np.ndarray:
+        """Solve for a single vector."""
         return self.solve(np.repeat(rhs[:, None], self._lanes, axis=1))[:, 0]
 
     def error(self, velocities: int) -> float:
-        """That of the velocity in a trial, as a share of it, by one step of refinement."""
+        """Measure the relative error of a trial solve's velocity, by one step of refinement."""
         numbers = np.arange(len(self._slots))
         rhs = np.sin(numbers**2.0) * (numbers < velocities)
         x = self.solve_one(rhs)
@@ -70,23 +117,22 @@ class SharedFactors:
 
 
 class LinearStep:
-    """The implicit step of a linear drift, with no noise but additive."""
+    """The implicit step of a linear drift, with no noise but additive noise."""
 
-    def __init__(
-        self, system: System, drift: Drift, layout: Layout, kernels: Kernels, tau: float
-    ) -> None:
-        self._system, self._drift, self._tau, pair = system, drift, tau, system.pair
+    def __init__(self, drift: Drift, layout: Layout, kernels: Kernels, tau: float) -> None:
+        system, pair = drift.system, drift.system.pair
+        self._system, self._drift, self._tau = system, drift, tau
         self._H = 2 * pair.on_components(pair.mass.data) + tau * drift.matrix
         self._factors, self._mass = SharedFactors(system, layout, kernels, self._H), 2 * pair.mass
         self._error = self._factors.error(system.unknowns.velocities)
 
     def error(self, dW: np.ndarray) -> np.ndarray:
-        """What rounding does to the solution, as a share of it."""
+        """Return each lane's relative error. It is infinite in a lane that has other noise."""
         others = np.delete(dW, self._system.additive, axis=0)
         return np.where(others.any(axis=0), np.inf, self._error)
 
     def solve(self, old: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """m, and the multiplier"""
+        """Return the midpoint and the multiplier."""
         system, unknowns, width = self._system, self._system.unknowns, old.shape[1]
         load = (self._mass @ old.reshape(-1, system.pair.dimension * width)).reshape(old.shape)
         load += (self._tau * self._drift.load - self._H @ unknowns.boundary_values)[:, None]
@@ -102,12 +148,11 @@ class LinearStep:
         return midpoint, multiplier
 
 
-FEW_MODES = 2  # beyond so many, it is quicker to keep each lane's matrix than to sum it anew
-
-
 class BatchedRecurrence:
+    """A `Recurrence` of solvers/series.py, which series.h runs in all lanes at once."""
+
     def __init__(self, kernels: Kernels, mass_factors: SharedFactors, entries: int) -> None:
-        """`entries` are those of a mode's matrix."""
+        """`entries` is the number of entries in a mode's matrix."""
         self._kernels, self._solve = kernels, mass_factors.substitutions
         self._summed = entries if kernels.problem.modes > FEW_MODES else 0
         self._room: dict[int, list[np.ndarray]] = {}
@@ -126,9 +171,8 @@ class BatchedRecurrence:
         if width not in self._room:
             rows = 4 * problem.slots, self._solve.depth, self._summed
             self._room[width] = [aligned(count, width) for count in rows]
-        vectors, gathered, summed = self._room[width]
         lanes = order, terms[order], dW[:, order], coefficients[:, order]
         sums = np.zeros(velocity.shape), np.zeros((problem.pressures, width)), np.zeros(width)
-        series = Sum(width, *lanes, velocity, *sums, vectors, gathered, summed, self._summed)
-        self._kernels.call("sum_series", problem, self._solve.packed, pack(series))
+        series = pack("Sum", width, *lanes, velocity, *sums, *self._room[width], self._summed)
+        self._kernels.call("sum_series", problem, self._solve.packed, series)
         return sums

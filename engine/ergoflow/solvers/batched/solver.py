@@ -1,30 +1,35 @@
-"""A block's samples in SIMD lanes, with SNES behind them for any step that they cannot solve."""
+"""The batched solver, which takes the implicit step of a block of samples in SIMD lanes.
+
+A linear drift often has a shortcut: a direct solve that all samples share (shared.py, dense.py).
+Otherwise the C kernels iterate, with a factorisation of its own in each lane (iterate.h). A lane
+that fails either way takes the step again with the snes solver, which changes no bit of the others.
+
+This solver needs a group of one rank. solvers/costs.py has its other limits.
+"""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ergoflow.errors import InputError
 from ergoflow.model.equations import CONVECTION, STRESS
 from ergoflow.solvers import iteration
-from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, is_dense
+from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, has_dense_basis
 from ergoflow.solvers.batched.dissection import Layout
-from ergoflow.solvers.batched.interface import Rules, Step, pack
-from ergoflow.solvers.batched.library import Kernels, Law
+from ergoflow.solvers.batched.library import Kernels, PrintedLaw, pack
 from ergoflow.solvers.batched.shared import BatchedRecurrence, LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
-from ergoflow.solvers.costs import FEW_LANES, lanes_that_fit
+from ergoflow.solvers.costs import FEW_LANES, lanes_that_fit, no_kernel
 from ergoflow.solvers.interfaces import Midpoint, MidpointSolver, NoiseFlow, Outcome
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.system import Drift, System
 
-CAREFUL_ITERATIONS = 60  # the other lanes wait for these, so SNES takes over sooner
-LARGE_FACTORS = 300_000  # entries; more outgrow the cache
+CAREFUL_ITERATIONS = 60  # fewer than snes allows, because the other lanes wait for them
+LARGE_FACTORS = 300_000  # factors with more entries outgrow the processor's cache
 
 
 class BatchedSystem:
-    """A flow's tables, which serve all its fluids and steps. It needs a group of one rank."""
+    """A flow's tables and compiled kernels, which serve all its fluids and step sizes."""
 
     def __init__(self, system: System, tolerance: float) -> None:
         self.system, self.tolerance, self.layout = system, tolerance, Layout(system.unknowns)
@@ -35,18 +40,26 @@ class BatchedSystem:
         self._kernels: dict[tuple[str, int], Kernels] = {}
 
     def kernels(self, law: str, few: bool = False) -> Kernels:
-        problem, lanes = self._problem, self._fewest if few else self._most
+        """Return the kernels for a law's source. With `few`, they may have fewer lanes.
+
+        On a large mesh, idle lanes cost memory traffic, so narrow kernels are quicker for few
+        samples.
+        """
+        pair, flow = self.system.pair, self.system.flow
+        lanes = self._fewest if few else self._most
         if (law, lanes) not in self._kernels:
-            _, points, nodes, dimension = problem.gradients.shape
-            sizes = {"MOST_LANES": lanes, "DIM": dimension, "NODES": nodes, "POINTS": points}
-            sizes["CONVECTION_POINTS"] = len(problem.shapes) * self.system.flow.convection
-            self._kernels[law, lanes] = Kernels(problem, sizes, law)
+            tables = self._problem.kept
+            _, points, nodes, _ = tables["gradients"].shape
+            sizes = {"MOST_LANES": lanes, "DIM": pair.dimension, "NODES": nodes, "POINTS": points}
+            sizes["CONVECTION_POINTS"] = len(tables["shapes"]) if flow.convection else 0
+            self._kernels[law, lanes] = Kernels(self._problem, sizes, law)
         return self._kernels[law, lanes]
 
+    @cached_property
     def noise_flow(self) -> NoiseFlow:
-        """The kernels of any fluid will do, but there must be some."""
+        """The noise's exact flow. It borrows a solver's kernels, so one must exist first."""
         system, pair, kernels = self.system, self.system.pair, next(iter(self._kernels.values()))
-        if is_dense(system):
+        if has_dense_basis(system):
             return DenseFlow(system, kernels, self.tolerance)
         factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
         recurrence = BatchedRecurrence(kernels, factors, pair.mass.nnz)
@@ -54,7 +67,11 @@ class BatchedSystem:
 
 
 class BatchedSolver:
-    """The `MidpointSolver` of solvers/interfaces.py. If it is not `noisy`, its ΔW will be zero."""
+    """A `MidpointSolver` of solvers/interfaces.py, for one flow and one fluid.
+
+    If it is not `noisy`, ΔW will always be zero, as in the split scheme. `fallback` builds the snes
+    solver, the first time that a lane needs it.
+    """
 
     def __init__(
         self,
@@ -64,33 +81,32 @@ class BatchedSolver:
         fallback: Callable[[], MidpointSolver],
     ) -> None:
         self._system, self._layout, self._drift = batched.system, batched.layout, drift
-        # Additive noise leaves the matrix as it is.
+        # `_noisy` says whether the noise changes the matrix, which additive noise does not.
         self._tolerance, self._noisy = batched.tolerance, noisy and batched.system.noise.any()
         for key, form in drift.terms.items():
             if key not in (STRESS, CONVECTION) and drift.midpoint in form.coefficients():
-                cause = 'the batched stepper has no kernel for it; use stepper = "snes"'
-                raise InputError(self._system.flow.source, key, cause)
-        self._law = Law(drift.fluid)
+                raise no_kernel(self._system.flow, key)
+        self._law = PrintedLaw(drift.fluid)
         self.kernels = batched.kernels(self._law.source)
+        self.lanes = self.kernels.lanes
         self._few_kernels = partial(batched.kernels, self._law.source, few=True)
         self._fallback = cache(fallback)
         self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
         self._rules: dict[float, object] = {}
 
-    def lanes(self, samples: int) -> int:
-        return samples + -samples % self.kernels.lanes
-
     def rules(self, tau: float) -> object:
+        """Return the `Rules` of structs.h for a step size, with the force at the present time."""
         if tau not in self._rules or self._system.flow.unsteady:
             pair, drift, unknowns = self._system.pair, self._drift, self._system.unknowns
             load = self._layout.by_slots(drift.load)
             load[self._layout.of_pressures[unknowns.unpinned]] = unknowns.mean_divergence
-            # Rounded factors leave a hundredth of the last correction in the constraint. An element
-            # with discontinuous pressures is chosen because it leaves no divergence at all.
+            # Rounded factors leave a hundredth of the last correction in the constraint. Users
+            # choose discontinuous pressures to have no divergence, so those get a finer tolerance.
             strictness = 1 if pair.pressure.continuous else 100
             size = self._system.flow.unknowns
-            rules = Rules(
-                numbers=np.array(self._law.numbers),
+            self._rules[tau] = pack(
+                "Rules",
+                numbers=self._law.numbers,
                 thinning=drift.fluid.thinning,
                 picard_first=drift.fluid.picard_contracts,
                 tau=tau,
@@ -103,17 +119,16 @@ class BatchedSolver:
                 quick_iterations=iteration.quick_iterations(size),
                 careful_iterations=CAREFUL_ITERATIONS,
             )
-            self._rules[tau] = pack(rules)
         return self._rules[tau]
 
     def _shortcut(self, tau: float) -> DenseStep | LinearStep | None:
-        """A direct solve that all samples share, if the drift is linear."""
+        """Return a direct solve that all samples share, if this drift and noise have one."""
         if tau not in self._shortcuts:
             system, drift, self._shortcuts[tau] = self._system, self._drift, None
             if not drift.nonlinear and not self._noisy:
-                self._shortcuts[tau] = LinearStep(system, drift, self._layout, self.kernels, tau)
-            elif not drift.nonlinear and is_dense(system) and not system.flow.unsteady:
-                self._shortcuts[tau] = DenseStep(system, drift, self.kernels, tau)
+                self._shortcuts[tau] = LinearStep(drift, self._layout, self.kernels, tau)
+            elif not drift.nonlinear and has_dense_basis(system) and not system.flow.unsteady:
+                self._shortcuts[tau] = DenseStep(drift, self.kernels, tau)
         return self._shortcuts[tau]
 
     def forget(self) -> None:
@@ -131,13 +146,15 @@ class BatchedSolver:
         kernels, width = self.kernels, len(live)
         rules = self.rules(tau)
         dissipation, counts = np.zeros(width), np.zeros((3, width), dtype=np.int64)
+        outcome, iterations, factorisations = counts
         # No shortcut has the noise at the old velocity, unless it is additive and so just doubles.
-        if shortcut := None if noise_on_old and self._noisy else self._shortcut(tau):
+        shortcut = None if noise_on_old and self._noisy else self._shortcut(tau)
+        if shortcut:
             with np.errstate(all="ignore"):
                 midpoint, multiplier = shortcut.solve(old, 2 * dW if noise_on_old else dW)
             kernels.run("dissipation_of", rules, width, midpoint, dissipation)
-            counts[0] = np.where(shortcut.error(dW) <= self._tolerance, 0, Outcome.FAILED) * live
-            counts[1] = live
+            accurate = shortcut.error(dW) <= self._tolerance
+            outcome[live & ~accurate], iterations[live] = Outcome.FAILED, 1
         else:
             if self._system.flow.boundary.unsteady:
                 unknowns, guess = self._system.unknowns, guess.copy()
@@ -146,18 +163,19 @@ class BatchedSolver:
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             outputs = midpoint, multiplier, dissipation, *counts
-            step = Step(width, noise_on_old, old, guess, dW, live, *outputs)
+            step = pack("ImplicitStep", width, noise_on_old, old, guess, dW, live, *outputs)
             if not live[FEW_LANES:].any():
                 kernels = self._few_kernels()
-            kernels.run("step", rules, pack(step))
-        solution = Midpoint(midpoint, multiplier, dissipation, *counts)
+            kernels.run("step", rules, step)
 
-        unsolved = live & ((solution.outcome == Outcome.FAILED) | ~np.isfinite(dissipation))
+        # The snes solver takes the step again for each lane that has failed.
+        unsolved = live & ((outcome == Outcome.FAILED) | ~np.isfinite(dissipation))
         if unsolved.any():
             retry = self._fallback().solve(tau, old, guess, dW, unsolved, noise_on_old)
             np.copyto(midpoint, retry.velocity, where=unsolved)
             np.copyto(multiplier, retry.multiplier, where=unsolved)
             np.copyto(dissipation, retry.dissipation, where=unsolved)
-            np.copyto(solution.outcome, np.maximum(retry.outcome, Outcome.RETRIED), where=unsolved)
-            counts[1:] += retry.iterations, retry.factorisations
-        return solution
+            np.copyto(outcome, np.maximum(retry.outcome, Outcome.RETRIED), where=unsolved)
+            iterations += retry.iterations
+            factorisations += retry.factorisations
+        return Midpoint(midpoint, multiplier, dissipation, *counts)

@@ -1,11 +1,13 @@
-/* The factors as they are kept, and the solve with them, which runs at the speed of the memory.
+/* The storage of the finished factors, and the forward and backward substitution with them.
  *
- * So the lines of a front's rest are rounded to 16 bits, two to a float, and L and U each lie in the
- * order in which they are read. The factors only guide an iteration, whose residual is exact. Of a
- * symmetric matrix only L and the pivots are kept.
+ * A substitution runs at the speed of the memory. So the lines of a front's rest are rounded to 16
+ * bits, two to a float, and L and U each lie in the order in which they are read. This costs no
+ * accuracy, because the factors only guide an iteration whose residual is exact. Of a symmetric
+ * matrix, only L and the pivots are kept.
  */
 
-/* The first is read with the second for its last digits, so it is rounded with those in place. */
+/* Pack two numbers into one float. The first is read back with the second's bits as its last
+ * digits, so it is rounded with those in place. */
 INLINE floats paired(floats first, floats second)
 {
     float_bits low = ((float_bits)second + 0x8000) >> 16;
@@ -16,6 +18,7 @@ INLINE floats paired(floats first, floats second)
 
 INLINE floats second_of(floats pair) { return (floats)((float_bits)pair << 16); }
 
+/* Store r lines of k entries in pairs, and return where they end. */
 static floats *keep_lines(floats *kept, const floats *line, size_t k, int r)
 {
     for (; r > 1; r -= 2, line += 2 * k) FOR(t, k) {
@@ -26,6 +29,7 @@ static floats *keep_lines(floats *kept, const floats *line, size_t k, int r)
     return kept;
 }
 
+/* Copy a finished front's factors from the stack into their storage. */
 static void keep_factors(const Fronts *F, const Rules *R, Work *w, int f, const floats *square)
 {
     size_t k = F->pivots[f];
@@ -39,7 +43,7 @@ static void keep_factors(const Fronts *F, const Rules *R, Work *w, int f, const 
     for (int i = k; i--;) for (int t = i + 1; t < (int)k; t++) *kept++ = square[i * k + t];
 }
 
-/* The next entry. `ahead` says where the reading will be a little later. */
+/* Return the next entry, and prefetch the one that lies `ahead`. */
 INLINE floats take(const floats **kept, ptrdiff_t ahead)
 {
     __builtin_prefetch(*kept + ahead, 0, 2);
@@ -48,6 +52,7 @@ INLINE floats take(const floats **kept, ptrdiff_t ahead)
 
 #define AHEAD ((ptrdiff_t)(4096 / sizeof(floats)))
 
+/* Solve with L, in place. */
 static void forward(const Fronts *F, const floats *kept, floats *x)
 {
     FOR(f, F->count) {
@@ -71,7 +76,7 @@ static void forward(const Fronts *F, const floats *kept, floats *x)
     }
 }
 
-/* Takes from a front's pivots what its lines give for the rest of x. */
+/* Subtract from a front's pivots the product of its lines with the rest of x. */
 INLINE void subtract_rest(const Fronts *F, int f, const floats **kept, ptrdiff_t ahead, floats *x)
 {
     int k = F->pivots[f], r = F->rests[f];
@@ -87,6 +92,7 @@ INLINE void subtract_rest(const Fronts *F, int f, const floats **kept, ptrdiff_t
     if (r % 2) FOR(t, k) y[t] -= take(kept, ahead) * x[rest[r - 1]];
 }
 
+/* Solve with L and then with U, in place. */
 static void substitute(const Problem *P, const Rules *R, const Work *w, floats *x)
 {
     const Fronts *F = &P->fronts;

@@ -1,9 +1,16 @@
-/* The scheme's residual, in double precision, and the stress term's tangent, in single. */
+/* The equations of one implicit step: the residual in double precision, and the stress term's
+ * tangent in single.
+ *
+ * The unknown x holds the midpoint m and the multiplier. solvers/snes/equations.py states the
+ * equations, and `Fluid.tangent` in model/fluid.py the tangent.
+ */
 
 typedef struct { doubles at[DIM][DIM]; } Tensor;
 
+/* Return the place of the entry (i, j) among the distinct entries of a symmetric tensor. */
 INLINE int packed(int i, int j) { return i == j ? i : DIM + i + j - 1; }
 
+/* Return a : b for symmetric tensors. */
 INLINE doubles contract(Tensor a, Tensor b)
 {
     doubles sum = {0};
@@ -27,7 +34,7 @@ INLINE doubles viscosity(const Rules *R, doubles square)
     return law(R->numbers, larger(square, splat(LEAST_SQUARE)), &unused);
 }
 
-/* (S(εm), εm) */
+/* Compute the dissipation (S(εm), εm) at x. */
 static void dissipate(const Problem *P, const Rules *R, const Work *w, double *dissipation)
 {
     all_doubles sum = {0};
@@ -44,6 +51,7 @@ static void dissipate(const Problem *P, const Rules *R, const Work *w, double *d
     memcpy(dissipation, sum, sizeof sum);
 }
 
+/* Add τ (S(εm), εξ) at x to the residual. */
 static void add_stress(const Problem *P, const Rules *R, Work *w)
 {
     FOR(cell, P->cells) FOR(part, PARTS) {
@@ -65,9 +73,9 @@ static void add_stress(const Problem *P, const Rules *R, Work *w)
     }
 }
 
-/* With uⁿ in x: 2M − Σ ΔW_k B_k, and 2Muⁿ + τF with the additive noise.
- * With `noise_on_old`, the right side also gains all the noise at uⁿ. */
-static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, int64_t width, int noise_on_old)
+/* With uⁿ in x, set the linear part 2M − Σ ΔW_k N_k, and the right side 2Muⁿ + τF with the additive
+ * noise. With `noise_on_old`, the right side also gains all the noise at uⁿ. */
+static void set_step(const Problem *P, const Rules *R, Work *w, const double *dW, int64_t width, int noise_on_old)
 {
     FOR(node, P->free_nodes) {
         all_doubles sum[DIM] = {0};
@@ -84,6 +92,7 @@ static void pose(const Problem *P, const Rules *R, Work *w, const double *dW, in
     FOR(copy, 1 + noise_on_old) FOR(part, PARTS) add_sources(P, dW, width, part, *w->rhs + part, PARTS);
 }
 
+/* Compute the residual at x. */
 static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
 {
     memset(w->residual + P->unknowns, 0, (P->slots - P->unknowns) * sizeof(all_doubles));
@@ -113,10 +122,10 @@ static void evaluate_residual(const Problem *P, const Rules *R, Work *w)
     }
     add_stress(P, R, w);
     if (CONVECTION_POINTS) add_convection(P, R, w), add_backflow(P, R, w);
-    FOR(h, P->helds) memset(w->residual + P->held[h], 0, sizeof(all_doubles));
+    FOR(h, P->held_count) memset(w->residual + P->held[h], 0, sizeof(all_doubles));
 }
 
-/* The L² norm of the free velocities, over that of the constant 1. */
+/* Return the mean of |v|² over the domain, for the free velocities. */
 static floats mean_square(const Problem *P, const floats *v)
 {
     floats sum = {0};
@@ -129,7 +138,8 @@ static floats mean_square(const Problem *P, const floats *v)
     return 2 * sum;
 }
 
-/* A lane that keeps its linearisation gets the same factors again, bit for bit. */
+/* Store what each lane's kind of tangent needs at each quadrature point. A lane that keeps its
+ * linearisation gets the same factors again, bit for bit. */
 static void linearise(const Problem *P, const Rules *R, Work *w, const double_mask *tangent,
                       const doubles *floor)
 {
@@ -178,6 +188,7 @@ static void linearise(const Problem *P, const Rules *R, Work *w, const double_ma
     }
 }
 
+/* Add τ times one cell's tangent of the stress to the open fronts. */
 static void add_cell_tangent(const Problem *P, const Rules *R, Work *w, int cell)
 {
     const float *gradients = P->float_gradients + (size_t)cell * POINTS * CELL;

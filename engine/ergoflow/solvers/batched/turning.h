@@ -1,6 +1,6 @@
 /* The noise's exact flow in the basis of dense.py, where it turns pairs of coordinates. */
 
-/* For |x| up to about 1e8, and to 1e-16 |x|. */
+/* Compute sin x and cos x, for |x| up to about 1e8, with an error of 1e-16 |x|. */
 INLINE void sine_and_cosine(doubles x, doubles *sine, doubles *cosine)
 {
     doubles shifted = x * M_1_PI + ROUNDER, half_turns = shifted - ROUNDER;
@@ -13,7 +13,7 @@ INLINE void sine_and_cosine(doubles x, doubles *sine, doubles *cosine)
     *sine = (doubles)((double_mask)(y * s) ^ sign), *cosine = (doubles)((double_mask)c ^ sign);
 }
 
-/* (θ − sin θ)/θ², (1 − cos θ)/θ² and sin θ/θ, without cancellation near 0. */
+/* Compute (θ − sin θ)/θ², (1 − cos θ)/θ² and sin θ/θ, without cancellation near 0. */
 INLINE void turning(doubles angle, doubles *odd, doubles *even, doubles *sinc)
 {
     doubles square = angle * angle, s, c;
@@ -27,7 +27,7 @@ INLINE void turning(doubles angle, doubles *odd, doubles *even, doubles *sinc)
     *odd = choose(small, near_odd, (1 - *sinc) * inverse);
 }
 
-/* z′ = Kz + source for a time ΔW. Gives z's change, and replaces z by its integral. */
+/* Follow z′ = Kz + source for the time ΔW. Store z's change, and replace z by its integral. */
 void turn_pairs(int64_t size, const double *rates, const double *source, int64_t width,
                 const loose_doubles *dW, loose_doubles *z, loose_doubles *change)
 {

@@ -1,6 +1,7 @@
-/* The memory that the kernels work in. */
-#define CELL (NODES * DIM)
-#define SYMMETRIC (DIM * (DIM + 1) / 2)
+/* The memory that the kernels work in. It is allocated once for each problem.
+ */
+#define CELL (NODES * DIM) /* the velocities of a cell */
+#define SYMMETRIC (DIM * (DIM + 1) / 2) /* the distinct entries of a symmetric tensor */
 #define HISTORY 4 /* the depth of Anderson's acceleration */
 
 /* What the tangent needs at a quadrature point; see Fluid.tangent. `dual` has the slope in it. */
@@ -14,6 +15,7 @@ typedef struct {
     Linearisation *points;
 } Work;
 
+/* Allocate zeros that start on a cache line. Set `failed` if there is no memory. */
 static void *vectors(size_t count, size_t size, int *failed)
 {
     size_t bytes = (count * size / 64 + 1) * 64;
@@ -31,6 +33,7 @@ void release(Work *w)
     free(w->reciprocals), free(w->points), free(w);
 }
 
+/* Return a work space, or NULL if there is no memory for it. */
 Work *allocate(const Problem *P)
 {
     int failed = 0;
@@ -52,6 +55,7 @@ Work *allocate(const Problem *P)
     return failed ? NULL : w;
 }
 
+/* Copy one cell's velocities from x into m. */
 INLINE void gather(const Problem *P, const Work *w, int cell, int part, doubles m[NODES][DIM])
 {
     const int32_t *slots = P->cell_slots + (size_t)cell * NODES;

@@ -1,1 +1,1 @@
-"""One trajectory at a time, for any model, with PETSc's SNES and MUMPS."""
+"""The general solver. It takes one sample at a time, on any ranks, with PETSc's SNES and MUMPS."""

@@ -1,4 +1,9 @@
-"""A SNES that decides itself when to take a new Jacobian, and when it has converged."""
+"""Newton's iteration for one step, by PETSc's SNES but under the rules of solvers/iteration.py.
+
+SNES runs the loop and the linear solves, so that a user's `solver.petsc` options apply. Callbacks
+decide the rest: when to take a new Jacobian, how to accelerate or damp a correction, and when the
+step has converged.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,11 +17,12 @@ from ergoflow.solvers.iteration import Tangent
 from ergoflow.solvers.snes.equations import StepEquations
 
 Reason = PETSc.SNES.ConvergedReason
-SMALL = 3000  # unknowns; below this, Python makes an iteration almost as dear as a factorisation
+# Below so many unknowns, Python makes an iteration cost almost as much as a factorisation.
+SMALL_SYSTEM = 3000
 
 
 class Newton:
-    """A quick or a careful attempt at a step, by the rules of solvers/iteration.py.
+    """A quick or a careful attempt at a step.
 
     A correction measures the error only if it comes from our own factorisation. So under a user's
     options, nothing but `StepEquations.error_bound` can accept a step.
@@ -31,15 +37,16 @@ class Newton:
         users_options: Mapping[str, Any],
     ) -> None:
         self._equations, self._tolerance, self._careful = equations, tolerance, careful
-        self._trusted = not users_options
+        self._own_options = not users_options
         self._trial, self._trial_residual = equations.jacobian.createVecs()
         sizes = self._trial.local_size, equations.velocities
         self._anderson = iteration.Anderson(*sizes, equations.pair.total)
         self.snes = snes = PETSc.SNES().create(comm=equations.pair.comm)
         snes.setFunction(lambda _, x, f: equations.residual(x, f), self._trial.duplicate())
         snes.setJacobian(self._linearise, equations.jacobian)
-        snes.setConvergenceTest(self._test)
-        self._small, quick = equations.size < SMALL, iteration.quick_iterations(equations.size)
+        snes.setConvergenceTest(self._test_convergence)
+        self._small = equations.size < SMALL_SYSTEM
+        quick = iteration.quick_iterations(equations.size)
         defaults = {
             "snes_type": "newtonls",
             "snes_linesearch_type": "none",
@@ -50,14 +57,14 @@ class Newton:
         }
         self.options = OptionsManager({**defaults, **mumps_options, **users_options})
         self.options.set_from_options(snes)
-        snes.setLineSearchPreCheck(self._improve)
+        snes.setLineSearchPreCheck(self._adjust_correction)
         self._configured = False
 
     def solve(self, x: PETSc.Vec) -> bool:
-        """From a guess in x. Gives whether x is now the solution."""
+        """Iterate from the guess in x, and return whether x is now the solution."""
         equations = self._equations
-        self.factorisations, self._age = 0, 0
-        self._corrections = [0.0]
+        self.factorisations, self._age = 0, 0  # the age counts the iterations with these factors
+        self._corrections = [0.0]  # the norm of each correction of uⁿ⁺¹, after a zero
         self._scale = max(equations.old_norm, equations.norm(x))
         if self._configured:
             self.snes.solve(None, x)
@@ -67,20 +74,22 @@ class Newton:
                 self.snes.solve(None, x)
             self._configured = self.factorisations > 0
         self.iterations = self.snes.getIterationNumber()
-        if self._trusted:
+        if self._own_options:
             return self.snes.getConvergedReason() > 0
         equations.residual(x, self._trial_residual)
-        return self._is_certain(x, self._trial_residual)
+        return self._residual_is_small(x, self._trial_residual)
 
-    def _is_certain(self, x: PETSc.Vec, residual: PETSc.Vec) -> bool:
+    def _residual_is_small(self, x: PETSc.Vec, residual: PETSc.Vec) -> bool:
+        """Return whether the residual proves that x is within the tolerance."""
         equations = self._equations
         bound = equations.error_bound(residual) / self._tolerance
         return bound <= equations.old_norm or bound <= equations.norm(x) < math.inf
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+        """Give SNES a new Jacobian of the right kind, or leave it the old one and its factors."""
         equations, fluid = self._equations, self._equations.fluid
         if equations.linear:
-            self.factorisations = 1  # of the Jacobian as it was posed
+            self.factorisations = 1  # `set_step` has filled the Jacobian already
             return
         if self.factorisations and not self._wants_refresh():
             return
@@ -89,7 +98,7 @@ class Newton:
             kind = Tangent.PICARD if self._careful or self._small else Tangent.SMOOTHED
         elif self.factorisations and self._careful and fluid.thinning:
             kind = Tangent.PRIMAL_DUAL
-        size = self._corrections[-1] or max(self._scale, equations.rest_norm) or 1.0
+        size = self._corrections[-1] or max(self._scale, equations.force_norm) or 1.0
         pair = equations.pair
         equations.linearise(kind, size * iteration.floor_per_norm(pair.volume, pair.dimension))
         self.factorisations += 1
@@ -97,16 +106,17 @@ class Newton:
         self._anderson.forget()
 
     def _wants_refresh(self) -> bool:
+        """Return whether a new Jacobian is worth its factorisation now."""
         period = 3 if self._small else iteration.refresh_period(self._equations.size)
         if self._careful or self._age < period:
             return self._careful
-        # Unless about as many more iterations will do. The rate is that of the last two.
-        before, last = self._corrections[-3::2]
+        # The factors stay if, at the rate of the last two iterations, one more period will do.
+        before, last = self._corrections[-3], self._corrections[-1]
         rate = math.sqrt(last / max(before, last, 1e-300))
         return last * rate ** (period + 2) > self._tolerance * self._scale
 
-    def _improve(self, x: PETSc.Vec, correction: PETSc.Vec) -> bool:
-        """PETSc is about to take x − correction."""
+    def _adjust_correction(self, x: PETSc.Vec, correction: PETSc.Vec) -> bool:
+        """Accelerate or damp a correction, just before SNES subtracts it from x."""
         equations = self._equations
         self._corrections.append(2 * equations.norm(correction))
         self._age += 1
@@ -119,7 +129,10 @@ class Newton:
         return True
 
     def _damp(self, x: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """The stress is monotone, so the residual's work on the correction shows an overshoot."""
+        """Halve a correction until it no longer overshoots.
+
+        The stress is monotone, so an overshoot shows in the residual's work on the correction.
+        """
         # Near the solution that work is rounding noise, and full steps are right.
         if self._equations.fluid.thinning or self._corrections[-1] < 1e-4 * self._scale:
             return
@@ -131,24 +144,32 @@ class Newton:
                 return
             correction.scale(0.5)
 
-    def _test(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
+    def _test_convergence(
+        self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]
+    ) -> int:
+        """Tell SNES whether to stop. The last of the `norms` is the residual's."""
         equations, x = self._equations, snes.getSolution()
         if not math.isfinite(norms[2] + self._corrections[-1]):
             return Reason.DIVERGED_DTOL
-        by_residual = count and (equations.linear or not self._trusted)
-        if norms[2] == 0 or (by_residual and self._is_certain(x, snes.getFunction()[0])):
+        by_residual = count > 0 and (equations.linear or not self._own_options)
+        if norms[2] == 0 or (by_residual and self._residual_is_small(x, snes.getFunction()[0])):
             return Reason.CONVERGED_FNORM_ABS
         if len(self._corrections) > 1:
             self._scale = max(equations.old_norm, equations.norm(x))
             error = iteration.error_estimate(self._corrections[-1], self._corrections[-2])
-            if self._trusted and (error <= self._tolerance * self._scale or self._is_at_rest()):
+            converged = error <= self._tolerance * self._scale or self._is_at_rest()
+            if self._own_options and converged:
                 return Reason.CONVERGED_SNORM_RELATIVE
             if not self._careful and count > 1 and self._corrections[-1] > 2 * self._corrections[1]:
                 return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if count >= snes.max_it else Reason.ITERATING
 
     def _is_at_rest(self) -> bool:
-        """Where the pressure balances the whole force, the velocity is nothing but its rounding."""
-        rounding = 1e-13 * self._equations.rest_norm
+        """Return whether the velocity is nothing but rounding, and has stopped improving.
+
+        That happens where the pressure balances the whole force. No relative tolerance can be met
+        then.
+        """
+        rounding = 1e-13 * self._equations.force_norm
         before, last = self._corrections[-2:]
         return 0 < before / 2 < last and max(last, self._scale * self._tolerance) < rounding

@@ -1,6 +1,8 @@
-"""A quick attempt at each step, and a careful one if that fails.
+"""The snes solver: the implicit step and the noise's series, for one lane after the other.
 
-The recurrence of solvers/series.py for one lane after the other, on a group of ranks.
+`SnesSolver` makes a quick attempt at each step, and a careful one if that fails. It solves any
+model of model/equations.py on any number of ranks, and also takes over the steps that the batched
+solver cannot do. `MumpsRecurrence` is its part of the split scheme's noise.
 """
 
 import re
@@ -18,25 +20,22 @@ from ergoflow.solvers.snes.equations import StepEquations
 from ergoflow.solvers.snes.newton import Newton
 from ergoflow.solvers.system import Drift, System
 
-# PETSc reads these, but our own test of convergence takes their place.
+# PETSc reads these options, but our own test of convergence takes their place.
 OVERRULED = r"snes_(rtol|atol|stol|divergence_tolerance|convergence_test|force_iteration)"
 OF_ITERATIVE_SOLVERS = r"ksp_(rtol|atol|divtol|max_it)"
 
 
 class SnesSolver:
-    """The `MidpointSolver` of solvers/interfaces.py. It solves one lane after the other."""
+    """A `MidpointSolver` of solvers/interfaces.py. `options` are the job's `solver.petsc`."""
+
+    lanes = 1
 
     def __init__(
-        self,
-        system: System,
-        drift: Drift,
-        saddle: Saddle,
-        tolerance: float,
-        options: Mapping[str, Any],
+        self, drift: Drift, saddle: Saddle, tolerance: float, options: Mapping[str, Any]
     ) -> None:
-        self._system, self._tolerance, self._mumps = system, tolerance, saddle.mumps_options()
-        self._equations = StepEquations(system, drift, saddle)
-        self._x, self._old = self._equations.jacobian.createVecs()
+        self._system, self._tolerance, self._mumps = drift.system, tolerance, saddle.mumps_options()
+        self._equations = StepEquations(drift, saddle)
+        self._x = self._equations.jacobian.createVecRight()
         options = {name.lstrip("-"): value for name, value in options.items()}
         try:
             self._quick = Newton(self._equations, tolerance, False, self._mumps, options)
@@ -44,13 +43,13 @@ class SnesSolver:
         except PETSc.Error as error:
             cause = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}] ")
             refusal = f"PETSc refuses these options: {cause}"
-            raise InputError(system.flow.source, "solver.petsc", refusal) from None
+            raise InputError(drift.system.flow.source, "solver.petsc", refusal) from None
 
     def _try_out(self, options: Mapping[str, Any]) -> list[str]:
-        """Solve a step before the run relies on the options, and say which have no effect."""
-        self._old.set(1.0)
-        g = self._system.unknowns.boundary_values
-        self._equations.pose(1e-3, self._old, g, np.zeros(len(self._system.noise)))
+        """Solve a trial step with the options, and return a warning for each without effect."""
+        unknowns = self._system.unknowns
+        old = unknowns.velocity(np.ones(unknowns.size))
+        self._equations.set_step(1e-3, old, np.zeros(len(self._system.noise)), noise_on_old=False)
         with np.errstate(all="ignore"):
             self._quick.solve(self._x)
         causes = {}
@@ -65,20 +64,13 @@ class SnesSolver:
 
     @cached_property
     def _careful(self) -> Newton:
-        """Without the user's options, so that a retry does not fail for the same reason."""
+        """The second attempt. It leaves out the user's options, which may have failed the first."""
+        # MUMPS scales the matrix, takes more workspace, and pivots more strictly.
         robust = {"mat_mumps_icntl_8": 8, "mat_mumps_icntl_14": 400, "mat_mumps_cntl_1": 0.1}
         return Newton(self._equations, self._tolerance, True, self._mumps | robust, {})
 
-    def _load(self, vector: PETSc.Vec, velocity: np.ndarray) -> None:
-        unknowns = self._system.unknowns
-        vector.array[: unknowns.velocities] = velocity[unknowns.free]
-        vector.array[unknowns.velocities :] = 0
-
-    def lanes(self, samples: int) -> int:
-        return samples
-
     def forget(self) -> None:
-        """One set of factors serves every step size."""
+        """Free nothing, since one set of factors serves every step size."""
 
     def solve(
         self,
@@ -89,24 +81,27 @@ class SnesSolver:
         live: np.ndarray,
         noise_on_old: bool = False,
     ) -> Midpoint:
-        solution = Midpoint.failed(old, len(self._system.pair.pressure.index))
+        # Every lane counts as failed, and stands still, until it is solved.
+        width = len(live)
+        multiplier = np.zeros((len(self._system.pair.pressure.index), width))
+        counts = np.full(width, Outcome.FAILED), *np.zeros((2, width), dtype=np.int64)
+        solution = Midpoint(old.copy(), multiplier, np.zeros(width), *counts)
         for lane in np.flatnonzero(live).tolist():
-            self._load(self._old, old[:, lane])
-            self._equations.pose(tau, self._old, old[:, lane], dW[:, lane], noise_on_old)
+            self._equations.set_step(tau, old[:, lane], dW[:, lane], noise_on_old)
             self._solve_lane(guess[:, lane], dW[:, lane], solution, lane)
         return solution
 
     def _solve_lane(self, guess: np.ndarray, dW: np.ndarray, solution: Midpoint, lane: int) -> None:
-        """Solve the equations as they are posed, and fill in one lane of the solution."""
+        """Solve the step that has been set, and fill in one lane of the solution."""
         unknowns, equations = self._system.unknowns, self._equations
         is_new_matrix = bool(np.delete(dW, self._system.additive).any()) or not equations.linear
         for outcome in (Outcome.SOLVED, Outcome.RETRIED):
             newton = self._quick if outcome == Outcome.SOLVED else self._careful
-            self._load(self._x, guess)
+            equations.load(self._x, guess)
             with np.errstate(all="ignore"):
                 converged = newton.solve(self._x)
             solution.iterations[lane] += newton.iterations
-            solution.factorisations[lane] += newton.factorisations * is_new_matrix
+            solution.factorisations[lane] += newton.factorisations if is_new_matrix else 0
             if converged:
                 x = self._x.array_r
                 solution.outcome[lane] = outcome
@@ -117,6 +112,8 @@ class SnesSolver:
 
 
 class MumpsRecurrence:
+    """A `Recurrence` of solvers/series.py, with one solve by MUMPS for each term."""
+
     def __init__(self, system: System, saddle: Saddle, projection: Projection) -> None:
         self._system, self._saddle, self._projection = system, saddle, projection
         self._noise = saddle.velocity_block(system.pair.mass.data)
@@ -142,19 +139,19 @@ class MumpsRecurrence:
     def _sum_lane(
         self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return one lane's velocity, multiplier and growth."""
         pair, unknowns = self._system.pair, self._system.unknowns
         entries, n = dW @ self._system.noise, unknowns.velocities
         self._saddle.refill(self._noise, entries)
-        lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(
-            self._system.source(dW[:, None])[:, 0]
-        )
+        source = self._system.source(dW[:, None])[:, 0]
+        lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(source)
         previous, phi = np.zeros((2, unknowns.size))
         phi[:n] = velocity[unknowns.free]
         total, sizes = coefficients[0] * phi, [np.abs(phi[:n]).max(initial=0)]
         for k in range(1, len(coefficients)):
             self._x.array[:] = phi
             self._noise.mult(self._x, self._load)
-            if k % 2:
+            if k % 2:  # φ_(k−1) is an even term, and so has the boundary values and the source
                 self._load.array[:n] += lift
             rate = self._projection.solve(self._load.array_r)
             previous, phi = phi, min(k, 2) * rate + previous
