@@ -83,8 +83,8 @@ def test_a_job_must_say_what_a_plate_is(dimension):
 @DIMENSIONS
 def test_periodic_pairs_last_through_refinement_and_slits(dimension):
     mesh = slit(read_gmsh(meshed(PLATE[dimension])).refined(), ["plate"])
-    copies, periodic_masters = mesh.points[mesh.periodic].swapaxes(0, 1)
-    np.testing.assert_allclose(copies, periodic_masters + along_x(dimension), atol=1e-9)
+    copies, originals = mesh.points[mesh.periodic].swapaxes(0, 1)
+    np.testing.assert_allclose(copies, originals + along_x(dimension), atol=1e-9)
     walls = mesh.facets[mesh.boundary]
     assert len(copies) == (mesh.points[walls, 0] == 1).all(axis=1).sum()
     assert (mesh.find(mesh.periodic.reshape(-1, dimension)) >= 0).all()

@@ -65,7 +65,7 @@ def _as_paired(mesh: Mesh) -> Mesh:
             f"the file pairs no sides; name the axes, as in {periodic_line([0])}, or use Gmsh's "
             "Periodic Curve or Periodic Surface and save as 4.1"
         )
-    joined, (lost, facets) = periodic.wrapped(mesh), periodic.lost_pairs(mesh)
+    joined, (lost, facets) = periodic.wrapped(mesh), periodic.possibly_lost_pairs(mesh)
     if not len(facets):
         return joined
     kept, cures = set(np.unique(periodic.axes_of(mesh, mesh.periodic))), []

@@ -142,11 +142,11 @@ def _unlisted_pair(domain: Mesh, listed: Listed) -> str | None:
     pairs = domain.periodic[~said]
     facets = domain.marked(pairs.reshape(-1, domain.dimension))
     cures = [f"for a wall, {_how_to_list(domain, facets, listed)}"]
-    axes, lost = set(periodic.axes_of(domain, pairs)), periodic.lost_pairs(domain)[0]
+    axes, lost = set(periodic.axes_of(domain, pairs)), periodic.possibly_lost_pairs(domain)[0]
     if -1 not in axes and axes.isdisjoint(periodic.axes_of(domain, domain.periodic[said])):
         lines = " or ".join(dict.fromkeys(map(periodic_line, (axes, axes.union(lost)))))
         cures.insert(0, f"to join the two, add {lines} under [mesh]")
-    elif not (said.any() or periodic.turned(domain, pairs).any()):
+    elif not (said.any() or periodic.is_rotated(domain, pairs).any()):
         cures.insert(0, "to join the two, add periodic = true under [mesh]")
     return (
         f"the mesh file pairs the side at {_where(domain, facets)} with another, and the job does "

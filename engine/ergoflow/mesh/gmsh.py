@@ -1,4 +1,12 @@
-"""Make a mesh of what a Gmsh file holds, and remark on all that does not go into it."""
+"""Make a mesh of a Gmsh file.
+
+`msh.py` parses the file. This module picks the cells that hold fluid, makes a side of each physical
+group of facets, and finds the facets that the file pairs as periodic. Nothing is dropped silently:
+a part of the file that is not used is refused, or leaves a remark on the mesh, which the job shows
+as a warning.
+
+A *key* is what a job calls a physical group: its name, or its tag as text.
+"""
 
 import json
 from collections.abc import Iterator
@@ -7,39 +15,21 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.errors import suggestion
+from ergoflow.mesh import soundness
 from ergoflow.mesh.msh import ElementBlock, MeshFile, parse
 from ergoflow.mesh.simplicial import Mesh, label_rows
-from ergoflow.mesh.soundness import MeshError, RegionError, check_points, check_shape, show_point
+from ergoflow.mesh.soundness import MeshError, RegionError, show_facet, show_point
 
 ENTITIES = ("Point", "Curve", "Surface", "Volume")
+# The end of a message about a group that has no elements.
 SAVE_ALL = "is empty, as -save_all leaves all groups in format 2.2; save the mesh as 4.1"
 
 
-class NodeTable:
-    """The file's nodes, in the order of their tags."""
-
-    def __init__(self, file: MeshFile) -> None:
-        dimensions, tags, points = zip(*file.nodes, strict=True)
-        self.tags = np.concatenate(tags)
-        order = np.argsort(self.tags)
-        self.tags, self.points = self.tags[order], np.concatenate(points)[order]
-        self.entity_dimensions = np.repeat(dimensions, list(map(len, tags)))[order]
-        if (doubled := self.tags[1:][np.diff(self.tags) == 0]).size:
-            raise MeshError(f"node {doubled[0]} is listed twice")
-
-    def corners(self, block: ElementBlock) -> np.ndarray:
-        tags = block.nodes[:, : block.dimension + 1]
-        found = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
-        if (missing := tags[self.tags[found] != tags]).size:
-            raise MeshError(f"an element uses node {missing[0]}, which $Nodes does not list")
-        return found
-
-
 def read_gmsh(content: bytes, regions: list[str] | bool | None = None) -> Mesh:
-    """The mesh in a file's bytes. Its sides go by their physical tags and names.
+    """Return the mesh in a file's bytes. Each side goes by its tag and by its name.
 
-    `regions` names the groups that hold fluid, or is True for all. Without it, the file must
-    leave no doubt.
+    `regions` names the groups that hold fluid, or is True for all of them. Without it, the file
+    must leave no doubt about that.
     """
     file = parse(content)
     dimension = max((block.dimension for block in file.blocks), default=0)
@@ -51,11 +41,11 @@ def read_gmsh(content: bytes, regions: list[str] | bool | None = None) -> Mesh:
     nodes = NodeTable(file)
     blocks = [block for block in file.blocks if block.dimension == dimension]
     cells = np.sort(np.concatenate([nodes.corners(block) for block in blocks]), axis=1)
-    check_points(nodes.points, cells)
+    soundness.check_coordinates(nodes.points, cells)
     # Until the end, the vertices keep the numbers of the file's nodes.
-    _, once = np.unique(label_rows(cells), return_index=True)
-    whole = Mesh(nodes.points[:, :dimension], cells[once])
-    fluids = [mask[once] for mask in _fluids(file, blocks, cells, regions)]
+    _, distinct = np.unique(label_rows(cells), return_index=True)
+    whole = Mesh(nodes.points[:, :dimension], cells[distinct])
+    fluids = [mask[distinct] for mask in _fluid_masks(file, blocks, cells, regions)]
     fluid = np.any(fluids, axis=0)
     mesh = replace(whole, cells=whole.cells[fluid])
 
@@ -65,45 +55,69 @@ def read_gmsh(content: bytes, regions: list[str] | bool | None = None) -> Mesh:
             for tag in block.physical or (0,):
                 groups.setdefault(tag, []).append(nodes.corners(block))
     facets = {tag: np.concatenate(parts) for tag, parts in groups.items()}
+    # Facets that belong to no cell are often a plate that was not embedded, or the wall of a
+    # region that was not saved. A group of them is ignored only if the job gives `mesh.regions`.
     loose = {tag: rows[whole.find(rows) < 0] for tag, rows in facets.items()}
-    strays = {tag: _stray(mesh, rows[0]) for tag, rows in loose.items() if len(rows)}
-    if not regions and (tag := max(strays, default=0)):
-        cause = f"{_label(file, dimension - 1, tag)} {strays[tag]}"
+    not_joined = {tag: _why_not_joined(mesh, rows) for tag, rows in loose.items() if len(rows)}
+    if not regions and (tag := max(not_joined, default=0)):
+        cause = f"{_group_label(file, dimension - 1, tag)} {not_joined[tag]}"
         raise RegionError(f"{cause}; to do without it, add regions = true under [mesh]")
-    wetted = {tag: rows[mesh.find(rows) >= 0] for tag, rows in facets.items()}
-    sides, unusable = _sides(file, dimension, wetted, strays)
+    on_fluid = {tag: rows[mesh.find(rows) >= 0] for tag, rows in facets.items()}
+    sides, unusable = _sides(file, dimension, on_fluid, not_joined)
 
     entities = np.repeat([block.entity for block in blocks], [len(b.nodes) for b in blocks])
-    plates = _unnamed_plates(mesh, entities[once][fluid], nodes, facets)
+    plates = _unnamed_plates(mesh, entities[distinct][fluid], nodes, facets)
     mesh = replace(
         mesh,
         sides=sides,
-        periodic=_periodic(mesh, file, nodes),
+        periodic=_paired_facets(mesh, file, nodes),
         unusable=unusable,
-        passable=_passable(file, whole, sides, fluids, regions),
+        passable=_passable_sides(file, whole, sides, fluids, regions),
         may_lack_pairs=file.version < 3 and bool(file.groups),
-        remarks=(*file.remarks, *_remarks(file, dimension, strays), *plates),
-    )
-    mesh = mesh.canonical()
-    check_shape(mesh)
+        remarks=(*_remarks(file, dimension, not_joined), *plates),
+    ).canonical()
+    soundness.check_cells(mesh)
     return mesh
 
 
-def _fluids(
+class NodeTable:
+    """The file's nodes in the order of their tags, which may have gaps."""
+
+    def __init__(self, file: MeshFile) -> None:
+        dimensions, tags, points = zip(*file.nodes, strict=True)
+        self.tags = np.concatenate(tags)
+        order = np.argsort(self.tags)
+        self.tags, self.points = self.tags[order], np.concatenate(points)[order]
+        self.entity_dimensions = np.repeat(dimensions, list(map(len, tags)))[order]
+        if (doubled := self.tags[1:][np.diff(self.tags) == 0]).size:
+            raise MeshError(f"node {doubled[0]} is listed twice")
+
+    def corners(self, block: ElementBlock) -> np.ndarray:
+        """Return the corners of a block's elements, as rows of this table."""
+        tags = block.nodes[:, : block.dimension + 1]
+        found = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
+        if (missing := tags[self.tags[found] != tags]).size:
+            raise MeshError(f"an element uses node {missing[0]}, which $Nodes does not list")
+        return found
+
+
+def _fluid_masks(
     file: MeshFile, blocks: list[ElementBlock], cells: np.ndarray, regions: list[str] | bool | None
 ) -> list[np.ndarray]:
-    """A mask of the blocks' cells for each group of them that holds fluid."""
+    """Return a mask over `cells` for each region of fluid, or one mask if all cells hold fluid."""
     dimension, sizes = blocks[0].dimension, [len(block.nodes) for block in blocks]
-    meanings, labels = _meanings(file, dimension), label_rows(cells)
+    tags_by_key, labels = _tags_by_key(file, dimension), label_rows(cells)
 
     def members(key: str) -> np.ndarray:
-        inside = [not set(meanings[key]).isdisjoint(block.physical) for block in blocks]
+        inside = [not set(tags_by_key[key]).isdisjoint(block.physical) for block in blocks]
         # Format 2.2 repeats a cell for each of its groups.
         return np.isin(labels, labels[np.repeat(inside, sizes)])
 
-    names = list({tags[0]: key for key, tags in meanings.items()}.values())
+    # Each group goes by its name if it has one, since the names come after the tags.
+    names = list({tags[0]: key for key, tags in tags_by_key.items()}.values())
     filled = [name for name in names if members(name).any()]
     if not isinstance(regions, list):
+        # The file leaves no doubt if every group of cells has all of them.
         alike = all(members(name).all() for name in filled) if filled else len(names) < 2
         if regions or alike:
             return [np.ones(len(cells), dtype=bool)]
@@ -119,34 +133,39 @@ def _fluids(
             "regions = true if all cells do"
         )
     for key in regions:
-        if key not in meanings and key not in _meanings(file, dimension - 1):
+        if key not in tags_by_key and key not in _tags_by_key(file, dimension - 1):
             raise RegionError(f"there is no group of cells {key!r}; {suggestion(key, names)}")
-        if key in meanings and not members(key).any():
+        if key in tags_by_key and not members(key).any():
             raise RegionError(f"{key!r} {'has no cells' if file.groups else SAVE_ALL}")
-    if meanings.keys().isdisjoint(regions):
+    if tags_by_key.keys().isdisjoint(regions):
         raise RegionError(f"it names no group of cells; the file has {_as_toml(names)}")
-    return [members(key) for key in regions if key in meanings]
+    return [members(key) for key in regions if key in tags_by_key]
 
 
 def _as_toml(names: list[str]) -> str:
+    """Return a list of names as a job file would have it."""
     return json.dumps(names, ensure_ascii=False)
 
 
-def _passable(
+def _passable_sides(
     file: MeshFile,
     mesh: Mesh,
     sides: dict[str, np.ndarray],
     fluids: list[np.ndarray],
     regions: list[str] | bool | None,
 ) -> tuple[str, ...]:
-    """The sides that `regions` counts as fluid, be it as the border of two groups that it names."""
+    """Return the sides that `regions` opens to the fluid.
+
+    Those are the sides that it names, and the borders between two regions that it names.
+    """
     if not isinstance(regions, list):
         return tuple(sides) if regions else ()
     # A tag that a side shares with a group of cells means the cells.
-    named = set(regions).difference(_meanings(file, mesh.dimension))
+    named = set(regions).difference(_tags_by_key(file, mesh.dimension))
     one, other = mesh.neighbours
     groups = label_rows(np.transpose(fluids)).repeat(mesh.dimension + 1)
     labels = mesh.facet_labels.ravel()
+    # These are the facets whose two cells are in the same regions.
     within = labels[one[groups[one] == groups[other]]]
     return tuple(
         key
@@ -155,64 +174,74 @@ def _passable(
     )
 
 
-def _label(file: MeshFile, dimension: int, tag: int) -> str:
+def _group_label(file: MeshFile, dimension: int, tag: int) -> str:
+    """Return what a message calls a group, in Gmsh's words. The tag 0 stands for no group."""
+    if not tag:
+        return f"a {ENTITIES[dimension].lower()}"
     name = file.names.get((dimension, tag))
     return f"Physical {ENTITIES[dimension]} " + (f'"{name}"' if name else str(tag))
 
 
-def _stray(mesh: Mesh, facet: np.ndarray) -> str:
+def _why_not_joined(mesh: Mesh, facets: np.ndarray) -> str:
+    """Return the end of a message about facets that belong to no cell."""
     kind, fluid = ENTITIES[mesh.dimension - 1 : mesh.dimension + 1]
     return (
-        f"is not joined to the cells near {show_point(mesh.points[facet].mean(axis=0))}; embed it "
+        f"is not joined to the cells near {show_facet(mesh, facets)}; embed it "
         f"with {kind}{{…}} In {fluid}{{…}}, or put its {fluid.lower()} into a physical group"
     )
 
 
-def _meanings(file: MeshFile, dimension: int) -> dict[str, list[int]]:
-    """The tags that each key stands for. A group *named* "2" goes before that with the tag 2."""
+def _tags_by_key(file: MeshFile, dimension: int) -> dict[str, list[int]]:
+    """Return the tags that each key stands for, among the groups of one dimension.
+
+    A group that is *named* "2" hides the group with the tag 2.
+    """
     named: dict[str, list[int]] = {}
-    for (of, tag), name in sorted(file.names.items()):
-        if of == dimension:
+    for (group_dimension, tag), name in sorted(file.names.items()):
+        if group_dimension == dimension:
             named.setdefault(name, []).append(tag)
     tags = sorted(tag for of, tag in file.groups | file.names.keys() if of == dimension)
     return {str(tag): [tag] for tag in tags if str(tag) not in named} | named
 
 
 def _sides(
-    file: MeshFile, dimension: int, facets: dict[int, np.ndarray], strays: dict[int, str]
+    file: MeshFile, dimension: int, facets: dict[int, np.ndarray], not_joined: dict[int, str]
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """The sides by tag and by name, and why each other tag or name of the file is no side."""
+    """Return the facets of each side by its key, and for every other key why it is no side."""
     empty = "has no elements on the cells that hold fluid" if file.groups else SAVE_ALL
     sides, unusable = {}, {}
-    for key, tags in _meanings(file, dimension - 1).items():
-        if loose := [tag for tag in tags if tag in strays]:
-            unusable[key] = f"{_label(file, dimension - 1, loose[0])} {strays[loose[0]]}"
+    for key, tags in _tags_by_key(file, dimension - 1).items():
+        if loose := [tag for tag in tags if tag in not_joined]:
+            unusable[key] = f"{_group_label(file, dimension - 1, loose[0])} {not_joined[loose[0]]}"
         elif parts := [facets[tag] for tag in tags if len(facets.get(tag, ()))]:
             sides[key] = np.concatenate(parts)
         else:
-            unusable[key] = f"{_label(file, dimension - 1, tags[0])} {empty}"
+            unusable[key] = f"{_group_label(file, dimension - 1, tags[0])} {empty}"
     cause = f"is no side; only a Physical {ENTITIES[dimension - 1]} takes boundary data"
-    for of in range(len(ENTITIES)):
-        for key, tags in _meanings(file, of).items():
+    for group_dimension in range(len(ENTITIES)):
+        for key, tags in _tags_by_key(file, group_dimension).items():
             if key not in sides:
-                unusable.setdefault(key, f"{_label(file, of, tags[0])} {cause}")
+                unusable.setdefault(key, f"{_group_label(file, group_dimension, tags[0])} {cause}")
     return sides, unusable
 
 
-def _remarks(file: MeshFile, dimension: int, strays: dict[int, str]) -> Iterator[str]:
+def _remarks(file: MeshFile, dimension: int, not_joined: dict[int, str]) -> Iterator[str]:
+    """Yield a warning for each part of the file that does not go into the mesh."""
+    for name in file.data_sections:
+        yield f"the fields in ${name} are not used"
     if any(block.nodes.shape[1] > block.dimension + 1 for block in file.blocks):
         yield "the cells are of higher order; only their corners are used, so walls are polygonal"
-    for tag, cause in strays.items():
-        kind = ENTITIES[dimension - 1].lower()
-        yield f"{_label(file, dimension - 1, tag) if tag else f'a {kind}'} {cause}; it is ignored"
+    for tag, cause in not_joined.items():
+        yield f"{_group_label(file, dimension - 1, tag)} {cause}; it is ignored"
 
     used = sorted(file.groups)
     if file.names and not used:
         yield "all physical groups are empty, as -save_all leaves them in format 2.2"
-    if thin := [_label(file, of, tag) for of, tag in used if of < dimension - 1]:
-        yield f"{', '.join(thin)} can take no boundary data, and will be ignored"
-    for (of, tag), name in file.names.items():
-        if of == dimension - 1 and any(g == of and str(t) == name and t != tag for g, t in used):
+    if too_low := [_group_label(file, *group) for group in used if group[0] < dimension - 1]:
+        yield f"{', '.join(too_low)} can take no boundary data, and will be ignored"
+    for (group_dimension, tag), name in file.names.items():
+        other_tags = [str(other) for of, other in used if of == group_dimension and other != tag]
+        if group_dimension == dimension - 1 and name in other_tags:
             yield (
                 f'"{name}" is the name of the group with the tag {tag}, and the tag of another; '
                 f"boundary.{name} means the group of that name"
@@ -222,12 +251,17 @@ def _remarks(file: MeshFile, dimension: int, strays: dict[int, str]) -> Iterator
 def _unnamed_plates(
     mesh: Mesh, entities: np.ndarray, nodes: NodeTable, facets: dict[int, np.ndarray]
 ) -> list[str]:
-    """Curves embedded in a surface, or surfaces in a volume, that are in no physical group."""
+    """Return a warning if a curve or surface is embedded in the fluid, but is in no group.
+
+    It only shapes the cells, although the user may have meant a plate. `entities` has each cell's
+    entity, and `facets` the facets of each group by its tag.
+    """
     on_plate = nodes.entity_dimensions == mesh.dimension - 1
     on_plate[facets.get(0, [])] = True
     for rows in (mesh.facets[mesh.boundary], *(rows for tag, rows in facets.items() if tag)):
         on_plate[rows] = False
-    # Where two entities meet, the geometry has only been built from blocks.
+    # A vertex between two entities shows only that the geometry was built from blocks. One on a
+    # plate has the same entity all around it.
     cells, corners = np.nonzero(on_plate[mesh.cells])
     touching = np.unique(np.column_stack([mesh.cells[cells, corners], entities[cells]]), axis=0)
     vertices, counts = np.unique(touching[:, 0], return_counts=True)
@@ -238,8 +272,8 @@ def _unnamed_plates(
     ]
 
 
-def _periodic(mesh: Mesh, file: MeshFile, nodes: NodeTable) -> np.ndarray | None:
-    """The boundary facets that the file pairs."""
+def _paired_facets(mesh: Mesh, file: MeshFile, nodes: NodeTable) -> np.ndarray | None:
+    """Return the boundary facets that the file pairs, as `Mesh.periodic` holds them."""
     pairs = [np.zeros((0, 2, mesh.dimension), dtype=np.int64)]
     walls = mesh.facets[mesh.boundary]
     for dimension, link in file.links:

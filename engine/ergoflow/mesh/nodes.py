@@ -1,4 +1,10 @@
-"""Piecewise polynomials by their values at nodes."""
+"""Spaces of piecewise polynomials on a mesh, described by their nodes.
+
+A function of such a space is given by its values at the nodes. On each cell, a node is named by a
+*multi-index* α, which has a whole number for each corner: the node lies at the barycentric
+coordinates α/|α|. Results files store fields in this numbering, so they can be evaluated with NumPy
+alone.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -8,23 +14,9 @@ import numpy as np
 from ergoflow.mesh.simplicial import Mesh, label_rows
 
 
-def lattice(dimension: int, degree: int) -> np.ndarray:
-    """The barycentric multi-indices α with |α| = degree."""
-    every = itertools.product(range(degree, -1, -1), repeat=dimension + 1)
-    return np.array([alpha for alpha in every if sum(alpha) == degree])
-
-
-def exponents(multi_index: np.ndarray) -> np.ndarray:
-    """The β of the monomials λ^β that span a space: its nodes' α, if the corners are nodes."""
-    if len(multi_index) == 1:
-        return 0 * multi_index
-    has_corners = (np.count_nonzero(multi_index, axis=1) == 1).any()
-    return multi_index if has_corners else 1 - multi_index
-
-
 @dataclass(frozen=True)
 class Polynomials:
-    """Those of a degree on each cell, with or without the bubble λ₀⋯λ_d."""
+    """A space of polynomials on each cell, with or without the bubble λ₀⋯λ_d."""
 
     degree: int
     continuous: bool = True
@@ -32,6 +24,7 @@ class Polynomials:
     on_facets: bool = False  # a node at the centre of each facet, which its two cells share
 
     def multi_index(self, dimension: int) -> np.ndarray:
+        """Return the α of a cell's nodes, as [node of the cell, corner]."""
         if self.on_facets:
             return 1 - np.eye(dimension + 1, dtype=int)
         if self.degree == 0:
@@ -42,7 +35,7 @@ class Polynomials:
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """On each cell, the nodes lie at λ = α/|α|, for each α of the `multi_index`."""
+    """The numbered nodes of one space on one mesh, and the nodal basis of a cell."""
 
     points: np.ndarray  # [node, axis]
     cells: np.ndarray  # [cell, node of the cell]
@@ -50,9 +43,11 @@ class Nodes:
 
     @classmethod
     def on(cls, mesh: Mesh, polynomials: Polynomials) -> "Nodes":
-        """Number the nodes. In a continuous space the mesh's points come first, in their order."""
+        """Number a space's nodes. If it is continuous, the mesh's points come first, in order."""
         alpha = polynomials.multi_index(mesh.dimension)
         if polynomials.continuous or polynomials.on_facets:
+            # A node is known by the vertices that it lies between, and by their weights α. Cells
+            # that share it find the same key.
             keys = np.where(alpha > 0, mesh.cells[:, None] * (alpha.max() + 1) + alpha, -1)
             labels = label_rows(np.sort(keys, axis=2).reshape(-1, alpha.shape[1]))
         else:
@@ -70,14 +65,16 @@ class Nodes:
 
     @property
     def exponents(self) -> np.ndarray:
+        """The β of the monomials λ^β that span the space on a cell, as [monomial, corner]."""
         return exponents(self.multi_index)
 
     @property
     def degree(self) -> int:
+        """The highest degree of a function of the space. A bubble counts."""
         return int(self.exponents.sum(axis=1).max())
 
     def on_facets(self, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
-        """The nodes on facets, each of which is given by a cell and its opposite corner."""
+        """Return the nodes that lie on the facets opposite these corners of these cells."""
         return np.unique(self.cells[cells][self.multi_index.T[opposite] == 0])
 
     def _monomials(self, barycentric: np.ndarray) -> np.ndarray:
@@ -85,10 +82,28 @@ class Nodes:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """A cell's nodal basis in the monomials: [monomial, node of the cell]."""
+        """A cell's nodal basis in terms of the monomials, as [monomial, node of the cell]."""
         alpha = self.multi_index
         return np.linalg.inv(self._monomials(alpha / alpha.sum(axis=1, keepdims=True)))
 
     def basis(self, barycentric: np.ndarray) -> np.ndarray:
-        """A cell's nodal basis at points: [..., corner] gives [..., node of the cell]."""
+        """Return a cell's nodal basis at points: [..., corner] gives [..., node of the cell]."""
         return self._monomials(barycentric) @ self.coefficients
+
+
+def lattice(dimension: int, degree: int) -> np.ndarray:
+    """Return the multi-indices α with |α| = degree, which are the nodes of a Lagrange element."""
+    every = itertools.product(range(degree, -1, -1), repeat=dimension + 1)
+    return np.array([alpha for alpha in every if sum(alpha) == degree])
+
+
+def exponents(multi_index: np.ndarray) -> np.ndarray:
+    """Return the β of the monomials λ^β that span the space with these nodes.
+
+    If the corners are nodes, these are the nodes' own α. A single node stands for the constants,
+    and nodes at the facets' centres stand for the linear functions.
+    """
+    if len(multi_index) == 1:
+        return np.zeros_like(multi_index)
+    has_corners = (np.count_nonzero(multi_index, axis=1) == 1).any()
+    return multi_index if has_corners else 1 - multi_index

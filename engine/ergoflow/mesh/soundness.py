@@ -1,4 +1,8 @@
-"""Find the faults of a mesh that a user brings."""
+"""Find the faults of a mesh that a user brings, and say where they are.
+
+A mesh is refused if its cells are flat, overlap, or fall into separate pieces. `seams` only finds
+its fault, since a job may declare a seam to be a thin wall.
+"""
 
 from collections.abc import Iterable
 
@@ -8,19 +12,28 @@ from ergoflow.mesh.simplicial import MAX_CELLS, Mesh, barycentric_gradients, lab
 
 
 class MeshError(Exception):
-    """The cause alone; the caller knows the file."""
+    """A fault of a mesh. The message gives only the cause, and the caller adds file and key."""
 
 
 class RegionError(MeshError):
-    """It is not clear which of a file's cells hold fluid."""
+    """A fault that `mesh.regions` can mend: it is not clear which cells hold fluid."""
 
 
 def show_point(point: Iterable[float]) -> str:
+    """Return a point as text for a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
-def check_points(points: np.ndarray, cells: np.ndarray) -> None:
-    """The points have three columns, in a plane mesh too."""
+def show_facet(mesh: Mesh, facets: np.ndarray) -> str:
+    """Return the centre of the first of these facets [facet, vertex] as text for a message."""
+    return show_point(mesh.points[facets[0]].mean(axis=0))
+
+
+def check_coordinates(points: np.ndarray, cells: np.ndarray) -> None:
+    """Refuse too many cells, coordinates that are not finite, and triangles off a plane.
+
+    The points have three coordinates, as a file gives them even for a plane mesh.
+    """
     if len(cells) > MAX_CELLS:
         raise MeshError(f"{len(cells):,} cells are more than the limit of {MAX_CELLS:,}")
     used = points[np.unique(cells)]
@@ -34,12 +47,8 @@ def check_points(points: np.ndarray, cells: np.ndarray) -> None:
         )
 
 
-def check_shape(mesh: Mesh) -> None:
-    _check_cells(mesh)
-    _check_neighbours(mesh)
-
-
-def _check_cells(mesh: Mesh) -> None:
+def check_cells(mesh: Mesh) -> None:
+    """Refuse cells that are flat, that overlap, or that fall into separate pieces."""
     diameters = np.ptp(mesh.corners, axis=1).max(axis=1)
     flat = volumes(mesh.corners) <= 1e-12 * diameters**mesh.dimension
     if flat.any():
@@ -47,8 +56,6 @@ def _check_cells(mesh: Mesh) -> None:
         size = "area" if mesh.dimension == 2 else "volume"
         raise MeshError(f"the cell with corners {corners} is degenerate: it has no {size}")
 
-
-def _check_neighbours(mesh: Mesh) -> None:
     labels, (one, other) = mesh.facet_labels.ravel(), mesh.neighbours
     inward = barycentric_gradients(mesh.corners).reshape(-1, mesh.dimension)
     same_side = (inward[one] * inward[other]).sum(axis=1) > 0
@@ -64,15 +71,15 @@ def _check_neighbours(mesh: Mesh) -> None:
 
 
 def seams(mesh: Mesh, reach: float) -> np.ndarray:
-    """[cell, corner]: the boundary facets where cells meet without sharing their nodes.
+    """Return the mask of the boundary facets at which cells meet without sharing their nodes.
 
-    Such a facet has another's cell within `reach` times its own cell's height behind it.
+    Behind such a facet lies another cell, at `reach` times the height of the facet's own cell.
     """
     from scipy.spatial import KDTree
 
     cells, opposite = mesh.boundary
     corners, facets = mesh.corners[cells], mesh.facets[cells, opposite]
-    # A little off the centres, which often lie on vertices of the seam's other face.
+    # Look a little off the centres, which often lie on vertices of the seam's other face.
     weights = np.sqrt(np.arange(2, mesh.dimension + 2))
     centres = weights / weights.sum() @ mesh.points[facets]
     heights = centres - mesh.corners[cells, opposite]
@@ -82,12 +89,13 @@ def seams(mesh: Mesh, reach: float) -> np.ndarray:
     barycentric = np.einsum("fkia,fka->fki", barycentric_gradients(corners)[near], offsets)
     overlap = (barycentric.min(axis=2) + 1 / (mesh.dimension + 1) > -1e-9).any(axis=1)
 
-    # The two faces of a coarse curved seam may lie further apart, and show only by their ends.
+    # The two faces of a coarse curved seam may lie further apart than that. Such a seam shows only
+    # by its ends, where two vertices coincide. The two closest to a vertex include itself.
     vertices = np.unique(facets)
-    noise_free_runs = vertices[KDTree(mesh.points[vertices]).query(mesh.points[facets], k=2)[1]]
-    gaps = np.linalg.norm(np.diff(mesh.points[noise_free_runs], axis=2), axis=3)[..., 0]
+    closest = vertices[KDTree(mesh.points[vertices]).query(mesh.points[facets], k=2)[1]]
+    gaps = np.linalg.norm(np.diff(mesh.points[closest], axis=2), axis=3)[..., 0]
     doubled = gaps < 1e-7 * np.linalg.norm(heights, axis=1, keepdims=True)
-    unexplained = doubled & ~np.isin(noise_free_runs, facets[overlap]).any(axis=2)
+    unexplained = doubled & ~np.isin(closest, facets[overlap]).any(axis=2)
     found = np.zeros(mesh.cells.shape, dtype=bool)
     found[cells, opposite] = overlap | unexplained.any(axis=1)
     return found
