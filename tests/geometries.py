@@ -1,6 +1,8 @@
 """Small geometries for Gmsh, and jobs on their meshes."""
 
+import functools
 import re
+import tempfile
 import tomllib
 from pathlib import Path
 
@@ -26,9 +28,18 @@ PLATE = {
 
 def meshed(geometry, *options):
     """Writes mesh.msh, and gives its bytes."""
-    Path("mesh.geo").write_text(geometry + "\n")
-    shell("gmsh", "-3", "mesh.geo", *options)
-    return Path("mesh.msh").read_bytes() if Path("mesh.msh").exists() else None
+    files = _saved_by_gmsh(geometry, options)
+    for name, content in files.items():
+        Path(name).write_bytes(content)
+    return files.get("mesh.msh")
+
+
+@functools.cache
+def _saved_by_gmsh(geometry, options):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "mesh.geo").write_text(geometry + "\n")
+        shell("gmsh", "-3", Path(folder, "mesh.geo"), *options)
+        return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def pasted(message, table):

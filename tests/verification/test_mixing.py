@@ -13,7 +13,7 @@ import ergoflow
 from ergoflow.analysis.estimates import mean_of
 from ergoflow.analysis.mixing import DISTANCE, forgetting, lyapunov_exponent
 from ergoflow.mesh.locating import Locator, Walker, pairs_apart
-from ergoflow.mesh.simplicial import box_mesh, locate
+from ergoflow.mesh.simplicial import box_mesh
 from ergoflow.report import cautions
 from ergoflow.store.results import ENERGY, read_results
 from reports import report_file, table, visible_text
@@ -227,7 +227,7 @@ def test_no_particle_is_lost_at_a_wall_or_an_obstacle():
         JOBS / "obstacle.toml", **changes, observe__particles={"count": 300, "with_noise": True}
     )
     ends = case["paths/particle_position"][:, -1].reshape(-1, 2)
-    assert locate(load(JOBS / "obstacle.toml").grid(0).mesh.corners, ends)[1].min() > -1e-9
+    assert Locator(load(JOBS / "obstacle.toml").grid(0).mesh)(ends)[0].min() >= 0
     assert not case["paths/particle_outflow"].any()
     assert case["paths/particle_dispersion"][:, -1].min() > 1e-3
 
@@ -240,7 +240,7 @@ def test_a_walk_looks_at_no_more_cells_on_a_larger_mesh():
         start = walker.places(Locator(mesh)(starts)[0], starts.T)
         with mock.patch.object(walker, "places", wraps=walker.places) as places:
             found = walker.walk(start, ends.T.copy()).places.cells
-        np.testing.assert_array_equal(found, locate(mesh.corners, ends)[0])
+        np.testing.assert_array_equal(found, Locator(mesh)(ends)[0])
         looks.append(sum(len(call.args[0]) for call in places.call_args_list))
     assert 0 < looks[0] == looks[1] < 20 * 50
 

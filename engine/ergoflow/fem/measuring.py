@@ -12,7 +12,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ergoflow.fem.spaces import NodalSpace
-from ergoflow.mesh.simplicial import locate
+from ergoflow.mesh.locating import ROUNDING, Locator
+from ergoflow.mesh.simplicial import Mesh
 
 
 class Measures:
@@ -45,35 +46,34 @@ class Measures:
     def evaluation(self, points: np.ndarray, of_pressure: bool = False) -> sparse.csr_array:
         if (key := (points.tobytes(), of_pressure)) not in self._evaluations:
             space = self.pressure if of_pressure else self.velocity
-            build = self._in_one_cell if space.continuous else self._in_all_cells
-            self._evaluations[key] = build(space, points).tocsr()
+            self._evaluations[key] = self._evaluation(space, points)
         return self._evaluations[key]
 
-    def _in_one_cell(self, space: NodalSpace, points: np.ndarray) -> sparse.lil_array:
-        """Evaluate a continuous field. One rank alone takes each point, even on an edge."""
-        cells, barycentric = locate(space.triangulation.corners, points)
-        depths = np.array(self._comm.allgather(barycentric.min(axis=1)))
+    def _evaluation(self, space: NodalSpace, points: np.ndarray) -> sparse.csr_array:
+        """Return the matrix that gives this rank's part of a field's values at these points."""
+        corners = space.triangulation.corners
+        numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+        own_cells = Mesh(np.concatenate(corners), numbers)
+        of_point, cells, barycentric = Locator(own_cells).candidates(points)
         evaluation = sparse.lil_array((len(points), len(space.nodes)))
-        for k in np.flatnonzero(depths.argmax(axis=0) == self._comm.rank):
-            values, _ = space.tabulate(barycentric[k : k + 1])
-            evaluation[k, space.cell_nodes[cells[k]]] = values[0]
-        return evaluation
-
-    def _in_all_cells(self, space: NodalSpace, points: np.ndarray) -> sparse.lil_array:
-        """Evaluate a field that jumps, as its mean over the cells that meet at each point."""
-        cells, evaluation = space.triangulation, sparse.lil_array((len(points), len(space.nodes)))
-        for k, point in enumerate(points):
-            barycentric = np.einsum("cia,ca->ci", cells.gradients, point - cells.corners[:, 0])
-            barycentric[:, 0] += 1
-            depths = barycentric.min(axis=1)
-            deepest = max(self._comm.allgather(depths.max()))
-            around = np.flatnonzero(depths >= deepest - 1e-9)
+        for k in range(len(points)):
+            near = np.flatnonzero(of_point == k)
+            near = near[cells[near].argsort()]
+            depths = barycentric[near].min(axis=1)
+            deepest = self._comm.allgather(depths.max(initial=-np.inf))
+            if not space.continuous:
+                # A field that jumps is taken as its mean over the cells that meet at the point.
+                around = near[depths >= max(deepest) - ROUNDING]
+            elif np.argmax(deepest) == self._comm.rank:
+                around = near[[depths.argmax()]]
+            else:
+                around = near[:0]
             count = self._comm.allreduce(len(around))
-            for cell in around:
-                values, _ = space.tabulate(barycentric[cell : cell + 1])
-                for node, value in zip(space.cell_nodes[cell], values[0], strict=True):
+            for pair in around:
+                values, _ = space.tabulate(barycentric[pair : pair + 1])
+                for node, value in zip(space.cell_nodes[cells[pair]], values[0], strict=True):
                     evaluation[k, node] += value / count
-        return evaluation
+        return evaluation.tocsr()
 
 
 class CellQuadrature:

@@ -18,7 +18,7 @@ from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, Tree, depends
 from ergoflow.job.job import Job
 from ergoflow.job.tables import MAX_MODES
 from ergoflow.mesh.locating import Locator, evenly_spread, pairs_apart
-from ergoflow.mesh.simplicial import locate, volumes
+from ergoflow.mesh.simplicial import volumes
 from ergoflow.mesh.soundness import show_point
 
 
@@ -78,9 +78,8 @@ def _grids(job: Job) -> None:
 def _probes(job: Job) -> None:
     for probe in job.settings.observe.probes:
         _check_length(job, "observe.probes", probe)
-    points = np.array(job.settings.observe.probes)
-    for point, barycentric in zip(points, locate(job.domain.corners, points)[1], strict=True):
-        if not barycentric.min() >= -1e-9:
+    if len(points := np.array(job.settings.observe.probes)):
+        for point in points[Locator(job.domain)(points)[0] < 0]:
             raise job.error("observe.probes", f"{show_point(point)} is outside the mesh")
 
 

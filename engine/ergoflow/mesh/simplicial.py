@@ -351,19 +351,3 @@ def _equal_pairs(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(labels, kind="stable")
     shared = np.flatnonzero(np.diff(labels[order]) == 0)
     return order[shared], order[shared + 1]
-
-
-def locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the simplex that it lies deepest in, and its barycentric coordinates there.
-
-    One of them is negative if the point is outside. A point on a vertex or wall is never lost.
-    """
-    gradients = barycentric_gradients(corners)
-    cells = np.zeros(len(points), dtype=np.int64)
-    coordinates = np.zeros((len(points), corners.shape[1]))
-    for k, point in enumerate(points):
-        barycentric = np.einsum("cia,ca->ci", gradients, point - corners[:, 0])
-        barycentric[:, 0] += 1
-        cells[k] = barycentric.min(axis=1).argmax()
-        coordinates[k] = barycentric[cells[k]]
-    return cells, coordinates
