@@ -1,4 +1,4 @@
-"""The cases of a job: the product of its lists."""
+"""A case: one combination of the values that a job lists, with one step size."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,7 +11,10 @@ FLUID = ("p", "kappa", "viscosity")
 
 @dataclass(frozen=True)
 class Case:
-    """One point of the sweep, with one step size. Every n counts from time 0."""
+    """A case is one point of the job's sweep, with one step size.
+
+    A time is given as the number n of its step, t = nτ. It counts from time 0, in a later leg too.
+    """
 
     name: str
     values: Mapping[str, float] = field(hash=False)  # of the fluid, each parameter and refinements
@@ -20,8 +23,8 @@ class Case:
     samples: int
     burn_in: int  # the first n with nτ ≥ time.burn_in
     snapshots: tuple[int, ...]  # the n at which fields are kept
-    first: int = 0  # the n at which a later leg starts
-    every: int = 1
+    first: int = 0  # the n at which the run starts, which is above 0 in a later leg
+    every: int = 1  # the series keep one step in so many
 
     @property
     def refinements(self) -> int:
@@ -29,7 +32,7 @@ class Case:
 
     @property
     def key(self) -> tuple[frozenset[tuple[str, float]], int]:
-        """What the case is known by in a job with longer lists, where its name may differ."""
+        """What identifies the case when the job's lists grow, which can change its name."""
         return frozenset(self.values.items()), self.steps
 
     @property

@@ -5,6 +5,7 @@ Hold a user's viscosity, a formula in `shear`, against what a fluid must do.
 Warnings for flows whose sides are periodic or free, where no wall holds the fluid.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -58,7 +59,7 @@ def _check_variables(job: Job, key: str, formula: Formula) -> None:
 
 
 def _components(job: Job) -> None:
-    for key, field in job.settings.fields:
+    for key, field in job.settings.vector_fields.items():
         _check_length(job, key, field)
         for component in field:
             _check_variables(job, key, component)
@@ -204,7 +205,10 @@ def _warnings(job: Job) -> Iterator[str]:
     flow = settings.flow
     if not (flow.initial or flow.force or flow.additive_noise or settings.boundary):
         yield "flow: without an initial field, a force or boundary data, the fluid stays at rest"
-    formulas: list[object] = [*settings.flow_formulas, settings.fluid.law]
+    formulas: list[object] = [
+        *itertools.chain(*settings.flow_formulas.values()),
+        settings.fluid.law,
+    ]
     formulas += [entry for entries in settings.lists.values() for entry in entries]
     formulas += settings.observe.integrals.values()
     used = {name for f in formulas if isinstance(f, Formula) for name in f.variables}
@@ -255,7 +259,7 @@ def check_law(law: Formula) -> None:
         if operation not in ("+", "-", "*", "/", "**", *FUNCTIONS):
             raise ValueError(f"a law may use {', '.join(FUNCTIONS)}, but not {operation}")
         if operation == "**" and operands[1] != 2:
-            base = _at(Formula(operands[0], "", law.variables), shear)
+            base = _at(Formula(operands[0], ""), shear)
             if (base < 0).any():
                 raise ValueError(f"a power's base is negative at shear = {shear[base < 0][0]:.3g}")
     viscosity = _at(law, shear)

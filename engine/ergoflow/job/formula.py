@@ -1,11 +1,15 @@
-"""Users' formulas: parsed against a whitelist, evaluated with NumPy, never given to `eval`."""
+"""Formulas that users type, such as "sin(pi*x) * y".
+
+Python's parser reads the text, and only the syntax that is listed here is let through. The result
+is a small tree, which is evaluated with NumPy. No text is ever given to `eval`.
+"""
 
 import ast
 import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,43 +24,32 @@ COORDINATES = ("x", "y", "z")
 VELOCITIES = ("u", "v", "w")
 DERIVATIVES = tuple(f"d{u}_d{x}" for u in VELOCITIES for x in COORDINATES)
 
-FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    **{
-        name: (1, getattr(np, name))
-        for name in "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign".split()  # noqa: SIM905
-    },
-    "atan2": (2, np.atan2),
-    "min": (2, np.minimum),
-    "max": (2, np.maximum),
-    "where": (3, np.where),
-}
-ARITHMETIC = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name)
+    for name in "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign atan2".split()  # noqa: SIM905
+} | {"min": np.minimum, "max": np.maximum, "where": np.where}
+ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}  # the other functions take one
+# Each operator of Python's syntax, with its symbol in a tree and the function that evaluates it.
+ARITHMETIC = {ast.Mult: ("*", np.multiply), ast.Div: ("/", np.divide), ast.Pow: ("**", np.power)}
 COMPARISONS = {
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
+    ast.Lt: ("<", np.less),
+    ast.LtE: ("<=", np.less_equal),
+    ast.Gt: (">", np.greater),
+    ast.GtE: (">=", np.greater_equal),
+    ast.Eq: ("==", np.equal),
+    ast.NotEq: ("!=", np.not_equal),
 }
 LOGIC = {ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or"}
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: functools.reduce(np.add, terms),
     "-": np.negative,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
     "and": lambda *parts: functools.reduce(np.logical_and, parts),
     "or": lambda *parts: functools.reduce(np.logical_or, parts),
     "not": np.logical_not,
-    **{name: function for name, (_, function) in FUNCTIONS.items()},
+    **dict([*ARITHMETIC.values(), *COMPARISONS.values()]),
+    **FUNCTIONS,
 }
+# What a formula that was pasted from a document may hold, and what that means.
 TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"}
     | {"^": "**", "π": "pi", "≤": "<=", "≥": ">=", "\u200b": None}
@@ -69,52 +62,74 @@ Tree = float | str | tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """Two formulas are equal if they differ only in spelling, such as spaces or `^` for `**`."""
+    """A formula is its tree, together with the text that it was typed as.
+
+    Two formulas are equal if they differ only in spelling, such as spaces or `^` for `**`.
+    """
 
     tree: Tree
     text: str = field(compare=False)
-    variables: frozenset[str] = field(compare=False)
+
+    @functools.cached_property
+    def variables(self) -> frozenset[str]:
+        """The names that still need a value."""
+        return frozenset(node for node in nodes_of(self.tree) if isinstance(node, str))
 
     @classmethod
     def parse(cls, text: str, variables: Sequence[str] = ()) -> "Formula":
-        """Raises ValueError with the cause."""
+        """Parse a text that may use these variables, or raise a `ValueError` with the cause."""
         if len(text) > MAX_LENGTH:
             raise ValueError(f"a formula of {len(text):,} characters is over {MAX_LENGTH:,}")
         shown = text if len(text) <= 60 else text[:57] + "..."
-        parser = _Parser(variables)
-        # A fine name for a parameter, but a keyword to Python's parser.
+        # "lambda" is a fine name for a parameter, but a keyword to Python's parser.
         spelt = re.sub(r"\blambda\b", "λ", text) if "lambda" in variables else text
         try:
-            tree = parser.convert(_syntax_tree(spelt), 0)
+            return cls(_convert(_syntax_tree(spelt), variables), text)
         except ValueError as error:
             raise ValueError(f"in {shown!r}: {error}") from None
-        return cls(tree, text, frozenset(parser.used))
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The result may be a scalar, and need not be finite."""
+        """Evaluate the formula. The result may be a scalar, and need not be finite."""
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 
     def bound(self, numbers: Mapping[str, float]) -> "Formula":
-        """The formula with numbers in place of some of its variables."""
+        """Return the formula with numbers in place of some of its variables."""
 
         def put(tree: Tree) -> Tree:
             if isinstance(tree, tuple):
                 return (tree[0], *map(put, tree[1:]))
             return numbers.get(tree, tree) if isinstance(tree, str) else tree
 
-        if self.variables.isdisjoint(numbers):
-            return self
-        return Formula(put(self.tree), self.text, self.variables.difference(numbers))
+        return self if self.variables.isdisjoint(numbers) else Formula(put(self.tree), self.text)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Values at points whose last axis holds the coordinates."""
+        """Return the values at points whose last axis holds the coordinates."""
         coordinates = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
         return np.broadcast_to(self(coordinates), points.shape[:-1])
 
 
-ZERO = Formula(0.0, "0", frozenset())
-FREE = Formula("free", "free", frozenset())  # a component of boundary data that has no traction
+ZERO = Formula(0.0, "0")
+FREE = Formula("free", "free")  # a component of boundary data that has no traction
+
+
+def nodes_of(tree: Tree) -> Iterator[Tree]:
+    """Yield a tree itself, and every tree within it."""
+    yield tree
+    if isinstance(tree, tuple):
+        for operand in tree[1:]:
+            yield from nodes_of(operand)
+
+
+def evaluate(entry: float | Formula, parameters: Mapping[str, float]) -> float:
+    """Return the value of a number that may be given as a formula in the parameters."""
+    return float(entry.bound(parameters)({})) if isinstance(entry, Formula) else entry
+
+
+def with_numbers(names: Iterable[str], values: Mapping[str, float]) -> str:
+    """Return " (with a = 1, b = 2)" for a message, or nothing if none of the names has a value."""
+    numbers = ", ".join(f"{name} = {values[name]:g}" for name in sorted(names) if name in values)
+    return f" (with {numbers})" if numbers else ""
 
 
 def depends_on_time(components: Sequence[Formula]) -> bool:
@@ -126,7 +141,7 @@ def at_time(components: Sequence[Formula], time: float) -> list[Formula]:
 
 
 def field_at(components: Sequence[Formula], points: np.ndarray) -> np.ndarray:
-    """A vector field at points, in an array of their shape. No components mean zero."""
+    """Return a vector field at points, in an array of their shape. No components mean zero."""
     if not components:
         return np.zeros(points.shape)
     return np.stack([component.at(points) for component in components], axis=-1)
@@ -141,6 +156,7 @@ def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _syntax_tree(text: str) -> ast.expr:
+    """Run Python's parser, and explain its errors in a user's terms."""
     text = " ".join(text.translate(TYPOGRAPHY).split())
     text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"**({m[0].translate(SUPERSCRIPTS)})", text)
     if not text:
@@ -164,102 +180,99 @@ def _syntax_tree(text: str) -> ast.expr:
         raise ValueError(error.msg) from None
 
 
-class _Parser:
-    def __init__(self, variables: Sequence[str]) -> None:
-        self.variables = variables
-        self.used: set[str] = set()
+def _convert(node: ast.expr, variables: Sequence[str], depth: int = 0) -> Tree:
+    """Turn Python's syntax into a tree, and refuse whatever a formula may not hold."""
+    if depth > MAX_NESTING:
+        raise ValueError(f"the nesting is deeper than {MAX_NESTING} levels")
 
-    def convert(self, node: ast.expr, depth: int) -> Tree:
-        if depth > MAX_NESTING:
-            raise ValueError(f"the nesting is deeper than {MAX_NESTING} levels")
+    def apply(operation: str, *operands: ast.expr) -> tuple[Any, ...]:
+        return (operation, *(_convert(operand, variables, depth + 1) for operand in operands))
 
-        def apply(operation: str, *operands: ast.expr) -> tuple[Any, ...]:
-            return (operation, *(self.convert(operand, depth + 1) for operand in operands))
+    match node:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            if abs(value) > 1e308:
+                raise ValueError("a number is too large")
+            return float(value)
+        case ast.Name(id=name):
+            return _name("lambda" if name == "λ" else name, variables)
+        case ast.UnaryOp(op=ast.UAdd()):
+            return _convert(node.operand, variables, depth + 1)
+        case ast.UnaryOp(op=ast.USub()):
+            return apply("-", node.operand)
+        case ast.UnaryOp(op=ast.Not()):
+            return apply("not", node.operand)
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            return apply("+", *_terms(node))
+        case ast.BinOp(op=op) if type(op) in ARITHMETIC:
+            return apply(ARITHMETIC[type(op)][0], node.left, node.right)
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op):
+            # Unbracketed, & binds tighter than <, and x > 0 & y > 0 would mean something else.
+            if not (_is_condition(node.left) and _is_condition(node.right)):
+                raise ValueError("join conditions with `and` or `or`, or bracket each one")
+            return apply(LOGIC[type(op)], node.left, node.right)
+        case ast.BoolOp(op=logic):
+            return apply(LOGIC[type(logic)], *node.values)
+        case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
+            # Each inner operand is evaluated twice, so nested chains would keep doubling.
+            inner = (part for side in node.comparators[:-1] for part in ast.walk(side))
+            if any(isinstance(part, ast.Compare) for part in inner):
+                raise ValueError("a chain of comparisons cannot hold further comparisons")
+            _, *sides = apply("and", node.left, *node.comparators)
+            links = zip(ops, sides, sides[1:], strict=False)
+            return ("and", *((COMPARISONS[type(op)][0], a, b) for op, a, b in links))
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            _check_call(name, len(node.args), variables)
+            return apply(name, *node.args)
+        case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if (
+            name in FUNCTIONS or name == "pi"
+        ):
+            raise ValueError(f"write {name} without a module's name")
+        case ast.Call(func=ast.Constant() | ast.BinOp()):
+            raise ValueError("a bracket lacks an operator; write products with *")
+        case ast.Tuple():
+            raise ValueError(
+                "a comma is not allowed here; write a decimal point, not a decimal comma, "
+                "and give several values as a list in [ ]"
+            )
+        case ast.List():
+            raise ValueError('a list goes outside the quotes, as in ["2**-7", "2**-8"]')
+        case ast.IfExp():
+            raise ValueError("write where(condition, a, b) for a choice")
+    raise ValueError(
+        "only numbers, + - * / **, comparisons and these functions are allowed: "
+        + ", ".join(FUNCTIONS)
+    )
 
-        match node:
-            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-                if abs(value) > 1e308:
-                    raise ValueError("a number is too large")
-                return float(value)
-            case ast.Name(id=name):
-                return self._name("lambda" if name == "λ" else name)
-            case ast.UnaryOp(op=ast.UAdd()):
-                return self.convert(node.operand, depth + 1)
-            case ast.UnaryOp(op=ast.USub()):
-                return apply("-", node.operand)
-            case ast.UnaryOp(op=ast.Not()):
-                return apply("not", node.operand)
-            case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return apply("+", *_terms(node))
-            case ast.BinOp(op=op) if type(op) in ARITHMETIC:
-                return apply(ARITHMETIC[type(op)], node.left, node.right)
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op):
-                # Unbracketed, & binds tighter than <, and x > 0 & y > 0 would mean something else.
-                if not (_is_condition(node.left) and _is_condition(node.right)):
-                    raise ValueError("join conditions with `and` or `or`, or bracket each one")
-                return apply(LOGIC[type(op)], node.left, node.right)
-            case ast.BoolOp(op=logic):
-                return apply(LOGIC[type(logic)], *node.values)
-            case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
-                # Each inner operand is evaluated twice, so nested chains would keep doubling.
-                inner = (part for side in node.comparators[:-1] for part in ast.walk(side))
-                if any(isinstance(part, ast.Compare) for part in inner):
-                    raise ValueError("a chain of comparisons cannot hold further comparisons")
-                sides = [self.convert(side, depth + 1) for side in (node.left, *node.comparators)]
-                links = zip(ops, sides, sides[1:], strict=False)
-                return ("and", *((COMPARISONS[type(op)], a, b) for op, a, b in links))
-            case ast.Call(func=ast.Name(id=name), keywords=[]):
-                self._check_call(name, len(node.args))
-                return apply(name, *node.args)
-            case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if (
-                name in FUNCTIONS or name == "pi"
-            ):
-                raise ValueError(f"write {name} without a module's name")
-            case ast.Call(func=ast.Constant() | ast.BinOp()):
-                raise ValueError("a bracket lacks an operator; write products with *")
-            case ast.Tuple():
-                raise ValueError(
-                    "a comma is not allowed here; write a decimal point, not a decimal comma, "
-                    "and give several values as a list in [ ]"
-                )
-            case ast.List():
-                raise ValueError('a list goes outside the quotes, as in ["2**-7", "2**-8"]')
-            case ast.IfExp():
-                raise ValueError("write where(condition, a, b) for a choice")
-        raise ValueError(
-            "only numbers, + - * / **, comparisons and these functions are allowed: "
-            + ", ".join(FUNCTIONS)
-        )
 
-    def _name(self, name: str) -> Tree:
-        if name == "pi":
-            return math.pi
-        if name in self.variables:
-            self.used.add(name)
-            return name
-        if name in FUNCTIONS:
-            raise ValueError(f"{name} is a function; write {name}(...)")
-        hints = {
-            "t": "only the force and the boundary data may depend on time",
-            "e": "write exp(1)",
-        }
-        hint = hints.get(name) or suggestion(name, [*self.variables, "pi"])
-        raise ValueError(f"the name {name} is not known here; {hint}")
+def _name(name: str, variables: Sequence[str]) -> Tree:
+    if name == "pi":
+        return math.pi
+    if name in variables:
+        return name
+    if name in FUNCTIONS:
+        raise ValueError(f"{name} is a function; write {name}(...)")
+    hints = {
+        "t": "only the force and the boundary data may depend on time",
+        "e": "write exp(1)",
+    }
+    hint = hints.get(name) or suggestion(name, [*variables, "pi"])
+    raise ValueError(f"the name {name} is not known here; {hint}")
 
-    def _check_call(self, name: str, count: int) -> None:
-        if name in self.variables or name == "pi":
-            raise ValueError(f"{name}(...) lacks an operator; write products with *")
-        if name not in FUNCTIONS:
-            hint = "write log" if name == "ln" else suggestion(name, FUNCTIONS)
-            raise ValueError(f"the function {name} is not allowed; {hint}")
-        wanted = FUNCTIONS[name][0]
-        if count != wanted:
-            hint = "; is one of the commas a decimal comma?" if count > wanted else ""
-            raise ValueError(f"{name} takes {wanted} argument(s), not {count}{hint}")
+
+def _check_call(name: str, count: int, variables: Sequence[str]) -> None:
+    if name in variables or name == "pi":
+        raise ValueError(f"{name}(...) lacks an operator; write products with *")
+    if name not in FUNCTIONS:
+        hint = "write log" if name == "ln" else suggestion(name, FUNCTIONS)
+        raise ValueError(f"the function {name} is not allowed; {hint}")
+    wanted = ARGUMENTS.get(name, 1)
+    if count != wanted:
+        hint = "; is one of the commas a decimal comma?" if count > wanted else ""
+        raise ValueError(f"{name} takes {wanted} argument(s), not {count}{hint}")
 
 
 def _terms(node: ast.expr) -> list[ast.expr]:
-    """The terms of a sum, so that a long series counts as one level of nesting."""
+    """Return the terms of a sum, so that a long series counts as one level of nesting."""
     terms = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
         plus = isinstance(node.op, ast.Add)

@@ -1,6 +1,7 @@
 """Tell whether two jobs are the same run, and if not, which key makes the difference."""
 
 import hashlib
+import json
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from pydantic import BaseModel
 
 from ergoflow.job.formula import Formula
 from ergoflow.job.schema import Settings
+from ergoflow.job.values import as_typed
 
 # More samples extend a run, and PETSc's options change how a step is solved, not its solution.
 # Files count by what they hold, and not by their names.
@@ -17,11 +19,12 @@ FILE_NAMES = ("mesh.file", "ensemble.wiener_increments", "flow.initial.results")
 
 
 def _rank(entry: float | Formula) -> tuple[float, str]:
+    """Order the entries of a list whose order is no part of the run: numbers, then formulas."""
     return (math.inf, repr(entry.tree)) if isinstance(entry, Formula) else (entry, "")
 
 
 def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, Any]:
-    """Each key that determines a run's numbers, with its value.
+    """Return each key that determines a run's numbers, with its value.
 
     The files come last, since the mesh's digest also changes when the job names other sides.
     """
@@ -45,7 +48,7 @@ def identity(settings: Settings, file_digests: Mapping[str, str]) -> dict[str, A
 
 
 def fingerprint(keys: Mapping[str, Any]) -> str:
-    """A hash of an identity, which ignores how its formulas are spelt."""
+    """Return a hash of an identity, which ignores how its formulas are spelt."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, list):
@@ -57,20 +60,14 @@ def fingerprint(keys: Mapping[str, Any]) -> str:
 
 
 def shown(value: Any) -> str:
-    """A key's value as text for a message, much as a job file would have it."""
-    if isinstance(value, list):
-        return "[" + ", ".join(map(shown, value)) + "]"
-    if isinstance(value, Formula | str):
-        return f'"{value.text if isinstance(value, Formula) else value}"'
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "not given" if value is None else str(value)
+    """Return a key's value as text for a message, much as a job file would have it."""
+    return "not given" if value is None else json.dumps(as_typed(value), ensure_ascii=False)
 
 
 def differences(
     ours: Mapping[str, Any], theirs: Mapping[str, Any], may_grow: Collection[str] = ()
 ) -> dict[str, tuple[str, str]]:
-    """The keys in which two identities differ, each with our value and theirs as text.
+    """Return the keys in which two identities differ, each with our value and theirs as text.
 
     The lists of the keys in `may_grow` may have gained entries. Files come last.
     """

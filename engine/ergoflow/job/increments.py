@@ -1,4 +1,4 @@
-"""The user's own Wiener increments, which no later save of their file can change."""
+"""Wiener increments from a user's .npy file, guarded against changes to that file during a run."""
 
 import hashlib
 import zlib
@@ -9,18 +9,18 @@ import numpy as np
 from ergoflow.errors import InputError, RunError
 
 KEY = "ensemble.wiener_increments"
-MOST_HELD = 4_000_000  # numbers
+MOST_HELD = 4_000_000  # a file with more numbers than this stays on the disk
 
 
 class Increments:
-    """A .npy file [sample, step, mode], as it was when the job was loaded.
+    """The increments [sample, step, mode] that a file held when the job was loaded.
 
-    A small one is `held` in memory and in the results. A large one stays on the disk, and each
+    A small file is `held` in memory and in the results. A large one stays on the disk, and each
     sample is checked as it is read.
     """
 
     def __init__(self, source: Path, path: Path, held: np.ndarray | None = None) -> None:
-        """`source` is the job file, for messages. With `held`, the file is not read."""
+        """Read the file at `path`, unless `held` is given. `source` is the job, for messages."""
         self._source, self._path = source, path
         increments = self._opened() if held is None else held
         self.held = np.array(increments, dtype="<f8") if increments.size <= MOST_HELD else None
@@ -61,7 +61,7 @@ class Increments:
         return numbers
 
     def summed(self, sample: int, steps: int) -> np.ndarray:
-        """One sample's path in so many steps, as [step, mode]."""
+        """Return one sample's increments, summed to so many steps, as [step, mode]."""
         numbers = self._read(sample) if self.held is None else self.held[sample]
         by_mode = np.ascontiguousarray(numbers.T)
         return by_mode.reshape(len(by_mode), steps, len(numbers) // steps).sum(axis=2).T

@@ -212,7 +212,12 @@ class Job:
 
     @cached_property
     def _flow_parameters(self) -> list[str]:
-        used = {name for formula in self.settings.flow_formulas for name in formula.variables}
+        used = {
+            name
+            for field in self.settings.flow_formulas.values()
+            for formula in field
+            for name in formula.variables
+        }
         return [name for name in self.settings.parameters if name in used]
 
     @property

@@ -1,4 +1,4 @@
-"""From a job file's bytes, as users save and type them, to its settings."""
+"""Read a job file into its settings, and say what is wrong with it by file, key and cause."""
 
 import os
 import re
@@ -13,11 +13,11 @@ from pydantic_core import ErrorDetails
 
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.schema import Settings
-from ergoflow.job.tables import JobTable
+from ergoflow.job.tables import EarlierLeg, Kraichnan, ParticlesTable
 
 MAX_BYTES = 10_000_000
 NOT_UTF_8, SAVE_AS_UTF_8 = "\ufffd", "the text is not UTF-8; save the file as UTF-8"
-# What a line that TOML rejects may look like, and what to say of it.
+# Patterns in a line that TOML rejects, each with the advice to give.
 HABITS = [
     (f"[{NOT_UTF_8}\0]", SAVE_AS_UTF_8),
     (r"^```", "leave out the ``` lines around a pasted job"),
@@ -32,7 +32,11 @@ HABITS = [
     (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
     (r"=[^\"']*([*/^]|[a-df-zA-DF-Z])", 'put formulas and names in quotes, as in "2**-8"'),
 ]
-TAGS = ("<field>", "<leg>", "<outflow>")  # the forms of a value, which are no part of its key
+TAGS = ("<field>", "<leg>", "[key]")  # pydantic puts these into the path of a key
+# The model of each table, by its key.
+TABLES: dict[str, Any] = {name: field.annotation for name, field in Settings.model_fields.items()}
+TABLES |= {"": Settings, "flow.initial": EarlierLeg, "flow.kraichnan": Kraichnan}
+TABLES |= {"observe.particles": ParticlesTable}
 # For each table, the keys of which it needs one, and what to say if it has none of them.
 REQUIRED: dict[str, dict[tuple[str, ...], str]] = {
     "mesh": {("cells", "file"): "cells = [12, 12], or a Gmsh file as mesh.file"},
@@ -49,7 +53,7 @@ EXPECTED = {
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    """The tables of a job file, as TOML gives them."""
+    """Return the tables of a job file, as TOML gives them."""
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -71,12 +75,12 @@ def read_tables(path: Path) -> dict[str, Any]:
 
 
 def parse_settings(text: str, source: Path) -> Settings:
-    """The settings of a job in TOML. `source` is only for messages."""
+    """Return the settings of a job in TOML. `source` is only for messages."""
     return settings_from(_parse_toml(text, source), source)
 
 
 def _plain(value: Any) -> Any:
-    """A copy in the types that TOML has."""
+    """Return a copy in the types that TOML has, since Python's callers may give NumPy's."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -89,7 +93,7 @@ def _plain(value: Any) -> Any:
 def with_overrides(
     given: Mapping[str, Any], overrides: Mapping[str, Any], source: Path
 ) -> dict[str, Any]:
-    """A copy of a job's tables, with other values for keys such as "time.end"."""
+    """Return a copy of a job's tables, with other values for keys such as "time.end"."""
     tables = _plain(given)
     for key, value in _plain(overrides).items():
         *parents, last = key.split(".")
@@ -103,7 +107,7 @@ def with_overrides(
 
 
 def settings_from(tables: Mapping[str, Any], source: Path) -> Settings:
-    """The checked settings of a job's tables. `source` is only for messages."""
+    """Return the checked settings of a job's tables. `source` is only for messages."""
     try:
         return Settings.from_tables(tables)
     except ValidationError as error:
@@ -116,7 +120,7 @@ def settings_from(tables: Mapping[str, Any], source: Path) -> Settings:
 
 
 def _missing(tables: Mapping[str, Any]) -> dict[str, str]:
-    """Each required key that a job lacks, with what to give."""
+    """Return each required key that a job lacks, with what to give."""
     missing = {}
     for name, needs in REQUIRED.items():
         table = tables.get(name, {})
@@ -127,7 +131,7 @@ def _missing(tables: Mapping[str, Any]) -> dict[str, str]:
 
 
 def parse_override(assignment: str) -> tuple[str, Any]:
-    """`table.key=VALUE`, where a VALUE that is not TOML counts as text."""
+    """Split `table.key=VALUE` into the key and the value. A VALUE that is not TOML is text."""
     key, equals, value = assignment.partition("=")
     if not equals or "." not in key:
         raise InputError("--set", f"{assignment!r} is not of the form table.key=VALUE")
@@ -138,6 +142,7 @@ def parse_override(assignment: str) -> tuple[str, Any]:
 
 
 def _parse_toml(text: str, source: Path) -> dict[str, Any]:
+    """Parse TOML. An error names the line, its key, and the likely slip in typing it."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -156,22 +161,12 @@ def _parse_toml(text: str, source: Path) -> dict[str, Any]:
         if assigned := re.match(r"([\w.-]+)\s*=", line):
             headers = re.findall(r"^\s*\[([\w.]+)\]", "\n".join(lines[:number]), re.MULTILINE)
             key = ".".join([*headers[-1:], assigned[1]])
-        raise InputError(
-            source, key, f"line {number}, {line[:70]!r}, is not TOML: {cause}"
-        ) from None
-
-
-def _tables() -> dict[str, type[JobTable]]:
-    kinds = {name: field.annotation for name, field in Settings.model_fields.items()}
-    return {
-        name: kind
-        for name, kind in kinds.items()
-        if isinstance(kind, type) and issubclass(kind, JobTable)
-    }
+        cause = f"line {number}, {line[:70]!r}, is not TOML: {cause}"
+        raise InputError(source, key, cause) from None
 
 
 def _explain(fault: ErrorDetails) -> tuple[str, str]:
-    """The key and the cause of one of pydantic's findings."""
+    """Return the key and the cause of one of pydantic's errors."""
     names = [part for part in fault["loc"] if isinstance(part, str) and part not in TAGS]
     key = ".".join(names)
     error = fault.get("ctx", {}).get("error")
@@ -182,12 +177,12 @@ def _explain(fault: ErrorDetails) -> tuple[str, str]:
     if fault["type"] == "missing":
         return key, "this key is required"
     if fault["type"] == "extra_forbidden":
-        for table, kind in _tables().items():
-            if names[-1] in kind.model_fields:
-                return key, f"unknown here; did you mean {table}.{names[-1]}?"
-        known = _tables()[names[0]].model_fields if len(names) > 1 else Settings.model_fields
-        what = "key" if len(names) > 1 else "table"
-        return key, f"unknown {what}; {suggestion(names[-1], known)}"
+        *parents, name = names
+        known = TABLES[".".join(parents)].model_fields
+        for table in Settings.model_fields if len(parents) < 2 else ():
+            if name in getattr(TABLES[table], "model_fields", ()):
+                return key, f"unknown here; did you mean {table}.{name}?"
+        return key, f"unknown {'key' if parents else 'table'}; {suggestion(name, known)}"
     if fault["type"] in EXPECTED:
         return key, f"expected {EXPECTED[fault['type']]}, not {fault['input']!r:.60}"
     if fault["type"] == "too_short":

@@ -1,4 +1,7 @@
-"""A whole job file, with the rules across its tables that need no mesh."""
+"""The settings of a whole job: its tables, the rules between them, and the cases that they make.
+
+Nothing here needs the mesh. The checks that do are in `checks.py` and `mesh_checks.py`.
+"""
 
 import itertools
 import math
@@ -7,61 +10,50 @@ from functools import cached_property
 from typing import Annotated, Any, Self
 
 import tomli_w
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
 from ergoflow.job.case import FLUID, MAX_CASES, Case
-from ergoflow.job.formula import FREE, Formula
-from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, best_scheme
+from ergoflow.job.formula import FREE, Formula, evaluate, with_numbers
+from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, chosen_scheme
 from ergoflow.job.tables import (
-    OUTFLOW,
     EnsembleTable,
     FlowTable,
     FluidTable,
     JobTable,
     MeshTable,
     ObserveTable,
-    Side,
     SolverTable,
     Swept,
     TimeTable,
 )
-from ergoflow.job.values import Number, OneOrMore, check_parameter_name
+from ergoflow.job.values import OUTFLOW, ByName, Number, ParameterName, Side
 
 
 class Settings(JobTable):
-    """A job as its file states it."""
+    """The settings are a job's tables, checked, with the defaults that need no mesh filled in."""
 
-    parameters: Annotated[
-        dict[str, Annotated[list[Number], OneOrMore, Swept]], Field(max_length=1000)
-    ] = Field(default_factory=dict)
+    parameters: Annotated[dict[ParameterName, Swept[Number]], Field(max_length=1000), ByName] = (
+        Field(default_factory=dict)
+    )
     mesh: MeshTable
     fluid: FluidTable
     flow: FlowTable = FlowTable()
     boundary: dict[str, Side] = Field(default_factory=dict)
     time: TimeTable
     ensemble: EnsembleTable
-    observe: ObserveTable = ObserveTable.model_validate({})
+    observe: ObserveTable = ObserveTable()
     solver: SolverTable = SolverTable()
 
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any]) -> Self:
+        """Check the tables of a job file. A fault raises pydantic's `ValidationError`."""
         parameters = tables.get("parameters")
         names = list(parameters) if isinstance(parameters, dict) else []
         return cls.model_validate(tables, context=names)
 
-    @field_validator("parameters")
-    @classmethod
-    def _parameter_names(cls, parameters: dict[str, list[float]]) -> dict[str, list[float]]:
-        for name in parameters:
-            check_parameter_name(name)
-        return dict(sorted(parameters.items()))
-
     @model_validator(mode="after")
     def _across_tables(self) -> Self:
-        for key, entries in self.lists.items():
-            if len(set(entries)) < len(entries):
-                raise InputError(key, "a value is listed twice")
         self._check_samples()
         if self.observe.convergence and len(self.time.step) < 2:
             raise InputError("observe.convergence", "it needs two or more sizes in time.step")
@@ -69,7 +61,7 @@ class Settings(JobTable):
             if not 0 <= time <= self.time.end * (1 + 1e-12):
                 raise InputError("observe.snapshots", f"{time:g} is not between 0 and time.end")
         settings = self.model_copy(update={"time": self._time_with_defaults()})
-        assert settings.cases  # which checks the fluid of each
+        assert settings.cases  # making the cases checks the fluid's numbers in each
         return settings
 
     def _time_with_defaults(self) -> TimeTable:
@@ -78,8 +70,8 @@ class Settings(JobTable):
             defaults["burn_in"] = min((self.flow.start + time.end) / 2, time.end - max(time.step))
         if "damped_start" not in time.model_fields_set:
             defaults["damped_start"] = time.scheme == "auto"
-        if time.scheme == "auto":
-            defaults["scheme"] = best_scheme(self.flow, bool(self.ensemble.wiener_increments)).name
+        given = bool(self.ensemble.wiener_increments)
+        defaults["scheme"] = chosen_scheme(time.scheme, self.flow, given).name
         return time.model_copy(update=defaults)
 
     @property
@@ -88,7 +80,7 @@ class Settings(JobTable):
         return SCHEMES[self.time.scheme]
 
     def euler_steps(self, case: Case) -> int:
-        """The number of a case's steps, from time 0, whose viscous part is implicit Euler's."""
+        """Return how many of a case's steps, counted from time 0, are implicit Euler's."""
         if self.scheme.always_damped:
             return case.steps
         return DAMPED_STEPS if self.time.damped_start else 0
@@ -121,39 +113,45 @@ class Settings(JobTable):
         }
 
     @property
-    def fields(self) -> list[tuple[str, list[Formula]]]:
+    def vector_fields(self) -> dict[str, list[Formula]]:
         """Each vector field that the job gives, by its key."""
-        given = [("flow.initial", self.flow.initial_field), ("flow.force", self.flow.force)]
-        given += [("observe.second_start", self.observe.second_start or [])]
-        modes = [
-            (f"flow.{kind}[{k}]", mode)
-            for kind in ("noise", "additive_noise")
-            for k, mode in enumerate(getattr(self.flow, kind))
-        ]
-        sides = [(f"boundary.{s}", f) for s, f in self.boundary.items() if isinstance(f, list)]
-        return [(key, field) for key, field in given if field] + modes + sides
+        flow = self.flow
+        given = {
+            "flow.initial": flow.initial_field,
+            "flow.force": flow.force,
+            "observe.second_start": self.observe.second_start,
+        }
+        return {
+            **{key: field for key, field in given.items() if field},
+            **{f"flow.noise[{k}]": mode for k, mode in enumerate(flow.noise)},
+            **{f"flow.additive_noise[{k}]": mode for k, mode in enumerate(flow.additive_noise)},
+            **{
+                f"boundary.{s}": data for s, data in self.boundary.items() if isinstance(data, list)
+            },
+        }
+
+    @property
+    def flow_formulas(self) -> dict[str, list[Formula]]:
+        """All the formulas that make up a `Flow`, by their keys."""
+        factors = enumerate(self.flow.multiplicative_noise)
+        spectrum = [value for _, value in self.flow.kraichnan or () if isinstance(value, Formula)]
+        scalars = {f"flow.multiplicative_noise[{k}]": [factor] for k, factor in factors}
+        return self.vector_fields | scalars | {"flow.kraichnan": spectrum}
 
     @property
     def free_sides(self) -> list[str]:
-        """Those on which some component is not given."""
+        """The sides on which some component is not given."""
         return sorted(s for s, field in self.boundary.items() if field == OUTFLOW or FREE in field)
 
     @property
-    def flow_formulas(self) -> list[Formula]:
-        """All those of [flow] and [boundary], and the second start."""
-        numbers = dict(self.flow.kraichnan or {}).values()
-        scalars = [*self.flow.multiplicative_noise, *(n for n in numbers if isinstance(n, Formula))]
-        return [formula for _, field in self.fields for formula in field] + scalars
-
-    @property
     def swept(self) -> list[str]:
-        """The names that have two or more values, but for the step."""
-        keys = (key for key, entries in self.lists.items() if entries[1:] and key != "time.step")
-        return [key.partition(".")[2] for key in keys]
+        """The names that have two or more values, such as "kappa". The step is left out."""
+        keys = (key for key, entries in self.lists.items() if len(entries) > 1)
+        return [key.partition(".")[2] for key in keys if key != "time.step"]
 
     @property
     def sample_counts(self) -> dict[tuple[int, int], int]:
-        """By the refinements and the number of steps, from coarse to fine, without the zeros."""
+        """The samples by (refinements, steps), from coarse to fine. Zeros are left out."""
         rows = itertools.cycle(self.ensemble.samples)
         counts = (
             ((refinements, round(self.time.end / step)), samples)
@@ -163,7 +161,7 @@ class Settings(JobTable):
         return {level: samples for level, samples in sorted(counts) if samples}
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
-        """The settings with other values for some keys, such as "time.end"."""
+        """Return the settings with other values for some keys, such as "time.end"."""
         tables = self.to_tables()
         for key, value in values.items():
             table, name = key.split(".")
@@ -171,6 +169,7 @@ class Settings(JobTable):
         return self.from_tables(tables)
 
     def with_sample_counts(self, counts: Mapping[tuple[int, int], int]) -> Self:
+        """Return the settings with these `sample_counts`."""
         table = [
             [counts.get((r, round(self.time.end / step)), 0) for step in self.time.step]
             for r in self.mesh.refinements
@@ -178,12 +177,13 @@ class Settings(JobTable):
         return self.with_values({"ensemble.samples": table})
 
     @cached_property
-    def _by_name(self) -> dict[str, Case]:
-        return {case.name: case for case in sweep(self)}
+    def cases(self) -> list[Case]:
+        """The cases in ascending order of their values, and then from coarse steps to fine."""
+        return sorted(_sweep(self), key=lambda case: (*case.values.values(), case.steps))
 
     @cached_property
-    def cases(self) -> list[Case]:
-        return list(self._by_name.values())
+    def _by_name(self) -> dict[str, Case]:
+        return {case.name: case for case in self.cases}
 
     def is_linear(self, case: Case) -> bool:
         """Whether a step is one linear solve, as far as the job file shows."""
@@ -198,7 +198,7 @@ class Settings(JobTable):
         return [tuple(cases) for _, cases in itertools.groupby(self.cases, lambda c: c.values)]
 
     def to_tables(self) -> dict[str, Any]:
-        """As a user would write them: where a list may be a lone value, it is one."""
+        """Return the tables as a user would write them, without brackets around a single value."""
         tables = self.model_dump(exclude_none=True)
         lone = [("fluid", "kappa"), ("fluid", "viscosity"), ("mesh", "refinements")]
         lone += [("ensemble", "samples"), *(("parameters", name) for name in self.parameters)]
@@ -213,59 +213,53 @@ class Settings(JobTable):
         return tomli_w.dumps(self.to_tables())
 
 
-def _fluid_number(name: str, entry: float | Formula, parameters: Mapping[str, float]) -> float:
-    number, where = entry, ""
-    if isinstance(entry, Formula):
-        number = float(entry.bound(parameters)({}))
-        given = ", ".join(f"{n} = {parameters[n]:g}" for n in sorted(entry.variables))
-        where = f", which is {entry.text!r:.60} for {given},"
-    assert isinstance(number, float)
-    allowed, wanted = {
-        "p": (number > 1, "greater than 1"),
-        "kappa": (number >= 0, "greater than or equal to 0"),
-        "viscosity": (number > 0, "greater than 0"),
-    }[name]
-    if not (allowed and math.isfinite(number)):
-        cause = f"{number:g}{where} is not {wanted if math.isfinite(number) else 'finite'}"
-        raise InputError(f"fluid.{name}", cause)
-    return number
+def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]) -> list[float]:
+    """Evaluate and check the entries of p, kappa or viscosity, which may be formulas."""
+    numbers = [evaluate(entry, parameters) for entry in entries]
+    if len(set(numbers)) < len(numbers):
+        raise InputError(f"fluid.{name}", "a value is listed twice")
+    for entry, number in zip(entries, numbers, strict=True):
+        allowed, wanted = {
+            "p": (number > 1, "greater than 1"),
+            "kappa": (number >= 0, "greater than or equal to 0"),
+            "viscosity": (number > 0, "greater than 0"),
+        }[name]
+        if not (allowed and math.isfinite(number)):
+            origin = ""
+            if isinstance(entry, Formula):
+                origin = (
+                    f", which is {entry.text!r:.60}{with_numbers(entry.variables, parameters)},"
+                )
+            cause = f"{number:g}{origin} is not {wanted if math.isfinite(number) else 'finite'}"
+            raise InputError(f"fluid.{name}", cause)
+    return numbers
 
 
-def _points(settings: Settings) -> Iterator[dict[str, float]]:
-    """The values of the fluid and the parameters, in each combination."""
+def _sweep(settings: Settings) -> Iterator[Case]:
+    """Yield a case for each combination of the parameters, the fluid, the mesh and the step."""
+    fluid, counts = settings.fluid, settings.sample_counts
+    lengths = {key: len(entries) for key, entries in settings.lists.items()}
+    points = math.prod(lengths.values()) // (lengths["mesh.refinements"] * lengths["time.step"])
+    if points * len(counts) > MAX_CASES:
+        cause = f"the lists make {points * len(counts):,} cases; the limit is {MAX_CASES:,}"
+        raise InputError(max(lengths, key=lengths.__getitem__), cause)
     for numbers in itertools.product(*settings.parameters.values()):
         parameters = dict(zip(settings.parameters, numbers, strict=True))
-        fluid = []
-        for name in settings.fluid.numbers:
-            entries = getattr(settings.fluid, name)
-            fluid.append([_fluid_number(name, entry, parameters) for entry in entries])
-            if len(set(fluid[-1])) < len(entries):
-                raise InputError(f"fluid.{name}", "a value is listed twice")
-        for values in itertools.product(*fluid):
-            yield dict(zip(settings.fluid.numbers, values, strict=True)) | parameters
+        lists = [_fluid_values(name, getattr(fluid, name), parameters) for name in fluid.numbers]
+        for *values, (refinements, steps) in itertools.product(*lists, counts):
+            point = dict(zip(fluid.numbers, values, strict=True)) | parameters
+            samples = counts[refinements, steps]
+            yield _case(settings, point | {"refinements": refinements}, steps, samples)
 
 
-def sweep(settings: Settings) -> list[Case]:
-    """In ascending order of the values, and then from the coarsest step to the finest."""
-    time, observe, counts = settings.time, settings.observe, settings.sample_counts
-    lengths = {key: len(entries) for key, entries in settings.lists.items()}
-    total = math.prod(lengths.values()) // (lengths["mesh.refinements"] * lengths["time.step"])
-    if (total := total * len(counts)) > MAX_CASES:
-        cause = f"the lists make {total:,} cases; the limit is {MAX_CASES:,}"
-        raise InputError(max(lengths, key=lengths.__getitem__), cause)
-
+def _case(settings: Settings, values: dict[str, float], steps: int, samples: int) -> Case:
+    """Name a case, and turn the job's times into numbers of its steps."""
+    time, observe = settings.time, settings.observe
     named = dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept])
-    cases = []
-    for point, ((refinements, steps), samples) in itertools.product(
-        _points(settings), counts.items()
-    ):
-        values = point | {"refinements": refinements}
-        name = "_".join(f"{name}{values[name]}".removesuffix(".0") for name in named)
-        step = next(step for step in time.step if round(time.end / step) == steps)
-        first = round(settings.flow.start / step)
-        burn_in = min(max(math.ceil(time.burn_in / step - 1e-9), first), steps - 1)
-        nearest = {steps, *(round(t / step) for t in observe.snapshots)}
-        snapshots = tuple(sorted(n for n in nearest if n > first or not first))
-        timing = step, steps, samples, burn_in, snapshots, first, observe.every
-        cases.append(Case(f"{name}_n{steps}".lstrip("_"), values, *timing))
-    return sorted(cases, key=lambda case: (*case.values.values(), case.steps))
+    name = "_".join([*(f"{key}{values[key]}".removesuffix(".0") for key in named), f"n{steps}"])
+    step = next(step for step in time.step if round(time.end / step) == steps)
+    first = round(settings.flow.start / step)
+    burn_in = min(max(math.ceil(time.burn_in / step - 1e-9), first), steps - 1)
+    nearest = {steps, *(round(t / step) for t in observe.snapshots)}
+    snapshots = tuple(sorted(n for n in nearest if n > first or not first))
+    return Case(name, values, step, steps, samples, burn_in, snapshots, first, observe.every)

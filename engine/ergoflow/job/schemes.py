@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ergoflow.errors import InputError, suggestion
 from ergoflow.job.tables import FlowTable
 
 DAMPED_STEPS = 2  # so many steps of implicit Euler remove the stiff modes, and keep order 2
@@ -9,7 +10,7 @@ DAMPED_STEPS = 2  # so many steps of implicit Euler remove the stiff modes, and 
 
 @dataclass(frozen=True)
 class Scheme:
-    """A time scheme's properties. Its steps are taken in schemes/."""
+    """A time scheme's properties. Its steps are taken in solvers/schemes.py."""
 
     name: str  # in the job file
     title: str  # in a sentence
@@ -22,7 +23,7 @@ class Scheme:
         return 2 if self.splits else 1
 
     def weak_order(self, flow: FlowTable) -> float:
-        """The highest order in τ that a mean can keep up under this flow's noise."""
+        """Return the highest order in τ that a mean's error can have under this flow's noise."""
         noise_acts_on_velocity = flow.transported or flow.multiplicative_noise
         return 1 if self.always_damped or (noise_acts_on_velocity and not self.splits) else 2
 
@@ -33,11 +34,16 @@ IMPLICIT_EULER = Scheme("implicit-euler", "implicit Euler", always_damped=True)
 SCHEMES = {scheme.name: scheme for scheme in (CRANK_NICOLSON, SPLIT, IMPLICIT_EULER)}
 
 
-def best_scheme(flow: FlowTable, increments_are_given: bool) -> Scheme:
-    """The scheme that `time.scheme = "auto"` stands for.
+def chosen_scheme(name: str, flow: FlowTable, increments_are_given: bool) -> Scheme:
+    """Return the scheme that a value of `time.scheme` stands for, which may be "auto".
 
     Crank–Nicolson turns the flow too little under transport noise. But it has a stiff mode's
     variance under additive noise exactly, which splitting inflates. And a file of increments over
     whole steps lacks the half steps that splitting needs.
     """
+    if name in SCHEMES:
+        return SCHEMES[name]
+    if name != "auto":
+        cause = f"{name!r} is not known; {suggestion(name, ['auto', *SCHEMES])}"
+        raise InputError("time.scheme", cause)
     return SPLIT if flow.transported and not increments_are_given else CRANK_NICOLSON

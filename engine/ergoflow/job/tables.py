@@ -1,14 +1,18 @@
-"""The tables and keys of a job file, with the rules that each table keeps by itself."""
+"""The tables of a job file as pydantic models, each with the rules that concern it alone.
+
+docs/job.md explains every key. A rule that fails raises an `InputError` with the key's name within
+its table, and `reading.py` puts the file and the table in front.
+"""
 
 import itertools
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
     Tag,
@@ -21,16 +25,17 @@ from ergoflow.job.case import FLUID, MAX_CASES
 from ergoflow.job.formula import COORDINATES, Formula
 from ergoflow.job.transport_noise import wave_vectors
 from ergoflow.job.values import (
+    ByName,
     Coefficient,
     Component,
+    Distinct,
+    IntegralName,
     Integrand,
     InTime,
     LawFormula,
     Number,
     OneOrMore,
-    SideComponent,
     Whole,
-    check_integral_name,
 )
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.simplicial import MAX_CELLS
@@ -39,14 +44,19 @@ MAX_STEPS = 10_000_000
 MAX_SAMPLES = 10_000_000
 MAX_MODES = 10_000
 MAX_PARTICLES = 100_000
-OUTFLOW = "outflow"  # a side whose components are all free
 
 Positive = Annotated[Number, Field(gt=0)]
-Swept = Field(min_length=1, max_length=MAX_CASES)
+T = TypeVar("T")
+Swept = Annotated[list[T], OneOrMore, Field(min_length=1, max_length=MAX_CASES), Distinct]
+# An empty list counts as none, so that both spellings are the same run.
+EmptyIsNone = AfterValidator(lambda entries: entries or None)
+SideName = Annotated[str, BeforeValidator(str)]  # a Gmsh file's side may be given by its tag
 Lowered = BeforeValidator(lambda name: re.sub("[_ –]", "-", str(name).strip().lower()))
 
 
-def _listed(hint: str) -> BeforeValidator:
+def _list_of_lists(hint: str) -> BeforeValidator:
+    """Return a validator that shows `hint` if the inner brackets were forgotten."""
+
     def check(value: Any) -> Any:
         if not isinstance(value, list) or not all(isinstance(entry, list) for entry in value):
             raise ValueError(f"expected a list of lists, {hint}")
@@ -55,18 +65,20 @@ def _listed(hint: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-class JobTable(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+class JobTable(BaseModel, extra="forbid", frozen=True):
+    """A table of the job file. It is frozen, and refuses keys that it does not know."""
 
 
 class MeshTable(JobTable):
+    """[mesh] gives the domain, as a box or a Gmsh file, and the finite element."""
+
     shape: Annotated[Literal["rectangle", "box"], Lowered] | None = None
     cells: list[Annotated[Whole, Field(ge=1)]] | None = None
     size: list[Annotated[Number, Field(ge=1e-9, le=1e9)]] | None = None
     file: str | None = None
     element: Annotated[str, Lowered] = "taylor-hood"
     degree: Annotated[Whole, Field(ge=1, le=8)] | None = None
-    refinements: Annotated[list[Annotated[Whole, Field(ge=0, le=20)]], OneOrMore, Swept] = [0]
+    refinements: Swept[Annotated[Whole, Field(ge=0, le=20)]] = [0]
     periodic: list[str] | bool | None = None
     # The groups of a Gmsh file's cells that hold fluid, or true for all of them.
     regions: list[str] | bool | None = None
@@ -106,7 +118,7 @@ class MeshTable(JobTable):
         if self.regions:
             raise InputError("regions", "only a mesh.file has groups of cells")
         if self.cells is None:
-            raise InputError("cells", "missing; give cells = [12, 12], or a Gmsh file as mesh.file")
+            raise InputError("cells", "missing")
         shape = self.shape or ("box" if len(self.cells) == 3 else "rectangle")
         dimension = 3 if shape == "box" else 2
         size = [1.0] * dimension if self.size is None else self.size
@@ -125,64 +137,57 @@ class MeshTable(JobTable):
 
 
 class FluidTable(JobTable):
-    p: Annotated[list[Coefficient], OneOrMore, Swept] = []
-    kappa: Annotated[list[Coefficient], OneOrMore, Swept] = [0.1]
-    viscosity: Annotated[list[Coefficient], OneOrMore, Swept] = [1.0]
+    """[fluid] gives the viscosity, as the power law's numbers or as a formula."""
+
+    p: Swept[Coefficient] = []
+    kappa: Swept[Coefficient] = [0.1]
+    viscosity: Swept[Coefficient] = [1.0]
     law: LawFormula | None = None
     convection: bool = False
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        """The keys of the power law, if that is the fluid."""
+        """The names of the power law's numbers, or none if the fluid is a formula."""
         return () if self.law else FLUID
 
     @model_validator(mode="after")
     def _one_fluid(self) -> Self:
-        if self.law:
-            for key in sorted(self.model_fields_set.intersection(FLUID)):
-                raise InputError(key, "it does not go with fluid.law; give one of the two")
-            return self
-        if not self.p:
-            raise InputError("p", "missing; give the power law's exponent, or a fluid.law")
-        hint = "is a comma in the list a decimal comma?"
+        if self.law and (given := self.model_fields_set.intersection(FLUID)):
+            raise InputError(min(given), "it does not go with fluid.law; give one of the two")
+        if not (self.law or self.p):
+            raise InputError("p", "missing")
         if 1 in self.p[:-1]:
-            raise InputError("p", f"1 is not greater than 1; {hint}")
+            raise InputError("p", "1 is not greater than 1; is the comma a decimal comma?")
         return self
 
 
 class EarlierLeg(JobTable):
-    """A run from whose end each sample goes on."""
+    """`flow.initial` may name a finished run, from whose end each sample goes on."""
 
     results: str
-    time: Positive | None = None  # at which it ended; loading fills it in
-
-    @model_validator(mode="before")
-    @classmethod
-    def _keys(cls, table: dict[str, Any]) -> dict[str, Any]:
-        if not table.keys() <= cls.model_fields.keys():
-            raise ValueError('expected a list of formulas, or {results = "first-leg.h5"}')
-        return table
+    time: Positive | None = None  # the time at which that run ended, which loading fills in
 
 
 class Kraichnan(JobTable):
+    """`flow.kraichnan` gives transport noise by its spectrum."""
+
     wavenumbers: Annotated[
         list[Annotated[Number, Field(gt=0, le=60)]], Field(min_length=2, max_length=2)
     ]
     slope: Coefficient
     diffusivity: Coefficient
 
-    def modes(self, dimension: int) -> int:
-        return 2 * (dimension - 1) * len(wave_vectors(self.wavenumbers, dimension))
-
 
 Modes = Annotated[
     list[list[Component]],
-    _listed('one for each mode, as in [["y - 0.5", "0.5 - x"]]'),
+    _list_of_lists('one for each mode, as in [["y - 0.5", "0.5 - x"]]'),
     Field(max_length=MAX_MODES),
 ]
 
 
 class FlowTable(JobTable):
+    """[flow] gives the initial field, the force and the noise."""
+
     initial: Annotated[
         Annotated[list[Component], Tag("<field>")] | Annotated[EarlierLeg, Tag("<leg>")],
         Discriminator(lambda value: "<leg>" if isinstance(value, dict | EarlierLeg) else "<field>"),
@@ -201,6 +206,7 @@ class FlowTable(JobTable):
 
     @property
     def noisy(self) -> bool:
+        """Whether there is any noise."""
         return bool(self.transported or self.additive_noise or self.multiplicative_noise)
 
     @property
@@ -209,12 +215,14 @@ class FlowTable(JobTable):
         return (self.earlier and self.earlier.time) or 0.0
 
     def modes(self, dimension: int) -> int:
-        """How many Wiener processes drive the flow."""
+        """Return the number of Wiener processes that drive the flow."""
         listed = len(self.noise) + len(self.additive_noise) + len(self.multiplicative_noise)
-        return listed + (self.kraichnan.modes(dimension) if self.kraichnan else 0)
+        vectors = wave_vectors(self.kraichnan.wavenumbers, dimension) if self.kraichnan else ()
+        return listed + 2 * (dimension - 1) * len(vectors)
 
     @property
     def earlier(self) -> EarlierLeg | None:
+        """The run that this one goes on from, if there is one."""
         return self.initial if isinstance(self.initial, EarlierLeg) else None
 
     @property
@@ -222,31 +230,18 @@ class FlowTable(JobTable):
         return self.initial if isinstance(self.initial, list) else []
 
 
-def _side(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().lower() != OUTFLOW:
-        raise ValueError(f'expected a list of formulas, as in ["1", "free"], or "{OUTFLOW}"')
-    return OUTFLOW if isinstance(value, str) else value
-
-
-Side = Annotated[
-    Annotated[list[SideComponent], Tag("<field>")] | Annotated[str, Tag("<outflow>")],
-    Discriminator(lambda value: "<outflow>" if isinstance(value, str) else "<field>"),
-    BeforeValidator(_side),
-]
-
-
 class TimeTable(JobTable):
+    """[time] gives the step sizes, the end, the burn-in and the scheme."""
+
     step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
     end: Positive
     # These three have defaults that depend on other tables, so `Settings` fills them in.
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
-    scheme: Annotated[Literal["auto", "crank-nicolson", "split", "implicit-euler"], Lowered] = (
-        "auto"
-    )
+    scheme: Annotated[str, Lowered] = "auto"
     damped_start: bool = True
 
     @model_validator(mode="after")
-    def _nested_grids(self) -> Self:
+    def _steps_fit(self) -> Self:
         for step in self.step:
             steps = self.end / step
             if steps > MAX_STEPS:
@@ -269,13 +264,15 @@ class TimeTable(JobTable):
 
 
 def _rows(value: Any) -> Any:
-    """A count, a list of them or a table, as a table."""
+    """Turn a count of samples, or a list of counts, into a table of them."""
     row = value if isinstance(value, list) else [value]
     return row if any(isinstance(entry, list) for entry in row) else [row]
 
 
 class EnsembleTable(JobTable):
-    # [entry of mesh.refinements, entry of time.step]; a lone row or column stands for all.
+    """[ensemble] gives the number of samples and their Brownian paths."""
+
+    # A row for each mesh and a column for each step size. A single row or column stands for all.
     samples: Annotated[
         list[Annotated[list[Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)]], Field(min_length=1)]],
         BeforeValidator(_rows),
@@ -285,28 +282,22 @@ class EnsembleTable(JobTable):
     keep_states: bool = False
 
 
+Separations = Annotated[list[Positive], OneOrMore, Field(max_length=32), Distinct]
+Points = Annotated[list[list[Number]], _list_of_lists("one for each point, as in [[0.5, 0.75]]")]
+
+
 class ParticlesTable(JobTable):
+    """`observe.particles` gives the tracers that the flow carries."""
+
     count: Annotated[Whole, Field(ge=1, le=MAX_PARTICLES)] | None = None
-    positions: (
-        Annotated[
-            list[list[Number]],
-            _listed("one for each particle, as in [[0.5, 0.75]]"),
-            Field(min_length=1, max_length=MAX_PARTICLES),
-        ]
-        | None
-    ) = None
+    positions: Annotated[Points, Field(min_length=1, max_length=MAX_PARTICLES)] | None = None
     with_noise: bool = False
 
-    @model_validator(mode="before")
-    @classmethod
-    def _keys(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            raise ValueError("expected a table, as in {count = 400, with_noise = false}")
-        for key in sorted(table.keys() - cls.model_fields.keys()):
-            raise InputError(key, f"unknown key; {suggestion(key, cls.model_fields)}")
-        if ("count" in table) == ("positions" in table):
+    @model_validator(mode="after")
+    def _one_start(self) -> Self:
+        if (self.count is None) == (self.positions is None):
             raise ValueError("give either count or positions")
-        return table
+        return self
 
     @property
     def number(self) -> int:
@@ -314,47 +305,37 @@ class ParticlesTable(JobTable):
 
 
 class ObserveTable(JobTable):
-    probes: Annotated[
-        list[list[Number]],
-        _listed("one for each point, as in [[0.5, 0.75]]"),
-        Field(max_length=500),
-    ] = []
+    """[observe] says what is measured, beyond what every run measures."""
+
+    probes: Annotated[Points, Field(max_length=500)] = []
     keep_paths: Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)] = 100
     snapshots: Annotated[list[Number], OneOrMore, Field(max_length=10_000)] = []
     every: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] = 1
     convergence: bool = False
-    integrals: Annotated[dict[str, Integrand], Field(max_length=100)] = {}
-    forces: Annotated[
-        list[Annotated[str, BeforeValidator(str)]], OneOrMore, Field(max_length=100)
-    ] = []
+    integrals: Annotated[dict[IntegralName, Integrand], Field(max_length=100), ByName] = {}
+    forces: Annotated[list[SideName], OneOrMore, Field(max_length=100), Distinct] = []
     probe_pressure: bool = False
-    second_start: list[Component] | None = None
-    separations: Annotated[list[Positive], OneOrMore, Field(max_length=32)] | None = None
+    second_start: Annotated[list[Component] | None, EmptyIsNone] = None
+    separations: Annotated[Separations | None, EmptyIsNone] = None
     particles: ParticlesTable | None = None
 
     @model_validator(mode="after")
-    def _names(self) -> Self:
+    def _probes_are_given(self) -> Self:
         if self.probe_pressure and not self.probes:
             raise InputError("probe_pressure", "it needs points in observe.probes")
-        if len(set(self.forces)) < len(self.forces):
-            raise InputError("forces", "a side is listed twice")
-        if self.separations and len(set(self.separations)) < len(self.separations):
-            raise InputError("separations", "a value is listed twice")
-        for name in self.integrals:
-            check_integral_name(name)
-        lists = {key: getattr(self, key) or None for key in ("second_start", "separations")}
-        return self.model_copy(update=lists | {"integrals": dict(sorted(self.integrals.items()))})
+        return self
+
+
+def _petsc_option(value: Any) -> Any:
+    if not isinstance(value, bool | int | float | str):
+        raise ValueError("expected a number, true, false or a string")
+    return value
 
 
 class SolverTable(JobTable):
+    """[solver] says how a step is solved, and how accurately."""
+
     stepper: Annotated[Literal["auto", "snes", "batched"], Lowered] = "auto"
     tolerance: Annotated[Number, Field(ge=1e-14, le=1e-2)] = 1e-8
     quadrature_degree: Annotated[Whole, Field(ge=1, le=30)] | None = None
-    petsc: dict[str, Any] = {}
-
-    @model_validator(mode="after")
-    def _flat_options(self) -> Self:
-        for name, value in self.petsc.items():
-            if not isinstance(value, bool | int | float | str):
-                raise InputError(f"petsc.{name}", "expected a number, true, false or a string")
-        return self
+    petsc: dict[str, Annotated[Any, AfterValidator(_petsc_option)]] = {}

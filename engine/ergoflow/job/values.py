@@ -1,6 +1,7 @@
-"""The kinds of value that a job's keys take.
+"""The kinds of value that a job's keys take, as types that pydantic checks.
 
-The names that users may give to their parameters and integrals.
+A number may be given as a constant formula, such as "2**-7". Any other formula may also use the
+job's parameters, whose names pydantic passes on as the context of the validation.
 """
 
 import keyword
@@ -9,11 +10,18 @@ import re
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+)
 
-from ergoflow.errors import InputError
 from ergoflow.job.case import FLUID
 from ergoflow.job.formula import COORDINATES, DERIVATIVES, FREE, FUNCTIONS, VELOCITIES, Formula
+
+OUTFLOW = "outflow"  # a side whose components are all free
 
 
 def _formula(value: Any, variables: Sequence[str]) -> Formula:
@@ -45,40 +53,60 @@ def _number_or_formula(value: Any, info: ValidationInfo) -> float | Formula:
     return formula if formula.variables else _number(value)
 
 
-def _given_or_free(value: Any, info: ValidationInfo) -> Formula:
-    if isinstance(value, str) and value.strip().lower() == FREE.text:
-        return FREE
-    return _formula(value, [*COORDINATES, "t", *(info.context or ())])
+def _side(value: Any, info: ValidationInfo) -> list[Formula] | str:
+    """Parse a side's data: "outflow", or a list in which a component may be "free"."""
+    if str(value).strip().lower() == OUTFLOW:
+        return OUTFLOW
+    if not isinstance(value, list):
+        raise ValueError(f'expected a list of formulas, as in ["1", "free"], or "{OUTFLOW}"')
+    variables = [*COORDINATES, "t", *(info.context or ())]
+    return [FREE if str(c).strip().lower() == FREE.text else _formula(c, variables) for c in value]
+
+
+def _distinct(entries: list[Any]) -> list[Any]:
+    if len(set(entries)) < len(entries):
+        raise ValueError("a value is listed twice")
+    return entries
+
+
+def as_typed(value: Any) -> Any:
+    """Return a value with each formula in it replaced by the text that the user typed."""
+    if isinstance(value, list):
+        return [as_typed(entry) for entry in value]
+    return value.text if isinstance(value, Formula) else value
 
 
 def _formula_in(*variables: str) -> PlainValidator:
-    """Any formula may also use the job's parameters, whose names are the validation's context."""
+    """Return the validator of a formula in these variables and the job's parameters."""
     return PlainValidator(lambda value, info: _formula(value, [*variables, *(info.context or ())]))
 
 
-_as_given = PlainSerializer(lambda value: value.text if isinstance(value, Formula) else value)
+_as_typed = PlainSerializer(as_typed)
 
+Distinct = AfterValidator(_distinct)
+ByName = AfterValidator(lambda table: dict(sorted(table.items())))
 OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_given]
-Component = Annotated[Formula, _formula_in(*COORDINATES), _as_given]
-InTime = Annotated[Formula, _formula_in(*COORDINATES, "t"), _as_given]
-SideComponent = Annotated[Formula, PlainValidator(_given_or_free), _as_given]
-LawFormula = Annotated[Formula, _formula_in("shear"), _as_given]
+Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_typed]
+Component = Annotated[Formula, _formula_in(*COORDINATES), _as_typed]
+InTime = Annotated[Formula, _formula_in(*COORDINATES, "t"), _as_typed]
+Side = Annotated[list[Formula] | str, PlainValidator(_side), _as_typed]
+LawFormula = Annotated[Formula, _formula_in("shear"), _as_typed]
 Integrand = Annotated[
-    Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES, "pressure"), _as_given
+    Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES, "pressure"), _as_typed
 ]
 
 
-# An integral's name shares groups in the results with these quantities and axes.
+# An integral may not have these names, since it shares its groups in the results with them.
 RESERVED_NAMES = frozenset(
     {"kinetic_energy", "midpoint_energy", "velocity_increment", "dissipation", "probe_velocity"}
     | {"wiener_increment", "sample", "time", "midpoint_time", "probe", "component", "mode"}
     | {"mean", "variance", "skewness", "excess_kurtosis", "min", "max", "bin", "edge"}
     | {"velocity_node", "pressure_node"}
 )
-# A parameter's name is a variable of formulas, an attribute of cases and a column of tables.
+# A parameter becomes a variable of formulas, an attribute of each case and a column of tables, so
+# it may not have a name that those already use.
 VARIABLES = frozenset(
     {*COORDINATES, *VELOCITIES, *DERIVATIVES, *FUNCTIONS, *keyword.kwlist}
     | {"pi", "t", "pressure", "shear", "free"}
@@ -93,22 +121,27 @@ ATTRIBUTES = frozenset(
 )
 
 
-def _check_name(key: str, name: str) -> None:
+def _name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
-        raise InputError(key, "a name is a letter, then up to 63 letters, digits or underscores")
+        raise ValueError("a name is a letter, then up to 63 letters, digits or underscores")
+    return name
 
 
-def check_integral_name(name: str) -> None:
-    _check_name(f"integrals.{name}", name)
+def _integral_name(name: str) -> str:
     if name in RESERVED_NAMES:
-        raise InputError(f"integrals.{name}", "the results use this name; choose another")
+        raise ValueError("the results use this name; choose another")
+    return _name(name)
 
 
-def check_parameter_name(name: str) -> None:
-    _check_name(name, name)
+def _parameter_name(name: str) -> str:
     if name in VARIABLES:
-        raise InputError(name, "this name has a meaning in formulas; choose another")
+        raise ValueError("this name has a meaning in formulas; choose another")
     if name in ATTRIBUTES:
-        own = {"refinements": "mesh", "step": "time"} | dict.fromkeys(FLUID, "fluid")
-        hint = f", or give {own[name]}.{name} a list" if name in own else ""
-        raise InputError(name, f"the results use this name; choose another{hint}")
+        tables = {"refinements": "mesh", "step": "time"} | dict.fromkeys(FLUID, "fluid")
+        hint = f", or give {tables[name]}.{name} a list" if name in tables else ""
+        raise ValueError(f"the results use this name; choose another{hint}")
+    return _name(name)
+
+
+IntegralName = Annotated[str, AfterValidator(_integral_name)]
+ParameterName = Annotated[str, AfterValidator(_parameter_name)]
