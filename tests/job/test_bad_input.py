@@ -23,7 +23,19 @@ FAULTS = [
     ({"time.step": 0.03}, "time.step", "does not divide"),
     ({"time.step": ["1/16", "1/48"]}, "time.step", "power of two"),
     ({"time.step": "9**9**9**9"}, "time.step", "finite"),
-    ({"time.end": None}, "time.end", "required"),
+    ({"time.end": None}, "time.end", "missing"),
+    ({"time.end": None, "mesh.cells": None, "fluid.p": None}, "mesh.cells, fluid.p, time.end", "p"),
+    ({"time.scheme": "euler"}, "time.scheme", "implicit-euler"),
+    ({"time.seed": 1}, "time.seed", "ensemble.seed"),
+    ({"time.step": [0.125, "1/8"]}, "time.step", "twice"),
+    ({"flow.kraichnan": {"slop": 1}}, "flow.kraichnan.slop", "did you mean slope"),
+    ({"observe.particles": {"cuont": 1}}, "observe.particles.cuont", "did you mean count"),
+    ({"observe.particles": {"with_noise": True}}, "observe.particles", "count or positions"),
+    ({"observe.forces": ["top", "top"]}, "observe.forces", "twice"),
+    ({"solver.petsc": {"ksp_rtol": [1]}}, "solver.petsc.ksp_rtol", "a number"),
+    ({"boundary.top": "outlet"}, "boundary.top", '"outflow"'),
+    ({"flow.multiplicative_noise": ["z"]}, "flow.multiplicative_noise[0]", "2 dimensions"),
+    ({"flow.multiplicative_noise": ["1 / x"]}, "flow.multiplicative_noise[0]", "not finite"),
     ({"flow.force": ["1"]}, "flow.force", "2 dimensions"),
     ({"flow.noise": SWIRL}, "flow.noise", "list of lists"),
     ({"flow.force": ["__import__('os').getcwd()", 0]}, "flow.force", ""),
@@ -55,7 +67,7 @@ FAULTS = [
     ({f"parameters.{name}": [*range(30)] for name in "abc"}, "parameters.a", "27,000 cases"),
     ({"mesh.refinements": [0, 12]}, "mesh.refinements", "limit"),
     ({"observe.every": 0}, "observe.every", "1"),
-    ({"flow.initial": {"result": "a.h5"}}, "flow.initial", "results ="),
+    ({"flow.initial": {"result": "a.h5"}}, "flow.initial.result", "did you mean results"),
     ({"flow.initial": {"results": "none.h5"}}, "flow.initial", "none.h5"),
     ({"time.step": 2**-25, "observe.probes": [[0.5, 0.5]] * 50}, "time.step", "observe.every"),
     ({"ensemble.wiener_increments": "none.npy"}, "ensemble.wiener_increments", "none.npy"),
@@ -89,11 +101,18 @@ def same_job(*jobs):
     return len({fingerprint(identity(job.resolved, job.file_digests)) for job in jobs}) == 1
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 def test_a_job_saved_on_windows_is_the_same_job(encoding):
-    text = "# σ, as in the paper\n" + write_job().read_text()
+    text = "# µ, as in the paper\n" + write_job().read_text()
     Path("windows.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert same_job(load("windows.toml"), load("job.toml"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1252"])
+def test_text_that_is_not_utf_8_is_refused_with_the_cure(encoding):
+    text = write_job(flow__force=["2 × x", 0]).read_text()
+    Path("job.toml").write_bytes(text.encode(encoding))
+    assert "save the file as UTF-8" in quick("check", "job.toml", status=2)
 
 
 @pytest.mark.parametrize(
@@ -101,11 +120,6 @@ def test_a_job_saved_on_windows_is_the_same_job(encoding):
 )
 def test_habits_in_formulas(habit, meaning):
     assert same_job(load(flow__force=[habit, 0]), load(flow__force=[meaning, 0]))
-
-
-def test_noise_with_a_divergence_gets_a_warning():
-    assert "div σ" in quick("check", write_job(flow__noise=[["x", "y"]]))
-    assert "div σ" not in quick("check", write_job())
 
 
 def test_a_flow_that_nothing_drives_gets_a_warning():
@@ -127,7 +141,7 @@ def test_a_bare_number_is_no_duration():
 def test_each_example_is_sound_wherever_init_puts_it(job):
     quick("init", "new/job.toml", "--example", job.stem)
     said = quick("check", "new/job.toml")
-    assert said.count("warning") == said.count("fluid leaks")  # as the paper's lid does
+    assert "warning" not in said
     assert "exists" in quick("init", "new/job.toml", status=2)
 
 
@@ -157,7 +171,8 @@ def test_an_integral_named_like_a_part_of_the_results_is_refused_or_does_no_harm
 
     run_state = RunState.blank(load(observe__integrals=accepted), Shard())
     Output(Path("results.h5")).write(lay_out(run_state, complete=False))
-    case = ergoflow.open_results("results.h5")["cases/p3_n16"]
+    with pytest.warns(UserWarning, match="finished"):
+        case = ergoflow.open_results("results.h5")["cases/p3_n16"]
     for name in accepted:
         assert case[f"paths/{name}"].dims == ("sample", "time")
         assert case[f"moments/{name}/mean"].dims == ("time",)
