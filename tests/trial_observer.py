@@ -6,16 +6,16 @@ declare nothing unless a key of the job asks for it, since earlier results do no
 
 import numpy as np
 
-from ergoflow.observers.observer import FinalValue, Observer, Quantity, State, inner
+from ergoflow.observers.observer import Observer, Quantity, SavedArray, TrajectoryOutput, inner
 
 
 class Journey(Observer):
     @classmethod
     def declare(cls, settings, case, grid):
         yield Quantity("displacement", "‖uⁿ − u⁰‖", histogram="linear")
-        yield FinalValue("journey/length", "Σ ‖uⁿ⁺¹ − uⁿ‖")
-        yield State("origin", field="velocity")
-        yield State("length")
+        yield TrajectoryOutput("journey/length", "Σ ‖uⁿ⁺¹ − uⁿ‖")
+        yield SavedArray("origin", field="velocity")
+        yield SavedArray("length")
 
     def __init__(self, context):
         super().__init__(context)

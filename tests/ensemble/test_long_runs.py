@@ -30,8 +30,8 @@ def test_thinning_leaves_averages_and_histograms_as_they_are(stepper, monkeypatc
             np.testing.assert_array_equal(thin[name], whole[name], err_msg=name)
         elif name.startswith("time_averages"):
             np.testing.assert_allclose(thin[name], whole[name], 1e-13, 1e-15, err_msg=name)
-    assert in_attempts(load("job.toml"), "sittings.h5", 7) > 3
-    assert_same("sittings.h5", "results.h5")
+    assert in_attempts(load("job.toml"), "attempts.h5", 7) > 3
+    assert_same("attempts.h5", "results.h5")
 
 
 def test_a_checkpoint_follows_what_is_kept_and_the_lanes_that_are_used():
@@ -44,7 +44,7 @@ def test_a_checkpoint_follows_what_is_kept_and_the_lanes_that_are_used():
     assert peak < 8 * 8 * 2**20 * 2  # the noise of eight lanes' 2²⁰ steps would take this alone
     content = read("results.h5")
     shapes = [s for name, s in content.items() if "/flights/" in name and name.endswith("@shape")]
-    assert {shape[-1] for shape in shapes} == {1}  # the twin goes first
+    assert {shape[-1] for shape in shapes} == {1}  # the noise-free run goes first
 
 
 def test_the_size_of_the_results_counts_histograms():
@@ -56,7 +56,7 @@ def test_the_size_of_the_results_counts_histograms():
 
 
 @pytest.mark.parametrize("step", [1e6, 1e12])
-def test_noise_costs_by_the_steps_and_not_by_the_end(step):
+def test_the_noise_of_very_long_steps_is_cheap_and_has_the_right_law(step):
     changes = {"time__step": [step, 2 * step], "time__end": 256 * step, "fluid__p": 2}
     changes |= {"ensemble__samples": 4, "solver__stepper": "batched", "mesh__cells": [2, 2]}
     results = solve(**changes)
@@ -101,7 +101,7 @@ def test_a_second_leg_equals_the_second_half_of_a_long_run(stepper, scheme):
         np.testing.assert_array_equal(second[name], long[name], err_msg=name)
 
 
-def test_legs_chain_grow_and_run_in_shards():
+def test_legs_follow_each_other_gain_cases_and_run_in_shards():
     changes = {"solver__stepper": "batched", "ensemble__samples": 3, "ensemble__keep_states": True}
     for p in (3, [2, 3]):
         assert ergoflow.run(load(**changes | FIRST, fluid__p=p), "first.h5").complete
@@ -109,12 +109,13 @@ def test_legs_chain_grow_and_run_in_shards():
             job = load(**changes, **LATER, fluid__p=p)
             assert ergoflow.run(job, f"{k}.h5", shard=(k, 2)).complete
     quick("merge", "0.h5", "1.h5", "-o", "second.h5")
-    third = solve(**changes, flow__initial={"results": "second.h5"}, time__end=0.375)
-    long = solve(**changes, time__end=0.375)
+    changes |= {"time__end": 0.375, "time__burn_in": None}
+    third = solve(**changes, flow__initial={"results": "second.h5"})
+    long = solve(**changes)
     np.testing.assert_array_equal(
         third["paths/probe_velocity"], long["paths/probe_velocity"][:, 16:]
     )
-    assert third["@burn_in_step"] == 16
+    assert third["@burn_in_step"] == 20  # half-way through this leg
 
 
 def test_a_sample_that_one_leg_lost_stays_lost(stepper):

@@ -28,7 +28,7 @@ def test_moments_merge_in_any_order(sizes, seed, offset, random):
     parts = [
         offset + np.random.default_rng([seed, k]).gamma(2, size=(n, 2)) for k, n in enumerate(sizes)
     ]
-    ours, whole = merged([*map(Moments.of, parts)], random).statistics(), np.vstack(parts)
+    ours, whole = merged([*map(Moments.of, parts)], random).by_name(), np.vstack(parts)
     np.testing.assert_allclose(ours["mean"], whole.mean(axis=0), rtol=1e-13)
     np.testing.assert_allclose(ours["variance"], whole.var(axis=0, ddof=1), rtol=1e-7)
     np.testing.assert_allclose(ours["skewness"], stats.skew(whole - offset), atol=1e-6)

@@ -5,17 +5,26 @@ import pytest
 from scipy import stats
 
 import ergoflow
-from support import cases, load, read, solve
+from support import cases, load, read, solve, write_job
 
 QUANTITIES = ["kinetic_energy", "velocity_increment", "dissipation", "probe_velocity"]
 
 
+@pytest.fixture(scope="module", params=[("snes", 7), ("batched", 75)], ids=lambda p: p[0])
+def results(request, tmp_path_factory):
+    """The path of one run for each stepper, with samples enough for several blocks."""
+    (stepper, samples), folder = request.param, tmp_path_factory.mktemp("statistics")
+    job = write_job(folder / "job.toml", ensemble__samples=samples, solver__stepper=stepper)
+    solve(job, folder / "results.h5")
+    return folder / "results.h5"
+
+
 @pytest.fixture
-def case(stepper):
-    return solve(ensemble__samples={"snes": 7, "batched": 75}[stepper], solver__stepper=stepper)
+def case(results):
+    return cases(results)["p3_n16"]
 
 
-def test_moments_and_time_averages(case):
+def test_moments_and_time_averages_are_those_of_the_paths(case):
     for name in QUANTITIES:
         paths = case[f"paths/{name}"]
         expected = {
@@ -36,7 +45,7 @@ def test_moments_and_time_averages(case):
     assert np.isnan(case["moments/kinetic_energy/skewness"][0])
 
 
-def test_histograms_under_both_measures(case):
+def test_histograms_count_the_stationary_states_and_midpoints(case):
     probe = case["paths/probe_velocity"][:, :, 0]
     pooled = {
         "integer/kinetic_energy": case["paths/kinetic_energy"],
@@ -53,8 +62,8 @@ def test_histograms_under_both_measures(case):
         assert counts.sum() == len(points)
 
 
-def test_fields_at_a_node_are_the_statistics_of_a_probe_there(case):
-    points = read("results.h5")["mesh/velocity/points"]
+def test_fields_at_a_node_are_the_statistics_of_a_probe_there(case, results):
+    points = read(results)["mesh/velocity/points"]
     (node,) = np.flatnonzero((points == [0.5, 0.75]).all(axis=1))
     probe = case["paths/probe_velocity"][:, :, 0]
     for name, values in (
@@ -70,8 +79,8 @@ def test_fields_at_a_node_are_the_statistics_of_a_probe_there(case):
 
 
 def test_the_deterministic_path_is_the_flow_without_noise(stepper):
-    stored = solve(solver__stepper=stepper)["deterministic/kinetic_energy"]
-    quiet = solve(solver__stepper=stepper, flow__noise=None)
+    stored = solve(solver__stepper=stepper, ensemble__samples=1)["deterministic/kinetic_energy"]
+    quiet = solve(solver__stepper=stepper, flow__noise=None, ensemble__samples=2)
     np.testing.assert_allclose(quiet["moments/kinetic_energy/mean"], stored, rtol=1e-7)
     assert not quiet["moments/kinetic_energy/variance"].any()
 
@@ -98,12 +107,8 @@ def test_a_sample_that_fails_is_recorded_and_spoils_no_other(stepper):
     status = ergoflow.run(load(**changes, solver__stepper=stepper), "lost.h5")
     (case,) = cases("lost.h5").values()
 
-    assert (status.complete, status.lost_samples, case["@samples"], case["@failed"]) == (
-        True,
-        1,
-        3,
-        1,
-    )
+    assert status.complete and status.lost_samples == 1
+    assert (case["@samples"], case["@failed"]) == (3, 1)
     assert (case["failures/sample"].tolist(), case["failures/step"].tolist()) == ([2], [5])
     others = sound["paths/kinetic_energy"][[0, 1, 3]]
     np.testing.assert_array_equal(case["paths/kinetic_energy"], others)
@@ -112,8 +117,8 @@ def test_a_sample_that_fails_is_recorded_and_spoils_no_other(stepper):
 
 
 def test_a_solve_that_fails_is_retried():
-    solve(output="plain.h5")
-    case = solve(solver__petsc={"snes_max_it": 1})
+    solve(ensemble__samples=2, output="plain.h5")
+    case = solve(ensemble__samples=2, solver__petsc={"snes_max_it": 1})
     assert case["@retried_steps"] > 0
     (plain,) = cases("plain.h5").values()
     np.testing.assert_allclose(case["paths/kinetic_energy"], plain["paths/kinetic_energy"], 1e-6)

@@ -1,4 +1,4 @@
-"""All else follows from what an observer declares."""
+"""Statistics, checkpoints, merges, exports and the report follow from what is declared."""
 
 from pathlib import Path
 
@@ -14,13 +14,14 @@ from trial_observer import Journey
 
 @pytest.fixture
 def listed():
+    """Add the trial observer to the engine's, for one test."""
     OBSERVERS.append(Journey)
     yield
     OBSERVERS.remove(Journey)
 
 
 @pytest.mark.usefixtures("listed")
-def test_a_new_observer_is_tallied_saved_and_merged(stepper):
+def test_a_new_observer_is_counted_saved_and_merged(stepper):
     case = solve(solver__stepper=stepper, ensemble__samples=3)
     steps = np.sqrt(case["paths/velocity_increment"])
     np.testing.assert_allclose(case["journey/length"], steps.sum(axis=1), rtol=1e-12)

@@ -10,6 +10,9 @@ import pytest
 import ergoflow
 from ergoflow import observers
 from ergoflow.ensemble import quantities
+from ergoflow.store import loading
+from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
+from ergoflow.store.reading import read_run_state
 from support import DATA, assert_same, cases, command, load, quick, read, solve, stopping_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
@@ -21,7 +24,7 @@ def test_a_key_that_is_left_out_keeps_its_stored_value_and_the_run_says_so_once(
     solve(**BRIEF | chosen | {"ensemble__samples": 2})
     solve(**BRIEF, **chosen, output="job.h5")
     load(**BRIEF | {"ensemble__samples": 2, "time__scheme": None})
-    said = command("run", "job.toml", "-n", 2)
+    said = command("run", "job.toml", "-n", 2)  # on two ranks, of which only one may say it
     assert said.count("leaves out") == 1
     for kept in ("ensemble.seed = 5", "viscosity = 2", "degree = 3", 'scheme = "crank-nicolson"'):
         assert kept in said
@@ -91,6 +94,10 @@ def test_a_leg_has_its_own_burn_in_and_refuses_an_earlier_one():
     assert solve(**later)["@burn_in_step"] == 6
     with pytest.raises(ValueError, match=r"time.burn_in: 0.03125 lies before 0.0625"):
         load(**later | {"time__burn_in": 2**-5})
+    # Nor does a stored run with another burn-in let it through, as another shard's would be.
+    stored = read_run_state(Path("results.h5"))[0].settings
+    with pytest.raises(ValueError, match=r"time.burn_in: 0.03125 lies before 0.0625"):
+        loading.load(Path("job.toml"), {}, stored)
 
 
 def test_shards_that_go_on_from_different_runs_do_not_merge():
@@ -127,7 +134,7 @@ def test_the_attributes_that_its_owner_added_stay_with_a_file():
 
 
 def test_a_checkpoint_does_not_depend_on_the_order_of_the_observers(monkeypatch):
-    monkeypatch.setattr(quantities, "CHUNK", 4)  # so that a block in flight has histograms too
+    monkeypatch.setattr(quantities, "CHUNK", 4)  # so that a block in progress has histograms too
     changes = {"ensemble__samples": 2, "fluid__p": 2, "time__burn_in": 0}
     solve(**changes, observe__integrals={"shear_flow": "du_dy"}, observe__forces="top")
     with stopping_after(2 * 16 + 10):
@@ -147,9 +154,29 @@ def test_a_stored_run_of_the_wrong_equation_opens_but_gets_no_more_samples(name)
     )
     before = Path(results).read_bytes()
     assert len(ergoflow.estimates(results)) > 0
-    said = command("run", job, "--set", "ensemble.samples=3", status=2)
-    assert "the release that began this run" in said and "--overwrite" in said
+    with pytest.raises(ValueError, match=r"the release that began this run .*--overwrite"):
+        ergoflow.run(load(job, ensemble__samples=3), results)
     assert Path(results).read_bytes() == before
+
+
+def test_a_shard_of_the_wrong_equation_does_not_merge_with_a_new_one():
+    shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
+    job = load("noise-with-divergence.toml", ensemble__samples=2)
+    old, new = "noise-with-divergence.shard-0-of-2.h5", "noise-with-divergence.shard-1-of-2.h5"
+    assert ergoflow.run(job, new, shard=(1, 2)).complete
+    for shards in ((old, new), (new, old)):
+        said = quick("merge", *shards, "-o", "merged.h5", status=2)
+        assert f"{old}: flow.noise: the release that began this run" in said
+
+
+def test_backflow_in_new_samples_does_not_condemn_the_old_ones():
+    """An old run is judged once, before the first new sample joins it."""
+    path = Path(shutil.copy(DATA / "format-2" / "backflow.h5", "."))
+    run_state, _ = read_run_state(path)
+    with pytest.raises(ValueError, match="outflow side"):
+        refuse_if_solved_wrongly(run_state.job(path), run_state, path)
+    run_state.add_attempt({})
+    refuse_if_solved_wrongly(run_state.job(path), run_state, path)
 
 
 def test_a_stored_channel_goes_on_from_its_unchanged_job_and_so_does_its_second_leg():
@@ -157,7 +184,8 @@ def test_a_stored_channel_goes_on_from_its_unchanged_job_and_so_does_its_second_
     shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
     leg = ["--set", 'flow.initial={results="channel.h5"}', "--set", "time.end=0.5"]
     before = cases("channel-leg.h5")["p2_n8"]["paths/kinetic_energy"]
-    command("run", "channel.toml", "--set", "ensemble.samples=2")
+    assert ergoflow.run(load("channel.toml", ensemble__samples=2), "channel.h5").complete
+    # This leg's burn-in lies before its start, which only a leg that is begun already may have.
     command("run", "channel.toml", "--set", "ensemble.samples=2", *leg, "-o", "channel-leg.h5")
     after = cases("channel-leg.h5")["p2_n8"]["paths/kinetic_energy"]
     assert len(after) == 2 and (after[0] == before[0]).all()

@@ -1,4 +1,7 @@
-"""A results file says what it is, and is refused if it is not what ergoflow wrote."""
+"""Files of every released format open and continue, and one that was edited is refused.
+
+The files in tests/data/format-* were written by the released code of their format.
+"""
 
 import json
 import shutil
@@ -28,23 +31,32 @@ from support import (
     write_job,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
 TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
+
+
+# The lines of CHANGELOG.md with which a new run of an old job gives the old numbers.
+OLD_DEFAULTS = {"flow__leaky_corners": True, "solver__stepper": "snes"}
 
 
 @pytest.fixture(params=[1, 2])
 def version(request):
-    """Copies the job, the finished file and the checkpoint of a format."""
+    """Copy the job, the finished file, the shard and the checkpoint of a format."""
     shutil.copytree(DATA / f"format-{request.param}", ".", dirs_exist_ok=True)
     assert read("checkpoint.h5")["@format_version"] == request.param
+    return request.param
 
 
 @pytest.mark.usefixtures("version")
-def test_each_format_opens_whole():
-    tree = ergoflow.open_results("finished.h5")
-    for name, arrays in cases("finished.h5").items():
+@pytest.mark.filterwarnings("ignore:.*(unfinished|shard)")
+@pytest.mark.parametrize("file", ["finished.h5", "shard-0.h5", "checkpoint.h5"])
+def test_each_kind_of_file_in_each_format_opens_whole(file):
+    tree, stored = ergoflow.open_results(file), cases(file)
+    assert stored
+    for name, arrays in stored.items():
         for path in (path for path in arrays if "@" not in path):
             assert tree[f"cases/{name}/{path}"].values.tobytes() == arrays[path].tobytes()
-    assert tree.attrs["complete"] is True
+    assert tree.attrs["complete"] is (file != "checkpoint.h5")
 
 
 def test_format_1_reports():
@@ -54,11 +66,11 @@ def test_format_1_reports():
 @pytest.mark.parametrize(
     "path", ["format-1/checkpoint.h5", "format-1/in-flight.h5", "format-2/checkpoint.h5"]
 )
-def test_each_format_continues(path):
+def test_a_checkpoint_of_each_format_continues_and_repeats_no_step(path):
     folder = (DATA / path).parent
     shutil.copy(DATA / path, "results.h5")
-    in_flight = any(name.startswith("checkpoint/flights/") for name in read("results.h5"))
-    assert in_flight == (path != "format-1/checkpoint.h5")
+    in_progress = any(name.startswith("checkpoint/flights/") for name in read("results.h5"))
+    assert in_progress == (path != "format-1/checkpoint.h5")
     with counting_steps() as steps:
         left = steps_saved(folder / "finished.h5") - steps_saved("results.h5")
         assert ergoflow.run(load(folder / "job.toml"), "results.h5").complete
@@ -66,15 +78,31 @@ def test_each_format_continues(path):
     assert_same("results.h5", folder / "finished.h5", TOLERANCE)
 
 
-def test_format_1_merges_with_new_shards_and_extends():
-    shutil.copytree(DATA / "format-1", ".", dirs_exist_ok=True)
+def test_a_shard_of_each_format_merges_with_a_new_one(version):
+    """The new shard has the unchanged job, and takes the old defaults from the shard beside it."""
     assert ergoflow.run(load("job.toml"), "shard-1.h5", shard=(1, 2)).complete
     quick("merge", "shard-0.h5", "shard-1.h5", "-o", "merged.h5")
     assert_same("merged.h5", "finished.h5", TOLERANCE)
 
-    more = {"ensemble__samples": 4, "fluid__kappa": [0.1, 1]}
+
+def test_a_finished_file_and_shards_of_each_format_take_more_samples(version):
+    more = {"ensemble__samples": {1: 5, 2: [[5, 5], [3, 0]]}[version]}
+    scheme = {"time__scheme": {1: "crank-nicolson", 2: "split"}[version]}
+    solve("job.toml", **more | scheme | OLD_DEFAULTS)
+
     assert ergoflow.run(load("job.toml", **more), "finished.h5").complete
-    solve("job.toml", **more)
+    assert_same("finished.h5", "results.h5", TOLERANCE)
+    for k in range(2):
+        assert ergoflow.run(load("job.toml", **more), f"shard-{k}.h5", shard=(k, 2)).complete
+    quick("merge", "shard-0.h5", "shard-1.h5", "-o", "merged.h5")
+    assert_same("merged.h5", "results.h5", TOLERANCE)
+
+
+def test_a_file_of_format_1_takes_more_cases():
+    """Format 1 had no list for κ, so every case gets a new name."""
+    shutil.copytree(DATA / "format-1", ".", dirs_exist_ok=True)
+    assert ergoflow.run(load("job.toml", fluid__kappa=[0.1, 1]), "finished.h5").complete
+    solve("job.toml", fluid__kappa=[0.1, 1], time__scheme="crank-nicolson", **OLD_DEFAULTS)
     assert_same("finished.h5", "results.h5", TOLERANCE)
 
 
@@ -117,7 +145,7 @@ def test_an_edited_file_is_refused(edit, place):
 
 @pytest.mark.usefixtures("version")
 @pytest.mark.parametrize("mode", ["r", "r+"])
-def test_a_file_that_h5py_has_open_is_sound(mode):
+def test_a_file_can_be_read_while_h5py_has_it_open(mode):
     with h5py.File("finished.h5", mode):
         assert ergoflow.open_results("finished.h5").attrs["complete"]
 
@@ -137,7 +165,7 @@ def test_unfinished_results_do_not_look_finished():
         ergoflow.open_results("results.h5")
 
 
-def test_the_versions_of_every_sitting_and_shard_are_kept():
+def test_the_versions_of_every_attempt_and_shard_are_kept():
     job = load(ensemble__samples=2)
     with stopping_after(3), mock.patch("ergoflow.solvers.simulation.__version__", "0.9"):
         ergoflow.run(job, "0.h5", shard=(0, 2))
@@ -159,7 +187,7 @@ def test_increments_that_are_saved_again_never_mix_with_the_first(samples_in_fil
     if samples_in_file > 2:
         with pytest.raises(RuntimeError, match=r"dW\.npy has changed"):
             ergoflow.run(job, "results.h5")
-        assert steps_saved("results.h5") == 16  # the twin's work is not lost
+        assert steps_saved("results.h5") == 16  # the noise-free run is not lost
         np.save("dW.npy", increments)
     assert ergoflow.run(job, "results.h5").complete
     (case,) = cases("results.h5").values()

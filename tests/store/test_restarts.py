@@ -9,19 +9,19 @@ from support import assert_same, load, solve, steps_saved, stopping_after
 
 
 @pytest.mark.parametrize("convergence", [False, True])
-def test_a_run_in_many_sittings_equals_one(stepper, convergence):
+def test_a_run_in_many_attempts_equals_one(stepper, convergence):
     changes = {"time__step": [2**-5, 2**-6], "observe__convergence": convergence}
     changes |= {"ensemble__samples": 2, "solver__stepper": stepper, "observe__snapshots": [0.1]}
     solve(**changes)
     job, saved = load(**changes), [0]
     while True:
         with stopping_after(13):
-            if ergoflow.run(job, "sittings.h5").complete:
+            if ergoflow.run(job, "attempts.h5").complete:
                 break
-        saved.append(steps_saved("sittings.h5"))
+        saved.append(steps_saved("attempts.h5"))
         assert saved[-1] > saved[-2]
     assert len(saved) > 3
-    assert_same("sittings.h5", "results.h5")
+    assert_same("attempts.h5", "results.h5")
 
 
 def test_more_samples_extend_a_finished_run(stepper):

@@ -42,17 +42,17 @@ EVERYTHING = SHORT | {
 }
 
 
-def analysed():
+def first_case():
     return read_results([Path("results.h5")])[0].cases[0]
 
 
-def cautioned():
+def mixing_cautions():
     (results,) = read_results([Path("results.h5")])
     return " ".join([*cautions.of_the_particles(results), *cautions.of_forgetting(results)])
 
 
 def steady(*field):
-    """A linear flow solves Stokes' equations, and lies in every element's space."""
+    """Return a job whose flow is a linear field, which every element solves exactly."""
     sides = {f"boundary__{side}": list(field) for side in SIDES[: 2 * len(field)]}
     return (
         CALM | sides | {"flow__initial": list(field), "mesh__cells": [6 - len(field)] * len(field)}
@@ -60,6 +60,7 @@ def steady(*field):
 
 
 def at_points(job, field, points):
+    """Evaluate a nodal velocity at points, after checking that each is found in its cell."""
     cells, barycentric = Locator(job.grid(0).mesh)(points)
     np.testing.assert_allclose(
         (barycentric[:, None] @ job.grid(0).mesh.corners[cells])[:, 0], points, 0, 1e-12
@@ -87,9 +88,9 @@ def test_the_distance_never_grows_and_is_that_of_two_runs(scheme, stepper):
 def test_a_newtonian_fluid_forgets_at_the_first_stokes_eigenvalue():
     changes = CALM | BATCHED | {"mesh__cells": [12, 12], "flow__force": ["1000*y", 0]}
     solve(**changes, time__step=2**-10, time__end=0.25, observe__second_start=SWIRL)
-    found, distance = forgetting(analysed(), 1e-8), analysed().series[DISTANCE].paths[0]
+    found, distance = forgetting(first_case(), 1e-8), first_case().series[DISTANCE].paths[0]
     assert found.rate.value == pytest.approx(-52.3447, rel=1e-3)
-    goal = 1e-6 * 2 * mean_of(analysed(), ENERGY).value
+    goal = 1e-6 * 2 * mean_of(first_case(), ENERGY).value
     n = round(found.burn_in * 2**10)
     assert distance[n] <= goal < distance[n - 1]
 
@@ -101,8 +102,8 @@ def test_an_unstable_flow_has_a_positive_rate_and_the_report_says_so():
     changes |= {"flow__initial": ["sin(2*pi*y)", "0"], "flow__force": ["0.395*sin(2*pi*y)", "0"]}
     changes |= {"observe__second_start": ["sin(2*pi*y)", "1e-4*sin(pi*x)"]}
     solve(**changes, time__step=2**-3, time__end=4)
-    assert forgetting(analysed(), 1e-8).rate.value > 1
-    assert "rate of forgetting is positive" in cautioned()
+    assert forgetting(first_case(), 1e-8).rate.value > 1
+    assert "rate of forgetting is positive" in mixing_cautions()
 
 
 def test_structure_functions_of_a_linear_flow():
@@ -162,11 +163,11 @@ def test_a_pure_strain_stretches_at_its_rate_and_counts_those_that_leave(dimensi
     changes |= {"time__step": 0.125, "time__end": 0.5, "mesh__cells": [2] * dimension}
     case = solve(**changes, observe__particles={"count": 50})
     np.testing.assert_allclose(case["paths/particle_stretching"][0], 1.5 * case["time"], 1e-4)
-    assert lyapunov_exponent(analysed())[0].value == pytest.approx(1.5, rel=1e-4)
+    assert lyapunov_exponent(first_case())[0].value == pytest.approx(1.5, rel=1e-4)
     x = 0.5 + (case["particle_start"][:, 0] - 0.5) * np.exp(0.75)
     assert case["paths/particle_outflow"][0, -1] == (np.abs(x - 0.5) > 0.5).sum() > 20
     np.testing.assert_allclose(case["paths/particle_position"][0, -1, :, 0], x.clip(0, 1), 0, 1e-4)
-    assert "left by an outflow" in cautioned()
+    assert "left by an outflow" in mixing_cautions()
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
@@ -181,7 +182,7 @@ def test_constant_noise_shifts_the_particles_on_a_torus(scheme):
     np.testing.assert_allclose(case["paths/particle_position"][:, -1], ends, atol=1e-9)
 
 
-def test_without_with_noise_they_follow_the_fluid_alone():
+def test_particles_ignore_the_noise_by_default_and_follow_the_fluid_alone():
     case = solve(**TORUS | SHORT | {"flow__noise": [[3, 4]]}, observe__particles={"count": 5})
     assert not case["paths/particle_dispersion"].any()
 
@@ -257,9 +258,9 @@ def test_restarts_shards_and_other_blocks_change_nothing():
     solve(**changes)
     job = load(**changes)
     with stopping_after(4):
-        assert not ergoflow.run(job, "sittings.h5").complete
-    assert ergoflow.run(job, "sittings.h5").complete
-    assert_same("sittings.h5", "results.h5")
+        assert not ergoflow.run(job, "attempts.h5").complete
+    assert ergoflow.run(job, "attempts.h5").complete
+    assert_same("attempts.h5", "results.h5")
     # A sample's numbers do not depend on its lane, or on the others in its block.
     assert ergoflow.run(load(**changes | {"ensemble__samples": 1}), "parts.h5").complete
     assert ergoflow.run(job, "parts.h5").complete
@@ -270,7 +271,7 @@ def test_restarts_shards_and_other_blocks_change_nothing():
     assert_same("merged.h5", "results.h5")
 
 
-def test_the_report_and_the_exports_have_them_all():
+def test_the_report_and_the_exports_have_every_measure_of_mixing():
     case = solve(**EVERYTHING | BATCHED)
     names = "start_distance", "structure_function", "particle_segregation"
     assert "Raise time.burn_in to" in quick("report", "results.h5", "--only", *names)
@@ -302,7 +303,7 @@ def test_the_report_and_the_exports_have_them_all():
         ({"observe.integrals": {"order": "u"}, "observe.separations": 0.1}, "use this name"),
     ],
 )
-def test_faults_are_named(changes, cause):
+def test_a_bad_key_is_named_with_its_cause(changes, cause):
     said = quick("check", write_job(**changes), status=2)
     assert next(iter(changes)) in said
     assert cause in said

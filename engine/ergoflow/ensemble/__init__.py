@@ -1,1 +1,14 @@
-"""Brownian paths, trajectories and mergeable statistics, in NumPy alone."""
+"""The ensemble: how samples are stepped, and how their results add up to statistics.
+
+Read it in this order:
+
+- block.py: the unit of work, a block of samples that advance side by side;
+- brownian.py: the noise of each sample;
+- trajectory.py: stepping a block, and showing each step to the observers;
+- quantities.py: the table in which their measurements are recorded;
+- statistics.py and histogram.py: what a finished block leaves, in a form that merges;
+- run_state.py: all that a run has done, and what it has left;
+- size.py: the memory that this takes.
+
+Nothing here needs MPI or Firedrake. Solvers are seen only through solvers/interfaces.py.
+"""

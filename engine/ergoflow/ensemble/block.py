@@ -1,4 +1,7 @@
-"""The unit of work."""
+"""How a run's samples are divided: into blocks for its ranks, and into shards for separate runs.
+
+A sample is known by its number, which alone decides its noise. So no division changes a result.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,44 +11,52 @@ import numpy as np
 
 from ergoflow.errors import InputError
 
-NOISE_FREE = -1  # the sample whose increments are all zero
+NOISE_FREE = -1  # the sample number of the noise-free run, whose increments are all zero
 
 
 @dataclass(frozen=True)
 class Block:
-    """Samples that advance together, one to a lane, through one case or several coupled ones."""
+    """A block is the unit of work: samples that are stepped side by side, each in its own lane.
 
-    cases: tuple[str, ...]  # from coarse to fine
-    counted: tuple[str, ...]  # the others have these samples already, and run for their errors
+    It has one case, or with `observe.convergence` several that differ in their step and share each
+    sample's Brownian path. The noise-free run is always a block by itself.
+    """
+
+    cases: tuple[str, ...]  # from the longest step to the shortest
+    # The cases whose statistics gain these samples. The others have them, and run for the errors.
+    counted: tuple[str, ...]
     samples: tuple[int, ...]
-    time_unit: float = 1.0  # of its noise
+    time_unit: float = 1.0  # of the noise; see `brownian.time_unit`
 
     @property
     def key(self) -> str:
+        """The block's name within its run, which is also that of its group in a checkpoint."""
         return f"{self.counted[-1]}_{'twin' if self.samples == (NOISE_FREE,) else self.samples[0]}"
 
 
 @dataclass(frozen=True, eq=False)
 class SavedBlock:
-    """A block that has taken `step` of its finest steps, saved in the mesh's own order."""
+    """A saved block is a block with all that it needs to go on, after `step` of its finest steps.
+
+    Its fields are in the mesh's own order, so a group of any size can take it up.
+    """
 
     block: Block
     step: int
-    state: dict[str, np.ndarray]  # by "K/name", for the block's case number K
-    file: str = ""  # a side file that holds the state, if the results file does not
+    state: dict[str, np.ndarray]  # by "K/name", where K is the case's position in the block
+    file: str = ""  # the side file that holds the state, if the results file does not
     columns: tuple[str, ...] = ()  # the quantities in the tables of the state, in their order
 
     def renamed(self, names: Mapping[str, str]) -> "SavedBlock":
-        """With new names for its cases."""
-        cases, counted = (
-            tuple(map(names.__getitem__, c)) for c in (self.block.cases, self.block.counted)
-        )
+        """Return the saved block with a new name for each of its cases."""
+        cases = tuple(names[case] for case in self.block.cases)
+        counted = tuple(names[case] for case in self.block.counted)
         return replace(self, block=replace(self.block, cases=cases, counted=counted))
 
 
 @dataclass(frozen=True)
 class Shard:
-    """Shard i of n has the samples i, i + n, i + 2n, …"""
+    """A shard is a part of a run with its own file. Shard i of n has the samples i, i + n, …"""
 
     index: int = 0
     count: int = 1
@@ -55,15 +66,16 @@ class Shard:
 
     @classmethod
     def parse(cls, text: str, source: object) -> "Shard":
-        """`source` is the option or file to blame."""
+        """Read text such as "2/8". An error names `source`, the option or file that gave it."""
         index, _, count = text.partition("/")
         if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
             raise InputError(source, f"{text!r} is not I/N with I from 0 to N − 1")
         return cls(int(index), int(count))
 
     def share(self, samples: int) -> range:
+        """Return this shard's sample numbers, in a case with so many samples in all."""
         return range(self.index, samples, self.count)
 
     def output(self, whole: Path) -> Path:
-        """The shard's file, beside that of the whole run."""
+        """Return the path of the shard's file, beside that of the whole run."""
         return whole.with_name(f"{whole.stem}.shard-{self.index}-of-{self.count}{whole.suffix}")

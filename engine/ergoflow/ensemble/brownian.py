@@ -1,4 +1,12 @@
-"""Wiener increments, addressed by (seed, sample, mode, level, index)."""
+"""The noise: Wiener increments that are a pure function of the seed, the sample and the mode.
+
+No generator carries a state from one draw to the next. Each normal number has an address, (seed,
+sample, mode, level, index), from which a counter-based generator computes it. So a sample has the
+same path on any rank, after any restart, and in every case of a sweep.
+
+Paths are refined by Brownian bridges: level 0 has the increments over long intervals, and each
+further level halves those. Steps that differ by a power of two therefore see the same path.
+"""
 
 import functools
 import math
@@ -10,23 +18,29 @@ from ergoflow.ensemble.block import NOISE_FREE, Block
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
 
-AT_ONCE = 2**20  # normals
+AT_ONCE = 2**20  # the most normal numbers to hold in memory while they are summed
 
 
 def normals(seed: int, sample: int, mode: int, level: int, indices: range) -> np.ndarray:
-    """From raw Philox words, because the streams of NumPy's `Generator` may change."""
-    key, (block, skipped) = np.array([seed, sample], dtype=np.uint64), divmod(indices.start, 4)
-    generator = np.random.Philox(key=key, counter=[block, 0, level, mode])
+    """Return the standard normal numbers at some addresses.
+
+    They are made from Philox's raw words, because the streams of NumPy's `Generator` may change.
+    """
+    key = np.array([seed, sample], dtype=np.uint64)
+    counter, skipped = divmod(indices.start, 4)  # each value of the counter gives four words
+    generator = np.random.Philox(key=key, counter=[counter, 0, level, mode])
     words = generator.random_raw(skipped + len(indices))[skipped:]
+    # A word's first 52 bits give a uniform number strictly between 0 and 1.
     return ndtri(((words >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
 def wiener_increments(
     seed: int, sample: int, mode: int, step: float, steps: int, first: int = 0
 ) -> np.ndarray:
-    """For step = a·2⁻ᵏ with 1 ≤ a < 2: increments over a, halved k times by Brownian bridges.
+    """Return one mode's increments over `steps` steps, starting with the step numbered `first`.
 
-    For k < 0 they are summed. An increment is the same whichever others are asked for.
+    Write the step as a·2⁻ᵏ with 1 ≤ a < 2. The increments over a are drawn, and then halved k times
+    by Brownian bridges, or summed if k < 0. Each is the same whichever others are asked for.
     """
     mantissa, exponent = math.frexp(step)
     length, halvings, end = 2 * mantissa, 1 - exponent, first + steps
@@ -35,12 +49,13 @@ def wiener_increments(
         if steps << -halvings <= AT_ONCE:
             parts = math.sqrt(length) * draw(0, range(first << -halvings, end << -halvings))
             return parts.reshape(steps, -1).sum(axis=1)
+        # There are too many parts to hold, so take half of the steps, or of a step, at a time.
         path, half = functools.partial(wiener_increments, seed, sample, mode), steps // 2
         if half:
             return np.append(path(step, half, first), path(step, steps - half, first + half))
         return path(step / 2, 2, 2 * first).sum(keepdims=True)
 
-    # At each level, the intervals that the steps lie in.
+    # At each level, only the intervals that contain the wanted steps are needed.
     spans = [range(first >> k, ((end - 1) >> k) + 1) for k in range(halvings, -1, -1)]
     increments = math.sqrt(length) * draw(0, spans[0])
     for level, span in enumerate(spans[1:], start=1):
@@ -52,60 +67,62 @@ def wiener_increments(
 
 
 def time_unit(finest_step: float) -> float:
-    """The unit in which a new run counts time for its noise, so that long steps sum no more."""
+    """Return the unit in which a new run counts time for its noise.
+
+    A step longer than 2 sums one normal number for each unit of time, which would take for ever
+    with a step such as 10¹². The unit is then a power of two that is at least the step.
+    """
     if finest_step < 1000:
         return 1.0
     return 2.0 ** min(64 * math.ceil(math.log2(finest_step) / 64), 1022)
 
 
-def window(case: Case, modes: int) -> int:
-    """For how many steps the noise is drawn at a time."""
+def steps_per_draw(case: Case, modes: int) -> int:
+    """Return for how many steps the noise is drawn at a time, which bounds its memory."""
     return min(case.length, max(64, 2**14 // max(modes, 1)))
 
 
-class Noise:
-    """A block's ΔW in one case. The twin's is zero, and so is that of an unused lane."""
+class BlockNoise:
+    """The increments ΔW of a block in one case, from the seed or from the user's own file.
+
+    They are zero in the noise-free run, and in any lane that holds no sample.
+    """
 
     def __init__(self, job: Job, case: Case, block: Block, lanes: int, substeps: int) -> None:
         self._case, self._block, self._seed = case, block, job.settings.ensemble.seed
         self._shape = substeps, job.flow(case).modes, lanes
-        self._window = window(case, self._shape[1])
-        self._drawn, self._increments = range(0), np.zeros(0)
-        self._given = None
-        if job.increments and block.samples != (NOISE_FREE,):
-            self._given = [job.increments.summed(k, case.steps * substeps) for k in block.samples]
-
-    def _draw(self, first: int, lane: int) -> np.ndarray:
-        """A window of one sample's path, as [step, substep, mode]."""
-        substeps, modes, _ = self._shape
-        steps = min(self._window, self._case.steps - first)
-        start, count, sample = first * substeps, steps * substeps, self._block.samples[lane]
-        if self._given:
-            return self._given[lane][start : start + count].reshape(steps, substeps, modes)
-        increments, unit = np.zeros((count, modes)), self._block.time_unit
-        step = self._case.step / substeps / unit
-        for mode in range(modes if sample != NOISE_FREE else 0):
-            increments[:, mode] = wiener_increments(self._seed, sample, mode, step, count, start)
-        return math.sqrt(unit) * increments.reshape(steps, substeps, modes)
+        self._samples = [sample for sample in block.samples if sample != NOISE_FREE]
+        self._drawn, self._increments = range(0), np.zeros(0)  # some steps, and their increments
+        self._given = []
+        if job.increments:
+            self._given = [job.increments.summed(k, case.steps * substeps) for k in self._samples]
 
     def of_step(self, n: int) -> np.ndarray:
-        """[substep, mode, lane]"""
+        """Return the increments of the step from uⁿ, as [substep, mode, lane]."""
         if n not in self._drawn:
-            self._drawn = range(n, min(n + self._window, self._case.steps))
+            substeps, modes, _ = self._shape
+            self._drawn = range(n, min(n + steps_per_draw(self._case, modes), self._case.steps))
             self._increments = np.zeros((len(self._drawn), *self._shape))
-            for lane in range(len(self._block.samples)):
-                self._increments[..., lane] = self._draw(n, lane)
+            for lane in range(len(self._samples)):
+                path = self._draw(lane, n * substeps, len(self._drawn) * substeps)
+                self._increments[..., lane] = path.reshape(len(self._drawn), substeps, modes)
         return self._increments[n - self._drawn.start]
 
+    def _draw(self, lane: int, first: int, count: int) -> np.ndarray:
+        """Return a sample's increments over `count` substeps from `first`, as [substep, mode]."""
+        if self._given:
+            return self._given[lane][first : first + count]
+        substeps, modes, _ = self._shape
+        sample, unit = self._samples[lane], self._block.time_unit
+        step = self._case.step / substeps / unit
+        paths = [wiener_increments(self._seed, sample, k, step, count, first) for k in range(modes)]
+        return math.sqrt(unit) * np.transpose(paths)
+
     def kept(self, lanes: np.ndarray) -> np.ndarray:
-        """Over each whole step that the series keep, as [lane, step, mode]."""
-        case, steps = self._case, self._case.kept[:-1]
+        """Return the increments of the steps that the series keep, as [lane, step, mode]."""
+        steps = self._case.kept[:-1]
         kept = np.zeros((len(lanes), len(steps), self._shape[1]))
-        for first in range(case.first, case.steps, self._window):
-            rows = slice(*np.searchsorted(steps, [first, first + self._window]))
-            for path, lane in zip(kept, lanes, strict=True):
-                # A short trajectory's only window is still at hand.
-                at_hand = self._drawn.start == first and len(self._drawn)
-                drawn = self._increments[..., lane] if at_hand else self._draw(first, lane)
-                path[rows] = drawn[steps[rows] - first].sum(axis=1)
+        if kept.size:  # most blocks keep no path, and need not draw their noise again
+            for row, n in enumerate(steps.tolist()):
+                kept[:, row] = self.of_step(n).sum(axis=0).T[lanes]
         return kept

@@ -1,6 +1,9 @@
-"""What the observers declare for one case, and how their series share one table.
+"""The table in which a trajectory's measurements are recorded.
 
-A block's series in one case, in memory that follows what is kept and not the steps.
+The table has a row for each time index n, and a column for each number that the observers measure.
+`Quantities` gathers what the observers declare for a case, and gives each quantity its columns.
+`SeriesRecorder` fills the table for a block of samples, and reduces it as it goes to time averages,
+histograms and the rows that `observe.every` keeps. So a long run needs no more memory than that.
 """
 
 import math
@@ -15,11 +18,16 @@ from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers import OBSERVERS
-from ergoflow.observers.observer import FinalValue, Quantity, State
+from ergoflow.observers.observer import Quantity, SavedArray, TrajectoryOutput
+
+CHUNK = 4096  # the rows that a recorder collects before it reduces them
 
 
 def windows(case: Case) -> dict[str, slice]:
-    """The n that each time average takes. A single stationary step belongs to both halves."""
+    """Return the range of n over which each time average is taken.
+
+    The halves are those of the stationary window. If that has a single step, both have it.
+    """
     middle = (case.burn_in + case.steps) // 2
     return {
         "whole": slice(case.first, case.steps),
@@ -29,70 +37,64 @@ def windows(case: Case) -> dict[str, slice]:
     }
 
 
-def _places(sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
-    """The indices that take parts with these names and sizes out of an array in another order."""
-    ends = dict(zip(order, np.cumsum([sizes[name] for name in order]), strict=True))
-    return np.concatenate(
-        [np.arange(ends[name] - size, ends[name]) for name, size in sizes.items()]
-    )
-
-
 class Quantities:
-    """A row of the table has the quantities of a state, and then those of the step that leaves it.
+    """All that the observers declare for one case, and the columns of each quantity.
 
-    Those that are not stored come last.
+    Row n has the quantities of the state uⁿ, and then those of the step that leaves it. The
+    quantities that are measured only for a histogram come last, after `stored_width` columns.
     """
 
     def __init__(self, settings: Settings, case: Case, grid: Grid) -> None:
         by_observer = {kind: list(kind.declare(settings, case, grid)) for kind in OBSERVERS}
         self.observers = [kind for kind, declared in by_observer.items() if declared]
         declared = [entry for entries in by_observer.values() for entry in entries]
-        self.outputs = {entry.name: entry for entry in declared if isinstance(entry, FinalValue)}
-        self.states = [entry for entry in declared if isinstance(entry, State)]
+        self.outputs = {d.name: d for d in declared if isinstance(d, TrajectoryOutput)}
+        self.saved_arrays = [d for d in declared if isinstance(d, SavedArray)]
 
-        series = [entry for entry in declared if isinstance(entry, Quantity)]
+        series = [d for d in declared if isinstance(d, Quantity)]
         of_paths = [output for output in self.outputs.values() if output.kept == "paths"]
-        self.names = [name for entry in series for name in (entry.name, *entry.axes)]
-        self.names += [name for output in of_paths for name in (output.name, *output.axes)]
+        # The names that share a group of the results file, with any repetitions.
+        self.names = [name for d in (*series, *of_paths) for name in (d.name, *d.axes)]
         self.measured: dict[str, Quantity] = {}
         self.width = 0
         for quantity in sorted(series, key=lambda q: (not q.stored, q.of_steps)):
             self.measured[quantity.name] = replace(quantity, column=self.width)
-            self.width = self.measured[quantity.name].columns.stop
-        self.named = {name: q for name, q in self.measured.items() if q.stored}
-        self.published = max(q.columns.stop for q in self.named.values())
+            self.width += math.prod(quantity.shape)
+        self.stored = {name: q for name, q in self.measured.items() if q.stored}
+        self.stored_width = max(q.columns.stop for q in self.stored.values())
+        self.named = self.stored  # ALIAS
 
-        # For each histogram, the columns that are its axes, and whether it is logarithmic.
-        self.pools: dict[str, tuple[np.ndarray, bool]] = {}
-        for quantity in self.named.values():
-            for path, source in quantity.histograms.items():
+        # For each histogram's path, the columns that are its axes, and whether it is logarithmic.
+        self.histogram_columns: dict[str, tuple[np.ndarray, bool]] = {}
+        # For each quantity, how many integers its histograms take when they are packed.
+        self.packed_sizes = dict.fromkeys(self.measured, 0)
+        for quantity in self.stored.values():
+            logarithmic = quantity.histogram == "logarithmic"
+            sources = {"integer": quantity.name, "midpoint": quantity.at_midpoint}
+            for measure, source in sources.items():
+                if not (quantity.histogram and source):
+                    continue
                 columns = self.measured[source].pick(np.arange(self.width))
                 columns = columns if "component" in quantity.axes else columns[..., None]
                 for index in np.ndindex(columns.shape[:-1]):
-                    name = "/".join([path, *map(str, index)])
-                    self.pools[name] = columns[index], quantity.histogram == "logarithmic"
+                    path = "/".join([measure, quantity.name, *map(str, index)])
+                    self.histogram_columns[path] = columns[index], logarithmic
+                    self.packed_sizes[quantity.name] += packed_size(columns.shape[-1])
 
     def columns_in(self, order: Sequence[str]) -> np.ndarray:
-        """Where our columns are in a saved table that has the same quantities in this order."""
-        return _places({name: math.prod(q.shape) for name, q in self.measured.items()}, order)
-
-    def packed_histograms_in(self, order: Sequence[str]) -> np.ndarray:
-        """The same for the packed histograms, which follow each other as their quantities do."""
-        sizes = dict.fromkeys(self.measured, 0)
-        for path, (columns, _) in self.pools.items():
-            sizes[path.split("/")[1]] += packed_size(len(columns))
-        return _places(sizes, order)
+        """Return where our columns are in a saved table, which has its quantities in `order`."""
+        return _reordering({name: math.prod(q.shape) for name, q in self.measured.items()}, order)
 
     def histograms(self, table: np.ndarray) -> dict[str, Histogram]:
-        """Of all the rows in a table [..., column]."""
+        """Return each histogram of all the rows in a table [..., column]."""
         return {
             name: Histogram.of(table[..., columns].reshape(-1, len(columns)), logarithmic)
-            for name, (columns, logarithmic) in self.pools.items()
+            for name, (columns, logarithmic) in self.histogram_columns.items()
         }
 
 
 def check_names(job: Job) -> None:
-    """An integral may have the name of a quantity or an axis, unless the job asks for that too."""
+    """Refuse an integral whose name is also that of a quantity or an axis of this job."""
     case = job.settings.cases[0]
     names = Quantities(job.settings, case, job.grid(case.refinements)).names
     for name in job.settings.observe.integrals:
@@ -101,27 +103,25 @@ def check_names(job: Job) -> None:
             raise job.error(f"observe.integrals.{name}", cause)
 
 
-CHUNK = 4096  # steps
-
-
-def shapes(case: Case, quantities: Quantities) -> dict[str, tuple[int, ...]]:
-    """The arrays of a `Series`, without the lane axis."""
+def recorder_shapes(case: Case, quantities: Quantities) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array of a `SeriesRecorder`, without the lane axis."""
     shapes: dict[str, tuple[int, ...]] = {
         "recent_rows": (min(case.length, CHUNK) + 1, quantities.width),
-        "kept_rows": (len(case.kept), quantities.published),
-        "window_sums": (len(windows(case)), quantities.published),
+        "kept_rows": (len(case.kept), quantities.stored_width),
+        "window_sums": (len(windows(case)), quantities.stored_width),
     }
+    # Histograms need a place only if stationary rows are reduced before the end.
     if case.burn_in // CHUNK < (case.steps - 1) // CHUNK:
-        sizes = (packed_size(len(columns)) for columns, _ in quantities.pools.values())
-        shapes["histograms"] = (sum(sizes),)
+        shapes["histograms"] = (sum(quantities.packed_sizes.values()),)
     return shapes
 
 
-class Series:
-    """Rows collect in a buffer, and are reduced whenever n is a multiple of CHUNK.
+class SeriesRecorder:
+    """Records a block's quantities in one case, one row at a time.
 
-    So no sum depends on where a run was interrupted. Each lane has its own histograms until the
-    end, since its sample may yet be lost.
+    Rows collect in a buffer, which is reduced whenever n is a multiple of CHUNK. So the rounding of
+    a sum does not depend on where a run was interrupted. Each lane has its own histograms until the
+    end, since its sample may yet be lost. All that a checkpoint needs is in `state`.
     """
 
     def __init__(self, case: Case, quantities: Quantities, lanes: int) -> None:
@@ -130,7 +130,7 @@ class Series:
         self.columns, self.n = tuple(quantities.measured), case.first
         self.state = {
             name: np.zeros((*shape, lanes), np.int64 if name == "histograms" else float)
-            for name, shape in shapes(case, quantities).items()
+            for name, shape in recorder_shapes(case, quantities).items()
         }
 
     @property
@@ -140,50 +140,57 @@ class Series:
 
     @property
     def row(self) -> np.ndarray:
-        """[column, lane] at n."""
+        """The row of the present n, as [column, lane]."""
         return self.state["recent_rows"][self.n - self._start]
 
     def write(self, values: Mapping[str, np.ndarray]) -> None:
+        """Put some quantities into the present row."""
         row = self.row
         for name, value in values.items():
             row[self._columns[name]] = value.reshape(-1, row.shape[1])
 
     def advance(self) -> None:
-        if (self.n + 1) % CHUNK or self.n + 1 == self._case.steps:
-            self.n += 1
-            return
-        stationary = self._reduce(self.n + 1)
-        for lane, table in enumerate(stationary if stationary.size else ()):
-            for (numbers, earlier), histogram in zip(
-                self._unpack(lane), self._quantities.histograms(table).values(), strict=True
-            ):
-                earlier.merge(histogram)
-                packed = earlier.packed()
-                numbers[: len(packed)] = packed
+        """Go on to the next row, and first reduce the buffer if it is full."""
+        if (self.n + 1) % CHUNK == 0 and self.n + 1 < self._case.steps:
+            stationary = self._reduce(self.n + 1)
+            if stationary.size:
+                for lane, table in enumerate(stationary):
+                    self._count_in_histograms(lane, table)
+            self.state["recent_rows"][:] = 0
         self.n += 1
-        self.state["recent_rows"][:] = 0
+
+    def _count_in_histograms(self, lane: int, table: np.ndarray) -> None:
+        """Add the rows of a table to a lane's packed histograms."""
+        new = self._quantities.histograms(table)
+        for name, place, histogram in self._unpack(lane):
+            histogram.merge(new[name])
+            packed = histogram.packed()
+            place[: len(packed)] = packed
 
     def _reduce(self, end: int) -> np.ndarray:
-        """Sum and thin the buffer's rows before `end`. Gives the stationary [lane, n, column]."""
-        start, published = self._start, self._quantities.published
+        """Add the buffer's rows before n = `end` to the window sums and to the kept rows.
+
+        Return those of them that are stationary, as [lane, n, column], for the histograms.
+        """
+        start, width = self._start, self._quantities.stored_width
         rows = self.state["recent_rows"][: end - start]
         # Along a contiguous last axis, a lane's sum does not depend on its neighbours.
-        by_column = np.ascontiguousarray(rows[:, :published].transpose(1, 2, 0))
+        by_column = np.ascontiguousarray(rows[:, :width].transpose(1, 2, 0))
         for sums, n in zip(self.state["window_sums"], windows(self._case).values(), strict=True):
             sums += by_column[..., max(n.start - start, 0) : max(n.stop - start, 0)].sum(axis=2)
         kept = slice(*np.searchsorted(self._kept, [start, end]))
-        self.state["kept_rows"][kept] = rows[self._kept[kept] - start, :published]
+        self.state["kept_rows"][kept] = rows[self._kept[kept] - start, :width]
         return rows[max(self._case.burn_in - start, 0) :].transpose(2, 0, 1)
 
-    def _unpack(self, lane: int) -> Iterator[tuple[np.ndarray, Histogram]]:
-        """Each of a lane's histograms, and its place in the state."""
+    def _unpack(self, lane: int) -> Iterator[tuple[str, np.ndarray, Histogram]]:
+        """Yield each of a lane's histograms, after its name and its place in the state."""
         rest = self.state["histograms"][:, lane]
-        for columns, logarithmic in self._quantities.pools.values():
-            numbers, rest = np.split(rest, [packed_size(len(columns))])
-            yield numbers, Histogram.unpacked(numbers, len(columns), logarithmic)
+        for name, (columns, logarithmic) in self._quantities.histogram_columns.items():
+            place, rest = np.split(rest, [packed_size(len(columns))])
+            yield name, place, Histogram.unpacked(place, len(columns), logarithmic)
 
     def filled(self) -> dict[str, np.ndarray]:
-        """The state, without what is not written yet."""
+        """Return the state without the parts that are not written yet, for a checkpoint."""
         start = self._start
         lengths = {
             "recent_rows": self.n - start + 1,
@@ -193,18 +200,33 @@ class Series:
         return {name: array[: lengths.get(name)] for name, array in self.state.items()}
 
     def in_our_order(self, name: str, saved: np.ndarray, columns: Sequence[str]) -> np.ndarray:
-        """One array of a saved state, which has its quantities in the order of `columns`."""
-        if name == "histograms":
-            return saved[self._quantities.packed_histograms_in(columns)] if len(saved) else saved
-        return saved[:, self._quantities.columns_in(columns)[: saved.shape[1]]]
+        """Reorder an array of a saved state, whose quantities are in the order of `columns`."""
+        if name != "histograms":
+            return saved[:, self._quantities.columns_in(columns)[: saved.shape[1]]]
+        return saved[_reordering(self._quantities.packed_sizes, columns)] if len(saved) else saved
 
-    def finish(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Histogram]]:
-        """The kept rows, the time averages, and the histograms of the lanes in `pooled`."""
-        histograms = self._quantities.histograms(self._reduce(self.n)[pooled])
-        for lane in pooled if "histograms" in self.state else ():
-            for total, (_, earlier) in zip(histograms.values(), self._unpack(lane), strict=True):
-                total.merge(earlier)
-        self.state["kept_rows"][-1] = self.row[: self._quantities.published]
+    def finish(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Histogram]]:
+        """Return the kept rows, the time averages, and the histograms of some lanes together.
+
+        The first two have every lane, as [lane, kept n, column] and [lane, window, column].
+        """
+        histograms = self._quantities.histograms(self._reduce(self.n)[lanes])
+        if "histograms" in self.state:
+            for lane in lanes:
+                for name, _, earlier in self._unpack(lane):
+                    histograms[name].merge(earlier)
+        self.state["kept_rows"][-1] = self.row[: self._quantities.stored_width]
         lengths = np.array([n.stop - n.start for n in windows(self._case).values()])
         averages = self.state["window_sums"] / lengths[:, None, None]
-        return self.state["kept_rows"], averages, histograms
+        return np.moveaxis(self.state["kept_rows"], -1, 0), np.moveaxis(averages, -1, 0), histograms
+
+
+def _reordering(sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
+    """Return the indices that put an array's named parts from `order` into that of `sizes`."""
+    ends = dict(zip(order, np.cumsum([sizes[name] for name in order]), strict=True))
+    return np.concatenate(
+        [np.arange(ends[name] - size, ends[name]) for name, size in sizes.items()]
+    )
+
+
+Series = SeriesRecorder  # ALIAS

@@ -1,4 +1,9 @@
-"""A run's whole state: what is done, what is in flight, and so what is left."""
+"""A run's whole state: which samples are done, which are in progress, and so which are left.
+
+Only the root rank holds it. It merges finished blocks into it, and asks it for the work to hand
+out. A results file is this state written down (store/layout.py), so a run that is stopped, or that
+gains samples or cases, simply goes on from the state that is read back.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -18,45 +23,40 @@ from ergoflow.job.increments import Increments
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Samples that have the same cases ahead of them."""
-
-    cases: tuple[Case, ...]
-    counted: tuple[str, ...]
-    samples: np.ndarray
-    time_unit: float
-
-    def blocks(self, width: int) -> Iterator[Block]:
-        names = tuple(case.name for case in self.cases)
-        for start in range(0, len(self.samples), width):
-            samples = tuple(self.samples[start : start + width].tolist())
-            yield Block(names, self.counted, samples, self.time_unit)
+from ergoflow.observers.moments import Moments
+from ergoflow.observers.observer import CaseTotals
 
 
 @dataclass(eq=False)
 class RunState:
-    settings: Settings
-    file_digests: Mapping[str, str]
-    grids: dict[int, Grid]  # by refinements
+    """The state of a run, or of one shard of it."""
+
+    settings: Settings  # with every default filled in
+    file_digests: Mapping[str, str]  # of the files that the job names, by their keys
+    grids: dict[int, Grid]  # by the number of refinements
     shard: Shard
-    mesh_file: bytes = b""
-    increments: np.ndarray | None = None  # the user's own, unless they are many
+    mesh_file: bytes = b""  # a copy, so that a sample can be replayed from the results alone
+    increments: np.ndarray | None = None  # likewise the user's own noise, unless it is large
     time_unit: float = 1.0  # of the noise, which a run keeps as it grows
-    statistics: dict[str, CaseStatistics] = field(default_factory=dict)
-    saved_blocks: dict[str, SavedBlock] = field(default_factory=dict)
-    # In a later leg: u and the last m of each sample that goes on, [sample, 2, unknown].
+    by_case: dict[str, CaseStatistics] = field(default_factory=dict)  # of the finished blocks
+    saved_blocks: dict[str, SavedBlock] = field(default_factory=dict)  # those in progress, by key
+    # A later leg goes on from an earlier run's end. For each case, this has the velocity and the
+    # midpoint with which each sample ended there, as [sample, 2, unknown].
     starts: dict[str, Rows] = field(default_factory=dict)
+    # Each time that the run was started or continued: its shard, and the software's versions.
     attempts: list[dict[str, Any]] = field(default_factory=list)
     core_seconds: float = 0.0
-    partial_merge: bool = False
+    partial_merge: bool = False  # whether it was merged from shards that lack some samples
     # The attributes that the file's owner has added, by the path of their group or dataset.
     owners_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    @property  # ALIAS
+    def statistics(self) -> dict[str, CaseStatistics]:  # ALIAS
+        return self.by_case  # ALIAS
+
     @classmethod
     def blank(cls, job: Job, shard: Shard) -> "RunState":
+        """Return the state of a run that has done nothing yet."""
         unit = time_unit(min(job.settings.time.step))
         run_state = cls(job.resolved, job.file_digests, {}, shard, time_unit=unit)
         run_state.take_on(job)
@@ -69,27 +69,30 @@ class RunState:
         self.increments = job.increments.held if job.increments else None
 
     def grow(self, settings: Settings, grids: Mapping[int, Grid]) -> None:
-        """Take on settings that have all the cases so far, be it under other names."""
+        """Take on settings that have all the cases so far, and perhaps more cases or samples.
+
+        A case's name shows what is swept, so it can change when a list grows.
+        """
         by_key = {case.key: case.name for case in settings.cases}
-        name = {case.name: by_key[case.key] for case in self.settings.cases}
-        finest = {name[ladder[-1].name] for ladder in self.settings.ladders}
+        names = {case.name: by_key[case.key] for case in self.settings.cases}
+        was_finest = {names[ladder[-1].name] for ladder in self.settings.ladders}
         self.settings, self.grids = settings, {**grids, **self.grids}
-        self.starts = {name[old]: starts for old, starts in self.starts.items()}
-        renamed = [saved.renamed(name) for saved in self.saved_blocks.values()]
+        self.starts = {names[old]: starts for old, starts in self.starts.items()}
+        renamed = [saved.renamed(names) for saved in self.saved_blocks.values()]
         self.saved_blocks = {saved.block.key: saved for saved in renamed}
-        kept = {name[old]: statistics for old, statistics in self.statistics.items()}
-        self.statistics = {}
+        self.by_case = {names[old]: statistics for old, statistics in self.by_case.items()}
         for ladder in settings.ladders:
             for case in ladder:
                 declared = self.declared(case)
                 blank = CaseStatistics.blank(case, declared, settings.flow.modes(self.dimension))
-                statistics = self.statistics[case.name] = kept.get(case.name, blank)
-                for output in declared.outputs.values():
-                    if output.compared and ladder[-1].name not in finest:
-                        statistics.outputs[output.name] = blank.outputs[output.name]
+                statistics = self.by_case.setdefault(case.name, blank)
+                # Errors against the finest step are void once there is a finer one.
+                for name, output in declared.outputs.items():
+                    if output.compared and ladder[-1].name not in was_finest:
+                        statistics.outputs[name] = blank.outputs[name]
 
     def job(self, path: Path) -> Job:
-        """The run's job. A file that the results at `path` lack is looked for beside them."""
+        """Return the run's job. A file of which it has no copy is looked for beside `path`."""
         job = Job(path, self.settings, self.settings.to_tables())
         if self.mesh_file:
             job.mesh_file = self.mesh_file
@@ -101,11 +104,20 @@ class RunState:
         return self.grids[case.refinements]
 
     def declared(self, case: Case) -> Quantities:
+        """Return what the observers declare for a case."""
         return Quantities(self.settings, case, self.grid(case))
+
+    def totals(self, case: Case) -> CaseTotals:
+        """Return a case's results so far, as its observers need them to make their datasets."""
+        statistics, outputs = self.by_case[case.name], self.declared(case).outputs
+        moments = {n: kept for n, kept in statistics.outputs.items() if isinstance(kept, Moments)}
+        noise_free = {n: np.broadcast_to(np.nan, output.shape) for n, output in outputs.items()}
+        noise_free |= statistics.noise_free.outputs if statistics.noise_free else {}
+        return CaseTotals(self.settings, case, self.grid(case), moments, noise_free)
 
     @cached_property
     def quantities(self) -> Quantities:
-        """For the series, which all cases share."""
+        """The quantities that are measured over time, which are the same in every case."""
         return self.declared(self.settings.cases[0])
 
     @property
@@ -114,6 +126,7 @@ class RunState:
 
     @property
     def identity(self) -> dict[str, Any]:
+        """Each key that determines the run's numbers, with its value."""
         return identity(self.settings, self.file_digests)
 
     def add_attempt(self, versions: Mapping[str, str]) -> None:
@@ -121,86 +134,84 @@ class RunState:
 
     @property
     def versions(self) -> dict[str, str]:
-        """Those of the last sitting."""
+        """The software's versions in the last attempt."""
         return self.attempts[-1]["versions"] if self.attempts else {}
 
     def start(self, block: Block) -> SavedBlock:
-        """A block before its first step. A sample that an earlier leg lost stays lost."""
+        """Return a block as it stands before its first step.
+
+        Its state is empty, except in a later leg. A sample that the earlier leg lost stays lost.
+        """
         state = {}
-        for k, name in enumerate(block.cases if self.starts else ()):
-            samples, values = self.starts[name].samples, self.starts[name].values
-            lost = ~np.isin(block.samples, samples)
-            fields = np.zeros((*values.shape[1:], len(lost)))
-            rows = np.searchsorted(samples, block.samples)[~lost]
-            fields[..., ~lost] = np.moveaxis(values[rows], 0, -1)
-            state[f"{k}/velocity"], state[f"{k}/velocity_guess"] = fields
-            state[f"{k}/failed_at"] = np.where(lost, self.settings.case(name).first, -1)
+        for k, name in enumerate(block.cases):
+            if (starts := self.starts.get(name)) is not None:
+                lost = ~np.isin(block.samples, starts.samples)
+                fields = np.zeros((*starts.values.shape[1:], len(lost)))
+                rows = np.searchsorted(starts.samples, block.samples)[~lost]
+                fields[..., ~lost] = np.moveaxis(starts.values[rows], 0, -1)
+                state[f"{k}/velocity"], state[f"{k}/velocity_guess"] = fields
+                state[f"{k}/failed_at"] = np.where(lost, self.settings.case(name).first, -1)
         return SavedBlock(block, 0, state)
 
     def enter(self, block: Block, by_case: Mapping[str, CaseStatistics]) -> None:
-        """Count a finished block."""
+        """Add a finished block's statistics to the run's, and forget its saved state."""
         for name, statistics in by_case.items():
-            self.statistics[name].merge(statistics)
+            self.by_case[name].merge(statistics)
         self.saved_blocks.pop(block.key, None)
 
     def wanted(self, case: Case) -> int:
+        """Return how many of a case's samples belong to this shard."""
         return len(self.shard.share(case.samples))
 
     @property
     def finished(self) -> bool:
-        return all(
-            self.statistics[case.name].noise_free
-            and self.statistics[case.name].settled >= self.wanted(case)
-            for case in self.settings.cases
-        )
+        """Whether every sample of this shard, and every noise-free run, is counted or lost."""
+        cases = ((case, self.by_case[case.name]) for case in self.settings.cases)
+        return all(done.noise_free and done.settled >= self.wanted(case) for case, done in cases)
 
     @property
     def lost_samples(self) -> int:
-        noise_free_runs = sum(
-            bool(statistics.noise_free and statistics.noise_free.failed)
-            for statistics in self.statistics.values()
-        )
-        return noise_free_runs + sum(
-            len(statistics.failed) for statistics in self.statistics.values()
-        )
+        """How many samples and noise-free runs are lost, over all cases."""
+        return sum(len(done.failed) + done.noise_free_failed for done in self.by_case.values())
 
-    def steps(self, case: Case, reached: Mapping[Block, int] | None = None) -> tuple[int, int]:
-        """The steps done and wanted, over the case's samples and its twin.
-
-        `reached` has blocks that are further on than where they were saved.
-        """
-        statistics = self.statistics[case.name]
+    def steps(self, case: Case) -> tuple[int, int]:
+        """Return the steps done and wanted, summed over a case's samples and its noise-free run."""
+        statistics = self.by_case[case.name]
         done = (statistics.settled + bool(statistics.noise_free)) * case.length
-        saved = {s.block: s.step for s in self.saved_blocks.values()}
-        for block, step in (saved | dict(reached or {})).items():
-            if case.name in block.counted:
-                finest = self.settings.case(block.cases[-1])
-                done += len(block.samples) * (step * case.steps // finest.steps)
+        for saved in self.saved_blocks.values():
+            if case.name in saved.block.counted:
+                finest = self.settings.case(saved.block.cases[-1])
+                done += len(saved.block.samples) * (saved.step * case.steps // finest.steps)
         return done, (self.wanted(case) + 1) * case.length
 
     def total_steps(self) -> tuple[int, int]:
+        """Return the steps done and wanted, summed over all cases."""
         done, wanted = zip(*map(self.steps, self.settings.cases), strict=True)
         return sum(done), sum(wanted)
 
     def started(self, case: Case) -> np.ndarray:
-        """The samples that are counted, lost or in flight, and NOISE_FREE if it is."""
-        statistics = self.statistics[case.name]
+        """Return the samples that are counted, lost or in progress. NOISE_FREE may be one."""
+        statistics = self.by_case[case.name]
         blocks = (saved.block for saved in self.saved_blocks.values())
-        in_flight = [block.samples for block in blocks if case.name in block.counted]
+        in_progress = [block.samples for block in blocks if case.name in block.counted]
         noise_free = np.array([NOISE_FREE] if statistics.noise_free else [], dtype=np.int64)
-        return np.concatenate([statistics.settled_samples, noise_free, *in_flight])
+        return np.concatenate([statistics.settled_samples, noise_free, *in_progress])
 
-    def batches(self) -> list[Batch]:
-        """What has not been started. Long blocks come first, so that short ones fill the end."""
+    def batches(self) -> list["Batch"]:
+        """Return the work that has not been started.
+
+        The dearest blocks come first, so that short ones fill the gaps at the end of the run.
+        """
         batches = [b for ladder in self.settings.ladders for b in self._batches(ladder)]
 
-        def rank(batch: Batch) -> tuple[int, bool, int]:
+        def dearest_first(batch: Batch) -> tuple[int, bool, int]:
             finest = batch.cases[-1]
             return -finest.refinements, self.settings.is_linear(finest), -finest.steps
 
-        return sorted((batch for batch in batches if len(batch.samples)), key=rank)
+        return sorted((batch for batch in batches if len(batch.samples)), key=dearest_first)
 
-    def _batches(self, ladder: tuple[Case, ...]) -> Iterator[Batch]:
+    def _batches(self, ladder: tuple[Case, ...]) -> Iterator["Batch"]:
+        """Yield the work left in a ladder, the cases that differ only in their step."""
         left, unit = {}, self.time_unit
         for case in ladder:
             started, share = self.started(case), self.shard.share(case.samples)
@@ -208,15 +219,35 @@ class RunState:
                 yield Batch((case,), (case.name,), np.array([NOISE_FREE]), unit)
             left[case] = np.setdiff1d(np.arange(share.start, share.stop, share.step), started)
         if self.settings.observe.convergence:
+            # The finest case's samples run through several cases together. They are grouped by
+            # which cases still lack them, and that differs only in a run that has grown.
             finest = ladder[-1]
             coupled = np.array(self.shard.share(finest.samples), dtype=np.int64)
             lacks = np.column_stack([np.isin(coupled, left[case]) for case in ladder])
             for pattern in np.unique(lacks[lacks.any(axis=1)], axis=0):
                 counted = [case for case, lack in zip(ladder, pattern, strict=True) if lack]
-                # For their errors: all steps run beside a new finest, and it beside new others.
+                # Errors need both paths. So a sample that is new to the finest case runs in all
+                # cases again, and one that is new to others runs in the finest again.
                 cases = ladder if finest in counted else (*counted, finest)
                 samples = coupled[(lacks == pattern).all(axis=1)]
                 yield Batch(cases, tuple(case.name for case in counted), samples, unit)
             left = {case: np.setdiff1d(samples, coupled) for case, samples in left.items()}
         for case, samples in left.items():
             yield Batch((case,), (case.name,), samples, unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A batch is all the samples that have the same cases ahead of them, as in a `Block`."""
+
+    cases: tuple[Case, ...]
+    counted: tuple[str, ...]
+    samples: np.ndarray
+    time_unit: float
+
+    def blocks(self, width: int) -> Iterator[Block]:
+        """Cut the batch into blocks of at most `width` samples."""
+        names = tuple(case.name for case in self.cases)
+        for start in range(0, len(self.samples), width):
+            samples = tuple(self.samples[start : start + width].tolist())
+            yield Block(names, self.counted, samples, self.time_unit)

@@ -1,6 +1,8 @@
-"""Values that are kept for each sample.
+"""What the finished samples of a case have given, in a form that merges in any order.
 
-All that is known of one case from some of its samples.
+Each finished block becomes a `CaseStatistics`, and the root merges it into the case's total.
+Merging shards works in the same way. Most of it is running moments and histograms, whose size does
+not grow with the samples. The few numbers that are kept for each sample are `Rows`.
 """
 
 from collections.abc import Mapping
@@ -12,96 +14,49 @@ from ergoflow.ensemble.histogram import Histogram
 from ergoflow.ensemble.quantities import Quantities, windows
 from ergoflow.job.case import Case
 from ergoflow.observers.moments import Moments
-from ergoflow.observers.observer import FinalValue
+from ergoflow.observers.observer import TrajectoryOutput
 
-
-class Rows:
-    """Rows arrive in any order, and are read in the order of their samples."""
-
-    def __init__(self, samples: np.ndarray, values: np.ndarray) -> None:
-        self._parts = [(np.asarray(samples, dtype=np.int64), values)]
-        self._count = len(samples)
-
-    def __len__(self) -> int:
-        return self._count
-
-    def merge(self, other: "Rows") -> None:
-        if len(other):
-            self._parts += other._parts
-            self._count += len(other)
-        # Rarely enough to cost little, and often enough that small arrays do not pile up.
-        if len(self._parts) > 32 + self._count // 32:
-            self._sort()
-
-    def _sort(self) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._parts) > 1:
-            samples, values = (np.concatenate(column) for column in zip(*self._parts, strict=True))
-            order = np.argsort(samples, kind="stable")
-            self._parts = [(samples[order], values[order])]
-        return self._parts[0]
-
-    @property
-    def samples(self) -> np.ndarray:
-        return self._sort()[0]
-
-    @property
-    def values(self) -> np.ndarray:
-        return self._sort()[1]
-
-
+# The counts of a solver's work, which are summed over the samples and their steps.
 EFFORTS = ("retried_steps", "iterations", "factorisations")
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseFreeRun:
-    """The trajectory without noise. It is all NaN if its solve failed."""
-
-    series: np.ndarray  # [kept n, column]
-    averages: np.ndarray  # [window, column], over all steps
-    outputs: Mapping[str, np.ndarray]
-
-    @property
-    def failed(self) -> bool:
-        return bool(np.isnan(self.series[0, 0]))
-
-
-def collected(output: FinalValue, samples: np.ndarray, values: np.ndarray) -> Moments | Rows:
-    """An output's values [sample, ...], as a tally holds them."""
-    return Moments.of(values, order=2) if output.kept == "moments" else Rows(samples, values)
 
 
 @dataclass(eq=False)
 class CaseStatistics:
+    """All that is known of one case from some of its samples.
+
+    A sample is either counted or lost, and a lost one appears only in `failed` and in the work.
+    The columns are those of `Quantities`.
+    """
+
     series: Moments  # [kept n, column]
     histograms: dict[str, Histogram]
-    time_averages: Rows  # [sample, window, column]
-    paths: Rows  # [sample, kept n, column]
-    wiener_increments: Rows  # [sample, kept step, mode]
-    outputs: dict[str, Moments | Rows]
-    failed: Rows  # the step at which each was lost
-    effort: np.ndarray  # [EFFORTS]
-    noise_free: NoiseFreeRun | None = None
+    time_averages: "Rows"  # [sample, window, column]
+    paths: "Rows"  # [sample, kept n, column], for the first `observe.keep_paths` samples
+    wiener_increments: "Rows"  # [sample, kept step, mode], for the same samples
+    outputs: dict[str, "Moments | Rows"]
+    failed: "Rows"  # the n of the step in which each was lost
+    effort: np.ndarray  # one count for each of EFFORTS
+    noise_free: "NoiseFreeRun | None" = None  # until it has ended
     seconds: float = 0.0  # of core time for the steps of these samples, without any set-up
 
     @classmethod
     def blank(cls, case: Case, quantities: Quantities, modes: int) -> "CaseStatistics":
-        none, rows = np.zeros(0, dtype=np.int64), len(case.kept)
-        series = np.zeros((0, rows, quantities.published))
+        """Return the statistics of no samples."""
+        empty, rows, width = np.zeros(0, dtype=np.int64), len(case.kept), quantities.stored_width
+        series, outputs = np.zeros((0, rows, width)), quantities.outputs.values()
         return cls(
             series=Moments.of(series),
             histograms=quantities.histograms(np.zeros((0, quantities.width))),
-            time_averages=Rows(none, np.zeros((0, len(windows(case)), quantities.published))),
-            paths=Rows(none, series),
-            wiener_increments=Rows(none, np.zeros((0, rows - 1, modes))),
-            outputs={
-                name: collected(output, none, np.zeros((0, *output.shape)))
-                for name, output in quantities.outputs.items()
-            },
-            failed=Rows(none, none),
+            time_averages=Rows(empty, np.zeros((0, len(windows(case)), width))),
+            paths=Rows(empty, series),
+            wiener_increments=Rows(empty, np.zeros((0, rows - 1, modes))),
+            outputs={o.name: collected(o, empty, np.zeros((0, *o.shape))) for o in outputs},
+            failed=Rows(empty, empty),
             effort=np.zeros(len(EFFORTS), dtype=np.int64),
         )
 
     def merge(self, other: "CaseStatistics") -> None:
+        """Add the statistics of other samples of the same case, in place."""
         self.series.merge(other.series)
         for name, histogram in self.histograms.items():
             histogram.merge(other.histograms[name])
@@ -122,4 +77,65 @@ class CaseStatistics:
 
     @property
     def settled_samples(self) -> np.ndarray:
+        """The numbers of the samples that are counted or lost."""
         return np.concatenate([self.time_averages.samples, self.failed.samples])
+
+    @property
+    def noise_free_failed(self) -> bool:
+        return bool(self.noise_free and self.noise_free.failed)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFreeRun:
+    """The results of a case's one trajectory without noise. They are all NaN if it failed."""
+
+    series: np.ndarray  # [kept n, column]
+    averages: np.ndarray  # [window, column], over all steps
+    outputs: Mapping[str, np.ndarray]
+
+    @property
+    def failed(self) -> bool:
+        return bool(np.isnan(self.series[0, 0]))
+
+
+class Rows:
+    """An array with one row for each of some samples.
+
+    Rows may arrive in any order, and are read in the order of their samples' numbers.
+    """
+
+    def __init__(self, samples: np.ndarray, values: np.ndarray) -> None:
+        self._parts = [(np.asarray(samples, dtype=np.int64), values)]
+        self._count = len(samples)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def merge(self, other: "Rows") -> None:
+        """Add the rows of other samples."""
+        if len(other):
+            self._parts += other._parts
+            self._count += len(other)
+        # Sort rarely enough to cost little, and often enough that small arrays do not pile up.
+        if len(self._parts) > 32 + self._count // 32:
+            self._sort()
+
+    def _sort(self) -> tuple[np.ndarray, np.ndarray]:
+        if len(self._parts) > 1:
+            samples, values = (np.concatenate(column) for column in zip(*self._parts, strict=True))
+            order = np.argsort(samples, kind="stable")
+            self._parts = [(samples[order], values[order])]
+        return self._parts[0]
+
+    @property
+    def samples(self) -> np.ndarray:
+        return self._sort()[0]
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._sort()[1]
+
+
+def collected(output: TrajectoryOutput, samples: np.ndarray, values: np.ndarray) -> Moments | Rows:
+    """Return an output's values [sample, ...] in the form that `CaseStatistics` keeps them."""
+    return Moments.of(values, order=2) if output.kept == "moments" else Rows(samples, values)

@@ -1,6 +1,14 @@
-"""A block's trajectories in one case: take a step, and show it to the observers.
+"""Step a block of samples through time, and show each step to the observers.
 
-A block in progress: its cases advance side by side on one Brownian path for each sample.
+A `Trajectory` does this for one case. A `Coupling` is a whole block in progress: it has a
+trajectory for each of the block's cases, and keeps those level in time.
+
+The samples advance side by side, one to a lane, and the lane is the last axis of every array. If a
+sample's step fails it is lost, and its lane stands still from then on. Nothing reaches the run's
+statistics before the block has finished, so a lost sample leaves no trace in them.
+
+Several ranks may share a block. They must then all call each method together, and only the first
+of them gets the fields in what is returned.
 """
 
 import time
@@ -10,8 +18,8 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.ensemble.block import NOISE_FREE, SavedBlock
-from ergoflow.ensemble.brownian import Noise
-from ergoflow.ensemble.quantities import Quantities, Series
+from ergoflow.ensemble.brownian import BlockNoise
+from ergoflow.ensemble.quantities import Quantities, SeriesRecorder
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows, collected
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
@@ -21,7 +29,7 @@ from ergoflow.solvers.interfaces import Outcome, Simulation, Step, Stepper
 
 
 class Trajectory:
-    """All that a restart needs is in `state` and in the series. Arrays end in the lane axis."""
+    """A block's samples in one case. A restart needs only `state` and the recorder's state."""
 
     def __init__(
         self,
@@ -31,35 +39,42 @@ class Trajectory:
         start: SavedBlock,
         finest: Arrays | None = None,
     ) -> None:
-        """`finest` is the state of the trajectory that errors are measured against."""
+        """Take up a block where it was saved, or at its beginning.
+
+        `finest` is the state of the trajectory that errors are measured against, if it is another.
+        """
         self.stepper, self.case, self.block = stepper, case, start.block
-        self._number = self.block.cases.index(case.name)
+        self._prefix = f"{self.block.cases.index(case.name)}/"  # of its arrays in a saved block
         self._keep_paths, flow = job.settings.observe.keep_paths, job.flow(case)
         self._quantities = Quantities(job.settings, case, flow.grid)
+        # A stepper may want more lanes than there are samples, to fill its vector registers.
         lanes = stepper.lanes(len(self.block.samples))
         self._used = np.arange(lanes) < len(self.block.samples)
-        self._noise = Noise(job, case, self.block, lanes, stepper.substeps)
+        self._noise = BlockNoise(job, case, self.block, lanes, stepper.substeps)
         self._step_seconds: deque[float] = deque(maxlen=256)
-        self.series = Series(case, self._quantities, lanes)
+        self.series = SeriesRecorder(case, self._quantities, lanes)
 
         u, space = np.repeat(stepper.initial[:, None], lanes, axis=1), stepper.space
         self.state = {
             "velocity": u,
-            "velocity_guess": u,
+            "velocity_guess": u,  # the last midpoint, where the next solve starts
             "effort": np.zeros((len(EFFORTS), lanes), dtype=np.int64),
-            "failed_at": np.full(lanes, -1),
+            "failed_at": np.full(lanes, -1),  # the n of the step that lost each sample, or −1
         }
+        # For each array that is a field, the place of this rank's unknowns in the mesh's order.
         self._numberings = {"velocity": space.velocity, "velocity_guess": space.velocity}
-        for declared in self._quantities.states:
+        for declared in self._quantities.saved_arrays:
             shape = declared.shape
             if declared.field:
                 numbering = self._numberings[declared.name] = getattr(space, declared.field)
                 shape += (len(numbering.index),)
             self.state[declared.name] = np.zeros((*shape, lanes))
 
+        # Observers set their arrays up from the first velocity, which may be an earlier leg's last.
+        # A block that is under way then replaces those arrays by its saved ones.
         if not start.step:
-            self._restore(start)  # where an earlier leg ended, if there is one
-        context = Context(job.settings, case, flow, stepper, self.state, finest)
+            self._restore(start)
+        context = Context(job.settings, case, flow, stepper, self.state, finest or self.state)
         self._observers = [observer(context) for observer in self._quantities.observers]
         if start.step:
             self._restore(start)
@@ -70,10 +85,12 @@ class Trajectory:
 
     @property
     def n(self) -> int:
+        """The time index of the present velocity, counted from time 0."""
         return self.series.n
 
     @property
     def live(self) -> np.ndarray:
+        """The mask of the lanes that hold a sample which is not lost."""
         return self._used & (self.state["failed_at"] < 0)
 
     def _observe_state(self) -> None:
@@ -82,6 +99,7 @@ class Trajectory:
                 self.series.write(values)
 
     def advance(self) -> Step:
+        """Take one time step in every live lane, record it, and return it."""
         state, n, live, started = self.state, self.n, self.live, time.process_time()
         old, dW = state["velocity"], self._noise.of_step(n)
         step = self.stepper.step(n * self.case.step, old, state["velocity_guess"], dW, live)
@@ -89,6 +107,7 @@ class Trajectory:
         state["effort"] += [step.outcome == Outcome.RETRIED, step.iterations, step.factorisations]
         if not solved.all():
             state["failed_at"][live & ~solved] = n
+            # The other lanes hold junk, and observers need finite numbers there.
             step = replace(
                 step,
                 velocity=np.where(solved, step.velocity, old),
@@ -106,39 +125,41 @@ class Trajectory:
         return step
 
     def save(self) -> Arrays:
-        """The used lanes. Collective; only the group's first rank gets the fields."""
+        """Return copies of all that a restart needs, for the lanes that hold samples."""
         saved = {}
         for name, array in (self.state | self.series.filled()).items():
             used, numbering = array[..., : len(self.block.samples)], self._numberings.get(name)
-            saved[f"{self._number}/{name}"] = numbering.gather(used) if numbering else used.copy()
+            saved[self._prefix + name] = numbering.gather(used) if numbering else used.copy()
         return saved
 
     def _restore(self, saved: SavedBlock) -> None:
+        """Put the arrays of a saved block in place of ours. Those that it lacks stay."""
         # An unused lane repeats the last sample, so that its numbers are finite.
         lanes = np.minimum(np.arange(len(self._used)), len(self.block.samples) - 1)
         for state in (self.state, self.series.state):
             for name, blank in state.items():
-                if (array := saved.state.get(f"{self._number}/{name}")) is not None:
-                    if numbering := self._numberings.get(name):
-                        array = array.take(numbering.index, axis=-2)
-                    if state is self.series.state:
-                        array = self.series.in_our_order(name, array, saved.columns)
-                    array = array.take(lanes, axis=-1)
-                    state[name] = np.zeros(blank.shape, blank.dtype)
-                    state[name][: len(array)] = array
+                if (array := saved.state.get(self._prefix + name)) is None:
+                    continue
+                if numbering := self._numberings.get(name):
+                    array = array.take(numbering.index, axis=-2)
+                if state is self.series.state:
+                    array = self.series.in_our_order(name, array, saved.columns)
+                array = array.take(lanes, axis=-1)
+                state[name] = np.zeros(blank.shape, blank.dtype)
+                state[name][: len(array)] = array  # the recorder saves only its filled rows
 
-    def statistics(self, compared: np.ndarray) -> CaseStatistics:
-        """Collective, after the last step; only the group's first rank gets the fields.
+    def finish(self, compared: np.ndarray) -> CaseStatistics:
+        """Return what these samples add to the case's statistics, after their last step.
 
-        The lanes in the mask `compared` have errors against the finest step.
+        Errors against the finest step are taken from the lanes in the mask `compared`.
         """
         samples, declared = np.array(self.block.samples), self._quantities.outputs
         counted = (samples != NOISE_FREE) & (self.case.name in self.block.counted)
         live = self.live[: len(samples)]
+        # These are lanes: of the samples that count, that are lost, and whose paths are kept.
         good, lost = np.flatnonzero(counted & live), np.flatnonzero(counted & ~live)
         kept = good[samples[good] < self._keep_paths]
-        *tables, histograms = self.series.finish(good)
-        series, averages = (np.moveaxis(table, -1, 0) for table in tables)
+        series, averages, histograms = self.series.finish(good)
         results = {name: a for observer in self._observers for name, a in observer.finish().items()}
 
         outputs = {}
@@ -149,9 +170,9 @@ class Trajectory:
             outputs[name] = collected(output, samples[lanes], values)
         noise_free = None
         if self.block.samples == (NOISE_FREE,):
-            mask = 1.0 if live[0] else np.nan
-            own = {n: a[..., 0] * mask for n, a in results.items() if not declared[n].compared}
-            noise_free = NoiseFreeRun(series[0] * mask, averages[0] * mask, own)
+            factor = 1.0 if live[0] else np.nan  # a run that failed has no numbers
+            own = {n: a[..., 0] * factor for n, a in results.items() if not declared[n].compared}
+            noise_free = NoiseFreeRun(series[0] * factor, averages[0] * factor, own)
         # The median leaves out the first steps, which also compile and factorise.
         step_seconds = self.stepper.space.total(np.array([np.median(self._step_seconds or [0.0])]))
         return CaseStatistics(
@@ -169,16 +190,19 @@ class Trajectory:
 
 
 class Coupling:
-    """With several cases, each coarse one keeps its errors against the finest as it goes."""
+    """A block in progress, whose cases advance together on one Brownian path for each sample.
+
+    Most blocks have one case. With `observe.convergence` there is one for each step size, and each
+    coarse one measures its errors against the finest as it goes, so no path has to be stored.
+    """
 
     def __init__(self, job: Job, simulation: Simulation, saved: SavedBlock) -> None:
         self.block = saved.block
-        *cases, last = map(job.settings.case, self.block.cases)
-        self.finest = finest = Trajectory(job, simulation.stepper(last), last, saved)
-        self.coarse = [
-            Trajectory(job, simulation.stepper(c), c, saved, finest.state) for c in cases
-        ]
-        self.levels = [*self.coarse, finest]
+        *coarse, last = map(job.settings.case, self.block.cases)
+        self.finest = Trajectory(job, simulation.stepper(last), last, saved)
+        state = self.finest.state
+        self._coarse = [Trajectory(job, simulation.stepper(c), c, saved, state) for c in coarse]
+        self._levels = [*self._coarse, self.finest]
         # A block that was begun before the job gained a finer step has no errors to give.
         is_finest = any(ladder[-1].name == last.name for ladder in job.settings.ladders)
         self._compares = is_finest and self.block.samples != (NOISE_FREE,)
@@ -190,26 +214,29 @@ class Coupling:
 
     @property
     def finished(self) -> bool:
+        """Whether the block has reached the end, or has lost all of its samples."""
         at_end = self.finest.n == self.finest.case.steps
-        return at_end or not any(level.live.any() for level in self.levels)
+        return at_end or not any(level.live.any() for level in self._levels)
 
     def advance(self) -> None:
-        """One of the finest steps, and each coarser one that ends with it."""
+        """Take one of the finest steps, and then each coarser step that ends with it."""
         self.finest.advance()
-        for level in self.coarse:
+        for level in self._coarse:
             if self.step % (self.finest.case.steps // level.case.steps) == 0:
                 level.advance()
 
     def save(self) -> SavedBlock:
-        """Collective; only the group's first rank gets a block that can be continued."""
-        state = {name: array for level in self.levels for name, array in level.save().items()}
+        """Return the block as it stands. Only the first rank's copy can be continued."""
+        state = {name: array for level in self._levels for name, array in level.save().items()}
         return SavedBlock(self.block, self.step, state, columns=self.finest.series.columns)
 
-    def statistics(self) -> dict[str, CaseStatistics]:
-        """Collective, once finished; only the group's first rank gets the fields."""
+    def finish(self) -> dict[str, CaseStatistics]:
+        """Return what the finished block adds to the statistics of each of its cases."""
         used = len(self.block.samples)
         compared = self.finest.live[:used] & self._compares
-        statistics = {c.case.name: c.statistics(compared & c.live[:used]) for c in self.coarse}
-        # If it only runs for the others' errors, it has its own already.
+        by_case = {c.case.name: c.finish(compared & c.live[:used]) for c in self._coarse}
+        # If the finest case only runs for the others' errors, it has its own already.
         name = self.finest.case.name
-        return statistics | {name: self.finest.statistics(compared & (name in self.block.counted))}
+        return by_case | {name: self.finest.finish(compared & (name in self.block.counted))}
+
+    statistics = finish  # ALIAS

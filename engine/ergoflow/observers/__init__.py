@@ -1,23 +1,25 @@
-"""What is measured along a trajectory. observer.py says how to write an observer."""
+"""The observers, which measure a flow while it is stepped: its energy, fields, particles and so on.
 
-from ergoflow.observers.distances import Errors, Forgetting
-from ergoflow.observers.fields import Fields, States
-from ergoflow.observers.integrals import Energy, Integrals
+observer.py says what an observer is and how to write one. A run uses every observer in `OBSERVERS`
+that its job asks for. Their order does not matter to stored runs, whose columns have names.
+"""
+
+from ergoflow.observers.distances import SecondStartDistance, StrongErrors
+from ergoflow.observers.fields import Fields, LastStates
+from ergoflow.observers.functionals import Energy, Forces, Integrals, Probes
 from ergoflow.observers.observer import Observer
 from ergoflow.observers.particles import Particles
-from ergoflow.observers.probes import Forces, ProbePressure, Probes
-from ergoflow.observers.structure import Structure
+from ergoflow.observers.structure import StructureFunctions
 
 OBSERVERS: list[type[Observer]] = [
     Energy,
     Probes,
     Integrals,
     Fields,
-    Errors,
-    States,
+    StrongErrors,
+    LastStates,
     Forces,
-    ProbePressure,
-    Forgetting,
-    Structure,
+    SecondStartDistance,
+    StructureFunctions,
     Particles,
 ]

@@ -1,6 +1,8 @@
-"""With `observe.convergence`, a path's distance from the finest step's, under the same noise.
+"""The observers that measure the distance between two solutions under the same noise.
 
-With `observe.second_start`, the distance from a second solution under the same noise.
+`StrongErrors` compares a path with that of the finest time step, for `observe.convergence`.
+`SecondStartDistance` compares it with a path from another initial velocity, for
+`observe.second_start`. That distance shows how fast the flow forgets where it started.
 """
 
 from collections.abc import Iterator
@@ -14,11 +16,11 @@ from ergoflow.observers.observer import (
     Arrays,
     Context,
     Declaration,
-    FinalValue,
     Observer,
     Quantity,
-    State,
+    SavedArray,
     StepData,
+    TrajectoryOutput,
     inner,
 )
 
@@ -30,58 +32,64 @@ ERRORS = {
 }
 
 
-class Errors(Observer):
-    """The finest step has always reached the end of the step that is observed."""
+class StrongErrors(Observer):
+    """Measures the `ERRORS` of a path against the finest step's path, as both advance.
+
+    A block steps its finest case first, so that has always reached the end of the observed step.
+    The finest case has this observer too, which only sums its pressure.
+    """
 
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Declaration]:
         if settings.observe.convergence:
-            yield State("pressure_integral", field="pressure")
-            yield State("velocity_finest", field="velocity")
-            yield State("squared_errors", (3,))
+            yield SavedArray("pressure_integral", field="pressure")
+            yield SavedArray("velocity_finest", field="velocity")  # at the start of our step
+            yield SavedArray("squared_errors", (3,))  # of the first three errors, so far
             for name, definition in ERRORS.items():
-                yield FinalValue(f"errors/{name}", definition, compared=True)
+                yield TrajectoryOutput(f"errors/{name}", definition, compared=True)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._finest = context.finest or self.state
-        self.state["velocity_finest"] = self._finest["velocity"]
+        self.state["velocity_finest"] = context.finest["velocity"]
 
     def on_step(self, step_data: StepData) -> Arrays:
-        state, space, fine = self.state, self.space, self._finest["velocity"]
-        state["pressure_integral"] += self.case.step * step_data.step.pressure
-        if self._finest is state:
+        state, space, stepper, step = self.state, self.space, self.context.stepper, step_data.step
+        state["pressure_integral"] += self.case.step * step.pressure
+        if self.context.finest is state:
             return {}
-        stepper, gap = self.context.stepper, step_data.step.velocity - fine
-        # Over the coarse step, so that the distance is of the scheme's own order without noise.
-        midpoint = (
-            step_data.step.midpoint
-            if stepper.centred
-            else (step_data.old + step_data.step.velocity) / 2
-        )
+        fine = self.context.finest["velocity"]
+        gap = step.velocity - fine
+        # Both midpoints are taken over the coarse step. Without noise, their distance is then of
+        # the scheme's own order.
+        midpoint = step.midpoint if stepper.centred else (step_data.old + step.velocity) / 2
         fine_midpoint = (state["velocity_finest"] + fine) / 2
         rule = space.quadrature(self.context.flow.quadrature_degree)
         ours, theirs = (stepper.natural(rule.strain(m)) for m in (midpoint, fine_midpoint))
         natural = rule.integrate(((ours - theirs) ** 2).sum(axis=(0, 1)))
         l2, natural = space.total(np.array([inner(gap, space.mass(gap)), natural]))
-        _, worst, distance = state["squared_errors"]
-        state["squared_errors"][:] = l2, np.maximum(worst, l2), distance + self.case.step * natural
+        _, largest, summed = state["squared_errors"]
+        state["squared_errors"][:] = l2, np.maximum(largest, l2), summed + self.case.step * natural
         state["velocity_finest"] = fine
         return {}
 
     def finish(self) -> Arrays:
-        gap = self.state["pressure_integral"] - self._finest["pressure_integral"]
+        gap = self.state["pressure_integral"] - self.context.finest["pressure_integral"]
         pressure = self.space.total(inner(gap, self.space.pressure_mass(gap)))
         errors = np.sqrt([*self.state["squared_errors"], pressure])
         return {f"errors/{name}": error for name, error in zip(ERRORS, errors, strict=True)}
 
 
-class Forgetting(Observer):
+class SecondStartDistance(Observer):
+    """Steps a second solution ũ beside each sample, and measures ‖uⁿ − ũⁿ‖².
+
+    A sample is lost if a step of its second solution fails.
+    """
+
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Declaration]:
         if settings.observe.second_start:
-            yield State("second_velocity", field="velocity")
-            yield State("second_guess", field="velocity")
+            yield SavedArray("second_velocity", field="velocity")
+            yield SavedArray("second_guess", field="velocity")
             definition = "‖uⁿ − ũⁿ‖², where ũ has the second start and the same noise"
             yield Quantity("start_distance", definition, has_limit=False)
 
@@ -93,11 +101,10 @@ class Forgetting(Observer):
 
     def on_step(self, step_data: StepData) -> Arrays:
         old, guess = self.state["second_velocity"], self.state["second_guess"]
-        step = self.context.stepper.step(
-            step_data.n * self.case.step, old, guess, step_data.dW, step_data.live
-        )
-        self.lose(step_data.live & step.failed, step_data)
-        solved = step_data.live & ~step.failed
+        time, live = step_data.n * self.case.step, step_data.live
+        step = self.context.stepper.step(time, old, guess, step_data.dW, live)
+        self.lose(live & step.failed, step_data)
+        solved = live & ~step.failed
         self.state["second_velocity"] = np.where(solved, step.velocity, old)
         self.state["second_guess"] = np.where(solved, step.midpoint, old)
         return {}

@@ -1,38 +1,44 @@
-"""The velocity and the pressure at each snapshot, and over the stationary steps.
+"""The observers that keep whole fields, and not just a few numbers.
 
-With `ensemble.keep_states`, where each sample ends, so that a later leg can go on from there.
+`Fields` is in every run, and gives the mean and the variance of the velocity and the pressure at
+every node. `LastStates` answers `ensemble.keep_states`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from ergoflow.job.case import Case
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import (
     Arrays,
+    CaseTotals,
     Context,
+    Datasets,
     Declaration,
-    FinalValue,
     Observer,
-    State,
+    SavedArray,
     StepData,
+    TrajectoryOutput,
 )
 
 
 class Fields(Observer):
-    """A path has a field for each snapshot, and then its mean and its variance over time."""
+    """Takes the velocity and the pressure at each snapshot, and over the stationary steps.
+
+    A path's output is a stack of fields: one for each snapshot, then its mean over the stationary
+    steps, and last its variance over them. The results keep the moments of that stack.
+    """
 
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Declaration]:
         count = len(case.snapshots) + 2
-        yield State("velocity_fields", (count,), "velocity")
-        yield State("pressure_fields", (count,), "pressure")
+        yield SavedArray("velocity_fields", (count,), "velocity")
+        yield SavedArray("pressure_fields", (count,), "pressure")
         unknowns = grid.velocity_nodes.points.size + len(grid.pressure_nodes)
         axes = {"field": range(count), "unknown": range(unknowns)}
-        yield FinalValue("fields", "the velocity, followed by the pressure", axes, kept="moments")
+        yield TrajectoryOutput("fields", "the velocity, and then the pressure", axes, "moments")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -47,18 +53,9 @@ class Fields(Observer):
             velocities[k], pressures[k] = step_data.step.velocity, pressure
         if n == 0 and 0 in self._snapshots:
             pressures[0] = pressure  # no step ends at time 0
-        count = n - self.case.burn_in + 1
-        if count > 0:
-            for (mean, squares), field in (
-                (velocities[-2:], step_data.old),
-                (pressures[-2:], pressure),
-            ):
-                shift = field - mean  # Welford's update, in place
-                shift *= 1 / count
-                mean += shift
-                shift *= shift
-                shift *= count * (count - 1)
-                squares += shift
+        if (count := n - self.case.burn_in + 1) > 0:  # of the stationary steps so far
+            _accumulate(velocities, step_data.old, count)
+            _accumulate(pressures, pressure, count)
         return {}
 
     def finish(self) -> Arrays:
@@ -69,17 +66,11 @@ class Fields(Observer):
         return {"fields": fields}
 
     @classmethod
-    def publish(
-        cls,
-        settings: Settings,
-        case: Case,
-        grid: Grid,
-        sums: Mapping[str, Moments],
-        noise_free: Arrays,
-    ) -> Iterator[tuple[str, np.ndarray, Sequence[str]]]:
-        moments, steps = sums["fields"], case.steps - case.burn_in
+    def datasets(cls, totals: CaseTotals) -> Datasets:
+        case, moments, noise_free = totals.case, totals.moments["fields"], totals.noise_free
         mean, variance, samples = moments.mean, moments.variance, moments.count
-        # The variance within each path, and that between the paths' means.
+        steps = case.steps - case.burn_in
+        # The squares about the overall mean are those within each path, and between their means.
         pooled = steps * (samples * mean[-1] + moments.sums[1, -2])
         with np.errstate(all="ignore"):
             statistics = {
@@ -93,7 +84,7 @@ class Fields(Observer):
             }
         times = case.step * np.array(case.snapshots)
         yield "fields/snapshots/snapshot_time", times, ["snapshot_time"]
-        nodes = grid.velocity_nodes.points
+        nodes = totals.grid.velocity_nodes.points
         for (group, name), field in statistics.items():
             axes = ["snapshot_time"] if group == "snapshots" else []
             velocity, pressure = np.split(field, [nodes.size], axis=-1)
@@ -102,22 +93,34 @@ class Fields(Observer):
             yield f"fields/{group}/pressure/{name}", pressure, [*axes, "pressure_node"]
 
 
-# Each output, and the array of a trajectory's state that it keeps.
-KEPT = {"states/velocity": "velocity", "states/midpoint": "velocity_guess"}
+def _accumulate(stack: np.ndarray, field: np.ndarray, count: int) -> None:
+    """Add the count-th field to the mean and Σ(field − mean)² that end a stack (Welford)."""
+    mean, squares = stack[-2:]
+    shift = field - mean
+    shift *= 1 / count
+    mean += shift
+    shift *= shift
+    shift *= count * (count - 1)
+    squares += shift
 
 
-class States(Observer):
+# Each output of `LastStates`, with the array of a trajectory's state that it keeps.
+LAST_STATES = {"states/velocity": "velocity", "states/midpoint": "velocity_guess"}
+
+
+class LastStates(Observer):
+    """Keeps where each sample ends, so that a later leg of the run can go on from there."""
+
     @classmethod
-    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[FinalValue]:
+    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[TrajectoryOutput]:
         if settings.ensemble.keep_states:
             nodes, components = grid.velocity_nodes.points.shape
             axes = {"velocity_node": range(nodes), "component": range(components)}
-            yield FinalValue("states/velocity", "u at the end", axes)
-            yield FinalValue(
-                "states/midpoint", "the last m, where the next step's solver starts", axes
-            )
+            yield TrajectoryOutput("states/velocity", "u at the end", axes)
+            definition = "the last m, where the next step's solver starts"
+            yield TrajectoryOutput("states/midpoint", definition, axes)
 
     def finish(self) -> Arrays:
         shape = -1, self.context.flow.grid.dimension, self.state["velocity"].shape[-1]
         gather = self.space.velocity.gather
-        return {name: gather(self.state[kept]).reshape(shape) for name, kept in KEPT.items()}
+        return {name: gather(self.state[key]).reshape(shape) for name, key in LAST_STATES.items()}

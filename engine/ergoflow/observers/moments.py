@@ -1,22 +1,32 @@
-"""Running central moments that merge in any order (Chan, Golub and LeVeque; Pébay)."""
+"""The moments of a set of samples, in a form that merges with those of another set.
+
+Each block of samples reduces its own values, and the run adds the blocks up in whatever order they
+finish. Central sums make that accurate even where the mean is far larger than the spread. The
+updates are those of Chan, Golub and LeVeque, and of Pébay for the third and fourth moments.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-AT_ONCE = 2**21  # numbers, since their powers take several times their memory
+# The most numbers to reduce at once, since their powers take several times their memory.
+AT_ONCE = 2**21
 
 
 @dataclass(eq=False)
 class Moments:
-    """`sums` stacks the mean and Σ(x − mean)², and for four moments also Σ(…)³, Σ(…)⁴, min, max."""
+    """The moments of `count` samples of an array, entry by entry.
+
+    `sums` stacks the mean and Σ(x − mean)². With four moments it goes on with Σ(x − mean)³,
+    Σ(x − mean)⁴, the minimum and the maximum.
+    """
 
     count: int
     sums: np.ndarray
 
     @classmethod
     def of(cls, samples: np.ndarray, order: int = 4) -> "Moments":
-        """Two or four moments over the first axis."""
+        """Return two or four moments of an array [sample, ...]. They are NaN without samples."""
         if not len(samples):
             return cls(0, np.full((2 if order == 2 else 6, *samples.shape[1:]), np.nan))
         if samples.size > AT_ONCE and samples.ndim > 1 and samples.shape[1] > 1:
@@ -35,17 +45,19 @@ class Moments:
         return cls(len(samples), np.array(sums))
 
     def merge(self, other: "Moments") -> None:
+        """Add another set of samples, in place."""
         if not other.count:
             return
         if not self.count:
             self.count, self.sums = other.count, other.sums.copy()
             return
         n = self.count + other.count
-        a, b = self.count / n, other.count / n
+        a, b = self.count / n, other.count / n  # the shares of the two sets
         ours, theirs = self.sums, other.sums
         with np.errstate(all="ignore"):
             delta = theirs[0] - ours[0]
             square = delta * delta
+            # The highest moment goes first, since each update needs the old lower ones.
             if len(ours) > 2:
                 ours[3] += (
                     theirs[3]
@@ -68,10 +80,11 @@ class Moments:
 
     @property
     def variance(self) -> np.ndarray:
+        """The unbiased sample variance, which is NaN for fewer than two samples."""
         return self.sums[1] / (self.count - 1 if self.count > 1 else np.nan)
 
-    def statistics(self) -> dict[str, np.ndarray]:
-        """All that four moments give, under their names in the results."""
+    def by_name(self) -> dict[str, np.ndarray]:
+        """Return all that four moments give, under the names that the results file uses."""
         mean, m2, m3, m4, least, greatest = self.sums
         with np.errstate(all="ignore"):
             m2 = np.where(m2 > 0, m2, np.nan)
@@ -83,3 +96,5 @@ class Moments:
                 "min": least,
                 "max": greatest,
             }
+
+    statistics = by_name  # ALIAS

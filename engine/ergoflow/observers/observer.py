@@ -1,7 +1,17 @@
-"""An observer declares what it gives and what it remembers, and then measures.
+"""What an observer is, and what it can declare.
 
-Statistics, checkpoints, merges, the results file, exports and the report follow from the
-declarations. In a trajectory every array ends in the lane axis, with one sample to a lane.
+An observer measures something along a trajectory. Before a run it declares three kinds of things:
+
+- a `Quantity` is measured at every step, as the kinetic energy is;
+- a `TrajectoryOutput` is given once at the end, as a path's error is;
+- a `SavedArray` is what it must remember from step to step, and so across a restart.
+
+Statistics, checkpoints, merges, the results file, exports and the report all follow from these
+declarations. tests/trial_observer.py is a complete example.
+
+Several samples are stepped side by side, each in its own lane, and every array that an observer
+sees or returns has the lane as its last axis. Throughout, uⁿ is the velocity after n steps, and m
+is the midpoint velocity of a step.
 """
 
 import math
@@ -19,74 +29,119 @@ from ergoflow.observers.moments import Moments
 from ergoflow.solvers.interfaces import Step, Stepper
 
 Arrays = dict[str, np.ndarray]
-Axes = Mapping[str, Sequence[float] | Sequence[str]]  # each with its labels
+Axes = Mapping[str, Sequence[float] | Sequence[str]]  # the name of each axis, with its labels
+# Datasets for the results file, each as its path in the case's group, its values and its axes.
+Datasets = Iterable[tuple[str, np.ndarray, Sequence[str]]]
+
+
+class Observer:
+    """The base of all observers. Each trajectory makes its own instances.
+
+    All ranks that share a trajectory call each instance method together, so these may communicate.
+    """
+
+    @classmethod
+    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterable["Declaration"]:
+        """Return what this observer gives and remembers. With nothing, it is left out of a run."""
+        return ()
+
+    def __init__(self, context: "Context") -> None:
+        self.context, self.case = context, context.case
+        self.space, self.state = context.stepper.space, context.state
+
+    def on_step(self, step_data: "StepData") -> Arrays:
+        """Take note of a step, and return the quantities that belong to it, by name."""
+        return {}
+
+    def on_state(self, velocity: np.ndarray) -> Arrays:
+        """Return the quantities of uⁿ. This is called at the start, and after each `on_step`."""
+        return {}
+
+    def lose(self, lanes: np.ndarray, step_data: "StepData") -> None:
+        """Give up the samples in a mask of lanes, as if their step had failed."""
+        self.state["failed_at"][lanes] = step_data.n
+
+    def finish(self) -> Arrays:
+        """Return the outputs by name. A field is whole on the first rank, and empty elsewhere."""
+        return {}
+
+    @classmethod
+    def datasets(cls, totals: "CaseTotals") -> Datasets:
+        """Return further datasets of a case, such as those made of outputs kept as moments."""
+        return ()
+
+    @classmethod  # ALIAS
+    def publish(cls, *totals) -> Datasets:  # type: ignore[no-untyped-def]  # ALIAS
+        return cls.datasets(CaseTotals(*totals))  # ALIAS
 
 
 @dataclass(frozen=True, eq=False)
-class Quantity:
-    """A series, which gets moments, paths, time averages and the twin's values.
-
-    It is declared alike for every case of a job. A histogram is joint in the axis `component`,
-    and there is one for each entry of the other axes.
-    """
+class Measurement:
+    """A measurement is a number, or an array with labelled axes, that the results name."""
 
     name: str
     definition: str
     axes: Axes = field(default_factory=dict)
-    of_steps: bool = False  # if so `on_step` measures it, and otherwise `on_state`
-    has_limit: bool = True  # whether its stationary mean means something as the step shrinks
-    histogram: Literal["linear", "logarithmic"] | None = None
-    at_midpoint: str | None = None  # the quantity that is this one at m, for a second histogram
-    stored: bool = True  # if not, only a histogram takes it
-    column: int = 0  # its first in a table of all series; the engine sets it
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity(Measurement):
+    """A quantity is measured over time. It gets moments, paths, time averages and histograms.
+
+    It must be declared alike for every case of a job. A histogram is joint in the axis
+    `component`, and there is one for each entry of the other axes.
+    """
+
+    of_steps: bool = False  # if so `on_step` measures it, and otherwise `on_state`
+    has_limit: bool = True  # whether its stationary mean means something as the step shrinks
+    histogram: Literal["linear", "logarithmic"] | None = None
+    at_midpoint: str | None = None  # the quantity that is this one at m, for a second histogram
+    stored: bool = True  # if not, it is measured only for a histogram
+    column: int = 0  # its first column in the table of all quantities; the engine sets this
 
     @property
     def columns(self) -> slice:
         return slice(self.column, self.column + math.prod(self.shape))
 
-    @property
-    def histograms(self) -> dict[str, str]:
-        """Each path under histograms/, with the quantity whose values it counts."""
-        sources = {"integer": self.name, "midpoint": self.at_midpoint} if self.histogram else {}
-        return {f"{kind}/{self.name}": source for kind, source in sources.items() if source}
-
     def pick(self, table: np.ndarray) -> np.ndarray:
-        """Its values in a table [..., column]."""
+        """Return a view of this quantity in a table [..., column], with its own axes last."""
         return table[..., self.columns].reshape((*table.shape[:-1], *self.shape))
 
     def series(self, table: np.ndarray) -> np.ndarray:
-        """Its values in a table [..., time, column]. No step leaves the last time."""
+        """Return the same for a table [..., time, column]. No step leaves the last time."""
         return self.pick(table[..., :-1, :] if self.of_steps else table)
 
 
 @dataclass(frozen=True, eq=False)
-class FinalValue:
-    """What `finish` gives once for each trajectory. The name is its path in the case's group.
+class TrajectoryOutput(Measurement):
+    """An output is what `finish` gives once for each trajectory.
 
-    It is kept for every sample (named GROUP/NAME, beside GROUP/sample), or for the kept paths (as
-    paths/NAME and deterministic/NAME), or as a mean and a variance, which `publish` lays out.
+    `kept` says what the results hold of it:
+
+    - "samples": its value for every sample. Name it GROUP/NAME, since GROUP/sample lists those.
+    - "paths": its value for the kept paths and the noise-free run, in paths/ and deterministic/.
+    - "moments": its mean and variance, which the observer's `datasets` must lay out.
     """
 
-    name: str
-    definition: str
-    axes: Axes = field(default_factory=dict)
     kept: Literal["samples", "paths", "moments"] = "samples"
-    compared: bool = False  # with the finest step, and so void once a finer one is added
+    compared: bool = False  # if it is a distance from the finest step, a finer step makes it void
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes.values()))
+    def path(self) -> str:
+        """Its path in the case's group, unless it is kept as moments."""
+        return f"paths/{self.name}" if self.kept == "paths" else self.name
 
 
 @dataclass(frozen=True)
-class State:
-    """An array that checkpoints keep: [*shape, lane], or [*shape, unknown, lane] for a field.
+class SavedArray:
+    """A saved array is an entry of the trajectory's `state`, which checkpoints keep.
 
-    It starts as zeros. Unless it is a field, it must be the same on each rank of a group.
+    It starts as zeros of the shape [*shape, lane], or [*shape, unknown, lane] if it is a field.
+    Unless it is a field, it must be the same on each rank of a group.
     """
 
     name: str
@@ -94,71 +149,40 @@ class State:
     field: Literal["velocity", "pressure"] | None = None
 
 
-Declaration = Quantity | FinalValue | State
+Declaration = Quantity | TrajectoryOutput | SavedArray
 
 
 class Context(NamedTuple):
-    """The trajectory that is observed."""
+    """The context is what an observer knows of the trajectory that it observes."""
 
     settings: Settings
     case: Case
     flow: Flow
     stepper: Stepper
-    state: Arrays  # all that is declared, `velocity` for uⁿ, and `velocity_guess` for the last m
-    finest: Arrays | None  # the same for the finest step on this path, if errors are measured
+    state: Arrays  # every saved array, `velocity` for uⁿ, and `velocity_guess` for the last m
+    finest: Arrays  # the state of the block's finest step, which may be this very one
 
 
 class StepData(NamedTuple):
-    """The step from uⁿ. It has all that is needed to carry particles or a second solution along."""
+    """The step from uⁿ, with all that it takes to carry particles or a second solution along."""
 
     n: int
-    old: np.ndarray
-    step: Step  # a lane that is not live stands still
+    old: np.ndarray  # uⁿ
+    step: Step  # in which a lane that is not live stands still
     dW: np.ndarray  # [substep, mode, lane]
-    live: np.ndarray
+    live: np.ndarray  # the mask of the lanes that hold a sample which is not lost
 
 
-class Observer:
-    """Every method but the two class methods is collective over a trajectory's ranks."""
+class CaseTotals(NamedTuple):
+    """The totals are what the finished samples of a case have given to `Observer.datasets`."""
 
-    @classmethod
-    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterable[Declaration]:
-        """An observer that declares nothing is left out of the run."""
-        return ()
-
-    def __init__(self, context: Context) -> None:
-        self.context, self.case = context, context.case
-        self.space, self.state = context.stepper.space, context.state
-
-    def on_step(self, step_data: StepData) -> Arrays:
-        """Take note of a step, and give its quantities by name."""
-        return {}
-
-    def on_state(self, velocity: np.ndarray) -> Arrays:
-        """The quantities of a state: the first one, and then the new one after each `on_step`."""
-        return {}
-
-    def lose(self, lanes: np.ndarray, step_data: StepData) -> None:
-        """Give up the samples in a mask, as if their step had failed."""
-        self.state["failed_at"][lanes] = step_data.n
-
-    def finish(self) -> Arrays:
-        """The outputs by name. A field is whole on the group's first rank, and empty elsewhere."""
-        return {}
-
-    @classmethod
-    def publish(
-        cls,
-        settings: Settings,
-        case: Case,
-        grid: Grid,
-        sums: Mapping[str, Moments],
-        noise_free: Arrays,
-    ) -> Iterable[tuple[str, np.ndarray, Sequence[str]]]:
-        """Further datasets of the case, as their path, their values and their axes."""
-        return ()
+    settings: Settings
+    case: Case
+    grid: Grid
+    moments: Mapping[str, Moments]  # of each output that is kept as moments
+    noise_free: Arrays  # the outputs of the noise-free run, which are NaN until it has ended
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Σ a·b in each lane. BLAS could round a lane differently according to its position."""
+    """Return Σ a·b in each lane. BLAS is avoided, as its rounding depends on a lane's position."""
     return np.einsum("il,il->l", a, b)

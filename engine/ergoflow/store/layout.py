@@ -1,11 +1,20 @@
-"""Where each number of a run stands in the results file. docs/results.md describes it.
+"""Where each number of a run stands in the results file, for writing and for reading.
 
-Turn the arrays and attributes of a results file back into the run's state; see layout.py.
+`lay_out` turns a run's state into labelled arrays, and `parse_run_state` turns them back. A file
+has three parts, of which docs/results.md describes the first two:
+
+- /mesh, or /meshes/refinementsK if there are several;
+- /cases/NAME, with the statistics as a user wants them;
+- /checkpoint, with what only ergoflow needs to go on: the raw sums behind those statistics in
+  accumulators/, and the blocks in progress in flights/.
+
+Some stored names are not the code's: "twin" is the noise-free run, and "sittings" are attempts.
+A change to the layout needs a new FORMAT_VERSION, and an upgrade in migrations/.
 """
 
 import json
 import posixpath
-from collections.abc import Iterator
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -25,37 +34,27 @@ from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh
 from ergoflow.observers.moments import Moments
-from ergoflow.observers.observer import FinalValue, Quantity
-from ergoflow.store.tree import Contents, Tree, seal
+from ergoflow.store.tree import ArrayTree, add_checksums
 
 FORMAT_VERSION = 3
+SUMS, SAVED_BLOCKS = "/checkpoint/accumulators", "/checkpoint/flights"
 
 
-def mesh_group(refinements: int, meshes: int) -> str:
-    return "/mesh" if meshes == 1 else f"/meshes/refinements{refinements}"
-
-
-def raw_name(output: str) -> str:
-    """An output's name among a case's accumulators."""
-    return output.replace("/", ".")
-
-
-def lay_out(run_state: RunState, complete: bool) -> Tree:
-    """Flags are 0 or 1, since netCDF readers drop HDF5's booleans."""
-    tree = Tree()
-    for refinements, grid in sorted(run_state.grids.items()):
-        group = mesh_group(refinements, len(run_state.grids))
-        _nodes(tree, "" if len(run_state.grids) == 1 else group, grid)
-        _mesh(tree, group, grid, run_state.settings.free_sides)
+def lay_out(run_state: RunState, complete: bool) -> ArrayTree:
+    """Return all that a run's file holds. Flags are 0 or 1, since netCDF drops HDF5's booleans."""
+    tree = ArrayTree()
+    _add_meshes(tree, run_state)
     for case in run_state.settings.cases:
-        _case(tree, run_state, case)
-        _accumulators(tree, run_state, case)
+        _add_case(tree, run_state, case)
+        _add_sums(tree, run_state, case)
+    # The raw tables' columns are named, so that they do not depend on the order of the observers.
     tree.annotate("/checkpoint", columns=json.dumps(list(run_state.quantities.measured)))
-    _saved_blocks(tree, run_state)
+    for key, saved in run_state.saved_blocks.items():
+        _add_saved_block(tree, f"{SAVED_BLOCKS}/{key}", saved)
     if run_state.mesh_file:
-        _raw(tree, "/checkpoint/mesh_file", np.frombuffer(run_state.mesh_file, dtype=np.uint8))
+        tree.add_flat("/checkpoint/mesh_file", np.frombuffer(run_state.mesh_file, dtype=np.uint8))
     if run_state.increments is not None:
-        _raw(tree, "/checkpoint/wiener_increments", run_state.increments)
+        tree.add_flat("/checkpoint/wiener_increments", run_state.increments)
     tree.annotate(
         "/",
         format="ergoflow results",
@@ -72,35 +71,51 @@ def lay_out(run_state: RunState, complete: bool) -> Tree:
         partial_merge=int(run_state.partial_merge),
         complete=int(complete),
     )
-    seal(tree)
+    add_checksums(tree)
+    # What the owner has added gets no checksum, so that the owner may change it.
     for path, attributes in run_state.owners_attributes.items():
-        tree.outline.attributes[path] = attributes | tree.outline.attributes.get(path, {})
+        tree.attributes[path] = attributes | tree.attributes.get(path, {})
     return tree
 
 
-def _nodes(tree: Tree, group: str, grid: Grid) -> None:
+def mesh_group(refinements: int, meshes: int) -> str:
+    """Return the path of a mesh's group, in a file with so many meshes."""
+    return "/mesh" if meshes == 1 else f"/meshes/refinements{refinements}"
+
+
+def _sums_name(output: str) -> str:
+    """Return an output's name among a case's raw sums, which have no subgroups."""
+    return output.replace("/", ".")
+
+
+def _label_nodes(tree: ArrayTree, group: str, grid: Grid) -> None:
     tree.label(group, "velocity_node", np.arange(len(grid.velocity_nodes)))
     tree.label(group, "pressure_node", np.arange(len(grid.pressure_nodes)))
 
 
-def _mesh(tree: Tree, root: str, grid: Grid, free_sides: list[str]) -> None:
-    tree.add(f"{root}/points", grid.mesh.points, "point", "axis")
-    tree.add(f"{root}/cells", grid.mesh.cells, "cell", "corner")
-    if grid.mesh.periodic is not None:
-        tree.add(f"{root}/periodic", grid.mesh.periodic, "pair", "copy", "facet_corner")
-    for k, side in enumerate(free_sides):
-        facets = grid.mesh.sides[side]
-        tree.add(f"{root}/free_sides/{k}/facets", facets, "facet", "facet_corner", side=side)
-    for name, nodes in (("velocity", grid.velocity_nodes), ("pressure", grid.pressure_nodes)):
-        tree.add(f"{root}/{name}/points", nodes.points, f"{name}_node", "axis")
-        tree.add(f"{root}/{name}/cells", nodes.cells, "cell", "cell_node")
-        tree.add(f"{root}/{name}/multi_index", nodes.multi_index, "cell_node", "corner")
+def _add_meshes(tree: ArrayTree, run_state: RunState) -> None:
+    for refinements, grid in sorted(run_state.grids.items()):
+        root = mesh_group(refinements, len(run_state.grids))
+        # With one mesh, all cases share the nodes' labels at the top of the file.
+        _label_nodes(tree, "" if len(run_state.grids) == 1 else root, grid)
+        tree.add(f"{root}/points", grid.mesh.points, "point", "axis")
+        tree.add(f"{root}/cells", grid.mesh.cells, "cell", "corner")
+        if grid.mesh.periodic is not None:
+            tree.add(f"{root}/periodic", grid.mesh.periodic, "pair", "copy", "facet_corner")
+        for k, side in enumerate(run_state.settings.free_sides):
+            facets = grid.mesh.sides[side]
+            tree.add(f"{root}/free_sides/{k}/facets", facets, "facet", "facet_corner", side=side)
+        for name, nodes in (("velocity", grid.velocity_nodes), ("pressure", grid.pressure_nodes)):
+            tree.add(f"{root}/{name}/points", nodes.points, f"{name}_node", "axis")
+            tree.add(f"{root}/{name}/cells", nodes.cells, "cell", "cell_node")
+            tree.add(f"{root}/{name}/multi_index", nodes.multi_index, "cell_node", "corner")
 
 
-def _case(tree: Tree, run_state: RunState, case: Case) -> None:
-    statistics, root = run_state.statistics[case.name], f"/cases/{case.name}"
-    grid, declared = run_state.grid(case), run_state.declared(case)
-    tree.outline.attributes[root] = {
+def _add_case(tree: ArrayTree, run_state: RunState, case: Case) -> None:
+    """Add a case's group, which is the part that users read."""
+    statistics, root = run_state.by_case[case.name], f"/cases/{case.name}"
+    declared, totals = run_state.declared(case), run_state.totals(case)
+    tree.attributes[root] = {
         **case.values,
         "mesh": mesh_group(case.refinements, len(run_state.grids)),
         "step": case.step,
@@ -109,14 +124,18 @@ def _case(tree: Tree, run_state: RunState, case: Case) -> None:
         "burn_in_step": case.burn_in,
         "samples": len(statistics.time_averages),
         "failed": len(statistics.failed),
-        "twin_failed": int(bool(statistics.noise_free and statistics.noise_free.failed)),
+        "twin_failed": int(statistics.noise_free_failed),
         **dict(zip(EFFORTS, statistics.effort.tolist(), strict=True)),
     }
     time = case.step * case.kept
     tree.label(root, "time", time)
     tree.label(root, "midpoint_time", time[:-1] + case.step / 2)
-    tree.label(root, "component", np.arange(grid.dimension))
-    _nodes(tree, root, grid)
+    tree.label(root, "component", np.arange(run_state.dimension))
+    _label_nodes(tree, root, run_state.grid(case))
+    by_sample = {n: kept for n, kept in statistics.outputs.items() if isinstance(kept, Rows)}
+    for measurement in (*declared.stored.values(), *map(declared.outputs.__getitem__, by_sample)):
+        for axis, labels in measurement.axes.items():
+            tree.label(root, axis, labels)
 
     tree.add(f"{root}/paths/sample", statistics.paths.samples, "sample")
     increments = statistics.wiener_increments.values
@@ -125,115 +144,96 @@ def _case(tree: Tree, run_state: RunState, case: Case) -> None:
     tree.add(f"{root}/failures/sample", statistics.failed.samples, "sample")
     tree.add(f"{root}/failures/step", statistics.failed.values, "sample")
 
-    moments = statistics.series.statistics()
-    for quantity in declared.named.values():
-        _quantity(tree, root, case, statistics, quantity, moments)
-    _histograms(tree, root, statistics)
+    moments, unknown = statistics.series.by_name(), np.full_like(statistics.series.mean, np.nan)
+    noise_free = statistics.noise_free.series if statistics.noise_free else unknown
+    for name, quantity in declared.stored.items():
+        axes = "midpoint_time" if quantity.of_steps else "time", *quantity.axes
+        tree.annotate(f"{root}/moments/{name}", definition=quantity.definition)
+        for moment, table in moments.items():
+            tree.add(f"{root}/moments/{name}/{moment}", quantity.series(table), *axes)
+        tree.add(f"{root}/deterministic/{name}", quantity.series(noise_free), *axes)
+        tree.add(f"{root}/paths/{name}", quantity.series(statistics.paths.values), "sample", *axes)
+        for k, window in enumerate(windows(case)):
+            averages = quantity.pick(statistics.time_averages.values[:, k])
+            tree.add(f"{root}/time_averages/{window}/{name}", averages, "sample", *quantity.axes)
 
-    noise_free = {name: np.broadcast_to(np.nan, o.shape) for name, o in declared.outputs.items()}
-    noise_free |= statistics.noise_free.outputs if statistics.noise_free else {}
-    for name, kept in statistics.outputs.items():
-        if isinstance(kept, Rows):
-            _output(tree, root, declared.outputs[name], kept, noise_free[name])
-    sums = {name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Moments)}
-    for observer in declared.observers:
-        for path, values, axes in observer.publish(
-            run_state.settings, case, grid, sums, noise_free
-        ):
-            tree.add(f"{root}/{path}", values, *axes)
-
-
-def _quantity(
-    tree: Tree,
-    root: str,
-    case: Case,
-    statistics: CaseStatistics,
-    quantity: Quantity,
-    moments: dict[str, np.ndarray],
-) -> None:
-    for axis, labels in quantity.axes.items():
-        tree.label(root, axis, labels)
-    name, axes = quantity.name, ("midpoint_time" if quantity.of_steps else "time", *quantity.axes)
-    tree.annotate(f"{root}/moments/{name}", definition=quantity.definition)
-    for statistic, table in moments.items():
-        tree.add(f"{root}/moments/{name}/{statistic}", quantity.series(table), *axes)
-    noise_free = (
-        statistics.noise_free.series
-        if statistics.noise_free
-        else np.full_like(statistics.series.mean, np.nan)
-    )
-    tree.add(f"{root}/deterministic/{name}", quantity.series(noise_free), *axes)
-    tree.add(f"{root}/paths/{name}", quantity.series(statistics.paths.values), "sample", *axes)
-    for k, window in enumerate(windows(case)):
-        averages = quantity.pick(statistics.time_averages.values[:, k])
-        tree.add(f"{root}/time_averages/{window}/{name}", averages, "sample", *quantity.axes)
-
-
-def output_path(output: FinalValue) -> str:
-    """Where an output that is kept by sample stands in its case's group."""
-    return f"paths/{output.name}" if output.kept == "paths" else output.name
-
-
-def _output(tree: Tree, root: str, output: FinalValue, rows: Rows, noise_free: np.ndarray) -> None:
-    for axis, labels in output.axes.items():
-        tree.label(root, axis, labels)
-    path = f"{root}/{output_path(output)}"
-    tree.label(posixpath.dirname(path), "sample", rows.samples)
-    tree.add(path, rows.values, "sample", *output.axes, definition=output.definition)
-    if output.kept == "paths" and output.axes:
-        tree.add(f"{root}/deterministic/{output.name}", noise_free, *output.axes)
-
-
-def _histograms(tree: Tree, root: str, statistics: CaseStatistics) -> None:
     for name, histogram in statistics.histograms.items():
-        counts, edges = histogram.table()
-        suffixes = [f"_{x}" for x in COORDINATES[: len(edges)]] if len(edges) > 1 else [""]
-        group = f"{root}/histograms/{name}"
-        tree.annotate(
-            group,
-            logarithmic=int(histogram.logarithmic),
-            exponent=histogram.exponent,
-            first=histogram.first,
-        )
-        tree.add(f"{group}/counts", counts, *(f"bin{suffix}" for suffix in suffixes))
-        for suffix, axis_edges in zip(suffixes, edges, strict=True):
-            tree.add(f"{group}/edges{suffix}", axis_edges, f"edges{suffix}")
+        _add_histogram(tree, f"{root}/histograms/{name}", histogram)
+    for name, rows in by_sample.items():
+        output = declared.outputs[name]
+        path = f"{root}/{output.path}"
+        tree.label(posixpath.dirname(path), "sample", rows.samples)
+        tree.add(path, rows.values, "sample", *output.axes, definition=output.definition)
+        if output.kept == "paths" and output.axes:
+            tree.add(f"{root}/deterministic/{name}", totals.noise_free[name], *output.axes)
+    for observer in declared.observers:
+        for path, values, its_axes in observer.datasets(totals):
+            tree.add(f"{root}/{path}", values, *its_axes)
 
 
-def _raw(tree: Tree, path: str, array: np.ndarray) -> None:
-    """Flat, since only ergoflow reads these."""
-    tree.add(path, array.ravel(), path.rpartition("/")[2], shape=array.shape)
+def _add_histogram(tree: ArrayTree, group: str, histogram: Histogram) -> None:
+    counts, edges = histogram.table()
+    suffixes = [f"_{x}" for x in COORDINATES[: len(edges)]] if len(edges) > 1 else [""]
+    tree.annotate(group, logarithmic=int(histogram.logarithmic))
+    tree.annotate(group, exponent=histogram.exponent, first=histogram.first)
+    tree.add(f"{group}/counts", counts, *(f"bin{suffix}" for suffix in suffixes))
+    for suffix, axis_edges in zip(suffixes, edges, strict=True):
+        tree.add(f"{group}/edges{suffix}", axis_edges, f"edges{suffix}")
 
 
-def _accumulators(tree: Tree, run_state: RunState, case: Case) -> None:
-    statistics, root = run_state.statistics[case.name], f"/checkpoint/accumulators/{case.name}"
+def _add_sums(tree: ArrayTree, run_state: RunState, case: Case) -> None:
+    """Add what a case needs to take more samples, and its group does not hold exactly."""
+    statistics, root = run_state.by_case[case.name], f"{SUMS}/{case.name}"
     tree.annotate(root, seconds=statistics.seconds)
-    _raw(tree, f"{root}/series", statistics.series.sums)
-    for name, kept in statistics.outputs.items():
+    for name, kept in {"series": statistics.series, **statistics.outputs}.items():
         if isinstance(kept, Moments):
-            _raw(tree, f"{root}/{raw_name(name)}", kept.sums)
-    if statistics.noise_free:
-        _raw(tree, f"{root}/twin_series", statistics.noise_free.series)
-        _raw(tree, f"{root}/twin_averages", statistics.noise_free.averages)
-        for name, values in statistics.noise_free.outputs.items():
-            _raw(tree, f"{root}/twin_{raw_name(name)}", values)
+            tree.add_flat(f"{root}/{_sums_name(name)}", kept.sums)
+    if run := statistics.noise_free:
+        for name, values in {"series": run.series, "averages": run.averages, **run.outputs}.items():
+            tree.add_flat(f"{root}/twin_{_sums_name(name)}", values)
     if case.name in run_state.starts:
-        _raw(tree, f"{root}/start_samples", run_state.starts[case.name].samples)
-        _raw(tree, f"{root}/starts", run_state.starts[case.name].values)
+        tree.add_flat(f"{root}/start_samples", run_state.starts[case.name].samples)
+        tree.add_flat(f"{root}/starts", run_state.starts[case.name].values)
 
 
-def _saved_blocks(tree: Tree, run_state: RunState) -> None:
-    for key, saved in run_state.saved_blocks.items():
-        block, root = saved.block, f"/checkpoint/flights/{key}"
-        cases, counted = " ".join(block.cases), " ".join(block.counted)
-        tree.annotate(root, cases=cases, counted=counted, samples=block.samples, step=saved.step)
-        tree.annotate(root, file=saved.file, columns=json.dumps(saved.columns))
-        for name, array in saved.state.items():
-            _raw(tree, f"{root}/{name}", array)
+def _add_saved_block(tree: ArrayTree, group: str, saved: SavedBlock) -> None:
+    cases, counted = " ".join(saved.block.cases), " ".join(saved.block.counted)
+    tree.annotate(group, cases=cases, counted=counted, samples=saved.block.samples)
+    tree.annotate(group, step=saved.step, file=saved.file, columns=json.dumps(saved.columns))
+    for name, array in saved.state.items():
+        tree.add_flat(f"{group}/{name}", array)
 
 
-def _grid(contents: Contents, root: str, settings: Settings) -> Grid:
-    arrays = contents.arrays
+def parse_run_state(tree: ArrayTree, path: Path) -> RunState:
+    """Return the state of a run, from the contents of the file at `path` in today's format."""
+    root = tree.attributes["/"]
+    settings = parse_settings(root["job"], path)
+    run_state = RunState(
+        settings=settings,
+        file_digests=json.loads(root["file_digests"]),
+        grids={r: parse_grid(tree, settings, r) for r in settings.mesh.refinements},
+        shard=Shard.parse(root["shard"], path),
+        mesh_file=bytes(tree.arrays.get("/checkpoint/mesh_file", b"")),
+        time_unit=float(root["time_unit"]),
+        saved_blocks=_parse_saved_blocks(tree, float(root["time_unit"])),
+        attempts=json.loads(root["sittings"]),
+        core_seconds=float(root["core_seconds"]),
+        partial_merge=bool(root["partial_merge"]),
+    )
+    if "/checkpoint/wiener_increments" in tree.arrays:
+        run_state.increments = tree.unflattened("/checkpoint/wiener_increments")
+    for case in settings.cases:
+        run_state.by_case[case.name] = _parse_case(tree, run_state, case)
+        if settings.flow.earlier:
+            sums = f"{SUMS}/{case.name}"
+            starts = tree.unflattened(f"{sums}/start_samples"), tree.unflattened(f"{sums}/starts")
+            run_state.starts[case.name] = Rows(*starts)
+    return run_state
+
+
+def parse_grid(tree: ArrayTree, settings: Settings, refinements: int) -> Grid:
+    """Return a stored mesh with its nodes. The job's mesh file is not needed for this."""
+    arrays, root = tree.arrays, mesh_group(refinements, len(settings.mesh.refinements))
     mesh = Mesh(
         arrays[f"{root}/points"],
         arrays[f"{root}/cells"],
@@ -249,36 +249,22 @@ def _grid(contents: Contents, root: str, settings: Settings) -> Grid:
     return Grid.with_nodes(mesh, element, *nodes)
 
 
-def parse_grids(contents: Contents, settings: Settings) -> dict[int, Grid]:
-    """The grid of each refinement."""
-    meshes = settings.mesh.refinements
-    return {r: _grid(contents, mesh_group(r, len(meshes)), settings) for r in meshes}
-
-
-def _histogram(contents: Contents, group: str) -> Histogram:
-    attributes, counts = contents.attributes[group], contents.arrays[f"{group}/counts"]
-    logarithmic = bool(attributes["logarithmic"])
-    zeros, counts = (int(counts[0]), counts[1:]) if logarithmic else (0, counts)
-    axes = attributes["exponent"].tolist(), attributes["first"].tolist()
-    return Histogram(logarithmic, *axes, counts, zeros)
-
-
-def _statistics(contents: Contents, run_state: RunState, case: Case) -> CaseStatistics:
-    root, sums = f"/cases/{case.name}", f"/checkpoint/accumulators/{case.name}"
-    declared = run_state.declared(case)
+def _parse_case(tree: ArrayTree, run_state: RunState, case: Case) -> CaseStatistics:
+    """Undo `_add_case` and `_add_sums`."""
+    root, sums, declared = f"/cases/{case.name}", f"{SUMS}/{case.name}", run_state.declared(case)
+    stored_order = json.loads(tree.attributes["/checkpoint"]["columns"])
+    columns = declared.columns_in(stored_order)[: declared.stored_width]
 
     def read(path: str) -> np.ndarray:
-        return contents.arrays[f"{root}/{path}"]
+        return tree.arrays[f"{root}/{path}"]
 
-    def table(name: str) -> np.ndarray:
-        return contents.raw(f"{sums}/{name}").take(columns, axis=-1)
+    def raw(name: str) -> np.ndarray:
+        return tree.unflattened(f"{sums}/{_sums_name(name)}")
 
-    stored_order = json.loads(contents.attributes["/checkpoint"]["columns"])
-    columns = declared.columns_in(stored_order)[: declared.published]
     counted, kept = read("time_averages/sample"), read("paths/sample")
-    averages = np.zeros((len(counted), len(windows(case)), declared.published))
-    paths = np.zeros((len(kept), len(case.kept), declared.published))
-    for name, quantity in declared.named.items():
+    averages = np.zeros((len(counted), len(windows(case)), declared.stored_width))
+    paths = np.zeros((len(kept), len(case.kept), declared.stored_width))
+    for name, quantity in declared.stored.items():
         quantity.series(paths)[:] = read(f"paths/{name}")
         for k, window in enumerate(windows(case)):
             quantity.pick(averages[:, k])[:] = read(f"time_averages/{window}/{name}")
@@ -286,71 +272,52 @@ def _statistics(contents: Contents, run_state: RunState, case: Case) -> CaseStat
     outputs: dict[str, Moments | Rows] = {}
     for name, output in declared.outputs.items():
         if output.kept == "moments":
-            outputs[name] = Moments(len(counted), contents.raw(f"{sums}/{raw_name(name)}"))
+            outputs[name] = Moments(len(counted), raw(name))
         else:
-            path = output_path(output)
-            outputs[name] = Rows(read(f"{posixpath.dirname(path)}/sample"), read(path))
+            samples = read(f"{posixpath.dirname(output.path)}/sample")
+            outputs[name] = Rows(samples, read(output.path))
     noise_free = None
-    if f"{sums}/twin_series" in contents.arrays:
-        own = [name for name, output in declared.outputs.items() if not output.compared]
+    if f"{sums}/twin_series" in tree.arrays:
         noise_free = NoiseFreeRun(
-            table("twin_series"),
-            table("twin_averages"),
-            {name: contents.raw(f"{sums}/twin_{raw_name(name)}") for name in own},
+            raw("twin_series").take(columns, axis=-1),
+            raw("twin_averages").take(columns, axis=-1),
+            {name: raw(f"twin_{name}") for name, o in declared.outputs.items() if not o.compared},
         )
+    histograms = declared.histogram_columns
     return CaseStatistics(
-        series=Moments(len(counted), table("series")),
-        histograms={n: _histogram(contents, f"{root}/histograms/{n}") for n in declared.pools},
+        series=Moments(len(counted), raw("series").take(columns, axis=-1)),
+        histograms={n: _parse_histogram(tree, f"{root}/histograms/{n}") for n in histograms},
         time_averages=Rows(counted, averages),
         paths=Rows(kept, paths),
         wiener_increments=Rows(kept, read("paths/wiener_increment")),
         outputs=outputs,
         failed=Rows(read("failures/sample"), read("failures/step")),
-        effort=np.array([contents.attributes[root][name] for name in EFFORTS]),
+        effort=np.array([tree.attributes[root][name] for name in EFFORTS]),
         noise_free=noise_free,
-        seconds=float(contents.attributes[sums]["seconds"]),
+        seconds=float(tree.attributes[sums]["seconds"]),
     )
 
 
-def _parse_saved_blocks(contents: Contents, time_unit: float) -> Iterator[SavedBlock]:
-    prefix, states = "/checkpoint/flights/", dict[str, dict[str, np.ndarray]]()
-    for path in contents.arrays:
-        if path.startswith(prefix):
-            key, _, name = path.removeprefix(prefix).partition("/")
-            states.setdefault(prefix + key, {})[name] = contents.raw(path)
-    for group, attributes in contents.attributes.items():
-        if posixpath.dirname(group) + "/" == prefix:
+def _parse_histogram(tree: ArrayTree, group: str) -> Histogram:
+    attributes, counts = tree.attributes[group], tree.arrays[f"{group}/counts"]
+    logarithmic = bool(attributes["logarithmic"])
+    zeros, counts = (int(counts[0]), counts[1:]) if logarithmic else (0, counts)
+    exponent, first = attributes["exponent"].tolist(), attributes["first"].tolist()
+    return Histogram(logarithmic, exponent, first, counts, zeros)
+
+
+def _parse_saved_blocks(tree: ArrayTree, time_unit: float) -> dict[str, SavedBlock]:
+    """Return the blocks in progress, by their keys. One that has a side file has no arrays here."""
+    states, blocks = defaultdict[str, dict[str, np.ndarray]](dict), {}
+    for path in tree.arrays:
+        if path.startswith(f"{SAVED_BLOCKS}/"):
+            key, _, name = path.removeprefix(f"{SAVED_BLOCKS}/").partition("/")
+            states[key][name] = tree.unflattened(path)
+    for group, attributes in tree.attributes.items():
+        parent, key = posixpath.split(group)
+        if parent == SAVED_BLOCKS:
             cases, counted = (tuple(attributes[name].split()) for name in ("cases", "counted"))
             block = Block(cases, counted, tuple(attributes["samples"].tolist()), time_unit)
-            step, file = int(attributes["step"]), attributes.get("file", "")
-            columns = tuple(json.loads(attributes["columns"]))
-            yield SavedBlock(block, step, states.get(group, {}), file, columns)
-
-
-def parse_run_state(contents: Contents, path: Path) -> RunState:
-    """The run's state, from the contents of a file in today's format."""
-    root = contents.attributes["/"]
-    settings = parse_settings(root["job"], path)
-    run_state = RunState(
-        settings=settings,
-        file_digests=json.loads(root["file_digests"]),
-        grids=parse_grids(contents, settings),
-        shard=Shard.parse(root["shard"], path),
-        mesh_file=bytes(contents.arrays.get("/checkpoint/mesh_file", b"")),
-        time_unit=float(root["time_unit"]),
-        attempts=json.loads(root["sittings"]),
-        core_seconds=float(root["core_seconds"]),
-        partial_merge=bool(root["partial_merge"]),
-    )
-    if "/checkpoint/wiener_increments" in contents.arrays:
-        run_state.increments = contents.raw("/checkpoint/wiener_increments")
-    for case in settings.cases:
-        run_state.statistics[case.name] = _statistics(contents, run_state, case)
-        if settings.flow.earlier:
-            sums = f"/checkpoint/accumulators/{case.name}"
-            starts = contents.raw(f"{sums}/start_samples"), contents.raw(f"{sums}/starts")
-            run_state.starts[case.name] = Rows(*starts)
-    run_state.saved_blocks = {
-        s.block.key: s for s in _parse_saved_blocks(contents, run_state.time_unit)
-    }
-    return run_state
+            step, columns = int(attributes["step"]), tuple(json.loads(attributes["columns"]))
+            blocks[block.key] = SavedBlock(block, step, states[key], attributes["file"], columns)
+    return blocks

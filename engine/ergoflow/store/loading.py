@@ -1,4 +1,9 @@
-"""Load a job, and find its faults before anything is solved."""
+"""Load a job, and find its faults before anything is solved.
+
+This is in store/ because a job can depend on results files. A later leg starts where an earlier
+run ended (legs.py), and a job that continues a run keeps that run's values for the keys which it
+leaves out (resuming.py). Those modules are imported only when needed, since HDF5 is slow to load.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,23 +17,21 @@ from ergoflow.job.reading import read_tables, settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import check_batched
 
-DICT = Path("<dict>")  # stands for the file in messages; named files are in the working folder
+# What messages call a job that is given as a dict. Its files are in the working folder.
+DICT = Path("<dict>")
 
 
 def load(
     source: Path | Mapping[str, Any], overrides: Mapping[str, Any], stored: Settings | None = None
 ) -> Job:
-    """Read and check a job file, or its tables. `stored` is the run that it is to continue."""
+    """Read and check a job file, or its tables. `stored` is the run that it continues, if any."""
     path, tables = (source, read_tables(source)) if isinstance(source, Path) else (DICT, source)
     stated = with_overrides(tables, overrides, path)
     job = Job(path, settings_from(stated, path), stated)
-    # These imports wait until they are needed, since HDF5 is slow to load.
     if job.settings.flow.earlier:
-        from ergoflow.store.legs import as_later_leg, check_burn_in
+        from ergoflow.store.legs import as_later_leg
 
-        job = as_later_leg(job)
-        if not stored:
-            check_burn_in(job)
+        job = as_later_leg(job, stored)
     if stored:
         from ergoflow.store.resuming import with_stored_values
 
@@ -37,7 +40,7 @@ def load(
 
 
 def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -> Job:
-    """A job that is loaded already, as it would have been loaded to continue the `stored` run."""
+    """Return a loaded job as `load` would have given it, had it known of the `stored` run."""
     if stored:
         from ergoflow.store.resuming import with_stored_values
 
@@ -48,7 +51,7 @@ def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -
 
 
 def _checked(job: Job) -> Job:
-    """The job, once its mesh and its data have passed every check."""
+    """Return the job, once its mesh and its data have passed every check."""
     check_meshes(job)
     check_names(job)
     check_size(job)

@@ -1,4 +1,9 @@
-"""Merge the shards of a run into what one run would have given."""
+"""Merge the shards of a run into what one run would have given.
+
+Shards are separate runs of one job, each with its own samples and its own file. Their statistics
+simply add up, so most of this module makes sure that they belong together: that they are of one
+job, that none is doubled or missing, and that the merged file replaces nothing of value.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,37 +17,50 @@ from ergoflow.errors import InputError
 from ergoflow.job.identity import differences
 from ergoflow.store.layout import lay_out
 from ergoflow.store.legs import start_alike
-from ergoflow.store.output import Output, without_side_files
+from ergoflow.store.migrations.wrong_equations import refuse_to_mix
+from ergoflow.store.output import ResultsWriter, without_side_files
 from ergoflow.store.reading import read_run_state
 from ergoflow.store.resuming import keep_owners_attributes
 
 PARTIAL = "--partial merges what there is"
 
 
+def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> RunState:
+    """Merge shards into the file at `path`, and return the merged state."""
+    if any(path.resolve() == shard.resolve() for shard in paths):
+        raise InputError(path, "the output is also one of the shards; choose another")
+    merged = combine(without_side_files(paths), partial, to_write=True)
+    # A block in a side file stays with its shard, and starts afresh in the merged run.
+    merged.saved_blocks = {key: s for key, s in merged.saved_blocks.items() if not s.file}
+    with ResultsWriter(path) as writer:
+        if path.exists() and not overwrite:
+            _check_nothing_lost(merged, path)
+        writer.write(lay_out(merged, complete=merged.finished))
+    return merged
+
+
 def combine(paths: Sequence[Path], partial: bool, to_write: bool = False) -> RunState:
-    """Only one shard at a time is in memory besides the total."""
-    total: RunState | None = None
+    """Return the state of all shards together. They are read one at a time, to save memory.
+
+    With `partial`, shards may be missing or unfinished. If the result is `to_write`, it also takes
+    the attributes that the files' owner has added.
+    """
     seen: dict[int, Path] = {}
     for path in paths:
-        run_state, _ = read_run_state(path)
-        if total is not None:
-            _check_fit(run_state, path, total, paths[0], partial)
-        if run_state.shard.index in seen:
-            raise InputError(
-                path, f"shard {run_state.shard} is doubled: so is {seen[run_state.shard.index]}"
-            )
-        seen[run_state.shard.index] = path
-        if not (run_state.finished or partial):
-            raise InputError(
-                path, f"shard {run_state.shard} is unfinished; continue it, or {PARTIAL}"
-            )
-        if total is None:
-            total = run_state
+        part, _ = read_run_state(path)
+        if not seen:
+            total = part
         else:
-            _absorb(total, run_state)
+            _check_belongs(part, path, total, paths[0], partial)
+        if (index := part.shard.index) in seen:
+            raise InputError(path, f"shard {part.shard} is given twice, here and in {seen[index]}")
+        seen[index] = path
+        if not (part.finished or partial):
+            raise InputError(path, f"shard {part.shard} is unfinished; continue it, or {PARTIAL}")
+        if part is not total:
+            _add_shard(total, part)
         if to_write:
-            keep_owners_attributes(total, run_state, path)
-    assert total is not None
+            keep_owners_attributes(total, part, path)
     missing = [str(index) for index in range(total.shard.count) if index not in seen]
     if missing and not partial:
         listed = ", ".join(missing[:20]) + (", …" if len(missing) > 20 else "")
@@ -52,68 +70,53 @@ def combine(paths: Sequence[Path], partial: bool, to_write: bool = False) -> Run
     return total
 
 
-def _check_fit(
-    run_state: RunState, path: Path, total: RunState, first: Path, partial: bool
-) -> None:
-    for key, (ours, theirs) in differences(run_state.identity, total.identity).items():
+def _check_belongs(part: RunState, path: Path, total: RunState, first: Path, partial: bool) -> None:
+    """Refuse a shard that does not belong with those so far, of which `first` is the first."""
+    for key, (ours, theirs) in differences(part.identity, total.identity).items():
         cause = f"it is of another job: {ours} here, but {theirs} in {first}"
         hint = "; to grow a run, run each shard again" if key in total.settings.lists else ""
         raise InputError(path, key, cause + hint)
-    if not start_alike(run_state.starts, total.starts):
+    if not start_alike(part.starts, total.starts):
         raise InputError(path, "flow.initial", f"it goes on from another run than {first} does")
-    if run_state.time_unit != total.time_unit:
+    if part.time_unit != total.time_unit:
         cause = f"it was begun with other steps than {first}, and so draws other noise for steps "
         raise InputError(path, "time.step", f"{cause}this long; start one of them afresh")
-    if run_state.shard.count != total.shard.count:
-        raise InputError(
-            path,
-            f"it is one of {run_state.shard.count} shards, but {first} is one of {total.shard.count}",
-        )
-    if run_state.settings.sample_counts != total.settings.sample_counts and not partial:
+    if part.shard.count != total.shard.count:
+        cause = f"it is one of {part.shard.count} shards, but {first} is one of {total.shard.count}"
+        raise InputError(path, cause)
+    if part.settings.sample_counts != total.settings.sample_counts and not partial:
         cause = f"it differs from that of {first}; extend the smaller shards, or {PARTIAL}"
         raise InputError(path, "ensemble.samples", cause)
+    refuse_to_mix(part, path, total, first)
 
 
-def _absorb(total: RunState, shard: RunState) -> None:
-    ours, theirs = total.settings.sample_counts, shard.settings.sample_counts
+def _add_shard(total: RunState, part: RunState) -> None:
+    """Add a shard's state to the total. Each case then wants the larger of their sample counts."""
+    ours, theirs = total.settings.sample_counts, part.settings.sample_counts
     if ours != theirs:
         most = {level: max(ours.get(level, 0), theirs.get(level, 0)) for level in ours | theirs}
-        for run_state in (total, shard):
+        for run_state in (total, part):
             run_state.grow(total.settings.with_sample_counts(most), {})
-    for name, statistics in shard.statistics.items():
-        total.statistics[name].merge(statistics)
-    for name, starts in shard.starts.items():
+    for name, statistics in part.by_case.items():
+        total.by_case[name].merge(statistics)
+    for name, starts in part.starts.items():
         known = total.starts.setdefault(name, starts)
         new = ~np.isin(starts.samples, known.samples)
         known.merge(Rows(starts.samples[new], starts.values[new]))
-    # Each shard runs the twins, and one copy is enough.
-    total.saved_blocks = {
-        key: saved
-        for key, saved in (total.saved_blocks | shard.saved_blocks).items()
-        if saved.block.samples != (NOISE_FREE,)
-        or not total.statistics[saved.block.cases[0]].noise_free
-    }
-    total.core_seconds += shard.core_seconds
-    total.attempts += shard.attempts
-    total.mesh_file = total.mesh_file or shard.mesh_file  # an old shard may lack these
-    total.increments = shard.increments if total.increments is None else total.increments
-
-
-def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> RunState:
-    if any(path.resolve() == shard.resolve() for shard in paths):
-        raise InputError(path, "the output is also one of the shards; choose another")
-    run_state = combine(without_side_files(paths), partial, to_write=True)
-    # Blocks in files of their own stay with their shards.
-    run_state.saved_blocks = {key: s for key, s in run_state.saved_blocks.items() if not s.file}
-    with Output(path) as output:
-        if path.exists() and not overwrite:
-            _check_nothing_lost(run_state, path)
-        output.write(lay_out(run_state, complete=run_state.finished))
-    return run_state
+    # Every shard has the noise-free runs. Once one has finished such a run, the others need not.
+    total.saved_blocks |= part.saved_blocks
+    for key, saved in list(total.saved_blocks.items()):
+        if NOISE_FREE in saved.block.samples and total.by_case[saved.block.cases[0]].noise_free:
+            del total.saved_blocks[key]
+    total.core_seconds += part.core_seconds
+    total.attempts += part.attempts
+    # Keep the copies of the job's files, whichever shard has them.
+    total.mesh_file = total.mesh_file or part.mesh_file
+    total.increments = part.increments if total.increments is None else total.increments
 
 
 def _check_nothing_lost(merged: RunState, path: Path) -> None:
-    """An earlier merge of the same job may be replaced, if the shards have all that it holds."""
+    """Refuse to replace a file, unless it is of the same run and the shards have its samples."""
     way_out = "choose another output, or replace it with --overwrite"
     try:
         there, _ = read_run_state(path)
@@ -125,10 +128,8 @@ def _check_nothing_lost(merged: RunState, path: Path) -> None:
         raise InputError(path, "flow.initial", f"the file goes on from another run; {way_out}")
     if there.shard != Shard():
         raise InputError(path, f"the file holds shard {there.shard}; {way_out}")
-    settled = {c.key: merged.statistics[c.name].settled_samples for c in merged.settings.cases}
+    ours = {case.key: merged.by_case[case.name].settled_samples for case in merged.settings.cases}
     for case in there.settings.cases:
-        if not np.isin(
-            there.statistics[case.name].settled_samples, settled.get(case.key, [])
-        ).all():
+        if not np.isin(there.by_case[case.name].settled_samples, ours.get(case.key, [])).all():
             raise InputError(path, f"the file holds samples that these shards lack; {way_out}")
     keep_owners_attributes(merged, there, path)

@@ -1,6 +1,11 @@
-"""The output on disk: one writer at a time, and always a whole file.
+"""Write a results file so that the disk always holds a whole one, and only one run writes it.
 
-Saved blocks in files of their own, which the groups write and the checkpoint names.
+A new file is written beside the old one, synced, and then renamed over it. So a kill or a full disk
+at any moment leaves the last checkpoint as it was. A run may keep three things beside NAME.h5:
+
+- NAME.h5.tmp, the next file while it is being written;
+- NAME.h5.lock, which keeps a second run out;
+- NAME.h5.blocks/, with the saved blocks that are too large to pass through the root rank.
 """
 
 import fcntl
@@ -21,27 +26,27 @@ import numpy as np
 
 from ergoflow.ensemble.block import SavedBlock
 from ergoflow.errors import InputError, RunError
-from ergoflow.store.tree import LIBVER, Tree
+from ergoflow.store.tree import LIBVER, ArrayTree
 
-SIDES = TEMPORARY, LOCK, BLOCKS = ".tmp", ".lock", ".blocks"
-
-
-def without_side_files(paths: Sequence[Path]) -> list[Path]:
-    """A pattern such as run.shard-* also matches what a live or killed run keeps beside those."""
-    sides = tuple(path.suffix + side for path in paths if path.suffix for side in SIDES)
-    return [path for path in paths if not path.name.endswith(sides)]
+SIDE_SUFFIXES = TEMPORARY, LOCK, BLOCKS = ".tmp", ".lock", ".blocks"
+BLOCK_FILE = re.compile(r"block-[0-9a-f]{16}\.npz")
 
 
-class Output:
-    """A results file to write. As a context, it holds the lock that keeps a second writer out."""
+class ResultsWriter:
+    """Writes one results file, again and again. As a context manager, it holds the file's lock.
+
+    `locked` is false on a file system that has no locks. If another run takes the file's name all
+    the same, this one leaves that file alone, saves itself under a new name and raises an error.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._target = path.resolve()  # write through a link, and lock what it points to
         self._lock = self._target.with_name(self._target.name + LOCK)
-        # These stay open, so that no other file can come to have their inodes.
+        # The lock and the results are recognised as ours by their inodes. They stay open, so that
+        # no other file can come to have those.
         self._descriptors: dict[Path, int] = {}
-        self.locked = self._displaced = False
+        self.locked = self._name_was_taken = False
 
     @property
     def temporary(self) -> Path:
@@ -51,9 +56,7 @@ class Output:
     def __enter__(self) -> Self:
         try:
             if self._target.exists() and not self._target.is_file():
-                raise InputError(
-                    self.path, "cannot write the results there: it is not a plain file"
-                )
+                raise OSError(0, "it is not a plain file")
             self._target.parent.mkdir(parents=True, exist_ok=True)
             if holder := self._acquire():
                 raise InputError(self.path, f"another run is writing this file: {holder}")
@@ -82,14 +85,15 @@ class Output:
             os.close(self._descriptors.pop(path))
 
     def _is_ours(self, path: Path) -> bool:
+        """Return whether a path still leads to the file that we opened under it."""
         try:
             return os.path.samestat(path.stat(), os.fstat(self._descriptors[path]))
         except (KeyError, OSError):
             return False
 
     def _acquire(self) -> str | None:
-        """Take the lock, or else say who holds it."""
-        # The last holder may remove the side file between our opening it and our locking it.
+        """Take the lock and return None, or else return the text that says who holds it."""
+        # The last holder may remove the lock file between our opening it and our locking it.
         while not self._is_ours(self._lock):
             descriptor = self._open(self._lock, os.O_RDWR | os.O_CREAT)
             try:
@@ -109,15 +113,16 @@ class Output:
     def _claim(self) -> None:
         """Make the folder again if it was removed, and give way if another run has moved in."""
         self._target.parent.mkdir(parents=True, exist_ok=True)
-        if self._displaced:
+        if self._name_was_taken:
             return
         locked_out = not self._is_ours(self._lock) and self._acquire()
         if locked_out or (self._target.exists() and not self._is_ours(self._target)):
             name = f"rescued-{secrets.token_hex(3)}-{self._target.name}"
-            self._target, self._displaced = self._target.with_name(name), True
+            self._target, self._name_was_taken = self._target.with_name(name), True
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Claim the name before a write, and turn a failure into a message, leaving no litter."""
         try:
             self._claim()
             yield
@@ -127,8 +132,8 @@ class Output:
             kept = "; the last checkpoint is as it was" if self._target.exists() else ""
             raise RunError(f"{self.path}: cannot write: {error.strerror or error}{kept}") from None
 
-    def write(self, tree: Tree) -> None:
-        """Write the file from one process. HDF5 works in memory, as a full disk crashes it."""
+    def write(self, tree: ArrayTree) -> None:
+        """Write the file from one process. HDF5 builds it in memory, as a full disk crashes it."""
         image = io.BytesIO()
         with h5py.File(image, "w", libver=LIBVER) as file:
             tree.write(file)
@@ -136,15 +141,15 @@ class Output:
             self.temporary.write_bytes(image.getbuffer())
             self._replace()
 
-    def check_space(self, tree: Tree) -> None:
-        """Try the disk and the quota, since a parallel write can hang on a full one."""
+    def check_space(self, tree: ArrayTree) -> None:
+        """Check that the disk and the quota have room, since a parallel write can hang without."""
         with self._writing():
             with self.temporary.open("wb") as file:
                 os.posix_fallocate(file.fileno(), 0, tree.size)
             self.temporary.unlink()
 
-    def adopt(self, tree: Tree) -> None:
-        """Take what a collective write left in the temporary file, if it reads back right."""
+    def adopt(self, tree: ArrayTree) -> None:
+        """Make the temporary file of a parallel write the results, if it reads back as the tree."""
         with self._writing():
             with h5py.File(self.temporary, "r", locking=False) as file:
                 for path, array in tree.arrays.items():
@@ -153,19 +158,21 @@ class Output:
             self._replace()
 
     def _replace(self) -> None:
-        sync(self.temporary)
+        """Put the temporary file in place of the results, durably."""
+        _sync(self.temporary)
         self.temporary.replace(self._target)
         self._open(self._target, os.O_RDONLY)
-        with suppress(OSError):  # some network file systems cannot sync a folder
-            sync(self._target.parent)
-        if self._displaced:
+        with suppress(OSError):  # some network file systems cannot _sync a folder
+            _sync(self._target.parent)
+        if self._name_was_taken:
             raise RunError(
                 f"{self.path}: another run has taken this name meanwhile, and its file is left "
                 f"alone. This run is saved as {self._target}; give that as the output to continue"
             )
 
 
-def sync(path: Path) -> None:
+def _sync(path: Path) -> None:
+    """Wait until a file, or the entries of a folder, are on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -173,31 +180,31 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-NAME = re.compile(r"block-[0-9a-f]{16}\.npz")
-
-
 class BlockFiles:
-    """The folder beside an output. No name is used twice, so no checkpoint's file ever changes."""
+    """The folder in which groups of ranks save large blocks, each in a file of its own.
+
+    A checkpoint names the files that it needs. No name is used twice, so those never change.
+    """
 
     def __init__(self, output: Path) -> None:
         self.folder = Path(f"{output.resolve()}{BLOCKS}")
 
     def write(self, saved: SavedBlock) -> SavedBlock:
-        """Gives the block with its file's name in place of its state."""
+        """Write a block's state to a new file, and return the block with that name in its place."""
         path = self.folder / f"block-{secrets.token_hex(8)}.npz"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             np.savez(path, **saved.state)  # type: ignore[arg-type]
-            sync(path)
+            _sync(path)
         except OSError as error:
             self.remove([path.name])
             raise RunError(f"{self.folder}: cannot write: {error.strerror or error}") from None
-        with suppress(OSError):  # some network file systems cannot sync a folder
-            sync(self.folder)
+        with suppress(OSError):  # some network file systems cannot _sync a folder
+            _sync(self.folder)
         return replace(saved, state={}, file=path.name)
 
     def read(self, saved: SavedBlock) -> SavedBlock:
-        """Gives the block with its state. The archive has a checksum for each array."""
+        """Return the block with its state. The archive has a checksum for each array."""
         path = self.folder / saved.file
         try:
             with np.load(path) as arrays:
@@ -207,8 +214,9 @@ class BlockFiles:
             raise RunError(f"{path}: it is damaged or cannot be read ({error}); {cure}") from None
 
     def names(self) -> set[str]:
+        """Return the names of the block files that are there, and of no other file."""
         try:
-            return set(filter(NAME.fullmatch, (path.name for path in self.folder.iterdir())))
+            return set(filter(BLOCK_FILE.fullmatch, (path.name for path in self.folder.iterdir())))
         except OSError:
             return set()
 
@@ -218,7 +226,16 @@ class BlockFiles:
                 (self.folder / name).unlink()
 
     def keep_only(self, names: set[str]) -> None:
-        """Clear away what killed runs have left. No group may be writing."""
+        """Remove all other block files, such as a killed run's. No group may be writing one."""
         self.remove(self.names() - names)
         with suppress(OSError):
             self.folder.rmdir()
+
+
+def without_side_files(paths: Sequence[Path]) -> list[Path]:
+    """Return the paths without their side files, which a pattern such as run.shard-* matches."""
+    sides = tuple(path.suffix + side for path in paths if path.suffix for side in SIDE_SUFFIXES)
+    return [path for path in paths if not path.name.endswith(sides)]
+
+
+Output = ResultsWriter  # ALIAS

@@ -1,4 +1,12 @@
-"""Upgrade format 2 to format 3. Each dataset has kept its path and its meaning."""
+"""Supply what format 2 lacks against format 3. Each dataset has kept its path and its meaning.
+
+Format 2 differs in four ways:
+
+- its release had other defaults, for keys that its jobs do not have;
+- its digest of a mesh file leaves out the sides whose forces are recorded;
+- the columns of its checkpoint have no names, and are in a fixed order;
+- it does not record the seconds that each case has taken.
+"""
 
 import json
 import posixpath
@@ -12,8 +20,8 @@ from ergoflow.ensemble.quantities import Quantities
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
 from ergoflow.job.reading import parse_settings
-from ergoflow.store.layout import parse_grids
-from ergoflow.store.tree import Contents
+from ergoflow.store.layout import SAVED_BLOCKS, SUMS, parse_grid
+from ergoflow.store.tree import ArrayTree
 
 # The order in which format 2 kept the quantities. The user's integrals came after the probes.
 BEFORE_INTEGRALS = [
@@ -36,49 +44,47 @@ AFTER_INTEGRALS = [
 ]
 
 
-def _job(tables: dict[str, Any], mesh_file: bytes, path: Path) -> Job:
-    job = Job(path, parse_settings(tomli_w.dumps(tables), path))
-    job.mesh_file = mesh_file
-    return job
-
-
-def _is_readable(job: Job) -> bool:
-    try:
-        return bool(job.domain)
-    except InputError:
-        return False
-
-
 def upgrade_header(root: dict[str, Any], mesh_file: bytes, path: Path) -> None:
     """Write the defaults of that release into the job, and bring the digests up to date."""
     tables, digests = tomllib.loads(root["job"]), json.loads(root["file_digests"])
     tables["time"]["damped_start"] = False
     tables["flow"]["leaky_corners"] = bool(tables["boundary"])
-    if "file" in tables["mesh"] and not _is_readable(_job(tables, mesh_file, path)):
-        tables["mesh"]["regions"] = True  # the fluid filled every group of cells
-    # The mesh's digest left out the sides whose forces are recorded.
-    job, forces = _job(tables, mesh_file, path), tables["observe"].get("forces")
-    if mesh_file and forces and _is_readable(job):
-        digests["mesh.file"] = job.mesh_digest(forces)
+    if "file" in tables["mesh"]:
+        # Today a file with several groups of cells is refused unless the job chooses among them.
+        if _mesh_digest(tables, mesh_file, path) is None:
+            tables["mesh"]["regions"] = True  # the fluid filled them all
+        if tables["observe"].get("forces") and (digest := _mesh_digest(tables, mesh_file, path)):
+            digests["mesh.file"] = digest
     digests.pop("flow.initial.results", None)  # a later leg now compares the states themselves
+    # The mark outlasts a rewriting of the file, and wrong_equations.py looks for it.
     attempts = [attempt | {"format": 2} for attempt in json.loads(root["sittings"])]
     root["job"], root["file_digests"] = tomli_w.dumps(tables), json.dumps(digests)
     root["sittings"] = json.dumps(attempts)
 
 
-def upgrade(contents: Contents, path: Path) -> None:
-    """Name the columns of the checkpoint's tables. The header is upgraded already."""
-    settings = parse_settings(contents.attributes["/"]["job"], path)
-    case, integrals = settings.cases[0], settings.observe.integrals
-    measured = Quantities(
-        settings, case, parse_grids(contents, settings)[case.refinements]
-    ).measured
-    order = [*BEFORE_INTEGRALS, *(n + at for n in integrals for at in ("", " at m"))]
-    names = [name for name in dict.fromkeys(order + AFTER_INTEGRALS) if name in measured]
+def _mesh_digest(tables: dict[str, Any], mesh_file: bytes, path: Path) -> str | None:
+    """Return today's digest of a job's mesh file, or None if today's reader refuses the file."""
+    job = Job(path, parse_settings(tomli_w.dumps(tables), path))
+    job.mesh_file = mesh_file
+    try:
+        return job.mesh_digest(job.settings.observe.forces)
+    except InputError:
+        return None
+
+
+def upgrade_arrays(tree: ArrayTree, path: Path) -> None:
+    """Name the columns of the checkpoint's tables, and mark each case's seconds as unknown."""
+    settings = parse_settings(tree.attributes["/"]["job"], path)
+    case = settings.cases[0]
+    measured = Quantities(settings, case, parse_grid(tree, settings, case.refinements)).measured
+    integrals = [name + suffix for name in settings.observe.integrals for suffix in ("", " at m")]
+    order = dict.fromkeys([*BEFORE_INTEGRALS, *integrals, *AFTER_INTEGRALS])
+    names = [name for name in order if name in measured]
+    # The quantities of states came first, then those of steps, and last those that are not stored.
     names.sort(key=lambda name: (not measured[name].stored, measured[name].of_steps))
-    contents.attributes["/checkpoint"] = {"columns": json.dumps(names)}
-    for group, attributes in contents.attributes.items():
-        if posixpath.dirname(group) == "/checkpoint/flights":
-            attributes["columns"] = json.dumps(names)
+    tree.annotate("/checkpoint", columns=json.dumps(names))
+    for group, attributes in tree.attributes.items():
+        if posixpath.dirname(group) == SAVED_BLOCKS:
+            attributes.update(columns=json.dumps(names), file=attributes.get("file", ""))
     for case in settings.cases:
-        contents.attributes[f"/checkpoint/accumulators/{case.name}"] = {"seconds": 0.0}
+        tree.annotate(f"{SUMS}/{case.name}", seconds=0.0)

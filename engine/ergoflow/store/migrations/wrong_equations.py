@@ -1,4 +1,12 @@
-"""Recognise runs of formats 1 and 2 that solved another equation than their job states."""
+"""Recognise the runs of formats 1 and 2 that solved another equation than their job states.
+
+Those releases had two faults. They took transport noise in its skew-symmetric form even where that
+is not (σ·∇)u, which drains the flow. And with convection, they let fluid come back through an
+outflow side without the term that keeps its energy bounded.
+
+A run with either fault still opens and reports. But its samples must never be averaged with those
+of today's equation, so it cannot be continued, replayed, or merged with a new shard.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,29 +21,46 @@ from ergoflow.job.transport_noise import skew_modes, unit_normals
 from ergoflow.observers.moments import Moments
 
 DEVIATIONS = 2  # how far from its mean a velocity is taken to have been
-# As a share of the largest velocity. The term that was missing is quadratic in it.
+# The least inflow that counts, as a share of the largest velocity. The missing term is quadratic.
 LEAST_BACKFLOW = 1e-3
 
 
 def refuse_if_solved_wrongly(job: Job, run_state: RunState, path: Path) -> None:
-    """Keep new samples from joining those of another equation. `job` is the ledger's own."""
-    if not any(attempt.get("format", 3) < 3 for attempt in run_state.attempts):
+    """Refuse to go on from a run of the wrong equation. `job` is the run's own."""
+    if not _is_old(run_state):
         return
     if _noise_was_wrong(job):
         key, fault = "flow.noise", "took its transport noise in a form that drains this flow"
         key = key if job.settings.flow.noise else "flow.kraichnan"
     elif _had_backflow(job, run_state):
-        key, fault = "boundary", "let fluid come back through an outflow side with no brake on it"
+        key, fault = "boundary", "lacked the term for fluid that comes back through an outflow side"
     else:
         return
     cause = f"the release that began this run {fault}, so its numbers are not this job's"
     raise InputError(path, key, f"{cause}; run it afresh, with --overwrite or another output")
 
 
-def _noise_was_wrong(job: Job) -> bool:
-    """Whether the form of some transport noise was not that of (σ·∇)u.
+def refuse_to_mix(one: RunState, its_path: Path, other: RunState, other_path: Path) -> None:
+    """Refuse to merge a shard of the wrong equation with one of today's."""
+    for old, path, new in ((one, its_path, other), (other, other_path, one)):
+        if not _is_old(new):  # its job is the same, and it has a copy of the mesh file
+            refuse_if_solved_wrongly(new.job(path), old, path)
 
-    In a closed domain all of it took the skew form. A velocity that jumps had no fluxes.
+
+def _is_old(run_state: RunState) -> bool:
+    """Return whether only the old releases have worked on a run.
+
+    Once a newer one has, the old samples have passed these checks. Backflow in the new samples is
+    then solved rightly, and is no reason for a refusal.
+    """
+    return {attempt.get("format") for attempt in run_state.attempts} == {2}
+
+
+def _noise_was_wrong(job: Job) -> bool:
+    """Return whether the old form of some transport noise differs from (σ·∇)u.
+
+    In a closed domain every mode took the skew form, which is right only for some. With a
+    discontinuous velocity, the fluxes between the cells were missing.
     """
     flows, forces = {job.flow(case) for case in job.settings.cases}, job.settings.observe.forces
     if not job.element.velocity.continuous:
@@ -45,15 +70,18 @@ def _noise_was_wrong(job: Job) -> bool:
 
 
 def _stored_fields(run_state: RunState, case: Case) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Means and variances of all that is left of a case, as [field, unknown], velocities first."""
+    """Yield the means and variances of every field that a case has kept, as [field, unknown].
+
+    The velocity's unknowns come first, and the pressure's may follow.
+    """
 
     def of_paths(fields: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The last two fields are the mean and the variance over time."""
+        """Add a path's variance over time, its last field, to that of its mean over time."""
         variances = between[:-1].copy()
         variances[-1] += fields[-1]
         return fields[:-1], variances
 
-    statistics = run_state.statistics[case.name]
+    statistics = run_state.by_case[case.name]
     moments = statistics.outputs["fields"]
     if isinstance(moments, Moments) and moments.count:
         yield of_paths(moments.mean, moments.sums[1] / moments.count)
@@ -68,7 +96,7 @@ def _stored_fields(run_state: RunState, case: Case) -> Iterator[tuple[np.ndarray
 
 
 def _had_backflow(job: Job, run_state: RunState) -> bool:
-    """Whether fluid came in through an outflow side, under convection.
+    """Return whether fluid came in through an outflow side, under convection.
 
     A lost sample counts as a sign of that: backflow made solves fail, and those left no fields.
     """
@@ -79,6 +107,7 @@ def _had_backflow(job: Job, run_state: RunState) -> bool:
             continue
         if run_state.lost_samples:
             return True
+        # Take each node of each outflow facet, with that facet's normal.
         nodes = flow.grid.velocity_nodes
         facets, places = np.nonzero(nodes.multi_index.T[opposite] == 0)
         on_side = nodes.cells[cells[facets], places]
