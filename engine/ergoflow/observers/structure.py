@@ -1,4 +1,4 @@
-"""StructureFunctions functions, which `observe.separations` asks for.
+"""The structure functions, which `observe.separations` asks for.
 
 For a separation r, the longitudinal increment of the velocity is (u(x + re) − u(x))·e. It is taken
 at evenly spread points x, and along each axis e. The structure function of order q is the mean of

@@ -162,7 +162,7 @@ class ResultsWriter:
         _sync(self.temporary)
         self.temporary.replace(self._target)
         self._open(self._target, os.O_RDONLY)
-        with suppress(OSError):  # some network file systems cannot _sync a folder
+        with suppress(OSError):  # some network file systems cannot sync a folder
             _sync(self._target.parent)
         if self._name_was_taken:
             raise RunError(
@@ -199,7 +199,7 @@ class BlockFiles:
         except OSError as error:
             self.remove([path.name])
             raise RunError(f"{self.folder}: cannot write: {error.strerror or error}") from None
-        with suppress(OSError):  # some network file systems cannot _sync a folder
+        with suppress(OSError):  # some network file systems cannot sync a folder
             _sync(self.folder)
         return replace(saved, state={}, file=path.name)
 
