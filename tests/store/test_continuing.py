@@ -184,7 +184,7 @@ def test_a_stored_channel_goes_on_from_its_unchanged_job_and_so_does_its_second_
     shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
     leg = ["--set", 'flow.initial={results="channel.h5"}', "--set", "time.end=0.5"]
     before = cases("channel-leg.h5")["p2_n8"]["paths/kinetic_energy"]
-    assert ergoflow.run(load("channel.toml", ensemble__samples=2), "channel.h5").complete
+    command("run", "channel.toml", "--set", "ensemble.samples=2")
     # This leg's burn-in lies before its start, which only a leg that is begun already may have.
     command("run", "channel.toml", "--set", "ensemble.samples=2", *leg, "-o", "channel-leg.h5")
     after = cases("channel-leg.h5")["p2_n8"]["paths/kinetic_energy"]

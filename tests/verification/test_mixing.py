@@ -123,7 +123,8 @@ def test_structure_functions_of_a_linear_flow():
 @pytest.mark.parametrize("periodic", [None, ["x"]])
 def test_structure_functions_agree_with_a_replayed_sample(periodic):
     changes = {"mesh__periodic": periodic, "ensemble__samples": 2} | SHORT | BATCHED
-    case, r = solve(**changes, observe__separations=0.3), 0.3
+    # Where walls hold the lid's corners, high orders come from spots too small for so few points.
+    case, r = solve(**changes, observe__separations=0.3, flow__leaky_corners=True), 0.3
     *_, (_, u, _) = ergoflow.replay("results.h5", "p3_n6", 1)
     job, space = load("job.toml"), u.function_space()
     # Firedrake numbers the nodes in its own way.
