@@ -135,6 +135,7 @@ def trial(comm, job, recordings, output, seconds):
     options = Options(output, checkpoint_every=INTERVAL, overwrite=True, on_progress=stop_when_due)
     with (
         mock.patch("ergoflow.parallel.group.Coupling", SleepingBlock),
+        mock.patch("ergoflow.parallel.run._open", lambda *_: contextlib.nullcontext(simulation)),
         mock.patch("ergoflow.parallel.root.MANY_GROUPS", 0),
         watching(Root, "deliver", results),
         watching(Root, "_ask", asks),
@@ -142,7 +143,7 @@ def trial(comm, job, recordings, output, seconds):
         watching(Root, "_receive", letters),
         watching(Checkpoints, "write", writes),
     ):
-        run_ensemble(job, options, comm, lambda *_: contextlib.nullcontext(simulation))
+        run_ensemble(job, options, comm)
     if comm.rank:
         return None
     # Results count from when the groups are in their stride until the first checkpoint.

@@ -1,4 +1,4 @@
-"""Ways to reach into the ranks of a run."""
+"""Helpers that start the ranks of a run, patch them, and find their processes."""
 
 import contextlib
 import os
@@ -7,9 +7,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from support import environment, processes_in, wait_until
 
 ENDLESS = {"time__end": 64, "ensemble__samples": 1000}
+
+
+def slow(*values):
+    """Parameters of a test that only `pytest -m slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def with_patch(patch):

@@ -1,4 +1,4 @@
-"""The `ergoflow` command."""
+"""The entry point of the `ergoflow` command, which does what must precede the slow imports."""
 
 import os
 import sys
@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from ergoflow.errors import RunError
 from ergoflow.parallel.launcher import Stop, forget_step_of_shell
+from ergoflow.requirements import check_libraries
 
 
 def main() -> None:
@@ -24,8 +25,6 @@ def main() -> None:
 
         # Importing h5py would start MPI, which only the commands that solve need.
         mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
-
-    from ergoflow.requirements import check_libraries
 
     try:
         check_libraries()  # before an old typer can fail

@@ -1,9 +1,8 @@
-"""What `run` does differently in a Jupyter kernel.
+"""The public functions, which load and run a job, and read its results.
 
-The public functions.
+Each imports what it needs as it is called, since MPI, xarray and pandas are slow to load.
 """
 
-import importlib.util
 import math
 import os
 import sys
@@ -12,57 +11,15 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ergoflow.ensemble.block import Shard
-from ergoflow.errors import InputError, RunError
+from ergoflow.errors import InputError
 from ergoflow.job.job import Job
-from ergoflow.parallel.options import Ending, Options, Progress
-from ergoflow.requirements import STACK, check_versions
+from ergoflow.parallel.options import Options, Progress
+from ergoflow.requirements import require_stack
 from ergoflow.store.loading import continuing, load
-
-
-def in_a_notebook() -> bool:
-    """IPython in a terminal has a shell, but no kernel."""
-    ipython = sys.modules.get("IPython")
-    return hasattr(ipython and ipython.get_ipython(), "kernel")
-
-
-class ProgressLine:
-    """One line of the cell's output, which is written over. Every front end understands that."""
-
-    def __init__(self, name: str) -> None:
-        self._name, self._started, self.text = name, time.monotonic(), ""
-
-    def show(self, progress: Progress) -> None:
-        gone, left = (
-            "?" if seconds is None else timedelta(seconds=round(seconds))
-            for seconds in (time.monotonic() - self._started, progress.seconds_left)
-        )
-        steps = f"{progress.steps:,} of {progress.total_steps:,} steps"
-        text = f"{self._name}: {int(100 * progress.share):3}%  {steps}  {gone} gone, {left} left"
-        self.text = text.ljust(len(self.text))
-        print(f"\r{self.text}", end="", flush=True)
-
-
-@contextmanager
-def attended(options: Options) -> Iterator[Options]:
-    """Show progress, and pass an interrupt on once the run is saved, so that it ends a loop too."""
-    line, saved = ProgressLine(str(options.output)), "is saved; the same call continues it"
-    try:
-        yield replace(options, on_progress=line.show)
-    except Exception:
-        # The interrupt also reaches a compiler that Firedrake is waiting for.
-        if not options.stop.signals or line.text:
-            raise
-        saved = "was stopped before its first step"
-    finally:
-        print(end="\n" if line.text else "")
-    if options.stop.signals:
-        raise KeyboardInterrupt(f"{options.output} {saved}")
-
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -78,6 +35,8 @@ AnyPath = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class RunStatus:
+    """What `run` returns."""
+
     complete: bool  # if not, the same call continues the run
     lost_samples: int
 
@@ -123,10 +82,14 @@ def run(
     )
     options.stop.wall_time = wall_time
     job = continuing(job, options.stored_settings(), options.on_warning)
-    watching = attended(options) if in_a_notebook() else nullcontext(options)
+    watching = _for_a_notebook(options) if _in_a_notebook() else nullcontext(options)
     with options.stop.listening(), watching as options:
-        ending = execute(job, options, comm)
-    return RunStatus(ending.complete, ending.lost_samples)
+        require_stack()
+        from ergoflow.parallel.run import run_ensemble
+        from ergoflow.parallel.world import world
+
+        outcome = run_ensemble(job, options, world() if comm is None else comm)
+    return RunStatus(outcome.complete, outcome.lost_samples)
 
 
 def open_results(path: AnyPath) -> "DataTree":
@@ -193,27 +156,30 @@ def _read(results: "AnyPath | DataTree") -> "tuple[Results, RunState]":
     return read, run_state
 
 
-def require_stack() -> None:
-    missing = [n for n in STACK if not importlib.util.find_spec(n)]
-    if missing:
-        raise RunError(
-            f"solving needs {', '.join(missing)}, which this Python lacks. In a clone of ergoflow, "
-            "./with-env ergoflow ... builds all that is needed. Or install Firedrake with MUMPS "
-            "(www.firedrakeproject.org/install.html), and ergoflow into its environment"
-        )
-    check_versions("solve")
+def _in_a_notebook() -> bool:
+    """Whether this is a Jupyter kernel. IPython in a terminal has a shell, but no kernel."""
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
-def execute(job: Job, options: Options, comm: "MPI.Intracomm | None") -> Ending:
-    """Gives `parallel/` its simulation."""
-    require_stack()
-    from ergoflow.parallel.run import run_ensemble
-    from ergoflow.parallel.world import world
+@contextmanager
+def _for_a_notebook(options: Options) -> Iterator[Options]:
+    """Show progress, and pass an interrupt on once the run is saved, so that it ends a loop too."""
+    line, started, saved = "", time.monotonic(), "is saved; the same call continues it"
 
-    def open_simulation(job: Job, group: "MPI.Comm") -> Any:
-        # Firedrake, only once there is work for it.
-        from ergoflow.solvers.simulation import open_simulation
+    def show(progress: Progress) -> None:
+        nonlocal line
+        line = f"{options.output}: {progress.text(time.monotonic() - started)}".ljust(len(line))
+        print(f"\r{line}", end="", flush=True)  # every front end can write over a line
 
-        return open_simulation(job, group)
-
-    return run_ensemble(job, options, world() if comm is None else comm, open_simulation)
+    try:
+        yield replace(options, on_progress=show)
+    except Exception:
+        # The interrupt also reaches a compiler that Firedrake is waiting for.
+        if not options.stop.signals or line:
+            raise
+        saved = "was stopped before its first step"
+    finally:
+        print(end="\n" if line else "")
+    if options.stop.signals:
+        raise KeyboardInterrupt(f"{options.output} {saved}")

@@ -8,6 +8,8 @@ from traceback import extract_tb
 
 
 class ForeseenError(Exception):
+    """An error whose message is written for the user."""
+
     on_every_rank = False  # if so, the ranks can leave together, and need not abort
 
 
@@ -24,7 +26,7 @@ class RunError(ForeseenError, RuntimeError):
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """For a file or folder that the user has named."""
+    """Report a failure to write as bad input, for a file or folder that the user has named."""
     try:
         yield
     except OSError as error:
@@ -41,7 +43,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """One line for any error. An unforeseen one says where it arose."""
+    """Describe any error in one line. For an unforeseen one, say where it arose."""
     if isinstance(error, ForeseenError):
         return str(error)
     if isinstance(error, MemoryError):

@@ -1,6 +1,7 @@
 """The version of ergoflow, and checks that the libraries around it are new enough."""
 
 import configparser
+import importlib.util
 import re
 import sys
 from functools import cache
@@ -16,13 +17,14 @@ STACK = ("firedrake", "petsc4py", "mpi4py")  # only solving needs these
 def programs_folder() -> Path:
     """The folder of mpiexec and the compilers, even if the environment is not activated.
 
-    A venv on top of conda has no MPI of its own.
+    For a venv on top of conda it is conda's, since the venv has no MPI of its own.
     """
     conda = Path(sys.base_prefix, "conda-meta").is_dir()
     return Path(sys.base_prefix if conda else sys.prefix, "bin")
 
 
 def installed(name: str) -> str | None:
+    """The version of a library, or None if it is missing."""
     try:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
@@ -45,7 +47,8 @@ def _oldest_versions(extra: str) -> dict[str, str]:
     return dict(line.strip().split(">=") for line in lines)
 
 
-def check_versions(extra: str = "") -> None:
+@cache
+def check_libraries(extra: str = "") -> None:
     """Refuse libraries that are too old, as a site's stack may have them whatever pip was told.
 
     With the `extra` "solve", check those that solving needs. A missing one fails as it is imported.
@@ -58,6 +61,12 @@ def check_versions(extra: str = "") -> None:
         raise RunError(f"{'; '.join(faults)}: {way_out}")
 
 
-@cache
-def check_libraries() -> None:
-    check_versions()
+def require_stack() -> None:
+    """Refuse to go on if a library that solving needs is missing or too old."""
+    if missing := [name for name in STACK if not importlib.util.find_spec(name)]:
+        raise RunError(
+            f"solving needs {', '.join(missing)}, which this Python lacks. In a clone of ergoflow, "
+            "./with-env ergoflow ... builds all that is needed. Or install Firedrake with MUMPS "
+            "(www.firedrakeproject.org/install.html), and ergoflow into its environment"
+        )
+    check_libraries("solve")

@@ -110,6 +110,14 @@ def test_status_calls_no_live_job_failed(stand_ins, listed, shown):
     assert f"shard 0  {shown}  " in quick("status", "job.h5")
 
 
+def test_submitting_a_held_run_again_says_how_to_release_it(stand_ins):
+    stand_ins(sbatch="echo 7", squeue="echo 7 0 REQUEUE_HOLD 1 None")
+    quick("submit", write_job())
+    assert "held; run: scontrol release 7, or else: scancel" in quick(
+        "submit", "job.toml", status=2
+    )
+
+
 def test_sbatch_gets_the_variables_of_the_site_but_not_those_of_a_job(stand_ins, monkeypatch):
     of_the_job = ["SLURM_JOB_ID", "SLURM_CPU_BIND", "SLURM_MEM_BIND", "SLURM_NTASKS_PER_NODE"]
     for name in [*of_the_job, "PMIX_RANK", "SLURM_MPI_TYPE"]:

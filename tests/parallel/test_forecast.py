@@ -21,13 +21,10 @@ def test_the_time_left_is_right_within_a_factor_of_two_once_a_tenth_is_done(p):
     forecast, now, said = Forecast(run_state, backlog, groups=1), 0.0, []
     blocks = (backlog.take().block for _ in range(len(backlog)))
     for block in blocks:
-        case, began, is_noise_free = (
-            job.settings.case(block.cases[0]),
-            now,
-            block.samples == (NOISE_FREE,),
-        )
-        assert is_noise_free or now  # the twin runs first
-        # A slow machine, on which the twin costs a third of 32 samples, and sets its case up.
+        case, began = job.settings.case(block.cases[0]), now
+        is_noise_free = block.samples == (NOISE_FREE,)
+        assert is_noise_free or now  # the noise-free run goes first
+        # On this slow machine, that run costs a third of 32 samples, and sets its case up.
         step = (0.02 if "p2_" in case.name else 0.05) * (1 if is_noise_free else 3)
         for n in range(1, case.steps + 1):
             now += step + 2 * (is_noise_free and n == 1)

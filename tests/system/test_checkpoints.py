@@ -9,7 +9,7 @@ import pytest
 
 import ergoflow
 from ergoflow.ensemble.block import Block, SavedBlock
-from ergoflow.parallel import group
+from ergoflow.parallel import checkpoints
 from ergoflow.parallel.options import Options
 from launching import ranks, running, with_patch
 from support import (
@@ -34,7 +34,7 @@ def named_files():
 
 
 def test_a_block_continues_from_its_own_file_unless_that_is_damaged_or_missing(monkeypatch):
-    monkeypatch.setattr(group, "THROUGH_ROOT", 0)
+    monkeypatch.setattr(checkpoints, "THROUGH_ROOT", 0)
     solve(ensemble__samples=2)
     job, seen = load("job.toml"), set()
     for saved in (5, 10):
@@ -65,22 +65,23 @@ def test_among_many_groups_only_work_that_is_dear_to_redo_is_saved(monkeypatch):
         return saved and ("file" if saved.file and not saved.state else "root")
 
     now = [0.0]
-    monkeypatch.setattr(group, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(checkpoints, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     block = SavedBlock(Block(("a",), ("a",), (0,)), 1, {"0/velocity": np.ones(250_000)})  # 2 MB
-    few, many = (group.Saver(Options(Path("job.h5")), groups) for groups in (8, 10_000))
+    few, many = (checkpoints.BlockSaver(Options(Path("job.h5")), groups) for groups in (8, 10_000))
     for saver in (few, many):
         saver.begin(block)
     assert after(1, few) == "root"
-    assert after(0, many, stopping=True) == "file"  # or a short sitting would get nowhere
+    assert after(0, many, stopping=True) == "file"  # or a short attempt would get nowhere
     many.begin(block)
     assert after(15, many, stopping=True) is None
     assert [after(seconds, many) for seconds in (280, 300, 301)] == [None, "file", "file"]
     assert after(31, many, stopping=True) == "file"
 
 
+@pytest.mark.slow
 def test_ranks_that_write_their_own_blocks_survive_a_kill():
     solve(time__end=1, ensemble__samples=2)
-    patched = with_patch("import ergoflow.parallel.group as saving; saving.THROUGH_ROOT = 0")
+    patched = with_patch("import ergoflow.parallel.checkpoints as saving; saving.THROUGH_ROOT = 0")
     run = ["mpiexec", "-n", 2, *patched, "run", "job.toml", "--checkpoint-every", "0.01s"]
     with running(*run) as process:
         wait_until(lambda: steps_saved("job.h5") > 20 and len(named_files()) == 2, every=0.01)
@@ -94,13 +95,14 @@ def test_ranks_that_write_their_own_blocks_survive_a_kill():
     assert not Path("job.h5.blocks").exists()
 
 
+@pytest.mark.slow
 def test_a_result_of_over_2_gib_arrives_between_two_steps():
     # Where ranks may not read each other's memory, a message moves only while both are in MPI.
     script = """
 import pathlib
 import numpy as np
 from mpi4py import MPI
-from ergoflow.parallel.group import Stopwatch
+from ergoflow.parallel.options import Stopwatch
 from ergoflow.parallel.mailbox import Mailbox, wait_until
 from ergoflow.parallel.launcher import Stop
 from ergoflow.parallel.worker import Worker
@@ -112,21 +114,21 @@ if MPI.COMM_WORLD.rank:
     worker.poll(None)
     wait_until(arrived.exists)  # its next step
 else:
-    mailbox, letters = Mailbox(MPI.COMM_WORLD), []
-    wait_until(lambda: letters.extend(mailbox.poll()) or letters)
-    _, result = letters[0][2]
+    mailbox, messages = Mailbox(MPI.COMM_WORLD), []
+    wait_until(lambda: messages.extend(mailbox.poll()) or messages)
+    _, result = messages[0][2]
     arrived.write_text(f"{result.nbytes} {result[-1]}")
 """
     shell("mpiexec", "-n", 2, "python", "-c", script, OMPI_MCA_smsc="^cma", timeout=120)
     assert Path("arrived").read_text() == "2200000000 7.0"
 
 
-def test_a_rank_that_freezes_within_a_letter_holds_up_no_other():
+def test_a_rank_that_freezes_within_a_message_holds_up_no_other():
     script = """
 import pathlib, types
 import numpy as np
 from mpi4py import MPI
-from ergoflow.parallel.mailbox import Mailbox, Subject, wait_until
+from ergoflow.parallel.mailbox import Mailbox, MessageType, wait_until
 world, begun, thawed = MPI.COMM_WORLD, pathlib.Path("begun"), pathlib.Path("thawed")
 
 def send_and_freeze(*arguments):
@@ -138,15 +140,15 @@ def send_and_freeze(*arguments):
 if world.rank:
     mailbox = Mailbox(types.SimpleNamespace(Isend=send_and_freeze) if world.rank == 1 else world)
     wait_until(lambda: world.rank == 1 or begun.exists())
-    mailbox.send(0, Subject.RESULT, np.ones(10**6))
-    mailbox.send(0, Subject.RESULT, np.ones(1))
+    mailbox.send(0, MessageType.RESULT, np.ones(10**6))
+    mailbox.send(0, MessageType.RESULT, np.ones(1))
     mailbox.flush()
 else:
-    mailbox, letters = Mailbox(world), []
-    wait_until(lambda: letters.extend(mailbox.poll()) or len(letters) == 2)
+    mailbox, messages = Mailbox(world), []
+    wait_until(lambda: messages.extend(mailbox.poll()) or len(messages) == 2)
     thawed.touch()
-    wait_until(lambda: letters.extend(mailbox.poll()) or len(letters) == 4)
-    pathlib.Path("order").write_text(str([(rank, int(a.sum())) for rank, _, a in letters]))
+    wait_until(lambda: messages.extend(mailbox.poll()) or len(messages) == 4)
+    pathlib.Path("order").write_text(str([(rank, int(a.sum())) for rank, _, a in messages]))
 """
     shell("mpiexec", "--oversubscribe", "-n", 3, "python", "-c", script, timeout=60)
     assert Path("order").read_text() == "[(2, 1000000), (2, 1), (1, 1000000), (1, 1)]"

@@ -89,7 +89,8 @@ def test_no_job_of_many_more_is_refused():
 
 
 @pytest.mark.parametrize("seed", range(JOBS))
-def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_sittings(seed):
+@pytest.mark.slow
+def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_attempts(seed):
     changes = drawn_job(seed)
     solve(output="snes.h5", **changes)
 
@@ -104,5 +105,5 @@ def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_sittings(seed):
         with pytest.raises(InputError, match=r"job\.toml: \w+\.\w+: .*batched"):
             load(**changes, solver__stepper="batched")
         stepper = "auto"
-    assert in_attempts(load(**changes, solver__stepper=stepper), "sittings.h5", 3) > 1
-    assert_close("sittings.h5", "snes.h5")
+    assert in_attempts(load(**changes, solver__stepper=stepper), "attempts.h5", 3) > 1
+    assert_close("attempts.h5", "snes.h5")

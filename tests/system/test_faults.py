@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ergoflow
-from launching import with_patch
+from launching import slow, with_patch
 from support import (
     DATA,
     ERGOFLOW,
@@ -30,7 +30,7 @@ from support import (
 
 
 @needs("unshare")
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, slow(2)])
 def test_a_full_disk_leaves_the_last_checkpoint(ranks):
     solve()
     with stopping_after(20):
@@ -92,10 +92,11 @@ def test_a_damaged_file_is_named_and_left_as_it_is(damage):
 def test_an_output_that_cannot_be_written_is_refused(output):
     job = write_job()
     before = job.read_bytes()
-    assert output in command("run", job, "-o", output, status=2)
+    assert output in quick("run", job, "-o", output, status=2)
     assert job.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_lost_samples_give_status_3():
     increments = np.full((2, 16, 2), 0.1)
     increments[1, 3] = 1e300
@@ -123,7 +124,7 @@ def test_lost_samples_are_told_with_a_time_and_a_cure_that_works_but_not_one_by_
     assert cases("job.h5")["p2_n64"]["@samples"] == 8
 
 
-@pytest.mark.parametrize(("ranks", "group"), [(1, 1), (2, 1), (2, 2)])
+@pytest.mark.parametrize(("ranks", "group"), [(1, 1), slow(2, 1), slow(2, 2)])
 def test_data_that_turn_non_finite_end_the_run_with_all_work_saved(ranks, group):
     # With a = 1, the force has a pole at the middle of the seventh step.
     force = ["1 / (64*t - 6.5*a)", 0]
@@ -145,7 +146,9 @@ Coupling.advance = counted
     assert steps_saved("job.h5") == taken >= 16 + 6
 
 
-@pytest.mark.parametrize(("ranks", "group", "faulty"), [(1, 1, 0), (2, 1, 1), (4, 2, 3), (4, 2, 0)])
+@pytest.mark.parametrize(
+    ("ranks", "group", "faulty"), [slow(1, 1, 0), (2, 1, 1), slow(4, 2, 3), slow(4, 2, 0)]
+)
 def test_an_unforeseen_error_costs_only_the_block_that_it_strikes(ranks, group, faulty):
     solve(ensemble__samples=2)
     # One rank fails between a step and its observers, once any other group is in mid-block too.
@@ -194,9 +197,9 @@ if rank == 1:
 @pytest.mark.parametrize(
     ("patch", "output", "cause"),
     [
-        ("", "plain.h5", None),
+        slow("", "plain.h5", None),
         ("os.environ['OMPI_MCA_io'] = 'romio341'", "12:30/job.h5", "open"),
-        (FAILING_WRITE, "job.h5", "MPI_ERR_IO"),
+        slow(FAILING_WRITE, "job.h5", "MPI_ERR_IO"),
     ],
     ids=["no fault", "a colon under ROMIO", "one rank cannot write"],
 )
@@ -211,6 +214,7 @@ def test_the_root_writes_alone_if_and_only_if_mpi_io_fails(patch, output, cause)
     assert_same(output, "results.h5")
 
 
+@pytest.mark.slow
 def test_a_run_that_dies_in_the_parallel_write_is_finished_by_the_same_command():
     dying = "import h5py\nh5py.register_driver('mpio', lambda *_, **__: os._exit(9))"
     run = [*with_patch(dying), "run", write_job(ensemble__samples=1)]

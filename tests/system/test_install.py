@@ -5,6 +5,8 @@ import shutil
 import sys
 from pathlib import Path
 
+import pytest
+
 from support import CHECKOUT, shell
 
 WITHOUT_STACK = """
@@ -15,6 +17,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_wheel_is_enough_to_run_and_report(tmp_path):
     Path("source").mkdir()
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
@@ -74,6 +77,7 @@ def test_a_failed_build_shows_its_stages_and_the_end_of_its_log(tmp_path):
     assert not list(Path("cache").glob("*/ready"))
 
 
+@pytest.mark.slow
 def test_with_env_finds_its_environment_from_within_firedrake():
     script = "import firedrake, os, sys; os.execv(sys.argv[1], [sys.argv[1], 'which', 'python'])"
     with_env = CHECKOUT / "with-env"

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from launching import with_patch
+from launching import slow, with_patch
 from support import (
     ERGOFLOW,
     JOBS,
     assert_same,
     command,
     processes_in,
+    quick,
     shell,
     solve,
     write_job,
@@ -21,16 +22,20 @@ from support import (
 MANY = {"snes": 6, "batched": 100}
 
 
-def test_any_number_of_ranks_gives_the_bits_of_one(stepper):
+@pytest.mark.parametrize(
+    ("stepper", "counts"), [("batched", [2]), slow("batched", [3, 5]), slow("snes", [2, 3, 5])]
+)
+def test_any_number_of_ranks_gives_the_bits_of_one(stepper, counts):
     solve(fluid__p=[2, 3], ensemble__samples=MANY[stepper], solver__stepper=stepper)
-    for ranks in (2, 3, 5):
+    for ranks in counts:
         shell("mpiexec", "-n", ranks, *ERGOFLOW, "run", "job.toml", "-o", f"{ranks}.h5")
         assert_same(f"{ranks}.h5", "results.h5")
 
 
+@pytest.mark.slow
 def test_groups_of_two_survive_a_cold_cache_with_one_slow_rank(tmp_path):
     solve(mesh__cells=[6, 6])
-    slow = """
+    delay = """
 import sys
 arguments, sys.argv[1:] = sys.argv[1:], []
 import firedrake, pyop2.compilation
@@ -44,7 +49,7 @@ def late(self, key):
     return look_up(self, key)
 access.__getitem__ = late
 """
-    run = [*with_patch(slow), "run", "job.toml", "--ranks-per-trajectory", 2]
+    run = [*with_patch(delay), "run", "job.toml", "--ranks-per-trajectory", 2]
     cold = {name: str(tmp_path / name) for name in ("PYOP2_CACHE_DIR", "ERGOFLOW_CACHE")}
     shell("mpiexec", "-n", 4, *run, **cold)
     assert Path("delayed").exists()
@@ -62,6 +67,7 @@ def test_a_library_that_is_upgraded_in_place_gets_kernels_of_its_own(library, mo
 
 
 @pytest.mark.parametrize(("rank", "group"), [(0, 1), (1, 2)])
+@pytest.mark.slow
 def test_an_exception_on_one_rank_ends_the_run(rank, group, tmp_path):
     faulty = f"""
 from ergoflow.ensemble.trajectory import Trajectory
@@ -80,6 +86,7 @@ if rank == {rank}:
 
 
 @pytest.mark.parametrize(("samples", "held"), [(2, 1), (40, 3)])
+@pytest.mark.slow
 def test_a_group_holds_dear_blocks_in_advance_only_while_dear_work_is_left(samples, held):
     count = """
 from ergoflow.parallel.root import Root
@@ -99,7 +106,7 @@ def test_a_group_size_must_divide_the_ranks():
     run = ["run", write_job(), "--ranks-per-trajectory", 2]
     for said in (
         shell("mpiexec", "-n", 3, *ERGOFLOW, *run, status=2),
-        command(*run, "-n", 3, status=2),
+        quick(*run, "-n", 3, status=2),
     ):
         assert said.count("--ranks-per-trajectory") == 1
     assert not Path("job.h5").exists()
@@ -107,9 +114,10 @@ def test_a_group_size_must_divide_the_ranks():
 
 def test_the_batched_stepper_refuses_groups():
     job = write_job(solver__stepper="batched")
-    assert "batched" in command("run", job, "-n", 2, "--ranks-per-trajectory", 2, status=2)
+    assert "batched" in quick("run", job, "-n", 2, "--ranks-per-trajectory", 2, status=2)
 
 
+@pytest.mark.slow
 def test_groups_on_an_unstructured_mesh_across_a_restart():
     changes = {"time.end": 0.125, "time.burn_in": 0.0625, "ensemble.samples": 2}
     changes |= {"solver.stepper": "snes", "fluid.p": 1.5, "time.step": 2**-6}
@@ -135,6 +143,7 @@ Trajectory.advance = counted
     assert_same("groups.h5", "results.h5", tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_constants_under_a_launcher_do_not_hang():
     said = shell("mpiexec", "-n", 2, *ERGOFLOW, "constants", write_job(), timeout=60)
     assert said.count("inf_sup") == 1

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import ergoflow
-from launching import ENDLESS, log, ranks, running, with_patch
+from launching import ENDLESS, log, ranks, running, slow, with_patch
 from support import (
     ERGOFLOW,
     assert_same,
@@ -39,6 +39,7 @@ def wait_for_a_checkpoint():
     wait_until(lambda: steps_saved("job.h5") > before)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_lose_nothing(stepper):
     samples = {"snes": 8, "batched": 640}[stepper]
     solve(time__end=1, ensemble__samples=samples, solver__stepper=stepper)
@@ -55,6 +56,7 @@ def test_kills_at_random_moments_lose_nothing(stepper):
     assert_same("job.h5", "results.h5")
 
 
+@pytest.mark.slow
 def test_a_killed_launcher_leaves_no_rank_and_no_folder(tmp_path):
     Path("tmp").mkdir()
     run = ["mpiexec", "-n", 2, *ERGOFLOW, "run", write_job(**ENDLESS), *OFTEN]
@@ -81,6 +83,7 @@ def test_a_run_removes_the_folders_of_dead_runs_and_no_others(tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_stopped_rank_is_named_and_holds_up_neither_checkpoints_nor_the_stop():
     hasty = with_patch("import ergoflow.parallel.root as root; root.PATIENCE = 1")
     with running("mpiexec", "-n", 2, *hasty, "run", write_job(**ENDLESS), *OFTEN) as process:
@@ -94,7 +97,7 @@ def test_a_stopped_rank_is_named_and_holds_up_neither_checkpoints_nor_the_stop()
     assert "all else is saved" in log()
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [slow(signal.SIGUSR1), signal.SIGINT, slow(signal.SIGTERM)])
 def test_a_signal_saves_the_run(number, tmp_path):
     with running(*ERGOFLOW, "run", write_job(**ENDLESS), "-n", 2) as process:
         # The first line of progress comes long before the first timed checkpoint.
@@ -108,6 +111,21 @@ def test_a_signal_saves_the_run(number, tmp_path):
     assert steps_saved("job.h5") >= int(shown.replace(",", "")) > 0
     assert "is saved, after" in log()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.h5", "job.toml", "log"]
+
+
+def test_a_signal_to_one_worker_saves_the_whole_run():
+    patch = """
+import signal
+from ergoflow.parallel.worker import Worker
+poll = Worker.poll
+def polled(self, position):
+    if position.step == 3:
+        signal.raise_signal(signal.SIGUSR1)
+    return poll(self, position)
+Worker.poll = polled
+"""
+    shell("mpiexec", "-n", 2, *with_patch(patch), "run", write_job(**ENDLESS), status=75)
+    assert steps_saved("job.h5") >= 3
 
 
 def test_a_signal_saves_the_run_although_mpi_took_the_handler_as_it_started():
@@ -165,7 +183,7 @@ Root.poll = polled
     assert steps_saved("job.h5") >= 3
 
 
-@pytest.mark.parametrize("ranks", [[], ["-n", "2"]], ids=["alone", "behind mpiexec"])
+@pytest.mark.parametrize("ranks", [[], slow(["-n", "2"])], ids=["alone", "behind mpiexec"])
 def test_a_terminal_shows_the_bar_while_the_run_goes_on(ranks):
     screen, terminal = pty.openpty()
     run = [*ERGOFLOW, "run", write_job(**ENDLESS), *ranks]
@@ -186,6 +204,7 @@ def test_a_terminal_shows_the_bar_while_the_run_goes_on(ranks):
     assert process.returncode == 75
 
 
+@pytest.mark.slow
 def test_a_run_outlives_its_terminal():
     screen, terminal = pty.openpty()
     run = [*ERGOFLOW, "run", write_job(**ENDLESS), "-n", "2", "--checkpoint-every", "0.5s"]

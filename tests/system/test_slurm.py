@@ -29,7 +29,7 @@ from support import (
     write_job,
 )
 
-pytestmark = needs("sbatch", "unshare", "nsenter", "ip")
+pytestmark = [pytest.mark.slow, needs("sbatch", "unshare", "nsenter", "ip")]
 
 ODD = 'it\'s a "50%j" $(touch hacked) `run`'
 SCRIPTS = CHECKOUT / "slurm"

@@ -1,4 +1,4 @@
-"""The commands, and how each way of ending becomes a message and a status."""
+"""The command line's application, which turns each way of ending into a message and a status."""
 
 import os
 import sys
@@ -64,6 +64,7 @@ def ergoflow(
 
 
 def command_line(arguments: list[str], stop: Stop) -> int:
+    """Run the command that the arguments name, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         # Whole lines, under PYTHONUNBUFFERED too: mpiexec joins half a line to the next message.
         stream.reconfigure(  # type: ignore[union-attr]

@@ -43,7 +43,7 @@ Plugin = Annotated[
 
 @dataclass(frozen=True)
 class Invocation:
-    """What `run` needs of the process's start."""
+    """The process's arguments, which `run -n` passes on, and the signals that it has had."""
 
     arguments: list[str]
     stop: Stop
@@ -66,7 +66,7 @@ def duration(option: str, text: str) -> float:
 
 
 def load_job(path: Path, overrides: list[str] | None, stored: "Settings | None" = None) -> "Job":
-    """The job with its --set options. `stored` is the run that it is to continue, if any."""
+    """Load a job with its --set options. `stored` is the run that it is to continue, if any."""
     from ergoflow.job.reading import parse_override
     from ergoflow.store.loading import load
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import clock, introduce, print_table
+from ergoflow.cli.messages import print_table
 from ergoflow.errors import InputError
+from ergoflow.requirements import require_stack
 
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
@@ -26,6 +27,8 @@ def check(
     Example:
       ergoflow check jobs/exp2-cavity.toml --set "mesh.cells=[24, 24]"
     """
+    from ergoflow.cli.statement import print_statement
+
     loaded = arguments.load_job(job, overrides)
     settings, cases = loaded.resolved, loaded.settings.cases
     shape = "triangles" if loaded.dimension == 2 else "tetrahedra"
@@ -43,13 +46,13 @@ def check(
     print_table(rows)
     steps = sum(case.length * (case.samples + 1) for case in cases)
     print(f"{steps:,} steps with the noise-free runs\n")
-    introduce(loaded, to=sys.stdout)
+    print_statement(loaded, sys.stdout)
     if estimate:
         _show_estimate(loaded)
 
 
 def _show_estimate(job: "Job") -> None:
-    from ergoflow.api import require_stack
+    from ergoflow.parallel.options import clock
     from ergoflow.report.words import core_time
 
     require_stack()

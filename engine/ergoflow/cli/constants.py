@@ -1,15 +1,13 @@
 """`ergoflow constants`: print the stability constants of a job's mesh and element."""
 
 import json
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import print_table, warn
-
-if TYPE_CHECKING:
-    pass
+from ergoflow.requirements import require_stack
 
 
 def constants(
@@ -25,8 +23,6 @@ def constants(
     Example:
       ergoflow constants jobs/quickstart.toml --set mesh.element=mini --json
     """
-    from ergoflow.api import require_stack
-
     loaded = arguments.load_job(job, overrides)
     require_stack()
     from ergoflow.parallel.world import world

@@ -1,4 +1,4 @@
-"""`ergoflow doctor`"""
+"""`ergoflow doctor`: check whether ergoflow will work at this site."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +9,7 @@ from ergoflow.cli import arguments
 from ergoflow.cli.messages import Status
 from ergoflow.errors import ForeseenError, InputError
 from ergoflow.parallel.launcher import launched_tasks
+from ergoflow.requirements import require_stack
 
 
 def doctor(
@@ -30,24 +31,24 @@ def doctor(
     Example:
       salloc --nodes 2 ergoflow doctor -o /scratch/study
     """
-    from ergoflow.api import require_stack
-
     require_stack()
+    from mpi4py import MPI
+
     from ergoflow.cluster import doctor as check
     from ergoflow.cluster import slurm
-    from ergoflow.parallel.world import library
 
+    library = MPI.Get_library_version()  # this does not start MPI
     if launcher:
-        print(slurm.launcher(library()))
+        print(slurm.launcher(library))
         return
     if launched_tasks() > 1:
         raise InputError("doctor starts its own ranks; run it under salloc or sbatch, without srun")
     folder = output.parent if output.suffix == ".h5" else output
     checks = {
-        "versions": lambda: check.versions(library()),
+        "versions": lambda: check.versions(library),
         "files": lambda: check.files(folder),
-        "SLURM": lambda: check.scheduler(library()),
-        "ranks": lambda: check.ranks(folder, library(), mpi),
+        "SLURM": lambda: check.scheduler(library),
+        "ranks": lambda: check.ranks(folder, library, mpi),
         "compiler": check.solving,
     }
     status = Status.DONE

@@ -7,6 +7,7 @@ import typer
 
 from ergoflow.cli.messages import warn
 from ergoflow.errors import InputError
+from ergoflow.requirements import require_stack
 
 if TYPE_CHECKING:
     from ergoflow.ensemble.run_state import RunState
@@ -66,7 +67,6 @@ def _export_sample(
     run_state: "RunState", file: Path, names: list[str] | None, sample: int, folder: Path
 ) -> None:
     """Compute one sample again in the named cases, or in all that have it, and write its fields."""
-    from ergoflow.api import require_stack
     from ergoflow.export.replay import Replay
     from ergoflow.export.vtk import write_sample
 

@@ -1,4 +1,4 @@
-"""`ergoflow init`"""
+"""`ergoflow init`: write an example job to start from."""
 
 import shlex
 import tomllib

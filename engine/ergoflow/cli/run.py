@@ -1,111 +1,25 @@
-"""A run's progress: a bar on a terminal, and plain lines in a log.
-
-`ergoflow run`
-"""
+"""`ergoflow run`: run a job in this process, or on ranks that it starts."""
 
 import json
 import math
 import os
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self, TextIO
+from typing import TYPE_CHECKING, Annotated
 
-import rich.console
-import rich.progress
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import Status, clock, introduce, print_estimates, say, warn
+from ergoflow.cli.messages import Status, print_estimates, say, warn
 from ergoflow.cluster import local
 from ergoflow.errors import InputError, RunError
-from ergoflow.parallel.options import Progress
-
-# In seconds. The gaps between the lines of a log grow from one to the other.
-FIRST_LINE, LONGEST_SILENCE = 5.0, 120.0
-
-
-def _terminal(stack: ExitStack) -> TextIO | None:
-    if os.environ.get("TERM") == "dumb":
-        return None
-    if sys.stderr.isatty():
-        return sys.stderr
-    # mpiexec passes on whole lines only, so the bar goes straight to mpiexec's own terminal.
-    with suppress(OSError):
-        target = Path(f"/proc/{os.getppid()}/fd/2").readlink()
-        if "OMPI_COMM_WORLD_RANK" in os.environ and target.match("/dev/pts/*"):
-            descriptor = os.open(target, os.O_WRONLY | os.O_NOCTTY)
-            return stack.enter_context(os.fdopen(descriptor, "w", errors="replace"))
-    return None
-
-
-class Display:
-    """Shows each `Progress`, and before the first of them the heading, if there is one."""
-
-    def __init__(self, heading: str = "") -> None:
-        self._heading = heading
-        self._started: float | None = None
-        self._next_line = FIRST_LINE
-        self._bar: rich.progress.Progress | None = None
-        self._stack = ExitStack()
-        if terminal := _terminal(self._stack):
-            width = os.get_terminal_size(terminal.fileno()).columns or 80
-            self._bar = rich.progress.Progress(
-                rich.progress.BarColumn(bar_width=None),
-                rich.progress.TextColumn("{task.description}", markup=False),
-                console=rich.console.Console(file=terminal, force_terminal=True, width=width),
-                auto_refresh=False,
-                transient=True,
-                expand=True,
-                redirect_stdout=False,
-            )
-            self._task = self._bar.add_task("", total=1)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._drop_bar()
-
-    def _drop_bar(self) -> None:
-        self._bar = None
-        with suppress(OSError):
-            self._stack.close()
-
-    @property
-    def started(self) -> bool:
-        return self._started is not None
-
-    def show(self, progress: Progress) -> None:
-        try:
-            self._show(progress)
-        except OSError:  # a terminal that has gone away must not end the run
-            self._drop_bar()
-
-    def _show(self, progress: Progress) -> None:
-        now = time.monotonic()
-        if self._started is None:
-            self._started = now
-            if self._heading:
-                say(self._heading)
-            if self._bar:
-                self._stack.enter_context(self._bar)
-                self._bar.console.show_cursor()  # a killed run could not bring it back
-        elapsed, seconds_left = now - self._started, progress.seconds_left
-        left = "?" if seconds_left is None or elapsed < 1 else clock(seconds_left)
-        steps = f"{progress.steps:,} of {progress.total_steps:,} steps"
-        text = f"{int(100 * progress.share):3}%  {steps}  {clock(elapsed)} gone, {left} left"
-        if self._bar:
-            self._bar.update(self._task, completed=progress.share, description=text, refresh=True)
-        elif elapsed >= self._next_line:
-            print(text, file=sys.stderr, flush=True)
-            self._next_line = elapsed + min(elapsed, LONGEST_SILENCE)
-
+from ergoflow.requirements import require_stack
 
 if TYPE_CHECKING:
-    from ergoflow.parallel.options import Ending, Options
+    from ergoflow.parallel.options import Options
 
 
 def run(
@@ -142,7 +56,6 @@ def run(
     Example:
       ergoflow run jobs/quickstart.toml -n auto --set ensemble.samples=200
     """
-    from ergoflow.api import require_stack
     from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options
 
@@ -172,14 +85,17 @@ def run(
 def _run_here(
     path: Path, overrides: list[str] | None, options: "Options", timings: Path | None
 ) -> Status:
-    from ergoflow.api import execute, require_stack
-    from ergoflow.cli.run import Display
+    """Run the job as one of the ranks of this process's world, which may be the only one."""
+    from ergoflow.cli.progress import Display
+    from ergoflow.cli.statement import print_statement
+    from ergoflow.parallel.options import clock
 
     try:
         require_stack()
     except RunError:
         arguments.load_job(path, overrides)  # a fault of the job goes first
         raise
+    from ergoflow.parallel.run import run_ensemble
     from ergoflow.parallel.world import aborting, run_collectively, world
 
     comm = world()
@@ -189,39 +105,31 @@ def _run_here(
         )
     local.tell_parent("under way")
     if comm.rank == 0:
-        introduce(job, options.ranks_per_trajectory)
+        print_statement(job, sys.stderr, options.ranks_per_trajectory)
     # A run that is killed can say nothing, so it says this as it takes its first step.
     every = f"{options.output} is saved every {clock(options.checkpoint_every)}"
+    how_to_continue = f"run {options.same_command} to continue"
+    display = Display(f"{every}; if the run is killed, {how_to_continue}")
     try:
-        with Display(f"{every}; if the run is killed, {_how_to_continue(options)}") as display:
-            ending = execute(job, replace(options, on_progress=display.show), comm)
+        with closing(display):
+            outcome = run_ensemble(job, replace(options, on_progress=display.show), comm)
     except Exception:
         # Ctrl-C also reaches a compiler that Firedrake is waiting for.
-        if not options.stop.signals or display.started:
+        if not options.stop.signals or display.started_at:
             raise
         say("stopped before the first step; run the same command to start again")
         return Status.STOPPED
-    if comm.rank == 0:
-        _conclude(ending, options, comm.size)
+    if outcome.run_state:
+        print_estimates(outcome.run_state)
+        took = f"{clock(time.monotonic() - options.stop.started)} on {comm.size} rank(s)"
+        if outcome.already_finished:
+            print(f"{options.output} is finished already; more samples would extend it")
+        elif outcome.complete:
+            print(f"{options.output} is finished, after {took}")
+        else:
+            print(f"{options.output} is saved, after {took}; {how_to_continue}")
         if timings:
-            timings.write_text(json.dumps(ending.seconds))
-    if not ending.complete:
+            timings.write_text(json.dumps(outcome.seconds))
+    if not outcome.complete:
         return Status.STOPPED
-    return Status.LOST_SAMPLES if ending.lost_samples else Status.DONE
-
-
-def _conclude(ending: "Ending", options: "Options", ranks: int) -> None:
-    assert ending.run_state
-    print_estimates(ending.run_state)
-    took = f"{clock(time.monotonic() - options.stop.started)} on {ranks} rank(s)"
-    if ending.untouched:
-        print(f"{options.output} is finished already; more samples would extend it")
-    elif ending.complete:
-        print(f"{options.output} is finished, after {took}")
-    else:
-        print(f"{options.output} is saved, after {took}; {_how_to_continue(options)}")
-
-
-def _how_to_continue(options: "Options") -> str:
-    without = ", without --overwrite," if options.overwrite else ""
-    return f"run the same command{without} to continue"
+    return Status.LOST_SAMPLES if outcome.lost_samples else Status.DONE

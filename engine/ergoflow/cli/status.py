@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ergoflow.cli.messages import clock, print_estimates, print_table, warn
+from ergoflow.cli.messages import print_estimates, print_table, warn
 from ergoflow.errors import RunError
 
 
@@ -27,6 +27,7 @@ def status(
     Example:
       ergoflow status exp1-forced.shard-*.h5
     """
+    from ergoflow.parallel.options import clock
     from ergoflow.report.words import state_of
     from ergoflow.store.results import read_results
 
@@ -44,11 +45,11 @@ def status(
 
 
 def _show_submitted(files: list[Path]) -> list[Path]:
-    """Show the elements of submitted runs, and give the files that there are to read."""
-    from ergoflow.cluster.array_status import Record, whole_output
+    """Show the elements of submitted runs, and return the files that there are to read."""
+    from ergoflow.cluster.array_status import Submission, whole_output
 
     for output in dict.fromkeys(map(whole_output, files)):
-        if record := Record.unmerged(output):
+        if record := Submission.unmerged(output):
             print(f"{output} is submitted, as job {' and '.join(j.number for j in record.jobs)}")
             try:
                 print_table([["element", "state", "log"], *record.table()])

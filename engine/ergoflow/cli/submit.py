@@ -1,12 +1,13 @@
 """`ergoflow submit`: queue a job as a SLURM array and its merge."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import introduce, warn
+from ergoflow.cli.messages import warn
 
 
 def submit(
@@ -57,13 +58,15 @@ def submit(
     Example:
       ergoflow submit jobs/exp1-forced.toml --shards 4 --tasks 8 --time 2h --partition short
     """
+    from ergoflow.cli.statement import print_statement
     from ergoflow.cluster import submission
-    from ergoflow.cluster.scripts import Request, shard_file
+    from ergoflow.cluster.scripts import Request, batch_scripts, shard_file
     from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options
     from ergoflow.store.resuming import stored_settings
 
     limit = arguments.duration("--time", time)
+    site = {"partition": partition, "account": account, "mem": memory}
     request = Request(
         output=(output or arguments.default_output(job)).absolute(),
         shards=shards,
@@ -73,9 +76,7 @@ def submit(
         margin=arguments.duration("--margin", margin) if margin else min(max(limit / 10, 20), 300),
         checkpoint_every=arguments.duration("--checkpoint-every", checkpoint_every),
         max_requeues=max_requeues,
-        partition=partition,
-        account=account,
-        memory=memory,
+        site_options=[f"--{name}={value}" for name, value in site.items() if value],
         mpi=mpi,
         sbatch=sbatch or [],
         preamble=preamble or [],
@@ -84,19 +85,19 @@ def submit(
     stored = stored or stored_settings(request.shard_files[0], Shard(0, shards))
     loaded = arguments.load_job(job, overrides, stored)
     Options(request.output, ranks_per_trajectory).check(loaded, tasks)
-    plan = submission.plan(loaded, request)
-    introduce(loaded, ranks_per_trajectory)
-    if not plan.scripts:
+    unfinished = submission.unfinished_shards(loaded, request)
+    print_statement(loaded, sys.stderr, ranks_per_trajectory)
+    if unfinished is None:
         print(f"{request.output} is finished already; more samples would extend it")
         return
     if request.output.exists() and not any(map(Path.exists, request.shard_files)):
         warn(f"{request.output} has no shards beside it, so its samples will be computed again")
     if dry_run:
-        print("\n".join(script.text for script in plan.scripts), end="")
+        print("\n".join(script.text for script in batch_scripts(request, unfinished)), end="")
         return
-    jobs = submission.submit(loaded, request, plan)
-    if plan.unfinished:
-        print(f"array job {jobs[0].number}: {len(plan.unfinished)} of {shards} shard(s)")
+    jobs = submission.submit(loaded, request, unfinished)
+    if unfinished:
+        print(f"array job {jobs[0].number}: {len(unfinished)} of {shards} shard(s)")
     print(f"merge job {jobs[-1].number}: writes {request.output}")
     print(f"logs: {request.folder}")
     print(f"progress: ergoflow status {shard_file(request, '*')}")

@@ -1,4 +1,4 @@
-"""The record of a submitted run, and the state of each element of its array."""
+"""Keeps a record of a run's SLURM jobs, and finds the state of each for `ergoflow status`."""
 
 import itertools
 import re
@@ -39,16 +39,16 @@ def whole_output(path: Path) -> Path:
 
 
 @dataclass(frozen=True)
-class Record:
-    """What was last submitted for an output: the array, if any shard was left, and the merge."""
+class Submission:
+    """The jobs that were last submitted for an output: an array, if need be, and the merge."""
 
     output: Path
     jobs: list[slurm.JobId]
     shards: int
-    elements: list[int]
+    elements: list[int]  # the shards that the array runs
 
     @classmethod
-    def read(cls, output: Path) -> "Record | None":
+    def read(cls, output: Path) -> "Submission | None":
         with suppress(OSError, ValueError, TypeError):
             jobs, _, array = (folder_of(output) / "submitted").read_text().partition("\n")
             shards, *elements = map(int, array.split() or "0")
@@ -56,8 +56,8 @@ class Record:
         return None
 
     @classmethod
-    def unmerged(cls, output: Path) -> "Record | None":
-        """The record, unless the output has been finished since it was made."""
+    def unmerged(cls, output: Path) -> "Submission | None":
+        """The last submission, unless the output has been finished since."""
         record = cls.read(output)
         return record if record and record.shards and not record._has_finished(output) else None
 
@@ -71,12 +71,19 @@ class Record:
         lines = (" ".join(map(str, words)) for words in (self.jobs, [self.shards, *self.elements]))
         (folder_of(self.output) / "submitted").write_text("\n".join(lines))
 
-    def alive(self) -> list[str]:
-        """The numbers of the jobs that are still in the queue."""
-        queued = slurm.ask(*slurm.squeue(self.jobs[0].where, "--format=%F")).split()
-        return [job.number for job in self.jobs if job.number in queued]
+    def refuse_if_queued(self) -> None:
+        """Refuse to submit again while any of these jobs is in the queue, and say what to do."""
+        where = self.jobs[0].where
+        queued = slurm.ask(*slurm.squeue(where, "--format=%F")).split()
+        if alive := [job.number for job in self.jobs if job.number in queued]:
+            states = (state for (number, _), state in self._queue().items() if number in alive)
+            held = next((state for state in states if state.startswith("held")), None)
+            advice = f", but {held}, or else" if held else "; wait, or first run"
+            cancel = shlex.join(["scancel", *where, *alive])
+            raise InputError(self.output, f"it is submitted already{advice}: {cancel}")
 
     def _has_finished(self, path: Path) -> bool:
+        """Whether a results file has been finished since this submission."""
         submitted = (folder_of(self.output) / "submitted").stat().st_mtime
         with suppress(InputError), open_file(path) as file:
             return bool(file.attrs["complete"]) and path.stat().st_mtime >= submitted
@@ -93,14 +100,6 @@ class Record:
                 job = slurm.JobId(number, self.jobs[0].cluster)
                 states[number, element] = _in_words(job, state, restarts != "0", "".join(reason))
         return states
-
-    def way_out(self, alive: list[str]) -> str:
-        """What a user can do about the jobs that keep the run from being submitted again."""
-        cancel = shlex.join(["scancel", *self.jobs[0].where, *alive])
-        states = (state for (number, _), state in self._queue().items() if number in alive)
-        if held := next((state for state in states if state.startswith("held")), None):
-            return f"it is submitted already, but {held}, or else: {cancel}"
-        return f"it is submitted already; wait, or first run: {cancel}"
 
     def table(self) -> list[list[str]]:
         """A row for each state: the elements that are in it, and the log of the first."""
@@ -119,7 +118,7 @@ class Record:
 
 
 def _ranges(numbers: list[int]) -> str:
-    """Such as 0-3,7."""
+    """Write rising numbers as SLURM does, such as 0-3,7."""
     runs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
     parts = ([number for _, number in run] for _, run in runs)
-    return ",".join(f"{part[0]}-{part[-1]}" if part[1:] else str(part[0]) for part in parts)
+    return ",".join(f"{part[0]}-{part[-1]}" if len(part) > 1 else str(part[0]) for part in parts)

@@ -1,4 +1,4 @@
-"""Checks of whether ergoflow will work at a site. One that fails raises an error with the cure."""
+"""The checks of `ergoflow doctor`. A check that fails raises an error that says what to do."""
 
 import json
 import os
@@ -38,6 +38,7 @@ class Finding(NamedTuple):
 
 
 def _run(command: list[str], variables: Mapping[str, str], cure: str) -> str:
+    """Run a command and return its output. If it fails, the error ends with the `cure`."""
     with subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL,
@@ -66,9 +67,10 @@ def _scratch(folder: Path) -> Iterator[Path]:
 
 
 def versions(library: str) -> Finding:
+    """List the versions of the libraries. `library` is the version text of MPI."""
     names = (*requirements.STACK, "h5py", "numpy")
     found = ", ".join(f"{name} {requirements.installed(name)}" for name in names)
-    return Finding(f"{found}, {library.replace(',', chr(10)).splitlines()[0]}")
+    return Finding(f"{found}, {library.splitlines()[0].split(',')[0]}")
 
 
 def files(folder: Path) -> Finding:
@@ -95,6 +97,7 @@ def solving() -> Finding:
 
 
 def scheduler(library: str) -> Finding:
+    """Ask SLURM for the size of its arrays and for its MPI plugins."""
     if not shutil.which("sbatch"):
         return Finding("it is not on PATH", "submit will not work here, but run -n will")
     try:

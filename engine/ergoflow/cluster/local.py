@@ -1,6 +1,7 @@
-"""`-n`: start ranks with mpiexec, and turn every request to stop into one that lets them save.
+"""Starts the ranks of `run -n` with mpiexec, and lets them save when asked to stop.
 
 mpiexec passes SIGUSR1 on, but follows SIGINT or SIGTERM with SIGKILL a quarter of a second later.
+So we keep it away from those signals, and send SIGUSR1 in their place.
 """
 
 import ctypes
@@ -25,7 +26,7 @@ from ergoflow.requirements import programs_folder
 LAUNCHED_BY_US = "ERGOFLOW_LAUNCHED"
 NEWS = "ergoflow tells its parent: "
 MAX_RANKS = 1024
-IMPATIENT = 3  # so many signals end the run without saving
+SIGNALS_TO_KILL = 3  # so many signals end the run without saving
 PR_SET_PDEATHSIG = 1
 
 
@@ -62,13 +63,13 @@ def is_launched_by_us() -> bool:
 
 
 def tell_parent(news: int | str) -> None:
-    """Give the run's status, or say that it is under way."""
+    """Tell the `run -n` that started us the run's status, or that the run is under way."""
     if is_launched_by_us() and launched_rank() == 0:
         print(f"{NEWS}{news}", flush=True)
 
 
 def _relay(lines: Iterable[bytes], news: list[str]) -> None:
-    """Pass on the ranks' output, but for the root's news."""
+    """Pass on the ranks' output, and collect the root's lines for us in `news`."""
     for line in lines:
         if told := re.search(f"{NEWS}(.+)", line.decode(errors="replace")):
             news.append(told[1].strip())
@@ -101,7 +102,7 @@ def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
 
 
 def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
-    """Run ergoflow with these arguments on so many ranks, and give its status."""
+    """Run ergoflow with these arguments on so many ranks, and return its status."""
     if launched_tasks() > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ:
         raise InputError("-n", "a launcher has started the ranks already; leave -n out")
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
@@ -125,7 +126,7 @@ def _supervise(process: subprocess.Popen[bytes], stop: Stop) -> int:
     relay.start()
     told = False
     while process.poll() is None:
-        if stop.signals >= IMPATIENT:
+        if stop.signals >= SIGNALS_TO_KILL:
             process.terminate()
             process.wait()
         elif stop.signals and news and not told:
@@ -136,7 +137,7 @@ def _supervise(process: subprocess.Popen[bytes], stop: Stop) -> int:
     relay.join(5)
     if news and news[-1].isdecimal():
         return int(news[-1])
-    if news and process.returncode in (1, 75) and stop.signals < IMPATIENT:
+    if news and process.returncode in (1, 75) and stop.signals < SIGNALS_TO_KILL:
         return process.returncode  # a rank has said why it aborted
     if not news:
         raise RunError(f"mpiexec ended with status {process.returncode} before the run began")

@@ -1,4 +1,7 @@
-"""The batch scripts of an array job and its merge. Only the preamble is ever read as code."""
+"""Writes the batch scripts of an array job and of its merge.
+
+All of a user's text is quoted, except the preamble, which is meant as shell code.
+"""
 
 import math
 import os
@@ -12,8 +15,8 @@ from pathlib import Path
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError
 
-# Options of sbatch that the scripts rely on, and those that make no sense for the merge.
-OURS = r"-[anto]|--(array|ntasks|time|output|signal|no-requeue|open-mode|wrap)\b(?!-)"
+# The options of sbatch that a user must not set, and those that make no sense for the merge.
+RESERVED = r"-[anto]|--(array|ntasks|time|output|signal|no-requeue|open-mode|wrap)\b(?!-)"
 ARRAY_ONLY = r"-[Ncd]|--(nodes|ntasks-per-\w+|cpus-per-task|exclusive|nodelist|dependency)\b"
 
 
@@ -29,9 +32,7 @@ class Request:
     margin: float
     checkpoint_every: float
     max_requeues: int
-    partition: str | None
-    account: str | None
-    memory: str | None
+    site_options: Sequence[str]  # sbatch's options for the partition, account and memory
     mpi: str | None
     sbatch: Sequence[str]
     preamble: Sequence[str]
@@ -45,15 +46,10 @@ class Request:
         for option in self.sbatch:
             if not option.startswith("-"):
                 raise InputError("--sbatch", f"{option!r} is no option; write --sbatch=--qos=long")
-            if re.match(OURS, option):
+            if re.match(RESERVED, option):
                 raise InputError("--sbatch", f"{option!r} is set by ergoflow submit itself")
         if self.margin >= self.time:
             raise InputError("--margin", "it leaves nothing of --time")
-
-    @property
-    def site_options(self) -> list[str]:
-        named = {"partition": self.partition, "account": self.account, "mem": self.memory}
-        return [f"--{name}={value}" for name, value in named.items() if value]
 
     @property
     def clusters(self) -> list[str]:
@@ -76,7 +72,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Script:
-    """A batch script. Its options are also for sbatch's command line, where they beat SBATCH_*."""
+    """A batch script. Its options go on sbatch's command line too, to override SBATCH_*."""
 
     name: str
     options: list[str]
@@ -121,7 +117,13 @@ def shard_file(request: Request, index: str) -> str:
     return index.join(map(shlex.quote, parts))
 
 
-def array_script(request: Request, indices: Sequence[int]) -> Script:
+def batch_scripts(request: Request, unfinished: Sequence[int]) -> list[Script]:
+    """The scripts to queue: an array if any shard is unfinished, and then the merge."""
+    array = [_array_script(request, unfinished)] if unfinished else []
+    return [*array, _merge_script(request)]
+
+
+def _array_script(request: Request, indices: Sequence[int]) -> Script:
     whole = list(indices) == list(range(request.shards))
     options = [
         "--array=" + (f"0-{request.shards - 1}" if whole else ",".join(map(str, indices))),
@@ -157,7 +159,7 @@ exit 75
     return _script(request, "shard", "shard-%a.log", options, body)
 
 
-def merge_script(request: Request) -> Script:
+def _merge_script(request: Request) -> Script:
     others = (option for option in request.sbatch if not re.match(ARRAY_ONLY, option))
     shards = shard_file(request, f"{{0..{request.shards - 1}}}")
     body = f"""

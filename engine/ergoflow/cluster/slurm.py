@@ -1,4 +1,4 @@
-"""SLURM's commands, and what they say of the site."""
+"""Runs SLURM's commands, with retries if the controller is busy, and reads their answers."""
 
 import getpass
 import os
@@ -14,7 +14,9 @@ from ergoflow.errors import RunError
 PAUSES = (1, 2, 4, 8, 16)  # seconds between the tries of a command
 BUSY = re.compile(r"timed out|unable to contact|temporarily|zero bytes were transmitted", re.I)
 # The variables that describe a job or its step, as opposed to the site.
-OF_A_JOB = re.compile(r"SLURMD?_(?!CONF|CLUSTERS$|JWT$|MPI_TYPE$|PMIX_DIRECT)|PMI_|PMIX_(?!MCA)")
+JOB_VARIABLE = re.compile(
+    r"SLURMD?_(?!CONF|CLUSTERS$|JWT$|MPI_TYPE$|PMIX_DIRECT)|PMI_|PMIX_(?!MCA)"
+)
 MPIEXEC = "mpiexec"  # in place of a plugin of srun
 
 
@@ -28,11 +30,12 @@ def _environment() -> dict[str, str]:
     names = [name for name in os.environ if not name.startswith("SQUEUE_")]
     if "SLURM_JOB_ID" in os.environ:
         # sbatch would pass this job's CPUs and memory on, and srun would take them for options.
-        names = [name for name in names if not OF_A_JOB.match(name)]
+        names = [name for name in names if not JOB_VARIABLE.match(name)]
     return {name: os.environ[name] for name in names}
 
 
 def ask_once(*command: str, timeout: float = 120) -> str:
+    """Run a command of SLURM once, and return its output."""
     variables = _environment()
     try:
         result = subprocess.run(
@@ -49,7 +52,10 @@ def ask_once(*command: str, timeout: float = 120) -> str:
 
 
 def ask(*command: str, done: Callable[[], str] = str) -> str:
-    """A command's output, after several tries if need be. `done` finds that of a lost answer."""
+    """Run a command, again if the controller is busy, and return its output.
+
+    A command whose answer was lost may have worked. `done` then returns that answer, or else "".
+    """
     for pause in PAUSES:
         try:
             return ask_once(*command)
@@ -112,9 +118,10 @@ def plugins() -> list[str]:
 
 
 def launcher(library: str) -> str:
-    """The plugin with which srun can start the MPI that so describes itself, or else MPIEXEC.
+    """The plugin with which srun can start our MPI, or else MPIEXEC.
 
-    The first plugin of each kind of MPI is its usual one. The others count as the site's default.
+    `library` is the version text of that MPI. The site's default plugin is taken if it suits, and
+    otherwise the usual one for that kind of MPI, which is the first that suits.
     """
     suitable: tuple[str, ...]
     if major := re.match(r"Open MPI v(\d+)", library):

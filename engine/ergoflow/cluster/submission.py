@@ -1,12 +1,10 @@
-"""Submit what is left of a job to SLURM."""
+"""Submits the unfinished shards of a job to SLURM, and their merge."""
 
-import shlex
 import shutil
-from dataclasses import dataclass
 
 from ergoflow.cluster import slurm
-from ergoflow.cluster.array_status import Record
-from ergoflow.cluster.scripts import Request, Script, array_script, merge_script
+from ergoflow.cluster.array_status import Submission
+from ergoflow.cluster.scripts import Request, batch_scripts
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError, suggestion, writing
 from ergoflow.job.job import Job
@@ -16,28 +14,21 @@ from ergoflow.store.resuming import resume
 MAX_SHARDS = 10_000
 
 
-@dataclass(frozen=True)
-class Submission:
-    """The shards that are left, and the scripts for them. A finished output needs none."""
+def unfinished_shards(job: Job, request: Request) -> list[int] | None:
+    """The shards that still have work, or None if even the merged output is finished.
 
-    unfinished: list[int]
-    scripts: list[Script]
-
-
-def plan(job: Job, request: Request) -> Submission:
-    """Whatever would be refused on the cluster, hours later, is refused here."""
+    This also refuses now what the cluster would refuse hours later.
+    """
     most = min(max(case.samples for case in job.settings.cases), MAX_SHARDS)
     if request.shards > most:
         raise job.error("--shards", f"{request.shards} are too many; this job can fill {most}")
     if request.output.exists() and resume(job, Shard(), request.output)[1]:
-        return Submission([], [])
-    unfinished = [
+        return None
+    return [
         index
         for index, path in enumerate(request.shard_files)
         if not (path.exists() and resume(job, Shard(index, request.shards), path)[1])
     ]
-    scripts = [array_script(request, unfinished)] if unfinished else []
-    return Submission(unfinished, [*scripts, merge_script(request)])
 
 
 def _check_site(request: Request) -> None:
@@ -55,23 +46,22 @@ def _check_site(request: Request) -> None:
         raise InputError("--shards", f"{cause}; take fewer, with more --tasks for each")
 
 
-def submit(job: Job, request: Request, plan: Submission) -> list[slurm.JobId]:
-    """Queue the plan's scripts, each to start when the one before has succeeded."""
+def submit(job: Job, request: Request, unfinished: list[int]) -> list[slurm.JobId]:
+    """Queue the array of unfinished shards, and the merge to start once that has succeeded."""
     _check_site(request)
+    scripts = batch_scripts(request, unfinished)
     with Output(request.output):
-        if (last := Record.read(request.output)) and last.jobs and (alive := last.alive()):
-            cancel = shlex.join(["scancel", *last.jobs[0].where, *alive])
-            cause = f"it is submitted already; wait, or first run: {cancel}"
-            raise InputError(request.output, cause)
+        if (last := Submission.read(request.output)) and last.jobs:
+            last.refuse_if_queued()
         with writing(request.folder):
             request.folder.mkdir(exist_ok=True)
             # A queued job must not change when its file is edited.
             request.job_copy.write_text(job.anchored.to_toml(), encoding="utf-8")
-            for script in plan.scripts:
+            for script in scripts:
                 (request.folder / script.name).write_text(script.text, encoding="utf-8")
-        record = Record(request.output, [], request.shards, plan.unfinished)
+        record = Submission(request.output, [], request.shards, unfinished)
         after, where = list[str](), request.clusters
-        for script in plan.scripts:
+        for script in scripts:
             try:
                 queued = slurm.sbatch(request.folder / script.name, script.options + after, where)
             except RunError:

@@ -1,7 +1,4 @@
-"""The blocks that are still to be handed out.
-
-How far a run has come, and how long the rest will take.
-"""
+"""The work that a run has left: the blocks to hand out, and the time that they will take."""
 
 import itertools
 from collections import Counter, defaultdict
@@ -16,8 +13,8 @@ from ergoflow.parallel.options import Progress
 from ergoflow.solvers.interfaces import Costs
 
 
-class Shape(NamedTuple):
-    """What the cost of a block depends on."""
+class BlockKind(NamedTuple):
+    """All that the cost of a block depends on. Blocks of one kind take equally long."""
 
     cases: tuple[str, ...]
     counted: tuple[str, ...]
@@ -25,12 +22,15 @@ class Shape(NamedTuple):
     noise_free: bool  # such a flow may settle, or stay at rest, and then its steps cost little
 
     @classmethod
-    def of(cls, block: Block) -> "Shape":
+    def of(cls, block: Block) -> "BlockKind":
         return cls(block.cases, block.counted, len(block.samples), block.samples == (NOISE_FREE,))
 
 
 class Backlog:
-    """Saved blocks go first. The others are cut from the ledger's batches as they are taken."""
+    """The blocks that are still to be handed out, with their estimated costs.
+
+    Saved blocks go first. The others are made only as they are taken, since there may be millions.
+    """
 
     def __init__(self, run_state: RunState, costs: Costs) -> None:
         saved = list(run_state.saved_blocks.values())
@@ -45,34 +45,35 @@ class Backlog:
         )
         self._blocks = itertools.chain(iter(saved), fresh)
 
-        self.counts = Counter(Shape.of(start.block) for start in saved)
+        self.counts = Counter(BlockKind.of(start.block) for start in saved)
         for batch, width in batches:
             names = tuple(case.name for case in batch.cases)
             full, rest = divmod(len(batch.samples), width)
             noise_free = NOISE_FREE in batch.samples
-            self.counts[Shape(names, batch.counted, width, noise_free)] += full
-            self.counts[Shape(names, batch.counted, rest, noise_free)] += rest > 0
-        self.counts = +self.counts
+            self.counts[BlockKind(names, batch.counted, width, noise_free)] += full
+            self.counts[BlockKind(names, batch.counted, rest, noise_free)] += rest > 0
+        self.counts = +self.counts  # drops the kinds that have no block
 
         cases = {case.name: case for case in run_state.settings.cases}
         # The stepper's guess at the seconds for a whole block.
         self.costs = {
-            shape: sum(costs.cost(cases[n], shape.samples) * cases[n].length for n in shape.cases)
-            for shape in self.counts
+            kind: sum(costs.cost(cases[n], kind.samples) * cases[n].length for n in kind.cases)
+            for kind in self.counts
         }
         self._left = self.counts.total()
-        self.cost_left = sum(self.costs[shape] * count for shape, count in self.counts.items())
+        self.cost_left = sum(self.costs[kind] * count for kind, count in self.counts.items())
         self._last_cost = max(self.costs.values(), default=0.0)
 
     def __len__(self) -> int:
         return self._left
 
     def take(self) -> SavedBlock:
+        """Remove the next block, and return it."""
         start = next(self._blocks)
-        shape = Shape.of(start.block)
-        self.counts[shape] -= 1
+        kind = BlockKind.of(start.block)
+        self.counts[kind] -= 1
         self._left -= 1
-        self._last_cost = self.costs[shape]
+        self._last_cost = self.costs[kind]
         self.cost_left -= self._last_cost
         return start
 
@@ -81,13 +82,15 @@ class Backlog:
         return self.cost_left > blocks * self._last_cost
 
 
-TRUSTED = 0.5  # of a block; a shorter timing says more of its first step's set-up than of the rest
+# The share of a block that must be timed before the timing wholly replaces the guess. A shorter one
+# mostly measures the set-up in the first step.
+TRUSTED = 0.5
 
 
 class Forecast:
-    """Predicts the time left from the times of the blocks so far, shape by shape.
+    """Predicts the time left from the times of the blocks so far, kind by kind.
 
-    For a shape that has not run yet, the stepper's guess is scaled as the timed shapes suggest.
+    For a kind that has not run yet, the stepper's guess is scaled as the timed kinds suggest.
     """
 
     def __init__(self, run_state: RunState, backlog: Backlog, groups: int) -> None:
@@ -96,40 +99,41 @@ class Forecast:
         self._has_noise = run_state.settings.flow.modes(run_state.dimension) > 0
         self._done, self._total = run_state.total_steps()
         self._share_before = self._done / self._total
-        # For each shape: the blocks left, and the blocks and seconds that were timed.
-        self._left = {shape: float(count) for shape, count in backlog.counts.items()}
-        self._timed: dict[Shape, float] = defaultdict(float)
-        self._seconds: dict[Shape, float] = defaultdict(float)
-        # For each block under way: its shape, the part of it that is done, and its seconds.
-        self._under_way: dict[str, tuple[Shape, float, float]] = {}
+        # For each kind: the blocks left, and the blocks and seconds that were timed.
+        self._left = {kind: float(count) for kind, count in backlog.counts.items()}
+        self._timed: dict[BlockKind, float] = defaultdict(float)
+        self._seconds: dict[BlockKind, float] = defaultdict(float)
+        # For each block under way: its kind, the part of it that is done, and its seconds.
+        self._under_way: dict[str, tuple[BlockKind, float, float]] = {}
         for saved in run_state.saved_blocks.values():
-            shape = Shape.of(saved.block)
-            part = saved.step / self._steps[shape.cases[-1]]
-            self._under_way[saved.block.key] = shape, part, 0.0
-            self._left[shape] -= part
+            kind = BlockKind.of(saved.block)
+            part = saved.step / self._steps[kind.cases[-1]]
+            self._under_way[saved.block.key] = kind, part, 0.0
+            self._left[kind] -= part
         self._cost_at_start = self._guessed_cost(self._left)
 
-    def _guessed_cost(self, blocks: dict[Shape, float]) -> float:
-        return sum(self._backlog.costs[shape] * count for shape, count in blocks.items())
+    def _guessed_cost(self, blocks: dict[BlockKind, float]) -> float:
+        return sum(self._backlog.costs[kind] * count for kind, count in blocks.items())
 
     def note(self, position: Position, finished: bool = False) -> None:
-        shape, key = Shape.of(position.block), position.block.key
-        part = 1.0 if finished else position.step / self._steps[shape.cases[-1]]
-        _, part_before, seconds_before = self._under_way.pop(key, (shape, 0.0, 0.0))
+        """Record how far a block has come, and how long that took."""
+        kind, key = BlockKind.of(position.block), position.block.key
+        part = 1.0 if finished else position.step / self._steps[kind.cases[-1]]
+        _, part_before, seconds_before = self._under_way.pop(key, (kind, 0.0, 0.0))
         if not finished:
-            self._under_way[key] = shape, part, position.seconds
-        self._left[shape] -= part - part_before
+            self._under_way[key] = kind, part, position.seconds
+        self._left[kind] -= part - part_before
         if part > part_before:
-            self._timed[shape] += part - part_before
-            self._seconds[shape] += position.seconds - seconds_before
-        for steps in map(self._steps.__getitem__, shape.counted):
-            self._done += shape.samples * (round(part * steps) - round(part_before * steps))
+            self._timed[kind] += part - part_before
+            self._seconds[kind] += position.seconds - seconds_before
+        for steps in map(self._steps.__getitem__, kind.counted):
+            self._done += kind.samples * (round(part * steps) - round(part_before * steps))
 
     def _scale(self, noise_free: bool) -> float:
         """The ratio of the time taken to the stepper's guess, for blocks with or without noise."""
-        alike = {shape: n for shape, n in self._timed.items() if shape.noise_free == noise_free}
+        alike = {kind: n for kind, n in self._timed.items() if kind.noise_free == noise_free}
         timed = alike or self._timed
-        scale = sum(self._seconds[shape] for shape in timed) / self._guessed_cost(timed)
+        scale = sum(self._seconds[kind] for kind in timed) / self._guessed_cost(timed)
         # A noise-free run can be ten times as quick as a sample, so it can only raise that guess.
         return max(scale, 1.0) if self._has_noise and not (alike or noise_free) else scale
 
@@ -138,14 +142,14 @@ class Forecast:
             return None
         scales = {noise_free: self._scale(noise_free) for noise_free in (False, True)}
         costs = self._backlog.costs
-        block = {shape: scales[shape.noise_free] * cost for shape, cost in costs.items()}
-        for shape, count in self._timed.items():
+        block = {kind: scales[kind.noise_free] * cost for kind, cost in costs.items()}
+        for kind, count in self._timed.items():
             guessed = max(0.0, TRUSTED - count)
-            block[shape] = (self._seconds[shape] + guessed * block[shape]) / (count + guessed)
-        shared = sum(block[shape] * count for shape, count in self._left.items()) / self._groups
-        # However many groups there are, one of them must see each block through.
-        waiting = (block[shape] for shape, count in self._backlog.counts.items() if count)
-        running = (block[shape] * (1 - part) for shape, part, _ in self._under_way.values())
+            block[kind] = (self._seconds[kind] + guessed * block[kind]) / (count + guessed)
+        shared = sum(block[kind] * count for kind, count in self._left.items()) / self._groups
+        # However many groups there are, the run lasts at least as long as its longest block.
+        waiting = (block[kind] for kind, count in self._backlog.counts.items() if count)
+        running = (block[kind] * (1 - part) for kind, part, _ in self._under_way.values())
         return max(0.0, shared, *waiting, *running)
 
     def progress(self) -> Progress:

@@ -1,21 +1,56 @@
-"""The run's ledger and its file, which the root alone holds."""
+"""Checkpoints: the root's writing of the run's state, and each group's saving of its block."""
 
 import time
 
 from ergoflow.ensemble.block import SavedBlock
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
-from ergoflow.parallel.group import Stopwatch
-from ergoflow.parallel.options import Options
+from ergoflow.parallel.options import Options, Stopwatch
 from ergoflow.solvers.interfaces import Simulation
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import BlockFiles, Output
 from ergoflow.store.resuming import begin, resume
 from ergoflow.store.tree import Tree
 
+THROUGH_ROOT = 2**27  # bytes of all groups' blocks together that a checkpoint may hold
+OVERHEAD = 2**20  # bytes; even a tiny block takes the root as long to write as one of this size
+QUICK = 30.0  # seconds of work that a stop may give up, about what starting again takes anyway
+
+
+class BlockSaver:
+    """Decides what becomes of a group's unfinished block at a checkpoint or a stop.
+
+    A block goes to the root if it fits this group's share of the checkpoint. Otherwise the group
+    writes it to a file of its own, unless its work is quick to redo.
+    """
+
+    def __init__(self, options: Options, groups: int) -> None:
+        self._files, self._interval = BlockFiles(options.output), options.checkpoint_every
+        self._share = THROUGH_ROOT // groups - OVERHEAD
+        self._blocks_begun, self._saved_at = 0, time.monotonic()
+
+    def begin(self, start: SavedBlock) -> SavedBlock:
+        """Note that a block begins, and return it with its state, which may be in a file."""
+        self._blocks_begun += 1
+        self._saved_at = time.monotonic()
+        return self._files.read(start) if start.file else start
+
+    def save(self, saved: SavedBlock, stopping: bool) -> SavedBlock | None:
+        """Return what to send to the root: the block, the name of its file, or nothing."""
+        now = time.monotonic()
+        fits = sum(array.nbytes for array in saved.state.values()) <= self._share
+        # A kill just before the next checkpoint thus loses less than two intervals.
+        quick = self._interval
+        if stopping:  # a group's first block is saved, so that even a short attempt makes progress
+            quick = min(quick, QUICK) if self._blocks_begun > 1 else 0
+        if not saved.step or (not fits and now - self._saved_at < quick):
+            return None
+        self._saved_at = now
+        return saved if fits else self._files.write(saved)
+
 
 class Checkpoints:
-    """Starts or resumes the ledger, and writes it to the output when asked."""
+    """Starts or resumes the run's state on the root, and writes it to the output when asked."""
 
     def __init__(
         self, job: Job, options: Options, output: Output, ranks: int, stopwatch: Stopwatch
@@ -23,10 +58,10 @@ class Checkpoints:
         self.output, self._ranks, self._stopwatch = output, ranks, stopwatch
         self._is_new = options.overwrite or not output.path.exists()
         if self._is_new:
-            self.run_state, self.untouched = begin(job, options.shard), False
+            self.run_state, self.already_finished = begin(job, options.shard), False
         else:
-            self.run_state, self.untouched = resume(job, options.shard, output.path)
-        self._billed = options.stop.started
+            self.run_state, self.already_finished = resume(job, options.shard, output.path)
+        self._counted_until = options.stop.started
         if not output.locked:
             options.on_warning(
                 f"{output.path}: its file system has no locks; start no second run on it"
@@ -37,36 +72,37 @@ class Checkpoints:
             options.on_warning(
                 f"{self._files.folder}: {len(missing)} saved block(s) are missing, and start afresh"
             )
-            self.run_state.saved_blocks = {
-                key: saved[key] for key in sorted(saved.keys() - missing)
-            }
+            for key in missing:
+                del saved[key]
         self._known_files = self._needed_files()
 
     def _needed_files(self) -> set[str]:
         return {saved.file for saved in self.run_state.saved_blocks.values() if saved.file}
 
     def keep(self, saved: SavedBlock) -> None:
-        """Take a block in flight into the next checkpoint."""
+        """Put an unfinished block into the next checkpoint."""
         self.run_state.saved_blocks[saved.block.key] = saved
         if saved.file:
             self._known_files.add(saved.file)
 
     def tree(self, complete: bool) -> Tree:
+        """The contents of the file, with the core time brought up to date."""
         now = time.monotonic()
-        self.run_state.core_seconds += self._ranks * (now - self._billed)
-        self._billed = now
+        self.run_state.core_seconds += self._ranks * (now - self._counted_until)
+        self._counted_until = now
         return lay_out(self.run_state, complete)
 
     def write(self) -> None:
+        """Write a checkpoint, and remove the blocks' files that it has made obsolete."""
         with self._stopwatch.during("writing"):
             self.output.write(self.tree(complete=False))
-            # Not all that the folder holds: word of a group's newest file may be on its way.
+            # Files that we have not heard of stay, since a group may just have written one.
             needed = self._needed_files()
             self._files.remove(self._known_files - needed)
             self._known_files = needed
 
     def begin(self, simulation: Simulation) -> None:
-        """A new run writes at once, so that an output that cannot be written costs no work."""
+        """Record this attempt. A new run writes at once, so that a bad output costs no work."""
         self.run_state.add_attempt(simulation.versions)
         if self._is_new:
             try:
@@ -76,6 +112,6 @@ class Checkpoints:
         self._files.keep_only(self._needed_files())
 
     def end(self) -> None:
-        """The last checkpoint, once all groups have stopped."""
+        """Write the last checkpoint, once all groups have stopped."""
         self.write()
         self._files.keep_only(self._needed_files())

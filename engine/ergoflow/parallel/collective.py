@@ -1,4 +1,4 @@
-"""Write the finished file through MPI-IO, each rank a slab of the large arrays.
+"""Writes the finished file through MPI-IO, with a slab of each large array from each rank.
 
 If that fails in any way, the root writes the file alone.
 """
@@ -22,12 +22,12 @@ ROUND = 2**27  # elements scattered at a time, within MPI's 32-bit counts
 
 
 @contextmanager
-def _noting(faults: list[str]) -> Iterator[None]:
-    """Note an error and go on, since the other ranks wait for this one in their next call."""
+def _collecting_errors(errors: list[str]) -> Iterator[None]:
+    """Add an error to the list and go on, since the other ranks wait for this one."""
     try:
         yield
     except Exception as error:  # h5py raises HDF5's errors as half a dozen types
-        faults.append(" ".join(str(error).split()))
+        errors.append(" ".join(str(error).split()))
 
 
 def _slabs(
@@ -58,41 +58,41 @@ def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: Tree | None) -> l
     # Open MPI hangs in opening a file that only some ranks can reach.
     if not all(comm.allgather(path and os.access(path.parent, os.W_OK))):
         return ["not every rank can write to the folder"]
-    faults: list[str] = []
+    errors: list[str] = []
     with (
-        _noting(faults),
+        _collecting_errors(errors),
         h5py.File(path, "w", driver="mpio", comm=comm, libver=LIBVER) as file,
         aborting(comm),  # closing is collective, so no rank may get there early
     ):
         for name, dataset in outline.create(file).items():
             for rows, slab in _slabs(comm, dataset, tree.arrays[name] if tree else None):
                 # An independent write, since a collective one hangs if one rank's part fails.
-                with _noting(faults):
+                with _collecting_errors(errors):
                     if slab.size:
                         dataset.write_direct(slab, dest_sel=rows)
-    return comm.allreduce(faults)
+    return comm.allreduce(errors)
 
 
 def write_finished_file(
     comm: MPI.Intracomm, output: Output | None, tree: Tree | None, alone: bool = False
 ) -> str | None:
-    """Every rank calls this, and only the root passes an output and a tree.
+    """Write the tree to the output, and on the root return the error of MPI-IO, if there was one.
 
-    On the root it returns the error of MPI-IO, if there was one.
+    Every rank calls this, and only the root passes an output and a tree. `alone` skips MPI-IO.
     """
-    faults: list[str] = []
+    errors: list[str] = []
     parallel = h5py.get_config().mpi and not alone
     if parallel and output and tree:
-        with _noting(faults):
+        with _collecting_errors(errors):
             output.check_space(tree)
-    if parallel and not comm.bcast(faults):
+    if parallel and not comm.bcast(errors):
         if writers := comm.Split(0 if comm.rank < MOST_WRITERS else MPI.UNDEFINED):
             path = output.temporary if output else None
-            faults = _write_slabs(MPI.Intracomm(writers), path, tree)
-        if output and tree and not faults:
-            with _noting(faults):
+            errors = _write_slabs(MPI.Intracomm(writers), path, tree)
+        if output and tree and not errors:
+            with _collecting_errors(errors):
                 output.adopt(tree)
     run_collectively(
-        comm, lambda: output.write(tree) if output and tree and (faults or not parallel) else None
+        comm, lambda: output.write(tree) if output and tree and (errors or not parallel) else None
     )
-    return faults[0] if output and faults else None
+    return errors[0] if output and errors else None

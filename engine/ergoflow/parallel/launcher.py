@@ -1,6 +1,6 @@
-"""What a launcher has left in the environment. This is known before MPI starts.
+"""What a launcher such as mpiexec or srun tells a process, by its environment and by signals.
 
-Requests to save and stop. This imports nothing slow, so that it can listen from the start.
+This module imports nothing slow, so that a run can listen for signals from its very start.
 """
 
 import os
@@ -14,33 +14,35 @@ from contextlib import contextmanager, suppress
 # From the innermost launcher outwards: mpiexec may run inside a step of srun.
 SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
-OF_A_STEP = re.compile(r"PMI_|PMIX_(?!MCA)|SLURM_(STEP|PROCID|PTY_)")
+STEP_VARIABLE = re.compile(r"PMI_|PMIX_(?!MCA)|SLURM_(STEP|PROCID|PTY_)")
 
 
-def _first(names: tuple[str, ...], default: int) -> int:
+def _first_number(names: tuple[str, ...], default: int) -> int:
     text = next((os.environ[name] for name in names if name in os.environ), "")
     return int(text) if text.isdecimal() else default
 
 
 def launched_rank() -> int:
-    return _first(RANKS, 0)
+    """The rank that a launcher has given this process. It is known before MPI starts."""
+    return _first_number(RANKS, 0)
 
 
 def launched_tasks() -> int:
     """How many processes like this one a launcher says that it has started."""
-    return _first(SIZES, 1)
+    return _first_number(SIZES, 1)
 
 
 def forget_step() -> None:
     """Keep MPI from looking for the other tasks of the step of srun that we run in."""
-    for name in list(filter(OF_A_STEP.match, os.environ)):
+    for name in list(filter(STEP_VARIABLE.match, os.environ)):
         del os.environ[name]
 
 
 def forget_step_of_shell() -> None:
-    """A command typed into `srun --pty bash` inherits the shell's variables, but is no task.
+    """Forget srun's step if this command was typed into the shell of `srun --pty bash`.
 
-    It has a terminal, like the shell, but a process group of its own.
+    Such a command inherits the shell's variables, but is not a task of the step. We know it by its
+    having a terminal, like the shell, but a process group of its own.
     """
     if "SLURM_PTY_PORT" in os.environ and "OMPI_COMM_WORLD_SIZE" not in os.environ:
         with suppress(OSError):
@@ -64,7 +66,7 @@ def restore_handlers(numbers: Iterable[int]) -> None:
 
 
 def keep_signals_from_petsc() -> None:
-    """PETSc's handler of SIGPIPE would leave a rank asleep for ever once its launcher is killed."""
+    """Turn off PETSc's signal handlers, which hang a rank once its launcher is killed."""
     options = os.environ.get("PETSC_OPTIONS", "")
     if "-no_signal_handler" not in options:
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler"
@@ -72,23 +74,23 @@ def keep_signals_from_petsc() -> None:
 
 
 class Stop:
-    """Whether the run has been asked to stop, by a signal or by its wall time."""
+    """Tells whether the run has been asked to stop, by a signal or by its wall time."""
 
     def __init__(self) -> None:
         self.started = time.monotonic()
-        self.signals = 0
+        self.signals = 0  # how many have come
         self.wall_time = float("inf")
 
     @property
     def requested(self) -> bool:
         return self.signals > 0 or time.monotonic() - self.started > self.wall_time
 
-    def _note(self, *_: object) -> None:
+    def _count_signal(self, *_: object) -> None:
         self.signals += 1
 
     def listen(self, numbers: Iterable[int] = SIGNALS) -> None:
         for number in numbers:
-            signal.signal(number, self._note)
+            signal.signal(number, self._count_signal)
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""The warnings of lost samples: when each was lost, the likely cause, and what to do."""
+"""Warns of lost samples, and says when each was lost, the likely cause, and what to do."""
 
 from collections.abc import Callable, Mapping
 
@@ -11,7 +11,7 @@ from ergoflow.parallel.group import Position
 MOST_NAMED = 5  # a run can lose thousands of samples for one reason
 
 
-class Losses:
+class LossWarnings:
     """Warns of the first few losses of a run. The results list all of them."""
 
     def __init__(self, run_state: RunState, warn: Callable[[str], None]) -> None:
@@ -22,9 +22,8 @@ class Losses:
         for name, statistics in by_case.items():
             case = self._run_state.settings.case(name)
             lost = dict(zip(statistics.failed.samples, statistics.failed.values, strict=True))
-            if (
-                statistics.noise_free and statistics.noise_free.failed
-            ):  # its block ends with the step that fails
+            if statistics.noise_free and statistics.noise_free.failed:
+                # This run is alone in its block, which ends with the step that fails.
                 lost[NOISE_FREE] = case.first + position.step - 1
             for sample, step in lost.items():
                 self._count += 1
@@ -43,10 +42,8 @@ class Losses:
 
     def _advice(self, case: Case, sample: int) -> str:
         """The likely cause, as far as the job and the noise-free run show it, and its cure."""
-        settings, noise_free = (
-            self._run_state.settings,
-            self._run_state.statistics[case.name].noise_free,
-        )
+        settings = self._run_state.settings
+        noise_free = self._run_state.statistics[case.name].noise_free
         smaller = f"Add a smaller step to time.step, such as {case.step / 4!r}"
         noisy = sample != NOISE_FREE and settings.flow.modes(self._run_state.dimension)
         # Until the noise-free run has ended, convection is the likelier cause.

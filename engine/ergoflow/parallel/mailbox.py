@@ -1,4 +1,8 @@
-"""Messages between the root and the groups' leaders. Neither side waits for the other's step."""
+"""Messages between the root and the workers, which never make either wait for the other's step.
+
+A small message is one pickle. A large one is a head, which lists the sizes of its parts, and then
+those parts: the pickle, and the large arrays, which are sent without a copy.
+"""
 
 import math
 import pickle
@@ -14,10 +18,10 @@ from mpi4py import MPI
 
 ROOT = 0
 HEAD, PART = 0, 1  # tags
-PIECE = 2**30  # bytes
+PIECE = 2**30  # bytes that one call of MPI sends at most
 MOST_ARRIVING = 2**29  # bytes; further messages wait with their senders, not in the root's memory
 LARGE = 2**21  # bytes; between steps alone, a message may move by as little as 100 kB a step
-SLOWEST = 10**7  # bytes a second
+SLOWEST = 10**7  # bytes a second; a message that moves more slowly is overdue
 BURST = 0.01  # seconds for which a poll keeps large messages moving
 
 
@@ -29,34 +33,30 @@ class MessageType(Enum):
     SAVE = auto()
     STOP = auto()
     # To the root.
-    RESULT = auto()  # a block's last position, and its tallies
+    RESULT = auto()  # a block's last position, and its statistics
     SAVED = auto()  # the saved block, or None
-    POSITION = auto()
-    SIGNALLED = auto()
+    POSITION = auto()  # how far the block has come
+    REQUEST_STOP = auto()  # the group has had a signal or an error
     STOPPED = auto()  # a group's last message
     CRASHED = auto()  # from any rank: the error's text
 
 
 def wait_until(condition: Callable[[], object]) -> None:
-    """Poll and sleep. A rank that blocks in MPI spins, and takes a core from one that works."""
+    """Sleep until the condition holds. Waiting in MPI spins, and takes a core from other ranks."""
     started = time.monotonic()
     while not condition():
         time.sleep(min(0.0005 + (time.monotonic() - started) / 100, 0.005))
 
 
-def idle_barrier(comm: MPI.Comm) -> None:
-    wait_until(comm.Ibarrier().Test)
-
-
 def _pieces(parts: list[Any]) -> list[memoryview]:
-    """MPI counts a message's bytes in 32 bits."""
+    """Cut the parts into pieces whose sizes fit MPI's 32-bit counts."""
     views = [memoryview(part) for part in parts]
     return [view[at : at + PIECE] for view in views for at in range(0, len(view), PIECE)]
 
 
 @dataclass(eq=False)
 class _Arrival:
-    """A head, which is a whole letter or else the sizes of its parts, and then those parts."""
+    """A message that is being received. A large one gets its parts once its head has come."""
 
     requests: list[MPI.Request]
     head: np.ndarray
@@ -64,7 +64,7 @@ class _Arrival:
 
 
 class Mailbox:
-    """Sends and receives letters of any size, and never waits for another rank.
+    """Sends and receives messages of any size, and never waits for another rank.
 
     mpi4py's pkl5 would: once it has seen the start of a message, it blocks until the rest is sent.
     """
@@ -74,10 +74,10 @@ class Mailbox:
         self._sending: list[list[MPI.Request]] = []
         self._arriving: dict[int, deque[_Arrival]] = {}
         self._head_bytes = self._part_bytes = 0  # of all that is arriving
-        self._large: list[tuple[list[MPI.Request], float]] = []  # and when each is due
+        self._large: list[tuple[list[MPI.Request], float]] = []  # each with the time when it is due
 
-    def send(self, rank: int, subject: MessageType, content: Any = None) -> None:
-        """The content's large arrays are not copied, and so must not change afterwards."""
+    def send(self, rank: int, kind: MessageType, content: Any = None) -> None:
+        """Start to send. The content's large arrays are not copied, and so must not change."""
         arrays: list[memoryview] = []
 
         def is_small(buffer: pickle.PickleBuffer) -> bool:
@@ -85,7 +85,7 @@ class Mailbox:
                 arrays.append(buffer.raw())
             return not large
 
-        head = pickle.dumps((subject, content), protocol=5, buffer_callback=is_small)
+        head = pickle.dumps((kind, content), protocol=5, buffer_callback=is_small)
         parts: list[Any] = [head, *arrays] if arrays or len(head) > LARGE else []
         if parts:
             head = pickle.dumps([len(part) for part in parts])
@@ -98,8 +98,8 @@ class Mailbox:
     def _note_large(self, requests: list[MPI.Request], size: int) -> None:
         self._large.append((requests, time.monotonic() + size / SLOWEST))
 
-    def is_moving(self, patience: float = math.inf) -> bool:
-        """Whether a large letter is on its way, in or out, and not overdue by so many seconds.
+    def is_transferring(self, patience: float = math.inf) -> bool:
+        """Whether a large message is on its way, in or out, and not overdue by so many seconds.
 
         It needs both ranks inside MPI, so neither should take a step meanwhile.
         """
@@ -108,47 +108,48 @@ class Mailbox:
 
     def _all_sent(self) -> bool:
         until = time.monotonic() + BURST
-        while self.is_moving() and time.monotonic() < until:
+        while self.is_transferring() and time.monotonic() < until:
             pass
-        self._sending = [letter for letter in self._sending if not MPI.Request.Testall(letter)]
+        self._sending = [sent for sent in self._sending if not MPI.Request.Testall(sent)]
         return not self._sending
 
-    def _opened(self, source: int, arrival: _Arrival) -> tuple[MessageType, Any] | None:
-        """The letter, if all of it has come."""
+    def _unpack(self, source: int, arrival: _Arrival) -> tuple[MessageType, Any] | None:
+        """Return the message if all of it has come, or else ask for its parts if there is room."""
         if not MPI.Request.Testall(arrival.requests):
             return None
         if arrival.parts:
             self._part_bytes -= sum(map(len, arrival.parts))
             return pickle.loads(arrival.parts[0].data, buffers=arrival.parts[1:])
-        letter = pickle.loads(arrival.head.data)
-        if isinstance(letter, tuple):
-            return letter
+        message = pickle.loads(arrival.head.data)
+        if isinstance(message, tuple):
+            return message
         if self._part_bytes < MOST_ARRIVING // 2:
-            arrival.parts = [np.empty(size, dtype=np.uint8) for size in letter]
+            arrival.parts = [np.empty(size, dtype=np.uint8) for size in message]
             arrival.requests = [self._comm.Irecv(p, source, PART) for p in _pieces(arrival.parts)]
-            self._part_bytes += sum(letter)
-            self._note_large(arrival.requests, sum(letter))
+            self._part_bytes += sum(message)
+            self._note_large(arrival.requests, sum(message))
         return None
 
     def poll(self) -> Iterator[tuple[int, MessageType, Any]]:
-        """What has arrived, in each sender's order. A large letter moves only in such calls."""
+        """Yield each message that has arrived, with its sender, in the order of sending."""
         self._all_sent()
         status, misses = MPI.Status(), 0
         # A first probe can miss what is already there.
         while misses < 3 and self._head_bytes < MOST_ARRIVING // 2:
-            if message := self._comm.Improbe(tag=HEAD, status=status):
+            if probed := self._comm.Improbe(tag=HEAD, status=status):
                 head = np.empty(status.Get_count(), dtype=np.uint8)
-                arrival = _Arrival([message.Irecv(head)], head)
+                arrival = _Arrival([probed.Irecv(head)], head)
                 self._arriving.setdefault(status.source, deque()).append(arrival)
                 self._head_bytes += len(head)
             else:
                 misses += 1
         for source, arrivals in list(self._arriving.items()):
-            while arrivals and (letter := self._opened(source, arrivals[0])):
+            while arrivals and (message := self._unpack(source, arrivals[0])):
                 self._head_bytes -= len(arrivals.popleft().head)
-                yield source, *letter
+                yield source, *message
             if not arrivals:
                 del self._arriving[source]
 
     def flush(self) -> None:
+        """Wait until all messages are sent."""
         wait_until(self._all_sent)

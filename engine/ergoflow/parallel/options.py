@@ -1,6 +1,11 @@
-"""How a job is run, and how that ended. None of this changes its numbers."""
+"""The options of a run, and what it reports back: its progress, its timings and its outcome.
 
-from collections.abc import Callable
+None of this changes the run's numbers. It needs no MPI, so that a login node can check the options.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,16 +17,51 @@ from ergoflow.job.schema import Settings
 from ergoflow.parallel.launcher import Stop
 
 CELLS_PER_RANK = 8  # with fewer, a partition can leave a rank empty, and Firedrake hangs
+PHASES = ("start-up", "solving", "waiting", "reducing", "writing")
+
+
+def clock(seconds: float) -> str:
+    """A duration as H:MM:SS."""
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+class Stopwatch:
+    """Adds up the seconds that a rank spends in each of the `PHASES`."""
+
+    def __init__(self, started: float) -> None:
+        self.seconds = dict.fromkeys(PHASES, 0.0)
+        self._phase, self._since = "start-up", started
+
+    def switch(self, phase: str) -> None:
+        now = time.monotonic()
+        self.seconds[self._phase] += now - self._since
+        self._phase, self._since = phase, now
+
+    @contextmanager
+    def during(self, phase: str) -> Iterator[None]:
+        outer = self._phase
+        self.switch(phase)
+        try:
+            yield
+        finally:
+            self.switch(outer)
 
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a run has come. Steps count each sample's, and the twins'."""
+    """How far a run has come. The steps are summed over all samples and noise-free runs."""
 
     steps: int
     total_steps: int
     share: float  # of the time that the whole run will take, roughly
     seconds_left: float | None = None  # unknown until a step has been timed
+
+    def text(self, elapsed: float) -> str:
+        """The line that shows this progress, `elapsed` seconds after the first step."""
+        left = "?" if self.seconds_left is None or elapsed < 1 else clock(self.seconds_left)
+        steps = f"{self.steps:,} of {self.total_steps:,} steps"
+        return f"{int(100 * self.share):3}%  {steps}  {clock(elapsed)} gone, {left} left"
 
 
 @dataclass(frozen=True)
@@ -38,8 +78,13 @@ class Options:
     on_progress: Callable[[Progress], None] = lambda progress: None
     on_warning: Callable[[str], None] = lambda text: None
 
+    @property
+    def same_command(self) -> str:
+        """The words for the command that continues this run."""
+        return "the same command, without --overwrite," if self.overwrite else "the same command"
+
     def stored_settings(self) -> Settings | None:
-        """Those of the run that is to be continued, if there is one."""
+        """The settings of the run that is to be continued, if there is one."""
         if self.overwrite or not (self.output.exists() or self.shard.count > 1):
             return None
         from ergoflow.store.resuming import stored_settings  # HDF5 is slow to load
@@ -47,6 +92,7 @@ class Options:
         return stored_settings(self.output, self.shard)
 
     def check(self, job: Job, ranks: int) -> None:
+        """Refuse options that do not suit the job, or a run on so many ranks."""
         size, key = self.ranks_per_trajectory, "--ranks-per-trajectory"
         if size < 1 or ranks % size:
             raise job.error(key, f"groups of {size} do not divide the {ranks} rank(s) of this run")
@@ -65,12 +111,11 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Ending:
+class Outcome:
     """How a run ended."""
 
     complete: bool
     lost_samples: int
-    # The rest is on the root alone.
-    run_state: RunState | None = None
-    untouched: bool = False  # the file held all that was asked for
-    seconds: list[dict[str, float]] = field(default_factory=list)  # for each group, by phase
+    already_finished: bool  # the file held all that was asked for, and was left as it is
+    run_state: RunState | None  # only on the root
+    seconds: list[dict[str, float]]  # for each group, by phase; only on the root

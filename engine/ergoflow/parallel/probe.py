@@ -1,4 +1,7 @@
-"""What `ergoflow doctor` runs on every rank. The root prints its findings as a line of JSON."""
+"""The program that `ergoflow doctor` starts on every rank, to try MPI and the file system.
+
+The root prints the findings as a line of JSON.
+"""
 
 import json
 import sys
@@ -15,14 +18,14 @@ from ergoflow.store.output import Output
 from ergoflow.store.tree import Tree
 
 
-def _is_kept_out(path: Path) -> bool:
+def _is_locked(path: Path) -> bool:
     with suppress(InputError), Output(path):
         return False
     return True
 
 
 def probe(comm: MPI.Intracomm, folder: Path) -> dict[str, object]:
-    """Collective. The folder exists already, and is empty."""
+    """Find which hosts see an empty folder, and whether locks and MPI-IO work in it."""
     hosts = comm.allgather(MPI.Get_processor_name())
     seeing = comm.allgather(folder.is_dir())
     blind = sorted({host for host, sees in zip(hosts, seeing, strict=True) if not sees})
@@ -33,7 +36,7 @@ def probe(comm: MPI.Intracomm, folder: Path) -> dict[str, object]:
     tree.add("/numbers", np.arange(LARGE), "numbers")
     if comm.rank:
         comm.Barrier()
-        comm.gather(comm.rank < comm.size - 1 or _is_kept_out(path))
+        comm.gather(comm.rank < comm.size - 1 or _is_locked(path))
         write_finished_file(comm, None, None)
         return findings
     with Output(path) as output:

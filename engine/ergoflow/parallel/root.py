@@ -1,4 +1,4 @@
-"""The root: it hands out blocks, reduces results and writes checkpoints, between its own steps."""
+"""The root, which hands out blocks, merges results and writes checkpoints between its steps."""
 
 import math
 import time
@@ -12,10 +12,10 @@ from ergoflow.ensemble.statistics import CaseStatistics
 from ergoflow.errors import RunError
 from ergoflow.parallel.backlog import Backlog, Forecast
 from ergoflow.parallel.checkpoints import Checkpoints
-from ergoflow.parallel.group import Order, Position, Stopwatch
-from ergoflow.parallel.losses import Losses
+from ergoflow.parallel.group import Instruction, Position
+from ergoflow.parallel.losses import LossWarnings
 from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, wait_until
-from ergoflow.parallel.options import Options
+from ergoflow.parallel.options import Options, Stopwatch
 from ergoflow.parallel.world import AbortError, after_saving
 from ergoflow.solvers.interfaces import Simulation
 
@@ -26,7 +26,7 @@ STOP_PATIENCE = 10.0  # seconds after which a stopping run writes what it has so
 
 
 class Root:
-    """The first group's leader. `hosts` has each rank's host name."""
+    """Leads the first group, and serves the workers of all others. `hosts` has each rank's host."""
 
     def __init__(
         self,
@@ -41,8 +41,8 @@ class Root:
         self._checkpoints, self._run_state = checkpoints, checkpoints.run_state
         self._stopwatch = stopwatch
         size = options.ranks_per_trajectory
-        self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks, by leader
-        self._may_take = set(self._held)  # the leaders whose holdings have fallen
+        self._held = dict.fromkeys(range(size, comm.size, size), 0)  # blocks of each worker
+        self._may_take = set(self._held)  # the workers that may have room for a block
         self._solves = len(self._held) < MANY_GROUPS
         self._backlog = Backlog(self._run_state, simulation)
         self._forecast = Forecast(self._run_state, self._backlog, len(self._held) + self._solves)
@@ -51,16 +51,16 @@ class Root:
         self._patience = PATIENCE + 10 * step
         self._asked_at: dict[int, float] = {}  # for each leader that owes an answer
         self._awaited: set[int] = set()  # the leaders that the next checkpoint waits for
-        self._named: set[int] = set()  # those that we have warned of
+        self._warned_of: set[int] = set()  # the silent leaders that a warning has named
         self._ask_at = time.monotonic() + options.checkpoint_every
         self._write_by, self._show_at = math.inf, 0.0
         self._stopping = False
         self._crashes: dict[int, str] = {}  # the error's text, by the leader of its group
-        self._losses = Losses(self._run_state, options.on_warning)
-        self.fault: RunError | None = None  # a failed write, which has stopped the run
+        self._losses = LossWarnings(self._run_state, options.on_warning)
+        self.write_error: RunError | None = None  # if a failed checkpoint has stopped the run
 
     def _hand_out(self) -> None:
-        """Groups hold blocks in advance, except near the end, where that would idle the others."""
+        """Send blocks to the workers: a few in advance, unless that would leave others idle."""
         for depth in range(HELD):
             for leader in sorted(self._may_take):
                 plenty = self._backlog.outweighs(2 * depth * (len(self._held) + 1))
@@ -69,8 +69,8 @@ class Root:
                     self._held[leader] += 1
         self._may_take.clear()
 
-    def _receive(self, leader: int, subject: MessageType, content: Any) -> None:
-        match subject:
+    def _receive(self, leader: int, kind: MessageType, content: Any) -> None:
+        match kind:
             case MessageType.RESULT:
                 self.deliver(*content)
                 self._held[leader] -= 1
@@ -79,7 +79,7 @@ class Root:
                 self.save(content, leader)
             case MessageType.POSITION:
                 self._forecast.note(content)
-            case MessageType.SIGNALLED:
+            case MessageType.REQUEST_STOP:
                 self._stop_all()
             case MessageType.STOPPED:
                 del self._held[leader]
@@ -88,7 +88,7 @@ class Root:
                 self._note_crash(leader, content)
 
     def _note_crash(self, rank: int, text: str) -> None:
-        """A rank has failed alone, so its group cannot save. The other groups still can."""
+        """Stop the run after one rank has failed. Its group cannot save, but the others can."""
         leader = rank - rank % self._options.ranks_per_trajectory
         self._crashes.setdefault(leader, text)
         if leader == ROOT:  # our own next step would wait for that rank for ever
@@ -101,11 +101,11 @@ class Root:
         first = RunError(next(iter(self._crashes.values())))
         raise AbortError(str(after_saving(first, self._options)))
 
-    def _ask(self, subject: MessageType, leaders: set[int], patience: float) -> None:
-        """Send an order to save. The checkpoint follows the answers, or the end of our patience."""
+    def _ask(self, kind: MessageType, leaders: set[int], patience: float) -> None:
+        """Ask leaders to save. The checkpoint waits up to `patience` seconds for their answers."""
         now = time.monotonic()
         for leader in leaders:
-            self._mailbox.send(leader, subject)
+            self._mailbox.send(leader, kind)
             self._asked_at.setdefault(leader, now)
         self._awaited = {ROOT, *leaders}
         self._ask_at, self._write_by = math.inf, now + patience
@@ -116,36 +116,34 @@ class Root:
             self._ask(MessageType.STOP, set(self._held), STOP_PATIENCE)
 
     def _silent(self, seconds: float) -> dict[int, str]:
-        """For each group that has owed an answer for so long, a sentence that names it."""
+        """For each group that has owed an answer for so many seconds, a sentence that names it."""
         size, now, sentences = self._options.ranks_per_trajectory, time.monotonic(), {}
         for leader, since in self._asked_at.items():
             if now - since < seconds:
                 break  # the oldest come first
-            ranks = (
-                f"rank {leader}"
-                if size == 1
-                else f"the group of ranks {leader}-{leader + size - 1}"
-            )
+            group = f"the group of ranks {leader}-{leader + size - 1}"
+            ranks = f"rank {leader}" if size == 1 else group
             hosts = ", ".join(sorted(set(self._hosts[leader : leader + size])))
             sentences[leader] = f"{ranks} on {hosts} has not answered for {now - since:.0f} s"
         return sentences
 
     def _write_checkpoint(self) -> None:
         silent = self._silent(self._patience)
-        for leader in silent.keys() - self._named:
+        for leader in silent.keys() - self._warned_of:
             self._options.on_warning(f"{silent[leader]}; the checkpoints go on without it")
-        self._named = set(silent)
+        self._warned_of = set(silent)
         try:
             self._checkpoints.write()
         except RunError as error:
-            self.fault = error
+            self.write_error = error
             self._stop_all()
         self._awaited, self._write_by = set(), math.inf
         self._ask_at = time.monotonic() + self._options.checkpoint_every
 
     def _serve(self) -> None:
-        for letter in self._mailbox.poll():
-            self._receive(*letter)
+        """Do whatever is due, without waiting: messages, blocks, a checkpoint, the progress."""
+        for message in self._mailbox.poll():
+            self._receive(*message)
         if self._options.stop.requested:
             self._stop_all()
         if self._stopping:
@@ -161,11 +159,13 @@ class Root:
             self._show_at = now + 0.2
 
     def _serve_while_work_is_left(self) -> bool:
+        """Serve once while our own group is idle, and tell whether the run is over."""
         self._serve()
         self.save(None)
         return self._stopping or not (self._backlog or any(self._held.values()))
 
     def _serve_until_all_have_stopped(self) -> bool:
+        """Serve once, and tell whether all workers have stopped. Abort if one never will."""
         self._serve()
         if self._held and time.monotonic() > self._write_by:
             self._write_checkpoint()
@@ -185,12 +185,14 @@ class Root:
             wait_until(self._serve_while_work_is_left)
         return None
 
-    def poll(self, position: Position) -> Order:
+    def poll(self, position: Position) -> Instruction:
         self._forecast.note(position)
         self._serve()
-        while self._mailbox.is_moving(self._patience) and not self._stopping:
+        while self._mailbox.is_transferring(self._patience) and not self._stopping:
             self._serve()
-        return Order.STOP if self._stopping else Order(ROOT in self._awaited)
+        if self._stopping:
+            return Instruction.STOP
+        return Instruction.SAVE if ROOT in self._awaited else Instruction.GO
 
     def save(self, saved: SavedBlock | None, leader: int = ROOT) -> None:
         if saved:

@@ -1,6 +1,5 @@
-"""A run from start to finish, on every rank."""
+"""A run from start to finish, as every rank goes through it."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 
 from mpi4py import MPI
@@ -8,12 +7,12 @@ from mpi4py import MPI
 from ergoflow.errors import InputError
 from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.job import Job
-from ergoflow.parallel.checkpoints import Checkpoints
+from ergoflow.parallel.checkpoints import BlockSaver, Checkpoints
 from ergoflow.parallel.collective import write_finished_file
-from ergoflow.parallel.group import Group, Saver, Stopwatch
+from ergoflow.parallel.group import Group
 from ergoflow.parallel.launcher import keep_signals_from_petsc
 from ergoflow.parallel.mailbox import ROOT
-from ergoflow.parallel.options import Ending, Options
+from ergoflow.parallel.options import Options, Outcome, Stopwatch
 from ergoflow.parallel.root import Root
 from ergoflow.parallel.worker import Worker
 from ergoflow.parallel.world import AbortError, abort, aborting, after_saving, run_collectively
@@ -22,19 +21,16 @@ from ergoflow.store.output import Output
 
 CRASH_PATIENCE = 600.0  # seconds that a failed rank leaves the root to save the other groups
 
-OpenSimulation = Callable[[Job, MPI.Comm], AbstractContextManager[Simulation]]
 
-
-def run_ensemble(
-    job: Job, options: Options, comm: MPI.Intracomm, open_simulation: OpenSimulation
-) -> Ending:
-    """Every rank of `comm` calls this. `checkpoints` is None on all but the root."""
+def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm) -> Outcome:
+    """Run, continue or extend a job. Every rank of `comm` must call this."""
     keep_signals_from_petsc()
     comm, stopwatch = comm.Dup(), Stopwatch(options.stop.started)
     # The stack is outside, so that a rank that fails aborts before it cleans up.
     with ExitStack() as stack, aborting(comm):
 
         def open_output() -> Checkpoints | None:
+            """Check the run, and on the root lock and read its output."""
             _check_one_job(job, comm)
             options.check(job, comm.size)
             if comm.rank != ROOT:
@@ -44,26 +40,31 @@ def run_ensemble(
 
         checkpoints = run_collectively(comm, open_output)
         run_state = checkpoints.run_state if checkpoints else None
-        untouched = comm.bcast(checkpoints and checkpoints.untouched)
+        already_finished = comm.bcast(checkpoints and checkpoints.already_finished)
         # If nothing is left to compute, the last run may have died in the parallel write.
         alone = comm.bcast(run_state and run_state.finished)
-        if not untouched:
+        if not already_finished:
             group = MPI.Intracomm(comm.Split(comm.rank // options.ranks_per_trajectory))
-            simulation = run_collectively(
-                comm, lambda: stack.enter_context(open_simulation(job, group))
-            )
+            simulation = run_collectively(comm, lambda: stack.enter_context(_open(job, group)))
             _solve(job, options, comm, group, simulation, checkpoints, stopwatch)
 
         complete, lost = comm.bcast(run_state and (run_state.finished, run_state.lost_samples))
-        if complete and not untouched:
+        if complete and not already_finished:
             _finish(comm, checkpoints, options, alone)
         stopwatch.switch("waiting")
         seconds = (comm.gather(stopwatch.seconds) or [])[:: options.ranks_per_trajectory]
-    return Ending(complete, lost, run_state, untouched, seconds)
+    return Outcome(complete, lost, already_finished, run_state, seconds)
+
+
+def _open(job: Job, group: MPI.Comm) -> AbstractContextManager[Simulation]:
+    """Open the job's simulation. Firedrake is slow to import, so that waits until there is work."""
+    from ergoflow.solvers.simulation import open_simulation
+
+    return open_simulation(job, group)
 
 
 def _check_one_job(job: Job, comm: MPI.Intracomm) -> None:
-    """Each rank has read the files by itself, and a large run's ranks start minutes apart."""
+    """Refuse a job that changed while the ranks read it, which they may do minutes apart."""
     ours = fingerprint(identity(job.resolved, job.file_digests))
     if comm.bcast(ours) != ours:
         cause = "the ranks have loaded different jobs; was it, or a file that it names, just saved?"
@@ -88,7 +89,7 @@ def _solve(
         root = Root(comm, hosts, checkpoints, simulation, options, stopwatch)
     leader = root or (Worker(comm, options.stop, stopwatch) if group.rank == 0 else None)
     stopwatch.switch("solving")
-    saver = Saver(options, comm.size // group.size)
+    saver = BlockSaver(options, comm.size // group.size)
     failure = Group(group, leader, saver, options.stop).work(job, simulation)
     where = f"rank {comm.rank}: " if comm.size > 1 else ""
     if failure and not failure.whole_group:  # the rest of this group is stuck, and must be killed
@@ -109,16 +110,15 @@ def _solve(
             raise after_saving(failure.error, options, where) from failure.error
 
     run_collectively(comm, report_failure)
-    if root and root.fault:
-        options.on_warning(
-            f"the run has stopped, and is saved after all. Before that: {root.fault}"
-        )
+    if root and root.write_error:
+        saved = "the run has stopped, and is saved after all"
+        options.on_warning(f"{saved}. Before that: {root.write_error}")
 
 
 def _finish(
     comm: MPI.Intracomm, checkpoints: Checkpoints | None, options: Options, alone: bool
 ) -> None:
-    """Replace the last checkpoint by the finished file. A failure here costs nothing."""
+    """Replace the last checkpoint by the finished file. If that fails, the checkpoint stays."""
     output, tree = (checkpoints.output, checkpoints.tree(True)) if checkpoints else (None, None)
     if fault := write_finished_file(comm, output, tree, alone):
         options.on_warning(

@@ -1,4 +1,4 @@
-"""The leader of every group but the root's."""
+"""The leader of every group but the first, which exchanges that group's messages with the root."""
 
 import time
 from collections import deque
@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 from ergoflow.ensemble.block import SavedBlock
 from ergoflow.ensemble.statistics import CaseStatistics
-from ergoflow.parallel.group import Order, Position, Stopwatch
+from ergoflow.parallel.group import Instruction, Position
 from ergoflow.parallel.launcher import Stop
 from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, wait_until
+from ergoflow.parallel.options import Stopwatch
 
 REPORTS_PER_SECOND = 100  # of progress, from all ranks together
 
@@ -21,43 +22,39 @@ class Worker:
     def __init__(self, comm: MPI.Intracomm, stop: Stop, stopwatch: Stopwatch) -> None:
         self._mailbox, self._stop, self._stopwatch = Mailbox(comm), stop, stopwatch
         self._held: deque[SavedBlock] = deque()
-        self._must_save = self._stopped = self._signalled = False
+        self._must_save = self._stopped = False
         self._interval = max(0.5, comm.size / REPORTS_PER_SECOND)
         self._report_at = time.monotonic() + self._interval * comm.rank / comm.size
 
-    def _read_mail(self) -> None:
-        for _, subject, content in self._mailbox.poll():
-            if subject == MessageType.ASSIGN:
+    def _receive(self) -> None:
+        for _, kind, content in self._mailbox.poll():
+            if kind == MessageType.ASSIGN:
                 self._held.append(content)
-            self._must_save |= subject == MessageType.SAVE
-            self._stopped |= subject == MessageType.STOP
-        if self._stop.signals:
-            self._pass_signal_on()
+            self._must_save |= kind == MessageType.SAVE
+            self._stopped |= kind == MessageType.STOP
 
-    def _pass_signal_on(self) -> None:
-        if not (self._signalled or self._stopped):
-            self._mailbox.send(ROOT, MessageType.SIGNALLED)
-        self._signalled = True
-
-    def _has_orders(self) -> bool:
-        self._read_mail()
+    def _is_ready(self) -> bool:
+        """Answer the root while the group is idle, and tell whether there is a block or a stop."""
+        self._receive()
         if self._must_save and not self._held:
             self.save(None)
         return bool(self._held) or self._stopped
 
     def next_block(self) -> SavedBlock | None:
         with self._stopwatch.during("waiting"):
-            wait_until(self._has_orders)
-        return None if self._stopped else self._held.popleft()
+            wait_until(lambda: self._is_ready() or self._stop.signals)
+        return None if self._stopped or self._stop.signals else self._held.popleft()
 
-    def poll(self, position: Position) -> Order:
-        self._read_mail()
-        while self._mailbox.is_moving():
-            self._read_mail()
+    def poll(self, position: Position) -> Instruction:
+        self._receive()
+        while self._mailbox.is_transferring():
+            self._receive()
         if time.monotonic() > self._report_at:
             self._mailbox.send(ROOT, MessageType.POSITION, position)
             self._report_at = time.monotonic() + self._interval
-        return Order.STOP if self._stopped else Order(self._must_save)
+        if self._stopped:
+            return Instruction.STOP
+        return Instruction.SAVE if self._must_save else Instruction.GO
 
     def save(self, saved: SavedBlock | None) -> None:
         self._mailbox.send(ROOT, MessageType.SAVED, saved)
@@ -69,7 +66,8 @@ class Worker:
 
     def close(self) -> None:
         with self._stopwatch.during("waiting"):
-            self._pass_signal_on()  # if it was another rank of this group that got the signal
-            wait_until(lambda: self._has_orders() and self._stopped)
+            if not self._stopped:
+                self._mailbox.send(ROOT, MessageType.REQUEST_STOP)
+            wait_until(lambda: self._is_ready() and self._stopped)
             self._mailbox.send(ROOT, MessageType.STOPPED)
             self._mailbox.flush()

@@ -1,6 +1,6 @@
-"""The ranks that a launcher started.
+"""Starts MPI, and makes the ranks fail together.
 
-One rank's error ends the run, with one message, and nothing hangs.
+One rank's error ends the run with one message, and leaves no other rank waiting.
 """
 
 import os
@@ -16,37 +16,26 @@ import numpy as np
 from mpi4py import MPI
 
 from ergoflow.errors import ForeseenError, InputError, RunError, describe
-from ergoflow.parallel.launcher import (
-    SIGNALS,
-    forget_step_of_shell,
-    launched_tasks,
-    restore_handlers,
-)
-from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, idle_barrier, wait_until
+from ergoflow.parallel import launcher
+from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, wait_until
 from ergoflow.parallel.options import Options
+
+T = TypeVar("T")
+ERROR_WAIT = 5.0  # seconds that a rank with an error waits to hear of the same one from its group
 
 
 def world() -> MPI.Intracomm:
-    """Start MPI, and give all ranks, provided that they know of each other."""
-    forget_step_of_shell()
+    """Start MPI and return the world, unless the launcher has failed to connect its ranks."""
+    launcher.forget_step_of_shell()
     if not MPI.Is_initialized():
         MPI.Init_thread()
-    restore_handlers(SIGNALS)  # MPICH takes SIGUSR1 for itself as it starts
-    if MPI.COMM_WORLD.size == 1 and (tasks := launched_tasks()) > 1:
+    launcher.restore_handlers(launcher.SIGNALS)  # MPICH takes SIGUSR1 for itself as it starts
+    if MPI.COMM_WORLD.size == 1 and (tasks := launcher.launched_tasks()) > 1:
         raise InputError(
             f"the launcher started {tasks} separate runs of one rank each, not one run of {tasks} "
             "ranks; use srun --mpi=pmix, or what `ergoflow doctor` names for this site"
         )
     return MPI.COMM_WORLD
-
-
-def library() -> str:
-    """How the MPI library describes itself. This does not start it."""
-    return MPI.Get_library_version()
-
-
-T = TypeVar("T")
-ROLL_CALL = 5.0  # seconds that a rank with an error waits to hear of the same one from its group
 
 
 class AbortError(Exception):
@@ -58,27 +47,27 @@ class AbortError(Exception):
 
 
 def run_collectively(comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Every rank runs `action`. A foreseen error on any is then raised on all."""
+    """Run `action` on every rank. If it raises a foreseen error on any, raise that on all."""
     fault: ForeseenError | None = None
     try:
         result = action()
     except ForeseenError as error:
         fault = error
-    idle_barrier(comm)
+    wait_until(comm.Ibarrier().Test)
     for first in filter(None, comm.allgather(fault)):
         first.on_every_rank = True
         raise first from (fault and fault.__cause__)
     return result
 
 
-def is_shared(comm: MPI.Comm, error: Exception) -> bool:
+def all_ranks_raised(comm: MPI.Comm, error: Exception) -> bool:
     """Whether all ranks call this soon, each with an error from the same place in the code."""
     frames = [(frame.name, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
     place = zlib.crc32(repr(frames).encode())
     ours, extremes = np.array([place, -place]), np.zeros(2, dtype=int)
     # The error holds the buffers, since a late answer may still be written into them.
-    error.roll_call = ours, extremes  # type: ignore[attr-defined]
-    request, deadline = comm.Iallreduce(ours, extremes, MPI.MAX), time.monotonic() + ROLL_CALL
+    error.buffers = ours, extremes  # type: ignore[attr-defined]
+    request, deadline = comm.Iallreduce(ours, extremes, MPI.MAX), time.monotonic() + ERROR_WAIT
     wait_until(lambda: request.Test() or time.monotonic() > deadline)
     return request.Test() and bool((extremes == ours).all())
 
@@ -92,19 +81,12 @@ def after_saving(error: Exception, options: Options, where: str = "") -> Foresee
             "another run, so give it another output to keep this one"
         )
     cause = describe(error) if isinstance(error, ForeseenError) else where + describe(error)
-    without = ", without --overwrite," if options.overwrite else ""
-    return RunError(
-        f"{cause}. {saved}; once the cause is gone, the same command{without} continues"
-    )
+    return RunError(f"{cause}. {saved}; once the cause is gone, {options.same_command} continues")
 
 
 def abort(comm: MPI.Intracomm, error: BaseException, patience: float = 3) -> None:
     """Say what has happened, once, and end all ranks. The root has `patience` seconds to do so."""
-    cause = (
-        error
-        if isinstance(error, AbortError)
-        else AbortError(f"rank {comm.rank}: {describe(error)}")
-    )
+    cause = error if isinstance(error, AbortError) else f"rank {comm.rank}: {describe(error)}"
     if os.environ.get("ERGOFLOW_TRACEBACK"):
         traceback.print_exception(error)
     if comm.rank != ROOT:
@@ -116,12 +98,12 @@ def abort(comm: MPI.Intracomm, error: BaseException, patience: float = 3) -> Non
             list(mailbox.poll())
             time.sleep(0.01)
     print(f"ergoflow: {cause}", file=sys.stderr, flush=True)
-    comm.Abort(cause.status)
+    comm.Abort(error.status if isinstance(error, AbortError) else 1)
 
 
 @contextmanager
 def aborting(comm: MPI.Intracomm) -> Iterator[None]:
-    """An error that the other ranks do not know of would leave them waiting for ever."""
+    """Abort all ranks on an error that the others do not know of, or they would wait for ever."""
     try:
         yield
     except BaseException as error:
