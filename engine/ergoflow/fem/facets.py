@@ -15,9 +15,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ergoflow.job.transport_noise import gauss_rule
 from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
+from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, gauss_rule, volumes
 
 
 def facet_sides(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Boundary data at the velocity's nodes, and the flux that they drive."""
+"""The boundary data g at the velocity's nodes, and the net flux that they carry."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 from ergoflow.job.formula import FREE, ZERO, Formula, at_time, depends_on_time, field_at
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh, bends, outward_normals, unit_normals
+from ergoflow.mesh.simplicial import Mesh, bends, gauss_rule, outward_normals, unit_normals
 
 Sides = Mapping[str, Sequence[Formula]]
 
@@ -19,12 +19,12 @@ TRIAL_TIMES = np.geomspace(1e-6, 1e6, 49) * 0.5**0.5
 
 
 def boundary_nodes(mesh: Mesh, nodes: Nodes, side: str) -> np.ndarray:
-    """Those on one side, which may lie inside the domain."""
+    """Return the nodes on one side, which may lie inside the domain."""
     return nodes.on_facets(*mesh.covered([side]).nonzero())
 
 
 def given_part(field: Sequence[Formula]) -> list[Formula]:
-    """A side's data, with zero for a free component."""
+    """Return a side's data, with zero for a free component."""
     return [ZERO if component == FREE else component for component in field]
 
 
@@ -50,7 +50,7 @@ class BoundaryData:
         self.fixed = fixed[master]  # [node, axis]: whether the velocity is given
         self.unsteady = any(map(depends_on_time, sides.values()))
         self._corners, self._normals, self._slack = self._contacts(cells, corners)
-        # A corner that ever yields does so at all times, lest it jump when the data turn.
+        # A corner that ever yields to its wall always does, or it would jump when the data turn.
         self._yielding = np.zeros(len(self._corners), dtype=bool)
         for time in [0.0, *TRIAL_TIMES] if self.unsteady and len(self._corners) else [0.0]:
             self._yielding |= self._crossing(self._listed_at(time))
@@ -62,7 +62,7 @@ class BoundaryData:
         return self.leaky_corners and bool(self._yielding.any())
 
     def at(self, time: float) -> np.ndarray:
-        """[node, axis]: g where the velocity is given, and zero elsewhere."""
+        """Return g as [node, axis] where the velocity is given, and zero elsewhere."""
         values = self._listed_at(time)
         if not self.leaky_corners:
             values[self._corners[self._yielding | self._crossing(values)]] = 0
@@ -71,10 +71,10 @@ class BoundaryData:
     def _contacts(
         self, cells: np.ndarray, opposite: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The nodes that listed sides have on these facets, once for each facet.
+        """Return the nodes at which listed sides touch these facets of the unlisted walls.
 
-        With each go the facet's normal, and the sine of the angle up to which a velocity still
-        runs along the wall there.
+        A node comes once for each of its facets. With it come the facet's normal, and the sine of
+        the largest angle to the facet at which a velocity still counts as running along the wall.
         """
         mesh, nodes = self.grid.mesh, self.grid.velocity_nodes
         master, listed = self.grid.velocity_masters, np.zeros(len(nodes), dtype=bool)
@@ -83,13 +83,13 @@ class BoundaryData:
         of_cells = master[nodes.cells[cells]]
         facets, places = np.nonzero(listed[of_cells] & (nodes.multi_index.T[opposite] == 0))
         corners, angles = of_cells[facets, places], np.full(len(nodes), STRAIGHT)
-        # Less than the whole bend, by which a plane wall that narrows to a duct is truly slanted.
+        # Allow less than the whole bend, since a plane wall that narrows is really that slanted.
         np.maximum.at(angles, corners, 0.9 * bends(mesh, cells, opposite)[facets])
         return corners, unit_normals(mesh, cells, opposite)[facets], np.sin(angles[corners])
 
     @np.errstate(all="ignore")  # data need not be finite at the trial times
     def _crossing(self, values: np.ndarray) -> np.ndarray:
-        """For each of the contacts, whether these values cross the wall by more than rounding."""
+        """Tell for each of the contacts whether these values cross the wall by more than rounding."""
         at_corners = values[self._corners]
         across = np.abs((at_corners * self._normals).sum(axis=1))
         allowed = self._slack * np.linalg.norm(at_corners, axis=1)
@@ -97,7 +97,7 @@ class BoundaryData:
 
     @np.errstate(all="ignore")
     def _listed_at(self, time: float) -> np.ndarray:
-        """[node, axis]: what the listed sides alone give, on the nodes that are no copies."""
+        """Return what the listed sides give as [node, axis], before any corner yields."""
         points, master = self.grid.velocity_nodes.points, self.grid.velocity_masters
         slowest, claims = np.full(points.shape, np.inf), []
         for side, on_side in self.nodes.items():
@@ -124,30 +124,19 @@ class BoundaryData:
 
     @cached_property
     def open(self) -> bool:
-        """If so, the pressure is determined, and any net flux is allowed."""
+        """Whether fluid can cross some side freely, which determines the pressure's constant."""
         return any(FREE in field for field in self.sides.values()) and bool(self.open_parts.any())
 
 
-def _facet_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points on a facet, in its barycentric coordinates, and weights that sum to one."""
-    s, weights = np.polynomial.legendre.leggauss(8)
-    s, weights = (s + 1) / 2, weights / 2
-    if dimension == 2:
-        return np.column_stack([s, 1 - s]), weights
-    a, b = (grid.ravel() for grid in np.meshgrid(s, s))
-    points = np.column_stack([a, (1 - a) * b, (1 - a) * (1 - b)])
-    return points, 2 * (1 - a) * np.outer(weights, weights).ravel()
-
-
 def net_flux(data: BoundaryData, time: float) -> np.ndarray:
-    """For each part of the mesh, three shares of ∫|g|. They are zero in a part that is open.
+    """Return three shares of ∫|g| for each part of the mesh, or zeros for a part that is open.
 
     They are the outflow by the formulas, that by their interpolant, and the interpolation error:
     the sum over the facets of how far the two differ.
     """
     mesh, nodes = data.grid.mesh, data.grid.velocity_nodes
     (cells, opposite), normals = mesh.walls, outward_normals(mesh, *mesh.walls)
-    rule, weights = _facet_rule(mesh.dimension)
+    rule, weights = gauss_rule(mesh.dimension - 1, 8)
     embedded = np.array([np.insert(rule, i, 0, axis=1) for i in range(mesh.dimension + 1)])
 
     points = rule @ mesh.points[mesh.facets[cells, opposite]]

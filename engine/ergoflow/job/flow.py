@@ -1,4 +1,4 @@
-"""What drives a flow, at one point of a job's sweep."""
+"""The data that drive one flow: its start, force, noise and boundary values, on one grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ Field = Sequence[Formula]  # a formula in x, y and z for each component; none me
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """The start, force, noise and boundary data on one grid.
+    """A flow holds a job's formulas, with the numbers of one case put in for its parameters.
 
     Cases that differ only in their fluid or their step share one object, and so its matrices.
     """
@@ -53,38 +53,36 @@ class Flow:
 
     @cached_property
     def backflow_facets(self) -> np.ndarray:
-        """[cell, corner]: whether the facet opposite gets the directional do-nothing term.
+        """The mask of the facets that get the directional do-nothing term against backflow.
 
-        Under convection, those do on which every component is free.
+        Under convection, these are the facets on which every component is free.
         """
         mesh, sides = self.grid.mesh, self.boundary.sides
         outflows = {side for side, field in sides.items() if all(c == FREE for c in field)}
         return mesh.covered(outflows) & ~mesh.covered(sides.keys() - outflows) & self.convection
 
     @cached_property
-    def velocity_unknowns(self) -> int:
-        return int((~self.boundary.fixed[np.unique(self.grid.velocity_masters)]).sum())
-
-    @cached_property
     def unknowns(self) -> int:
-        """The velocities that are not given, and the pressures, less one for a free constant."""
+        """The number of free velocities and pressures. A closed domain has one pressure fewer."""
+        velocities = int((~self.boundary.fixed[np.unique(self.grid.velocity_masters)]).sum())
         pressures = len(np.unique(self.grid.pressure_masters))
-        return self.velocity_unknowns + pressures - (not self.boundary.open)
+        return velocities + pressures - (not self.boundary.open)
 
     def values(self, key: str, field: Field, points: np.ndarray, time: float = 0.0) -> np.ndarray:
-        """One of the job's fields at the points, where it must be finite."""
+        """Return a field at the points, and blame its key if it is not finite there."""
         values = field_at(at_time(field, time), points)
         bad = np.argwhere(~(np.abs(values) < MAX_MAGNITUDE))
         if len(bad):
             *point, component = bad[0]
             where = show_point(points[tuple(point)])
-            where += f" for t = {time:g}" * depends_on_time(field)
+            if depends_on_time(field):
+                where += f" for t = {time:g}"
             cause = f"{field[component].text!r:.70} is not finite at {where}"
             raise InputError(self.source, key, cause)
         return values
 
     def boundary_at(self, time: float) -> np.ndarray:
-        """`boundary.at`, for data that must be finite."""
+        """Return the boundary values at a time, and blame a side whose data are not finite."""
         for side, field in self.boundary.sides.items():
             points = self.grid.velocity_nodes.points[self.boundary.nodes[side]]
             self.values(f"boundary.{side}", given_part(field), points, time)

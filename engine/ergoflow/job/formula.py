@@ -132,8 +132,13 @@ def with_numbers(names: Iterable[str], values: Mapping[str, float]) -> str:
     return f" (with {numbers})" if numbers else ""
 
 
+def variables_of(entries: Iterable[object]) -> set[str]:
+    """Return the variables of all the formulas among some entries."""
+    return {name for entry in entries if isinstance(entry, Formula) for name in entry.variables}
+
+
 def depends_on_time(components: Sequence[Formula]) -> bool:
-    return any("t" in component.variables for component in components)
+    return "t" in variables_of(components)
 
 
 def at_time(components: Sequence[Formula], time: float) -> list[Formula]:

@@ -1,12 +1,9 @@
-"""The domain of a job whose mesh is a Gmsh file.
-
-A job: its settings, and the mesh and the files that they name.
-"""
+"""A job: its settings together with the mesh, the flows and the files that they describe."""
 
 import hashlib
-import json
+import itertools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -18,76 +15,25 @@ from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData
 from ergoflow.job.case import Case
 from ergoflow.job.flow import Field, Flow
-from ergoflow.job.formula import COORDINATES, FREE, Formula
+from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of
 from ergoflow.job.increments import Increments
+from ergoflow.job.mesh_checks import read_domain
 from ergoflow.job.reading import settings_from, with_overrides
 from ergoflow.job.schema import Settings
-from ergoflow.job.tables import MeshTable
 from ergoflow.job.transport_noise import kraichnan_modes
-from ergoflow.mesh import periodic
 from ergoflow.mesh.elements import ELEMENTS, Element
-from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import exponents
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh, box_mesh
-from ergoflow.mesh.soundness import MeshError, RegionError, show_point
-
-
-def read_domain(source: Path, table: MeshTable, content: bytes) -> Mesh:
-    """The mesh that a Gmsh file's content and a job's [mesh] give. `source` is the job file."""
-    key = "mesh.file"
-    try:
-        mesh, key = read_gmsh(content, table.regions), "mesh.periodic"
-        if isinstance(table.periodic, list):
-            return _along(mesh, table.periodic)
-        return _as_paired(mesh) if table.periodic else mesh
-    except MeshError as error:
-        key = "mesh.regions" if isinstance(error, RegionError) else key
-        raise InputError(source, key, f"{table.file}: {error}") from None
-
-
-def periodic_line(axes: Iterable[int]) -> str:
-    """The line of [mesh] that joins the sides across these axes."""
-    return f"periodic = {json.dumps([COORDINATES[axis] for axis in sorted(axes)])}"
-
-
-def _along(mesh: Mesh, names: list[str]) -> Mesh:
-    axes = [COORDINATES.index(name) for name in names]
-    if max(axes) >= mesh.dimension:
-        raise MeshError(f"{names[-1]} is no axis of a mesh in {mesh.dimension} dimensions")
-    return periodic.wrapped_along(mesh, axes)
-
-
-def _as_paired(mesh: Mesh) -> Mesh:
-    """The mesh with all of the file's pairs joined, if the file leaves no doubt about them."""
-    if mesh.periodic is None:
-        raise MeshError(
-            f"the file pairs no sides; name the axes, as in {periodic_line([0])}, or use Gmsh's "
-            "Periodic Curve or Periodic Surface and save as 4.1"
-        )
-    joined, (lost, facets) = periodic.wrapped(mesh), periodic.possibly_lost_pairs(mesh)
-    if not len(facets):
-        return joined
-    kept, cures = set(np.unique(periodic.axes_of(mesh, mesh.periodic))), []
-    if -1 not in kept:
-        if lost:
-            cures.append(f"write {periodic_line(kept.union(lost))} to join them")
-        if kept.isdisjoint(lost):
-            cures.append(f"write {periodic_line(kept)} if they are walls")
-    raise MeshError(
-        "format 2.2 drops periodic pairs that have no physical group, so the file does not tell "
-        f"whether sides such as that at {show_point(mesh.points[facets[0]].mean(axis=0))} are "
-        f"walls; {', or '.join([*cures, 'save the mesh as 4.1'])}"
-    )
-
-
-def _bound(field: Field, case: Case) -> list[Formula]:
-    return [component.bound(case.values) for component in field]
+from ergoflow.mesh.soundness import MeshError
 
 
 @dataclass(eq=False)
 class Job:
-    """What `load_job` returns and `run` takes. Its attributes are private."""
+    """A job is what `load_job` returns and `run` takes. Its attributes are not public.
+
+    Each mesh and flow is built when it is first asked for, and then kept.
+    """
 
     path: Path
     settings: Settings
@@ -105,21 +51,23 @@ class Job:
         return name in self.stated.get(table, ())
 
     def with_values(self, values: Mapping[str, Any]) -> "Job":
-        """The job as if it also stated these keys. Its files are not read again."""
+        """Return the job as if it also stated these keys. Its files are not read again."""
         stated = with_overrides(self.stated, values, self.path)
         job = Job(self.path, settings_from(stated, self.path), stated)
         job.folder, job.mesh_file, job.increments = self.folder, self.mesh_file, self.increments
         return job
 
     def error(self, key: str, cause: str) -> InputError:
+        """Return the error that blames a key of this job."""
         return InputError(self.path, key, cause)
 
     def named_file(self, name: str) -> Path:
+        """Return the path of a file that the job names, which is relative to the job's folder."""
         return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
 
     @cached_property
     def mesh_file(self) -> bytes:
-        """It is read once, so that saving it again cannot change a run."""
+        """The Gmsh file's bytes. They are read once, so that a later save cannot change a run."""
         name = self.settings.mesh.file
         try:
             return b"" if name is None else self.named_file(name).read_bytes()
@@ -129,7 +77,7 @@ class Job:
 
     @cached_property
     def domain(self) -> Mesh:
-        """The mesh as the user gave it."""
+        """The mesh as the user gave it, before any refinement."""
         table = self.settings.mesh
         return self._box(0) if table.file is None else read_domain(self.path, table, self.mesh_file)
 
@@ -152,6 +100,7 @@ class Job:
             raise self.error("mesh.degree", str(error)) from None
 
     def grid(self, refinements: int) -> Grid:
+        """Return the mesh after so many refinements, with the element's nodes on it."""
         if refinements not in self._grids:
             key, domain = "mesh.refinements" if refinements else "mesh", self.domain
             if (cells := len(domain.cells) << self.dimension * refinements) > MAX_CELLS:
@@ -172,56 +121,54 @@ class Job:
     def grids(self) -> dict[int, Grid]:
         return {r: self.grid(r) for r in self.settings.mesh.refinements}
 
-    def _sides(self, case: Case) -> dict[str, Field]:
-        return {
-            side: [FREE] * self.dimension if isinstance(field, str) else _bound(field, case)
-            for side, field in self.settings.boundary.items()
-        }
-
-    def _kraichnan(self, case: Case) -> list[list[Formula]]:
-        if (table := self.settings.flow.kraichnan) is None:
-            return []
-        slope, diffusivity = (
-            float(number.bound(case.values)({})) if isinstance(number, Formula) else number
-            for number in (table.slope, table.diffusivity)
-        )
-        try:
-            lengths = np.ptp(self.domain.points, axis=0)
-            return kraichnan_modes(table.wavenumbers, slope, diffusivity, lengths)
-        except InputError as error:
-            raise self.error(f"flow.kraichnan.{error.args[0]}", error.args[1]) from None
-
     def flow(self, case: Case) -> Flow:
+        """Return a case's flow. Cases share it if no formula of the flow tells them apart."""
         key = case.refinements, *(case.values[name] for name in self._flow_parameters)
         if key not in self._flows:
-            grid, table = self.grid(case.refinements), self.settings.flow
-            self._flows[key] = Flow(
-                source=self.path,
-                grid=grid,
-                initial=_bound(table.initial_field, case),
-                force=_bound(table.force, case),
-                noise=[_bound(mode, case) for mode in table.noise] + self._kraichnan(case),
-                boundary=BoundaryData(grid, self._sides(case), table.leaky_corners),
-                quadrature_degree=self.quadrature_degree,
-                additive_noise=[_bound(mode, case) for mode in table.additive_noise],
-                multiplicative_noise=_bound(table.multiplicative_noise, case),
-                convection=self.settings.fluid.convection,
-                second_start=_bound(self.settings.observe.second_start or (), case),
-            )
+            self._flows[key] = self._new_flow(self.grid(case.refinements), case.values)
         return self._flows[key]
 
     @cached_property
     def _flow_parameters(self) -> list[str]:
-        used = {
-            name
-            for field in self.settings.flow_formulas.values()
-            for formula in field
-            for name in formula.variables
+        formulas = itertools.chain(*self.settings.flow_formulas.values())
+        return sorted(self.settings.parameters.keys() & variables_of(formulas))
+
+    def _new_flow(self, grid: Grid, values: Mapping[str, float]) -> Flow:
+        def bound(formulas: Field) -> list[Formula]:
+            return [formula.bound(values) for formula in formulas]
+
+        table = self.settings.flow
+        sides = {
+            side: [FREE] * self.dimension if isinstance(data, str) else bound(data)
+            for side, data in self.settings.boundary.items()
         }
-        return [name for name in self.settings.parameters if name in used]
+        noise = [bound(mode) for mode in table.noise]
+        if spectrum := table.kraichnan:
+            slope, diffusivity = (
+                evaluate(n, values) for n in (spectrum.slope, spectrum.diffusivity)
+            )
+            lengths = np.ptp(self.domain.points, axis=0)
+            try:
+                noise += kraichnan_modes(spectrum.wavenumbers, slope, diffusivity, lengths)
+            except InputError as error:
+                raise self.error(f"flow.kraichnan.{error.args[0]}", error.args[1]) from None
+        return Flow(
+            source=self.path,
+            grid=grid,
+            initial=bound(table.initial_field),
+            force=bound(table.force),
+            noise=noise,
+            boundary=BoundaryData(grid, sides, table.leaky_corners),
+            quadrature_degree=self.quadrature_degree,
+            additive_noise=[bound(mode) for mode in table.additive_noise],
+            multiplicative_noise=bound(table.multiplicative_noise),
+            convection=self.settings.fluid.convection,
+            second_start=bound(self.settings.observe.second_start or ()),
+        )
 
     @property
     def quadrature_degree(self) -> int:
+        """The degree of the stress term's quadrature, by default twice the velocity's."""
         degree = exponents(self.element.velocity.multi_index(self.dimension)).sum(axis=1).max()
         return self.settings.solver.quadrature_degree or 2 * int(degree)
 
@@ -259,7 +206,7 @@ class Job:
         return None if name is None else Increments(self.path, self.named_file(name))
 
     def mesh_digest(self, forces: Sequence[str]) -> str:
-        """A hash of the mesh, of the sides that [boundary] lists, and of the sides in `forces`."""
+        """Return a hash of the mesh, of the sides in [boundary], and of those in `forces`."""
         digest, sides = hashlib.sha256(), {*self.settings.boundary, *forces}
         for array in self.domain.contents(sides):
             digest.update(np.ascontiguousarray(array, dtype="<f8").data)
@@ -267,7 +214,7 @@ class Job:
 
     @cached_property
     def file_digests(self) -> Mapping[str, str]:
-        """SHA-256 of what the named files hold, whatever their names and encodings."""
+        """The SHA-256 of what the named files hold, whatever their names and encodings."""
         digests = {
             "mesh.file": self.settings.mesh.file and self.mesh_digest(self.settings.observe.forces),
             "ensemble.wiener_increments": self.increments and self.increments.digest,

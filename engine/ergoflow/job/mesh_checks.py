@@ -1,6 +1,11 @@
-"""Hold a job's boundary data against its mesh. Each check raises, or gives its warnings."""
+"""Check that a job says what each side of its mesh is, and that its boundary data fit there.
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+Where the mesh file leaves doubt, as at a seam or a periodic pair, nothing is guessed: the job is
+refused, with the line to add. A check that passes returns its warnings.
+"""
+
+import json
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,19 +14,64 @@ import tomli_w
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.boundary import PARALLEL, net_flux
 from ergoflow.job.flow import Flow
-from ergoflow.job.formula import FREE, Formula
-from ergoflow.job.job import periodic_line
+from ergoflow.job.formula import COORDINATES, FREE, Formula
 from ergoflow.job.tables import MeshTable
 from ergoflow.mesh import periodic
+from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid, slit
 from ergoflow.mesh.simplicial import Mesh, outward_normals, unit_normals
-from ergoflow.mesh.soundness import seams, show_point
+from ergoflow.mesh.soundness import MeshError, RegionError, seams, show_facet
 
 Listed = Mapping[str, Sequence[Formula] | str]  # a job's [boundary]
 JOINING = "join the geometry with Gmsh's Coherence or BooleanFragments"
 
 
+def read_domain(source: Path, table: MeshTable, content: bytes) -> Mesh:
+    """Return the mesh that a Gmsh file's content and a job's [mesh] give. `source` is the job."""
+    key = "mesh.file"
+    try:
+        mesh = read_gmsh(content, table.regions)
+        key = "mesh.periodic"
+        return _with_joined_sides(mesh, table.periodic) if table.periodic else mesh
+    except MeshError as error:
+        key = "mesh.regions" if isinstance(error, RegionError) else key
+        raise InputError(source, key, f"{table.file}: {error}") from None
+
+
+def _periodic_line(axes: Iterable[int]) -> str:
+    """Return the line of [mesh] that joins the sides across these axes."""
+    return f"periodic = {json.dumps([COORDINATES[axis] for axis in sorted(axes)])}"
+
+
+def _with_joined_sides(mesh: Mesh, names: list[str] | bool) -> Mesh:
+    """Join the sides across the named axes, or else all that the file pairs beyond doubt."""
+    if isinstance(names, list):
+        if names[-1] not in COORDINATES[: mesh.dimension]:
+            raise MeshError(f"{names[-1]} is no axis of a mesh in {mesh.dimension} dimensions")
+        return periodic.wrapped_along(mesh, [COORDINATES.index(name) for name in names])
+    if mesh.periodic is None:
+        raise MeshError(
+            f"the file pairs no sides; name the axes, as in {_periodic_line([0])}, or use Gmsh's "
+            "Periodic Curve or Periodic Surface and save as 4.1"
+        )
+    joined, (lost, facets) = periodic.wrapped(mesh), periodic.possibly_lost_pairs(mesh)
+    if not len(facets):
+        return joined
+    kept, cures = set(periodic.axes_of(mesh, mesh.periodic)), []
+    along_axes = -1 not in kept
+    if along_axes and lost:
+        cures.append(f"write {_periodic_line(kept.union(lost))} to join them")
+    if along_axes and kept.isdisjoint(lost):
+        cures.append(f"write {_periodic_line(kept)} if they are walls")
+    raise MeshError(
+        "format 2.2 drops periodic pairs that have no physical group, so the file does not tell "
+        f"whether sides such as that at {show_facet(mesh, facets)} are walls; "
+        + ", or ".join([*cures, "save the mesh as 4.1"])
+    )
+
+
 def _fault_of_side(domain: Mesh, side: str) -> str | None:
+    """Return why a name is no side that a job can use, if that is so."""
     if side in domain.unusable:
         return domain.unusable[side]
     if not domain.sides:
@@ -34,7 +84,7 @@ def _fault_of_side(domain: Mesh, side: str) -> str | None:
 
 
 def _inside(mesh: Mesh, sides: Collection[str]) -> np.ndarray:
-    """[cell, corner]: the facets of these sides that have fluid on both faces."""
+    """Return the mask of the facets of these sides that have fluid on both faces."""
     inside = mesh.covered(sides)
     inside[mesh.boundary] = False
     return inside
@@ -47,7 +97,7 @@ def _free_axes(mesh: Mesh, field: Sequence[Formula] | str) -> np.ndarray:
 
 
 def _passes(mesh: Mesh, side: str, field: Sequence[Formula] | str) -> np.ndarray:
-    """[cell, corner]: the facets of a side that its free components let the fluid through."""
+    """Return the mask of a side's facets through which its free components let the fluid."""
     facets = mesh.covered([side])
     normals = unit_normals(mesh, *facets.nonzero())
     facets[facets.nonzero()] = np.abs(normals * _free_axes(mesh, field)).max(axis=1) > PARALLEL
@@ -55,6 +105,7 @@ def _passes(mesh: Mesh, side: str, field: Sequence[Formula] | str) -> np.ndarray
 
 
 def check_force(source: Path, domain: Mesh, side: str, listed: Listed) -> None:
+    """Check that the force on a side is defined."""
     if cause := _fault_of_side(domain, side):
         raise InputError(source, "observe.forces", f"{side!r}: {cause}")
     if (_inside(domain, [side]) & ~domain.covered(listed)).any():
@@ -77,7 +128,7 @@ def check_force(source: Path, domain: Mesh, side: str, listed: Listed) -> None:
 
 
 def check_sides(source: Path, domain: Mesh, listed: Listed) -> list[str]:
-    """Hold the mesh as the user gave it against [boundary]. This precedes any grid."""
+    """Check [boundary] against the mesh as the user gave it. No grid is built before this."""
     for side, field in listed.items():
         if cause := _fault_of_side(domain, side) or _fault_of_free(domain, side, field):
             raise InputError(source, f"boundary.{side}", cause)
@@ -92,12 +143,12 @@ def check_sides(source: Path, domain: Mesh, listed: Listed) -> list[str]:
 
 
 def _where(mesh: Mesh, facets: np.ndarray) -> str:
-    """The centre of the first facet of a mask over [cell, corner]."""
-    return show_point(mesh.points[mesh.facets[facets][0]].mean(axis=0))
+    """Return the centre of the first facet of a mask, as text."""
+    return show_facet(mesh, mesh.facets[facets])
 
 
 def _fault_of_free(domain: Mesh, side: str, field: Sequence[Formula] | str) -> str | None:
-    """Why a side's free components make it neither a slip wall nor an outlet, if that is so."""
+    """Return why a side with free components is neither a slip wall nor an outlet, if so."""
     passes, facets = _passes(domain, side, field), domain.covered([side])
     if not passes.any():
         return None
@@ -119,7 +170,7 @@ def _fault_of_free(domain: Mesh, side: str, field: Sequence[Formula] | str) -> s
 
 
 def _how_to_list(mesh: Mesh, facets: np.ndarray, listed: Listed) -> str:
-    """What makes walls of the facets of a mask, and leaves the listed sides as they are."""
+    """Return the advice that makes walls of these facets, and leaves the listed sides alone."""
     taken, left, lines = mesh.covered(listed) | mesh.joined, facets.copy(), []
     # Small groups go first, and a group's name before its tag.
     for name in sorted(mesh.sides, key=lambda name: (len(mesh.sides[name]), name.isdigit())):
@@ -133,6 +184,7 @@ def _how_to_list(mesh: Mesh, facets: np.ndarray, listed: Listed) -> str:
 
 
 def _unlisted_pair(domain: Mesh, listed: Listed) -> str | None:
+    """Return the refusal of a periodic pair of the file that the job neither joins nor lists."""
     if domain.periodic is None or domain.wraps:
         return None
     covered = domain.covered(listed)
@@ -144,7 +196,7 @@ def _unlisted_pair(domain: Mesh, listed: Listed) -> str | None:
     cures = [f"for a wall, {_how_to_list(domain, facets, listed)}"]
     axes, lost = set(periodic.axes_of(domain, pairs)), periodic.possibly_lost_pairs(domain)[0]
     if -1 not in axes and axes.isdisjoint(periodic.axes_of(domain, domain.periodic[said])):
-        lines = " or ".join(dict.fromkeys(map(periodic_line, (axes, axes.union(lost)))))
+        lines = " or ".join(dict.fromkeys(map(_periodic_line, (axes, axes.union(lost)))))
         cures.insert(0, f"to join the two, add {lines} under [mesh]")
     elif not (said.any() or periodic.is_rotated(domain, pairs).any()):
         cures.insert(0, "to join the two, add periodic = true under [mesh]")
@@ -155,6 +207,7 @@ def _unlisted_pair(domain: Mesh, listed: Listed) -> str | None:
 
 
 def _unlisted_seam(domain: Mesh, listed: Listed) -> str | None:
+    """Return the refusal of cells that touch without sharing nodes, unless they are listed."""
     # Two meshes of one curved seam leave gaps between them.
     facets = seams(domain, reach=0.1) & ~domain.covered(listed)
     if not facets.any():
@@ -167,7 +220,7 @@ def _unlisted_seam(domain: Mesh, listed: Listed) -> str | None:
 
 
 def _listed_seams(domain: Mesh, listed: Listed) -> Iterator[str]:
-    """A group of all outer walls takes in a seam unasked. One of the seam alone is meant."""
+    """Warn of a listed group that has a seam among other walls, where it may be an oversight."""
     touching = seams(domain, reach=1e-6)
     for side in listed:
         covered = domain.covered([side])
@@ -179,6 +232,7 @@ def _listed_seams(domain: Mesh, listed: Listed) -> Iterator[str]:
 
 
 def _unlisted_plate(domain: Mesh, listed: Listed) -> str | None:
+    """Return the refusal of a group inside the fluid that is neither listed nor open."""
     facets = _inside(domain, domain.sides) & ~domain.covered([*listed, *domain.passable])
     if not facets.any():
         return None
@@ -190,7 +244,7 @@ def _unlisted_plate(domain: Mesh, listed: Listed) -> str | None:
 
 
 def too_coarse(table: MeshTable) -> tuple[str, str]:
-    """The key and the cause of the refusal."""
+    """Return the key and the cause with which a mesh is refused as too coarse."""
     return "mesh.file" if table.file else "mesh.cells", (
         f"the mesh is too coarse for {table.element}: its inner velocities do not "
         "determine the pressure; refine it, above all where cells have no inner vertex"
@@ -198,7 +252,7 @@ def too_coarse(table: MeshTable) -> tuple[str, str]:
 
 
 def check_grid(source: Path, grid: Grid, table: MeshTable) -> list[str]:
-    """One refinement of the mesh, with its element."""
+    """Check that the element determines the pressure on one refinement of the mesh."""
     mesh, warnings = grid.mesh, []
     if (parts := mesh.parts.max() + 1) > 1:
         cut = f"the listed sides cut the fluid into {parts} parts, whose pressures are separate"
@@ -217,34 +271,36 @@ def check_grid(source: Path, grid: Grid, table: MeshTable) -> list[str]:
 
 
 def check_boundary(flow: Flow, times: Sequence[float]) -> list[str]:
-    """One flow's boundary data at some times, and the formulas that they come from."""
-    boundary = flow.boundary
-    times = times if boundary.unsteady else [0.0]
-    for time in sorted({0.0, *times}):
+    """Check that boundary data are finite at these times, and that what flows in flows out.
+
+    A net flux that only comes from interpolating the data vanishes under refinement, so a small one
+    is allowed, and the largest gets a warning.
+    """
+    boundary, largest, warnings = flow.boundary, 0.001, []
+    flow.boundary_at(0.0)
+    for time in times if boundary.unsteady else [0.0]:
         flow.boundary_at(time)
-    remarks = [remark for time in times for remark in _check_flux(flow, time)]
-    return [max(remarks)[1]] if remarks else []
+        fluxes = net_flux(boundary, time)
+        where = "the domain" if len(fluxes) == 1 else "a part that the listed sides cut off"
+        where += f" at t = {time:g}" if boundary.unsteady else ""
+        for stated, discrete, error in fluxes:
+            # The quadrature of data that jump is no better than their interpolant.
+            if abs(stated) > 1e-4 + 2 * error or min(abs(stated), abs(discrete)) > 0.01:
+                cause = f"the data have {_flux(stated)} {where}, but what flows in must flow out"
+                raise InputError(
+                    flow.source, "boundary", f'{cause}; balance them, or use "outflow"'
+                )
+            flux = f"on this mesh the data have {_flux(discrete)} {where}"
+            # Only a domain of one part can spread the interpolant's flux.
+            if abs(discrete) > (0.1 if len(fluxes) == 1 else 0.001):
+                raise InputError(flow.source, "boundary", f"{flux}; refine the boundary")
+            if abs(discrete) > largest:
+                largest = abs(discrete)
+                warnings = [
+                    f"boundary: {flux}; it comes from interpolating them, and is spread evenly"
+                ]
+    return warnings
 
 
-def _check_flux(flow: Flow, time: float) -> Iterator[tuple[float, str]]:
-    """Refuse a net flux that refinement would not remove. Remarks come with the flux's size."""
-    fluxes = net_flux(flow.boundary, time)
-    region = "the domain" if len(fluxes) == 1 else "a part that the listed sides cut off"
-    when = f" at t = {time:g}" if flow.boundary.unsteady else ""
-
-    def described(share: float) -> str:
-        way = "out of" if share > 0 else "into"
-        return f"a net flux of {100 * abs(share):.3g}% of ∫|g| {way} {region}{when}"
-
-    for stated, discrete, error in fluxes:
-        # The quadrature of data that jump is no better than their interpolant.
-        if abs(stated) > 1e-4 + 2 * error or min(abs(stated), abs(discrete)) > 0.01:
-            cause = f"the data have {described(stated)}, but what flows in must flow out"
-            raise InputError(flow.source, "boundary", f'{cause}; balance them, or use "outflow"')
-        # Only a domain of one part can spread the interpolant's flux.
-        flux = f"on this mesh the data have {described(discrete)}"
-        if abs(discrete) > (0.1 if len(fluxes) == 1 else 0.001):
-            raise InputError(flow.source, "boundary", f"{flux}; refine the boundary")
-        if abs(discrete) > 0.001:
-            remedy = "it comes from interpolating them, and is spread evenly"
-            yield abs(discrete), f"boundary: {flux}; {remedy}"
+def _flux(share: float) -> str:
+    return f"a net flux of {100 * abs(share):.3g}% of ∫|g| {'out of' if share > 0 else 'into'}"

@@ -1,9 +1,9 @@
-"""Kraichnan's transport noise: solenoidal Fourier modes whose shells have a power law's energy.
+"""Transport noise (σ·∇)u ∘ dW: Kraichnan's modes σ, and the weak form that each mode takes.
 
-Decide for which modes σ of transport noise the skew form equals ((σ·∇)m, ξ).
-
-The two differ by ½ ∫ σ·∇(m·ξ). That vanishes if σ has no divergence, crosses no side on which ξ is
-free, and leaves through each periodic side as it enters through its pair.
+The skew form of the term does no work, so it keeps the energy identity exactly. But it differs from
+the plain form ((σ·∇)m, ξ) by ½ ∫ σ·∇(m·ξ). That vanishes only if σ has no divergence, crosses no
+side on which the test function ξ is free, and leaves through each periodic side as it enters
+through its pair. Any other mode takes the plain form.
 """
 
 import itertools
@@ -18,15 +18,15 @@ from ergoflow.job.boundary import BoundaryData
 from ergoflow.job.formula import COORDINATES, Formula, depends_on_time, field_at
 from ergoflow.mesh.nodes import Nodes, Polynomials
 from ergoflow.mesh.periodic import periodic_masters
-from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, volumes
+from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, gauss_rule, unit_normals, volumes
 
 
 class Wave(list[Formula]):
-    """The components of one of these modes, which is known to have no divergence."""
+    """The components of one of Kraichnan's modes, which is known to have no divergence."""
 
 
 def wave_vectors(wavenumbers: Sequence[float], dimension: int) -> np.ndarray:
-    """The whole vectors k with |k| between the two wavenumbers, one of each pair ±k."""
+    """Return the integer vectors k with |k| between the two wavenumbers, one of each pair ±k."""
     low, high = wavenumbers
     every = itertools.product(range(-int(high), int(high) + 1), repeat=dimension)
     chosen = [k for k in every if k > (0,) * dimension and low <= math.hypot(*k) <= high]
@@ -34,7 +34,7 @@ def wave_vectors(wavenumbers: Sequence[float], dimension: int) -> np.ndarray:
 
 
 def _across(k: np.ndarray) -> list[np.ndarray]:
-    """Unit vectors at right angles to k, and to each other."""
+    """Return unit vectors at right angles to k, and to each other."""
     if len(k) == 2:
         return [np.array([-k[1], k[0]]) / np.linalg.norm(k)]
     first = np.cross(k, np.eye(3)[np.abs(k).argmin()])
@@ -44,9 +44,10 @@ def _across(k: np.ndarray) -> list[np.ndarray]:
 def kraichnan_modes(
     wavenumbers: Sequence[float], slope: float, diffusivity: float, lengths: np.ndarray
 ) -> list[list[Formula]]:
-    """a e cos(2πk·x/L) and a e sin(2πk·x/L), for each of the `wave_vectors` and each e across it.
+    """Return the modes a e cos(2πk·x/L) and a e sin(2πk·x/L), for each k and each unit e ⊥ k.
 
-    The trace of ½ Σ σ ⊗ σ is the dimension times the diffusivity.
+    The amplitudes a give the shell at |k| an energy of about |k|^−slope. They are scaled so that
+    the trace of ½ Σ σ ⊗ σ is the dimension times the diffusivity.
     """
     dimension, whole = len(lengths), wave_vectors(wavenumbers, len(lengths))
     if not len(whole):
@@ -71,26 +72,7 @@ def kraichnan_modes(
 ROUNDING = 1e-9
 MOST_QUADRATURE_ERROR = 1e-4  # a larger one could hide a divergence that matters
 SAFETY = 30  # where σ is not smooth, two rules may agree by chance
-POINTS = 2**18  # are evaluated at a time, and a small mesh gets about as many in all
-
-
-def gauss_rule(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points on a simplex, `count` along each axis, and weights that sum to one."""
-    from scipy.special import roots_jacobi
-
-    points, weights = np.ones((1, 1)), np.ones(1)
-    for power in range(dimension):
-        roots, factors = roots_jacobi(count, power, 0)
-        heights = (roots + 1) / 2
-        points = np.vstack([np.insert((1 - h) * points, 0, h, axis=1) for h in heights])
-        weights = np.outer(factors, weights).ravel()
-    return points, weights / weights.sum()
-
-
-def unit_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
-    """The outward normals of facets, each of which is given by a cell and its opposite corner."""
-    inward = barycentric_gradients(mesh.corners[cells])[np.arange(len(cells)), opposite]
-    return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+POINTS = 2**18  # σ is evaluated at so many points at a time, and a small mesh gets so many in all
 
 
 class SkewTest:
@@ -104,7 +86,7 @@ class SkewTest:
 
     @cached_property
     def _cubics(self) -> tuple[Nodes, np.ndarray, np.ndarray]:
-        """The test functions' nodes, each cell's unknowns, and those that vanish where ξ does."""
+        """The nodes of cubic functions φ, each cell's φ, and the φ that vanish wherever ξ does."""
         mesh = self._mesh
         nodes = Nodes.on(mesh, Polynomials(3))
         master = periodic_masters(mesh, nodes)
@@ -112,7 +94,7 @@ class SkewTest:
         return nodes, master[nodes.cells], np.setdiff1d(master, master[given])
 
     def _moments(self, mode: Sequence[Formula], count: int) -> tuple[np.ndarray, np.ndarray]:
-        """∫ σ·∇φ as [cell, node of the cell], and the size that the largest |σ| would give it."""
+        """Return ∫ σ·∇φ as [cell, node], and the size that the largest |σ| would give it."""
         mesh, nodes = self._mesh, self._cubics[0]
         rule, weights = gauss_rule(mesh.dimension, count)
         # ∂φ/∂λ as [point, corner, node], by a complex step, which is exact for polynomials.
@@ -151,9 +133,7 @@ class SkewTest:
         inside = gauss_rule(dimension, 3)[0] @ mesh.corners[:: 1 + len(mesh.cells) // 16]
         rule, _ = gauss_rule(dimension - 1, 3)
         cells, opposite = (indices[self._free] for indices in mesh.walls)
-        pairs = np.zeros((0, 2, dimension), dtype=int)
-        if mesh.periodic is not None and mesh.wraps:
-            pairs = mesh.periodic
+        pairs = mesh.joined_pairs
         return (
             inside,
             rule @ mesh.points[mesh.facets[cells, opposite]],
@@ -163,7 +143,10 @@ class SkewTest:
         )
 
     def _stays_inside(self, wave: Wave) -> bool:
-        """A wave has no divergence, so only the sides are looked at. There may be thousands."""
+        """Whether a wave crosses no free side, and is periodic.
+
+        This is much quicker than the general test, which matters for thousands of modes.
+        """
         inside, free, free_normals, paired, pair_normals = self._crossings
         jumps = np.diff(field_at(wave, paired), axis=1)[:, 0]
         crossing = np.concatenate(
@@ -175,7 +158,7 @@ class SkewTest:
 def skew_modes(
     boundary: BoundaryData, modes: Sequence[Sequence[Formula]], forces_on: Collection[str] = ()
 ) -> list[bool]:
-    """For each mode, whether it takes the skew form. In an open domain none does.
+    """Tell for each mode whether it takes the skew form. In an open domain none does.
 
     The force on a side is tested with a ξ that does not vanish there. For the skew form to be right
     in that too, σ must not cross the side where it moves.

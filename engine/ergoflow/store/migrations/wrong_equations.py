@@ -17,7 +17,8 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
-from ergoflow.job.transport_noise import skew_modes, unit_normals
+from ergoflow.job.transport_noise import skew_modes
+from ergoflow.mesh.simplicial import unit_normals
 from ergoflow.observers.moments import Moments
 
 DEVIATIONS = 2  # how far from its mean a velocity is taken to have been
