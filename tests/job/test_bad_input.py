@@ -130,7 +130,9 @@ def test_a_flow_that_nothing_drives_gets_a_warning():
 
 def test_given_increments_must_fit_the_job():
     np.save("dW.npy", np.zeros((6, 15, 2)))
-    assert "16" in quick("check", write_job(ensemble__wiener_increments="dW.npy"), status=2)
+    for scheme, shape in (("auto", "(6, 16, 2)"), ("split", "(6, 32, 2)")):
+        job = write_job(ensemble__wiener_increments="dW.npy", time__scheme=scheme)
+        assert shape in quick("check", job, status=2)
 
 
 def test_a_bare_number_is_no_duration():

@@ -89,7 +89,7 @@ class BoundaryData:
 
     @np.errstate(all="ignore")  # data need not be finite at the trial times
     def _crossing(self, values: np.ndarray) -> np.ndarray:
-        """Tell for each of the contacts whether these values cross the wall by more than rounding."""
+        """Tell for each contact whether these values cross its wall by more than rounding."""
         at_corners = values[self._corners]
         across = np.abs((at_corners * self._normals).sum(axis=1))
         allowed = self._slack * np.linalg.norm(at_corners, axis=1)

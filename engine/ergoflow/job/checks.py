@@ -137,12 +137,11 @@ def _increments(job: Job) -> None:
     if increments is None:
         return
     samples = max(case.samples for case in settings.cases)
-    steps = max(case.steps for case in settings.cases) * settings.scheme.substeps
-    wanted = samples, steps, settings.flow.modes(job.dimension)
+    steps, scheme = max(case.steps for case in settings.cases), settings.scheme
+    wanted = samples, steps * scheme.substeps, settings.flow.modes(job.dimension)
     if increments.shape[1:] != wanted[1:] or increments.shape[0] < samples:
-        axis = "steps" if settings.scheme.substeps == 1 else "half steps"
-        cause = f"its shape is {increments.shape}, but [samples, {axis}, modes] is {wanted}"
-        raise job.error(key, cause)
+        cause = f"its shape is {increments.shape}, but [samples, steps, modes] is {wanted}"
+        raise job.error(key, f"{cause}, as {scheme.title} takes {scheme.substeps} for each step")
     if not all(increments.finite[:samples]):
         cause = f"an increment of sample {increments.finite.index(False)} is not finite"
         raise job.error(key, cause)
@@ -151,9 +150,8 @@ def _increments(job: Job) -> None:
 def _integrands(job: Job) -> None:
     """Check that each of the user's integrands can be finite on the mesh."""
     case = job.settings.cases[0]
-    centres = dict(
-        zip(COORDINATES, job.grid(case.refinements).mesh.corners.mean(axis=1).T, strict=False)
-    )
+    corners = job.grid(case.refinements).mesh.corners
+    centres = dict(zip(COORDINATES, corners.mean(axis=1).T, strict=False))
     for name, integrand in job.settings.observe.integrals.items():
         integrand = integrand.bound(case.values)
         # The flow is not known yet, so refuse only what no trial flow makes finite.
@@ -175,8 +173,6 @@ def _warnings(job: Job) -> Iterator[str]:
         yield f"parameters.{name}: no formula uses it"
     if particles and particles.with_noise and not flow.transported:
         yield "observe.particles.with_noise: only transport noise moves particles"
-    if not settings.fluid.law and not all(1.1 <= case.values["p"] <= 6 for case in settings.cases):
-        yield "fluid.p: the solvers are tested for p from 1.1 to 6"
     if settings.mesh.file and max(settings.mesh.refinements):
         yield "mesh.refinements: new vertices lie on the file's edges, so no wall gets rounder"
     coarsest = max(settings.time.step)

@@ -80,12 +80,12 @@ class Formula:
         """Parse a text that may use these variables, or raise a `ValueError` with the cause."""
         if len(text) > MAX_LENGTH:
             raise ValueError(f"a formula of {len(text):,} characters is over {MAX_LENGTH:,}")
-        shown = text if len(text) <= 60 else text[:57] + "..."
         # "lambda" is a fine name for a parameter, but a keyword to Python's parser.
         spelt = re.sub(r"\blambda\b", "λ", text) if "lambda" in variables else text
         try:
             return cls(_convert(_syntax_tree(spelt), variables), text)
         except ValueError as error:
+            shown = text if len(text) <= 60 else text[:57] + "..."
             raise ValueError(f"in {shown!r}: {error}") from None
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:

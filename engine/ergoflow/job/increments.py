@@ -1,5 +1,6 @@
 """Wiener increments from a user's .npy file, guarded against changes to that file during a run."""
 
+import contextlib
 import hashlib
 import zlib
 from pathlib import Path
@@ -33,13 +34,10 @@ class Increments:
             self.finite.append(bool(np.isfinite(numbers).all()))
         self.digest = digest.hexdigest()
 
-    def _mapped(self) -> np.ndarray:
-        increments = np.lib.format.open_memmap(self._path, mode="r")
-        return increments[..., None] if increments.ndim == 2 else increments
-
     def _opened(self) -> np.ndarray:
+        """Map the file into memory. With a single mode, it may leave the last axis out."""
         try:
-            increments = self._mapped()
+            increments = np.lib.format.open_memmap(self._path, mode="r")
         except OSError as error:
             cause = f"cannot read {self._path}: {error.strerror}"
             raise InputError(self._source, KEY, cause) from None
@@ -48,17 +46,16 @@ class Increments:
             raise InputError(self._source, KEY, f"{cause}; write it with numpy.save") from None
         if increments.dtype.kind not in "fiu":
             raise InputError(self._source, KEY, f"it holds {increments.dtype}, not real numbers")
-        return increments
+        return increments[..., None] if increments.ndim == 2 else increments
 
     def _read(self, sample: int) -> np.ndarray:
-        try:
-            numbers = np.array(self._mapped()[sample], dtype="<f8", order="C")
-        except (OSError, ValueError, EOFError, IndexError):
-            numbers = np.zeros(0)
-        if numbers.shape != self.shape[1:] or zlib.crc32(numbers) != self._checksums[sample]:
-            cause = "has changed since the job was loaded; put it back as it was to continue"
-            raise RunError(f"{self._source}: {KEY}: {self._path} {cause}")
-        return numbers
+        """Read one sample from the disk, and make sure that it is what was loaded."""
+        with contextlib.suppress(InputError, IndexError):
+            numbers = np.array(self._opened()[sample], dtype="<f8", order="C")
+            if numbers.shape == self.shape[1:] and zlib.crc32(numbers) == self._checksums[sample]:
+                return numbers
+        cause = "has changed since the job was loaded; put it back as it was to continue"
+        raise RunError(f"{self._source}: {KEY}: {self._path} {cause}")
 
     def summed(self, sample: int, steps: int) -> np.ndarray:
         """Return one sample's increments, summed to so many steps, as [step, mode]."""

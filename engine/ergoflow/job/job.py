@@ -144,9 +144,8 @@ class Job:
         }
         noise = [bound(mode) for mode in table.noise]
         if spectrum := table.kraichnan:
-            slope, diffusivity = (
-                evaluate(n, values) for n in (spectrum.slope, spectrum.diffusivity)
-            )
+            slope = evaluate(spectrum.slope, values)
+            diffusivity = evaluate(spectrum.diffusivity, values)
             lengths = np.ptp(self.domain.points, axis=0)
             try:
                 noise += kraichnan_modes(spectrum.wavenumbers, slope, diffusivity, lengths)

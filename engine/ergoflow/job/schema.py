@@ -227,9 +227,8 @@ def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]
         if not (allowed and math.isfinite(number)):
             origin = ""
             if isinstance(entry, Formula):
-                origin = (
-                    f", which is {entry.text!r:.60}{with_numbers(entry.variables, parameters)},"
-                )
+                given = with_numbers(entry.variables, parameters)
+                origin = f", which is {entry.text!r:.60}{given},"
             cause = f"{number:g}{origin} is not {wanted if math.isfinite(number) else 'finite'}"
             raise InputError(f"fluid.{name}", cause)
     return numbers

@@ -36,6 +36,7 @@ from ergoflow.job.values import (
     Number,
     OneOrMore,
     Whole,
+    as_list,
 )
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.simplicial import MAX_CELLS
@@ -52,17 +53,6 @@ Swept = Annotated[list[T], OneOrMore, Field(min_length=1, max_length=MAX_CASES),
 EmptyIsNone = AfterValidator(lambda entries: entries or None)
 SideName = Annotated[str, BeforeValidator(str)]  # a Gmsh file's side may be given by its tag
 Lowered = BeforeValidator(lambda name: re.sub("[_ –]", "-", str(name).strip().lower()))
-
-
-def _list_of_lists(hint: str) -> BeforeValidator:
-    """Return a validator that shows `hint` if the inner brackets were forgotten."""
-
-    def check(value: Any) -> Any:
-        if not isinstance(value, list) or not all(isinstance(entry, list) for entry in value):
-            raise ValueError(f"expected a list of lists, {hint}")
-        return value
-
-    return BeforeValidator(check)
 
 
 class JobTable(BaseModel, extra="forbid", frozen=True):
@@ -88,9 +78,7 @@ class MeshTable(JobTable):
     def _axes(cls, value: Any) -> list[str] | bool | None:
         if isinstance(value, bool):
             return value or None
-        axes = {
-            str(axis).strip().lower() for axis in (value if isinstance(value, list) else [value])
-        }
+        axes = {str(axis).strip().lower() for axis in as_list(value)}
         if not axes <= set(COORDINATES):
             raise ValueError('expected axes, as in ["x", "y"], or true for all that can be paired')
         return sorted(axes) or None
@@ -100,7 +88,7 @@ class MeshTable(JobTable):
     def _groups(cls, value: Any) -> list[str] | bool | None:
         if value is True:
             return value
-        names = value if isinstance(value, list) else [value]
+        names = as_list(value)
         if not names or not all(type(name) in (str, int) for name in names):
             raise ValueError('expected groups of cells, as in ["fluid"], or true for all of them')
         return sorted(set(map(str, names)))
@@ -178,11 +166,7 @@ class Kraichnan(JobTable):
     diffusivity: Coefficient
 
 
-Modes = Annotated[
-    list[list[Component]],
-    _list_of_lists('one for each mode, as in [["y - 0.5", "0.5 - x"]]'),
-    Field(max_length=MAX_MODES),
-]
+Modes = Annotated[list[list[Component]], Field(max_length=MAX_MODES)]
 
 
 class FlowTable(JobTable):
@@ -265,7 +249,7 @@ class TimeTable(JobTable):
 
 def _rows(value: Any) -> Any:
     """Turn a count of samples, or a list of counts, into a table of them."""
-    row = value if isinstance(value, list) else [value]
+    row = as_list(value)
     return row if any(isinstance(entry, list) for entry in row) else [row]
 
 
@@ -283,7 +267,7 @@ class EnsembleTable(JobTable):
 
 
 Separations = Annotated[list[Positive], OneOrMore, Field(max_length=32), Distinct]
-Points = Annotated[list[list[Number]], _list_of_lists("one for each point, as in [[0.5, 0.75]]")]
+Points = list[list[Number]]
 
 
 class ParticlesTable(JobTable):

@@ -69,6 +69,11 @@ def _distinct(entries: list[Any]) -> list[Any]:
     return entries
 
 
+def as_list(value: Any) -> list[Any]:
+    """Return a list as it is, and put brackets around a single value."""
+    return value if isinstance(value, list) else [value]
+
+
 def as_typed(value: Any) -> Any:
     """Return a value with each formula in it replaced by the text that the user typed."""
     if isinstance(value, list):
@@ -85,7 +90,7 @@ _as_typed = PlainSerializer(as_typed)
 
 Distinct = AfterValidator(_distinct)
 ByName = AfterValidator(lambda table: dict(sorted(table.items())))
-OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+OneOrMore = BeforeValidator(as_list)
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_typed]
