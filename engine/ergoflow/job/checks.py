@@ -141,7 +141,8 @@ def _increments(job: Job) -> None:
     wanted = samples, steps * scheme.substeps, settings.flow.modes(job.dimension)
     if increments.shape[1:] != wanted[1:] or increments.shape[0] < samples:
         cause = f"its shape is {increments.shape}, but [samples, steps, modes] is {wanted}"
-        raise job.error(key, f"{cause}, as {scheme.title} takes {scheme.substeps} for each step")
+        hint = f"{scheme.title} takes {scheme.substeps} increment(s) in each time step"
+        raise job.error(key, f"{cause}; {hint}")
     if not all(increments.finite[:samples]):
         cause = f"an increment of sample {increments.finite.index(False)} is not finite"
         raise job.error(key, cause)
