@@ -32,8 +32,8 @@ def energies_and_seconds(scheme, milliseconds):
             block = first_block(job, simulation, case)
             while not block.finished:
                 block.advance()
-            paths = block.statistics()[case.name].paths.values
-        energy = Quantities(job.settings, case, job.grid(0)).named["kinetic_energy"]
+            paths = block.finish()[case.name].paths.values
+        energy = Quantities(job.settings, case, job.grid(0)).stored["kinetic_energy"]
         energies.append(energy.series(paths)[:, case.burn_in : -1].mean(axis=1))
         seconds.append(milliseconds * case.steps / 1e3)
     return np.array(energies), seconds

@@ -72,7 +72,7 @@ def record(job):
             if block.step == case.steps // 2:
                 midway = block.save()
             block.advance()
-        statistics = block.statistics()[case.name]
+        statistics = block.finish()[case.name]
         return time.process_time() - began, midway, statistics
 
     with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
@@ -182,7 +182,7 @@ def on_each_rank(path, scratch):
 def full_checkpoint(path, recordings, samples, scratch):
     """The seconds to write the checkpoint of a nearly finished run, and this process's peak GB."""
     from ergoflow.store.layout import lay_out
-    from ergoflow.store.output import Output
+    from ergoflow.store.output import ResultsWriter
 
     job = load(path, {"ensemble.samples": samples})
     run_state, keep = RunState.blank(job, Shard()), job.settings.observe.keep_paths
@@ -192,7 +192,7 @@ def full_checkpoint(path, recordings, samples, scratch):
                 block, {name: recordings[name].result(block, keep) for name in block.cases}
             )
     start = time.monotonic()
-    with Output(scratch / "full.h5") as output:
+    with ResultsWriter(scratch / "full.h5") as output:
         output.write(lay_out(run_state, complete=False))
     return time.monotonic() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
 

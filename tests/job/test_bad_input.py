@@ -12,7 +12,7 @@ from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.job.identity import fingerprint, identity
 from ergoflow.store.layout import lay_out
-from ergoflow.store.output import Output
+from ergoflow.store.output import ResultsWriter
 from support import JOBS, SWIRL, command, load, quick, shell, write_job
 
 FAULTS = [
@@ -172,7 +172,7 @@ def test_an_integral_named_like_a_part_of_the_results_is_refused_or_does_no_harm
     assert {"counts", "points"} <= accepted.keys()
 
     run_state = RunState.blank(load(observe__integrals=accepted), Shard())
-    Output(Path("results.h5")).write(lay_out(run_state, complete=False))
+    ResultsWriter(Path("results.h5")).write(lay_out(run_state, complete=False))
     with pytest.warns(UserWarning, match="finished"):
         case = ergoflow.open_results("results.h5")["cases/p3_n16"]
     for name in accepted:

@@ -155,8 +155,8 @@ def test_an_unforeseen_error_costs_only_the_block_that_it_strikes(ranks, group, 
     patch = f"""
 from ergoflow.parallel.root import Root
 from ergoflow.parallel.worker import Worker
-from ergoflow.ensemble.quantities import Series
-advance, steps = Series.advance, []
+from ergoflow.ensemble.quantities import SeriesRecorder
+advance, steps = SeriesRecorder.advance, []
 def failing(self):
     steps.append(1)
     if rank == {faulty} and len(steps) == {20 if ranks == 1 else 4}:
@@ -171,7 +171,7 @@ def held(poll):
             time.sleep(0.01)
         return order
     return polled
-Series.advance = failing
+SeriesRecorder.advance = failing
 if {ranks > 1}:
     Root.poll, Worker.poll = held(Root.poll), held(Worker.poll)
 """

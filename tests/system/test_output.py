@@ -11,7 +11,7 @@ import pytest
 
 import ergoflow
 from ergoflow.ensemble.trajectory import Coupling
-from ergoflow.store.output import Output
+from ergoflow.store.output import ResultsWriter
 from support import assert_same, load, solve, steps_saved
 
 
@@ -51,7 +51,7 @@ def test_a_run_gives_way_to_one_that_has_taken_its_name(other_run):
             if other_run == "has ended":
                 Path("out/job.h5").write_text("the other's results")
             else:
-                stack.enter_context(Output(Path("out/job.h5")))
+                stack.enter_context(ResultsWriter(Path("out/job.h5")))
 
         with meanwhile(take_over), pytest.raises(RuntimeError, match="another run") as refusal:
             ergoflow.run(load(), "out/job.h5", checkpoint_every=1e-3)

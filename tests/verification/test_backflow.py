@@ -101,6 +101,6 @@ def test_a_block_in_progress_tells_of_backflow():
         ergoflow.run(job, "results.h5")
     run_state, _ = read_run_state(Path("results.h5"))
     assert not any(
-        statistics.noise_free or statistics.settled for statistics in run_state.statistics.values()
+        statistics.noise_free or statistics.settled for statistics in run_state.by_case.values()
     )
     assert _had_backflow(job, run_state)

@@ -16,8 +16,8 @@ import h5py
 from ergoflow import requirements
 from ergoflow.cluster import local, slurm
 from ergoflow.errors import RunError, writing
-from ergoflow.store.output import Output
-from ergoflow.store.tree import Tree
+from ergoflow.store.output import ResultsWriter
+from ergoflow.store.tree import ArrayTree
 
 TIMEOUT = 120  # seconds for a check that starts processes
 TRIAL = """
@@ -75,9 +75,9 @@ def versions(library: str) -> Finding:
 
 def files(folder: Path) -> Finding:
     """Write a file twice, as checkpoints do."""
-    with _scratch(folder) as scratch, Output(scratch / "trial.h5") as output:
+    with _scratch(folder) as scratch, ResultsWriter(scratch / "trial.h5") as output:
         for _ in range(2):
-            output.write(Tree())
+            output.write(ArrayTree())
         free = shutil.disk_usage(folder).free / 1e9
         text = f"{folder.absolute()} takes writes and renames, and has {free:,.0f} GB free"
         if output.locked:

@@ -8,7 +8,7 @@ from ergoflow.cluster.scripts import Request, batch_scripts
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError, suggestion, writing
 from ergoflow.job.job import Job
-from ergoflow.store.output import Output
+from ergoflow.store.output import ResultsWriter
 from ergoflow.store.resuming import resume
 
 MAX_SHARDS = 10_000
@@ -50,7 +50,7 @@ def submit(job: Job, request: Request, unfinished: list[int]) -> list[slurm.JobI
     """Queue the array of unfinished shards, and the merge to start once that has succeeded."""
     _check_site(request)
     scripts = batch_scripts(request, unfinished)
-    with Output(request.output):
+    with ResultsWriter(request.output):
         if (last := Submission.read(request.output)) and last.jobs:
             last.refuse_if_queued()
         with writing(request.folder):

@@ -62,7 +62,6 @@ class Quantities:
             self.width += math.prod(quantity.shape)
         self.stored = {name: q for name, q in self.measured.items() if q.stored}
         self.stored_width = max(q.columns.stop for q in self.stored.values())
-        self.named = self.stored  # ALIAS
 
         # For each histogram's path, the columns that are its axes, and whether it is logarithmic.
         self.histogram_columns: dict[str, tuple[np.ndarray, bool]] = {}
@@ -227,6 +226,3 @@ def _reordering(sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
     return np.concatenate(
         [np.arange(ends[name] - size, ends[name]) for name, size in sizes.items()]
     )
-
-
-Series = SeriesRecorder  # ALIAS

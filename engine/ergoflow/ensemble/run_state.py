@@ -50,10 +50,6 @@ class RunState:
     # The attributes that the file's owner has added, by the path of their group or dataset.
     owners_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    @property  # ALIAS
-    def statistics(self) -> dict[str, CaseStatistics]:  # ALIAS
-        return self.by_case  # ALIAS
-
     @classmethod
     def blank(cls, job: Job, shard: Shard) -> "RunState":
         """Return the state of a run that has done nothing yet."""

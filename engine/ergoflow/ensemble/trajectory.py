@@ -238,5 +238,3 @@ class Coupling:
         # If the finest case only runs for the others' errors, it has its own already.
         name = self.finest.case.name
         return by_case | {name: self.finest.finish(compared & (name in self.block.counted))}
-
-    statistics = finish  # ALIAS

@@ -15,15 +15,14 @@ import xarray as xr
 
 from ergoflow.errors import InputError, writing
 from ergoflow.store.reading import open_file
+from ergoflow.store.tree import DIMENSION_SCALES
 
-# The attributes in which HDF5 keeps its dimension scales.
-SCALES = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "DIMENSION_LABELS")
 FLAGS = ("complete", "partial_merge", "twin_failed", "logarithmic")  # stored as 0 or 1
 
 
 def _attributes(member: h5py.HLObject) -> dict[str, Any]:
     """Return the attributes of a group or dataset as Python's values, without HDF5's own."""
-    values = {name: member.attrs[name] for name in member.attrs if name not in SCALES}
+    values = {name: member.attrs[name] for name in member.attrs if name not in DIMENSION_SCALES}
     values |= {name: bool(values[name]) for name in FLAGS if name in values}
     return {name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()}
 

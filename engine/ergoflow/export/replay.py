@@ -43,8 +43,8 @@ class Replay:
     """
 
     def __init__(self, run_state: RunState, path: Path, name: str, sample: int) -> None:
-        if name not in run_state.statistics:
-            hint = suggestion(str(name), list(run_state.statistics))
+        if name not in run_state.by_case:
+            hint = suggestion(str(name), list(run_state.by_case))
             raise InputError(path, "case", f"there is no case {name!r}; {hint:.300}")
         self._run_state, self._path, self._sample = run_state, path, operator.index(sample)
         self.case = case = run_state.settings.case(name)
@@ -99,7 +99,7 @@ class Replay:
         path = stored.series[ENERGY].paths[stored.kept_samples == self._sample].ravel()
         means = stored.series[ENERGY].averages["whole"][stored.samples == self._sample]
         at_step = dict(zip(case.kept.tolist(), path.tolist(), strict=False))
-        column, energy_sum = run_state.quantities.named[ENERGY.quantity].column, 0.0
+        column, energy_sum = run_state.quantities.stored[ENERGY.quantity].column, 0.0
         for n in range(case.first, case.steps + 1):
             pressure = trajectory.advance().pressure[:, 0] if n > case.first else None
             if not trajectory.live[0]:

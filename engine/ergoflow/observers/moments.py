@@ -96,5 +96,3 @@ class Moments:
                 "min": least,
                 "max": greatest,
             }
-
-    statistics = by_name  # ALIAS

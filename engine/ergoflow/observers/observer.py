@@ -70,10 +70,6 @@ class Observer:
         """Return further datasets of a case, such as those made of outputs kept as moments."""
         return ()
 
-    @classmethod  # ALIAS
-    def publish(cls, *totals) -> Datasets:  # type: ignore[no-untyped-def]  # ALIAS
-        return cls.datasets(CaseTotals(*totals))  # ALIAS
-
 
 @dataclass(frozen=True, eq=False)
 class Measurement:

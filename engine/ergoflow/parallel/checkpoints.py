@@ -8,9 +8,9 @@ from ergoflow.job.job import Job
 from ergoflow.parallel.options import Options, Stopwatch
 from ergoflow.solvers.interfaces import Simulation
 from ergoflow.store.layout import lay_out
-from ergoflow.store.output import BlockFiles, Output
+from ergoflow.store.output import BlockFiles, ResultsWriter
 from ergoflow.store.resuming import begin, resume
-from ergoflow.store.tree import Tree
+from ergoflow.store.tree import ArrayTree
 
 THROUGH_ROOT = 2**27  # bytes of all groups' blocks together that a checkpoint may hold
 OVERHEAD = 2**20  # bytes; even a tiny block takes the root as long to write as one of this size
@@ -53,7 +53,7 @@ class Checkpoints:
     """Starts or resumes the run's state on the root, and writes it to the output when asked."""
 
     def __init__(
-        self, job: Job, options: Options, output: Output, ranks: int, stopwatch: Stopwatch
+        self, job: Job, options: Options, output: ResultsWriter, ranks: int, stopwatch: Stopwatch
     ) -> None:
         self.output, self._ranks, self._stopwatch = output, ranks, stopwatch
         self._is_new = options.overwrite or not output.path.exists()
@@ -85,7 +85,7 @@ class Checkpoints:
         if saved.file:
             self._known_files.add(saved.file)
 
-    def tree(self, complete: bool) -> Tree:
+    def tree(self, complete: bool) -> ArrayTree:
         """The contents of the file, with the core time brought up to date."""
         now = time.monotonic()
         self.run_state.core_seconds += self._ranks * (now - self._counted_until)

@@ -13,8 +13,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ergoflow.parallel.world import aborting, run_collectively
-from ergoflow.store.output import Output
-from ergoflow.store.tree import LIBVER, Outline, Tree
+from ergoflow.store.output import ResultsWriter
+from ergoflow.store.tree import LIBVER, ArrayTree, Outline
 
 MOST_WRITERS = 16  # more would only wait for each other at every dataset
 LARGE = 2**16  # bytes; the root writes smaller arrays by itself
@@ -51,7 +51,7 @@ def _slabs(
         yield slice(start, start + count), slab
 
 
-def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: Tree | None) -> list[str]:
+def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: ArrayTree | None) -> list[str]:
     """Write a file on all ranks, and return the errors that any of them has met."""
     outline: Outline
     path, outline = comm.bcast((path, tree and tree.outline))
@@ -74,7 +74,7 @@ def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: Tree | None) -> l
 
 
 def write_finished_file(
-    comm: MPI.Intracomm, output: Output | None, tree: Tree | None, alone: bool = False
+    comm: MPI.Intracomm, output: ResultsWriter | None, tree: ArrayTree | None, alone: bool = False
 ) -> str | None:
     """Write the tree to the output, and on the root return the error of MPI-IO, if there was one.
 

@@ -130,7 +130,7 @@ class Group:
                 return False
             self._advance(coupling)
         with _block_work():
-            statistics = coupling.statistics()
+            statistics = coupling.finish()
         if self._leader:
             self._leader.deliver(position(), statistics)
         return True

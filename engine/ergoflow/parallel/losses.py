@@ -43,7 +43,7 @@ class LossWarnings:
     def _advice(self, case: Case, sample: int) -> str:
         """The likely cause, as far as the job and the noise-free run show it, and its cure."""
         settings = self._run_state.settings
-        noise_free = self._run_state.statistics[case.name].noise_free
+        noise_free = self._run_state.by_case[case.name].noise_free
         smaller = f"Add a smaller step to time.step, such as {case.step / 4!r}"
         noisy = sample != NOISE_FREE and settings.flow.modes(self._run_state.dimension)
         # Until the noise-free run has ended, convection is the likelier cause.

@@ -14,12 +14,12 @@ from mpi4py import MPI
 from ergoflow.errors import InputError
 from ergoflow.parallel.collective import LARGE, write_finished_file
 from ergoflow.parallel.world import aborting
-from ergoflow.store.output import Output
-from ergoflow.store.tree import Tree
+from ergoflow.store.output import ResultsWriter
+from ergoflow.store.tree import ArrayTree
 
 
 def _is_locked(path: Path) -> bool:
-    with suppress(InputError), Output(path):
+    with suppress(InputError), ResultsWriter(path):
         return False
     return True
 
@@ -32,14 +32,14 @@ def probe(comm: MPI.Intracomm, folder: Path) -> dict[str, object]:
     findings: dict[str, object] = {"ranks": comm.size, "hosts": sorted(set(hosts)), "blind": blind}
     if blind or comm.size == 1:
         return findings
-    path, tree = folder / "probe.h5", Tree()
+    path, tree = folder / "probe.h5", ArrayTree()
     tree.add("/numbers", np.arange(LARGE), "numbers")
     if comm.rank:
         comm.Barrier()
         comm.gather(comm.rank < comm.size - 1 or _is_locked(path))
         write_finished_file(comm, None, None)
         return findings
-    with Output(path) as output:
+    with ResultsWriter(path) as output:
         comm.Barrier()
         findings["locks"] = all(comm.gather(True) or [])
         findings["mpi_io_error"] = write_finished_file(comm, output, tree)

@@ -17,7 +17,7 @@ from ergoflow.parallel.root import Root
 from ergoflow.parallel.worker import Worker
 from ergoflow.parallel.world import AbortError, abort, aborting, after_saving, run_collectively
 from ergoflow.solvers.interfaces import Simulation
-from ergoflow.store.output import Output
+from ergoflow.store.output import ResultsWriter
 
 CRASH_PATIENCE = 600.0  # seconds that a failed rank leaves the root to save the other groups
 
@@ -35,7 +35,7 @@ def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm) -> Outcome:
             options.check(job, comm.size)
             if comm.rank != ROOT:
                 return None
-            output = stack.enter_context(Output(options.output))
+            output = stack.enter_context(ResultsWriter(options.output))
             return Checkpoints(job, options, output, comm.size, stopwatch)
 
         checkpoints = run_collectively(comm, open_output)

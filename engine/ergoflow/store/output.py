@@ -236,6 +236,3 @@ def without_side_files(paths: Sequence[Path]) -> list[Path]:
     """Return the paths without their side files, which a pattern such as run.shard-* matches."""
     sides = tuple(path.suffix + side for path in paths if path.suffix for side in SIDE_SUFFIXES)
     return [path for path in paths if not path.name.endswith(sides)]
-
-
-Output = ResultsWriter  # ALIAS

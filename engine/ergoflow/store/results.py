@@ -31,7 +31,6 @@ from ergoflow.job.case import Case
 from ergoflow.job.identity import fingerprint
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
-from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import Quantity
 from ergoflow.store.merging import combine
 from ergoflow.store.output import without_side_files
@@ -201,7 +200,7 @@ class Results:
     @classmethod
     def of(cls, run_state: RunState, files: Sequence[Path] = ()) -> "Results":
         """Take the results from a run's state. The arrays are shared, and not copied."""
-        quantities = run_state.quantities.named
+        quantities = run_state.quantities.stored
         names = sorted(quantities, key=lambda name: len(quantities[name].axes))
         cases = [case_results(run_state, case) for case in run_state.settings.cases]
         cases.sort(key=lambda r: (*r.place_without("step").values(), r.case.steps))
@@ -288,8 +287,8 @@ def _leaking_cases(run_state: RunState) -> set[Case]:
 
 def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
     """Cut the arrays of a case, which have a column for each scalar, into one series for each."""
-    statistics, kept, window_names = run_state.statistics[case.name], case.kept, list(windows(case))
-    moments, averages = statistics.series.statistics(), statistics.time_averages.values
+    statistics, kept, window_names = run_state.by_case[case.name], case.kept, list(windows(case))
+    moments, averages = statistics.series.by_name(), statistics.time_averages.values
     # As in the time averages, the end is left out, unless no other time after the burn-in is kept.
     first = int(np.searchsorted(kept, case.burn_in))
     stationary = slice(first, max(len(kept) - 1, first + 1))
@@ -298,7 +297,7 @@ def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
     noise_free_path = noise_free.series if noise_free else unknown
     noise_free_averages = noise_free.averages if noise_free else unknown
     series = {}
-    for quantity in run_state.quantities.named.values():
+    for quantity in run_state.quantities.stored.values():
         # A quantity of the steps belongs to their midpoints, and no step starts from the end.
         rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))
         time = case.step * kept[rows] + (case.step / 2 if quantity.of_steps else 0)
@@ -320,12 +319,11 @@ def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
 def case_results(run_state: RunState, case: Case) -> CaseResults:
     """Take the results of one case from a run's state."""
     settings, grid = run_state.settings, run_state.grid(case)
-    statistics, declared = run_state.statistics[case.name], run_state.declared(case)
+    statistics, declared = run_state.by_case[case.name], run_state.declared(case)
     # A single p is shown like a swept one. As a formula, it follows from the other parameters.
     axes = ["p", *settings.swept] if settings.fluid.p == [case.values.get("p")] else settings.swept
-    deterministic = {name: np.broadcast_to(np.nan, o.shape) for name, o in declared.outputs.items()}
-    deterministic |= statistics.noise_free.outputs if statistics.noise_free else {}
-    sums = {name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Moments)}
+    totals = run_state.totals(case)
+    datasets = (dataset for observer in declared.observers for dataset in observer.datasets(totals))
     effort = dict(zip(EFFORTS, statistics.effort.tolist(), strict=True))
     return CaseResults(
         case,
@@ -340,10 +338,6 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
         series=_time_series(run_state, case),
         histograms={k: Bins(*h.table(), h.logarithmic) for k, h in statistics.histograms.items()},
         outputs={name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Rows)},
-        deterministic_outputs=deterministic,
-        published={
-            path: values
-            for observer in declared.observers
-            for path, values, _ in observer.publish(settings, case, grid, sums, deterministic)
-        },
+        deterministic_outputs=totals.noise_free,
+        published={path: values for path, values, _ in datasets},
     )

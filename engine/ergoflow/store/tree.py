@@ -212,6 +212,3 @@ def read_checked(file: h5py.File, path: Path) -> ArrayTree:
                 if array_checksum(array) != checksum:
                     raise checksum_error(path, place)
     return tree
-
-
-Tree = ArrayTree  # ALIAS
