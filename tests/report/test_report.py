@@ -110,6 +110,15 @@ def test_shards_of_different_formats_are_read_as_one_run():
     assert [len(r.samples) for r in run.cases] == [case.samples for case in job.settings.cases]
 
 
+def test_shards_are_one_run_only_if_their_jobs_give_the_same_numbers():
+    shards = {"first": (0, {}), "larger": (1, {"ensemble__samples": 8})}
+    shards["other"] = 1, {"fluid__viscosity": 3}
+    for name, (index, changes) in shards.items():
+        assert ergoflow.run(load(**FAST, **changes), f"{name}.h5", shard=(index, 2)).complete
+    runs = read_results([Path(f"{name}.h5") for name in ("first", "other", "larger")])
+    assert [[file.stem for file in run.files] for run in runs] == [["first", "larger"], ["other"]]
+
+
 @needs("chromium")
 def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path):
     hostile = "<img src=x onerror=console.error(1)>$\\bad$.h5"
@@ -175,13 +184,20 @@ def test_no_stationary_statistic_takes_a_time_before_the_burn_in():
     assert float(table("kinetic_energy-quantiles")[0]["50%: standard error"]) > 0
 
 
-def test_a_parameter_keeps_its_column_whatever_its_name():
-    names = ["rate", "separation", "dissipation"]
-    changes = {f"parameters__{name}": [7, 8] for name in names}
-    changes |= {"observe__second_start": ["y", 0], "observe__separations": 0.25}
-    solve(**FAST, **changes, fluid__p=2, time__step=2**-4)
-    quick("report", "results.h5", "--only", "dissipation", "start_distance", "structure_function")
-    for stem in ("forgetting", "structure-functions", "means", "dissipation-against-rate-points"):
-        for name in names:
-            assert {float(row[name]) for row in table(stem)} == {7, 8}, (stem, name)
-    assert float(table("forgetting")[0]["rate (result)"]) < 0
+@pytest.mark.parametrize(
+    ("name", "quantity", "stem"),
+    [
+        ("rate", "start_distance", "forgetting"),
+        ("separation", "structure_function", "structure-functions"),
+        ("dissipation", "dissipation", "means"),
+        ("value", "dissipation", "weak-errors-points"),
+    ],
+)
+def test_a_parameter_named_like_a_column_keeps_its_values(name, quantity, stem):
+    changes = {"observe__second_start": ["y", 0], "observe__separations": 0.25}
+    changes |= {f"parameters__{name}": [7, 8], "fluid__p": 2}
+    solve(**FAST, **changes, time__step=[2**-3, 2**-4] if name == "value" else 2**-4)
+    quick("report", "results.h5", "--only", quantity)
+    rows = table(stem)
+    assert {float(row[name]) for row in rows} == {7, 8}
+    assert not {float(row[f"{name} (result)"]) for row in rows} & {7, 8}
