@@ -48,8 +48,10 @@ def test_a_replay_needs_neither_the_mesh_file_nor_the_increments():
 
 
 def test_a_later_leg_replays_from_its_start_without_the_earlier_one():
-    changes = {"solver__stepper": "batched", "time__scheme": "split", "time__burn_in": 0}
-    solve(**changes, time__end=0.125, ensemble__keep_states=True, output="first.h5")
+    changes = {"solver__stepper": "batched", "time__scheme": "split"}
+    solve(
+        **changes, time__end=0.125, time__burn_in=0, ensemble__keep_states=True, output="first.h5"
+    )
     case = solve(**changes, flow__initial={"results": "first.h5"}, observe__every=4)
     Path("first.h5").unlink()
     frames = list(ergoflow.replay("results.h5", "p3_n16", 5))
