@@ -29,6 +29,7 @@ FAULTS = [
     ({"time.seed": 1}, "time.seed", "ensemble.seed"),
     ({"time.step": [0.125, "1/8"]}, "time.step", "twice"),
     ({"flow.kraichnan": {"slop": 1}}, "flow.kraichnan.slop", "did you mean slope"),
+    ({"flow.kraichnan": {"wavenumbers": [1]}}, "flow.kraichnan.wavenumbers", "needs 2"),
     ({"observe.particles": {"cuont": 1}}, "observe.particles.cuont", "did you mean count"),
     ({"observe.particles": {"with_noise": True}}, "observe.particles", "count or positions"),
     ({"observe.forces": ["top", "top"]}, "observe.forces", "twice"),

@@ -37,12 +37,13 @@ TAGS = ("<field>", "<leg>", "[key]")  # pydantic puts these into the path of a k
 TABLES: dict[str, Any] = {name: field.annotation for name, field in Settings.model_fields.items()}
 TABLES |= {"": Settings, "flow.initial": EarlierLeg, "flow.kraichnan": Kraichnan}
 TABLES |= {"observe.particles": ParticlesTable}
-# For each table, the keys of which it needs one, and what to say if it has none of them.
-REQUIRED: dict[str, dict[tuple[str, ...], str]] = {
-    "mesh": {("cells", "file"): "cells = [12, 12], or a Gmsh file as mesh.file"},
-    "fluid": {("p", "law"): "the power law's exponent p, or a fluid.law"},
-    "time": {("step",): 'a time step, such as "2**-7"', ("end",): "the time at which to end"},
-    "ensemble": {("samples",): "the number of samples"},
+# A table and the keys of which it needs one, with what to ask for if it has none of them.
+REQUIRED: dict[tuple[str, ...], str] = {
+    ("mesh", "cells", "file"): "cells = [12, 12], or a Gmsh file as mesh.file",
+    ("fluid", "p", "law"): "the power law's exponent p, or a fluid.law",
+    ("time", "step"): 'a time step, such as "2**-7"',
+    ("time", "end"): "the time at which to end",
+    ("ensemble", "samples"): "the number of samples",
 }
 EXPECTED = {
     "list_type": "a list in [ ]",
@@ -122,11 +123,10 @@ def settings_from(tables: Mapping[str, Any], source: Path) -> Settings:
 def _missing(tables: Mapping[str, Any]) -> dict[str, str]:
     """Return each required key that a job lacks, with what to give."""
     missing = {}
-    for name, needs in REQUIRED.items():
+    for (name, *keys), wanted in REQUIRED.items():
         table = tables.get(name, {})
-        for keys, wanted in needs.items():
-            if isinstance(table, dict) and table.keys().isdisjoint(keys):
-                missing[f"{name}.{keys[0]}"] = wanted
+        if isinstance(table, dict) and table.keys().isdisjoint(keys):
+            missing[f"{name}.{keys[0]}"] = wanted
     return missing
 
 
@@ -188,7 +188,8 @@ def _explain(fault: ErrorDetails) -> tuple[str, str]:
     if fault["type"] in EXPECTED:
         return key, f"expected {EXPECTED[fault['type']]}, not {fault['input']!r:.60}"
     if fault["type"] == "too_short":
-        return key, "the list is empty"
+        least = fault["ctx"]["min_length"]
+        return key, f"the list needs {least} entries" if fault["input"] else "the list is empty"
     if fault["type"] == "too_long":
         return key, f"the limit is {fault['ctx']['max_length']:,} entries"
     return key, f"{fault['input']!r:.60} {fault['msg'].removeprefix('Input ')}"

@@ -245,10 +245,10 @@ def _sweep(settings: Settings) -> Iterator[Case]:
     for numbers in itertools.product(*settings.parameters.values()):
         parameters = dict(zip(settings.parameters, numbers, strict=True))
         lists = [_fluid_values(name, getattr(fluid, name), parameters) for name in fluid.numbers]
-        for *values, (refinements, steps) in itertools.product(*lists, counts):
+        for values in itertools.product(*lists):
             point = dict(zip(fluid.numbers, values, strict=True)) | parameters
-            samples = counts[refinements, steps]
-            yield _case(settings, point | {"refinements": refinements}, steps, samples)
+            for (refinements, steps), samples in counts.items():
+                yield _case(settings, point | {"refinements": refinements}, steps, samples)
 
 
 def _case(settings: Settings, values: dict[str, float], steps: int, samples: int) -> Case:
