@@ -49,7 +49,6 @@ CORNER_CASES = {
         "flow__initial": None,
         "observe__probes": None,
     },
-    "three dimensions": SPACE,
 }
 
 
@@ -79,9 +78,15 @@ def test_tables_figures_and_exports_follow_from_a_declaration(monkeypatch):
         assert exported["cases/n16/paths/nodal_extreme"].dims == ("sample", "time", "sign")
 
 
-@pytest.mark.parametrize("name", CORNER_CASES)
-def test_reports_of_corner_cases(name):
-    results = solve(**FAST, **CORNER_CASES[name])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *(pytest.param(changes, id=name) for name, changes in CORNER_CASES.items()),
+        pytest.param(SPACE, id="three dimensions", marks=pytest.mark.slow),
+    ],
+)
+def test_reports_of_corner_cases(changes):
+    results = solve(**FAST, **changes)
     quick("report", "results.h5")
     case = results.get("p3_n8", results)
     row = table("kinetic_energy-stationary")[-1]
