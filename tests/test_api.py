@@ -1,6 +1,8 @@
 """What scripts and notebooks rely on."""
 
+import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -41,6 +43,14 @@ def test_dir_lists_the_public_names_alone():
     public = [name for name in dir(ergoflow) if not name.startswith("_")]
     assert public == ["estimates", "limits", "load_job", "open_results", "replay", "run"]
     assert all(callable(getattr(ergoflow, name)) for name in public)
+
+
+def test_a_run_leaves_the_signal_handlers_as_they_were_and_works_in_any_thread():
+    job, before = load(ensemble__samples=1), signal.getsignal(signal.SIGINT)
+    assert ergoflow.run(job, "results.h5").complete
+    assert signal.getsignal(signal.SIGINT) is before
+    with ThreadPoolExecutor() as pool:
+        assert pool.submit(ergoflow.run, job, "results.h5").result().complete
 
 
 def test_an_interrupt_ends_the_loop_of_a_notebook_but_not_of_a_script(monkeypatch, capsys):

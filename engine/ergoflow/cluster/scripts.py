@@ -94,6 +94,7 @@ def _ergoflow() -> list[str]:
 
 
 def _script(request: Request, role: str, log: str, options: Sequence[str], body: str) -> Script:
+    """Put a script together from its options, the command, the preamble and its body."""
     logs = str(request.folder).replace("%", "%%")
     common = [
         f"--job-name={request.output.stem}-{role}",

@@ -6,7 +6,6 @@ This module imports nothing slow, so that a run can listen for signals from its 
 import os
 import re
 import signal
-import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +14,7 @@ from contextlib import contextmanager, suppress
 SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 STEP_VARIABLE = re.compile(r"PMI_|PMIX_(?!MCA)|SLURM_(STEP|PROCID|PTY_)")
+SIGNALS = (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM)  # each asks a run to save and stop
 
 
 def _first_number(names: tuple[str, ...], default: int) -> int:
@@ -51,16 +51,9 @@ def forget_step_of_shell() -> None:
                 forget_step()
 
 
-SIGNALS = (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM)
-
-
-def _is_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
-
-
 def restore_handlers(numbers: Iterable[int]) -> None:
     """Install Python's handlers again, in case a C library has replaced them."""
-    if _is_main_thread():
+    with suppress(ValueError):  # only the main thread may set handlers
         for number in numbers:
             signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
 
@@ -95,13 +88,12 @@ class Stop:
     @contextmanager
     def listening(self) -> Iterator[None]:
         """Listen for a while, and then give the caller its own handlers back."""
-        if not _is_main_thread():
-            yield
-            return
-        handlers = {number: signal.getsignal(number) for number in SIGNALS}
-        self.listen()
+        handlers = {number: signal.getsignal(number) or signal.SIG_DFL for number in SIGNALS}
+        with suppress(ValueError):  # only the main thread may set handlers
+            self.listen()
         try:
             yield
         finally:
-            for number, handler in handlers.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            with suppress(ValueError):
+                for number, handler in handlers.items():
+                    signal.signal(number, handler)
