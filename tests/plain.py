@@ -1,6 +1,7 @@
-"""The judge of both solvers: the model's own form, solved in the plainest way.
+"""The judge of both solvers: the model's own forms, solved in the plainest way.
 
-A step is Firedrake's `NonlinearVariationalSolver`, and the noise's flow a dense matrix exponential.
+All matrices are dense. A step is Newton's method with UFL's derivative, and the noise's flow is a
+matrix exponential. Each term is assembled by itself, so that jobs share its compiled kernel.
 """
 
 import firedrake as fd
@@ -14,106 +15,111 @@ from ergoflow.model.fluid import Fluid
 from ergoflow.solvers import simulation
 from ergoflow.solvers.system import System
 
-OPTIONS = {
-    "snes_linesearch_type": "nleqerr",
-    "snes_rtol": 1e-13,
-    "snes_atol": 1e-13,
-    "snes_stol": 1e-13,
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_24": 1,
-    "mat_mumps_icntl_14": 300,
-}
-
 
 def dense(form):
-    return fd.assemble(form, mat_type="aij").petscmat[:, :]
+    return fd.assemble(form, mat_type="aij").petscmat.convert("dense").getDenseArray().copy()
 
 
-def noise(data, m, xi):
-    """The forms that ΔW multiplies, one for each mode."""
+def vector(form):
+    return fd.assemble(form).dat.data_ro.flatten()
+
+
+def noise_matrices(data, w, xi):
+    """For each mode, the matrix that takes [u, 1] to the term that its ΔW multiplies."""
+    size = xi.function_space().dim()
     for k, skew in enumerate(data.flow.skew_modes):
-        yield equations.transport(data, k, m, xi, skew)
-    yield from equations.additive_noise(data, xi)
-    yield from equations.multiplicative_noise(data, m, xi)
+        yield np.pad(dense(equations.transport(data, k, w, xi, skew)), [(0, 0), (0, 1)])
+    for form in equations.additive_noise(data, xi):
+        yield np.pad(vector(form)[:, None], [(0, 0), (size, 0)])
+    for form in equations.multiplicative_noise(data, w, xi):
+        yield np.pad(dense(form), [(0, 0), (0, 1)])
 
 
-def whole_step(data, fluid, trial, test, old, tau, dW, theta):
-    """A step as one form in uⁿ⁺¹ and πⁿ⁺¹ − πⁿ. θ is ½ for Crank–Nicolson, and 1 for Euler."""
-    (new, d_pi), (xi, q) = trial, test
-    m, drift_at = (new + old) / 2, theta * new + (1 - theta) * old
-    return (
-        fd.inner(new - old, xi) * data.dx
-        + sum(tau * term for _, term in equations.drift(data, fluid, drift_at, xi))
-        - d_pi * fd.div(xi) * data.dx
-        - sum(h * term for h, term in zip(dW, noise(data, m, xi), strict=True))
-        - fd.div(drift_at) * q * data.dx
-    )
-
-
-class OnNodes(fd.DirichletBC):
-    def __init__(self, space, g, nodes):
-        super().__init__(space, g, "on_boundary")
-        self.nodes = nodes.astype(np.int32)
+def newton(residual, jacobian, x):
+    """Find a root from x. A correction is halved until the next one would be smaller."""
+    for _ in range(50):
+        factors = linalg.lu_factor(jacobian(x))
+        correction = linalg.lu_solve(factors, residual(x))
+        size = linalg.norm(correction)
+        if size < 1e-10 * linalg.norm(x):  # the error after it is of the order of its square
+            return x - correction
+        while linalg.norm(linalg.lu_solve(factors, residual(x - correction))) > size:
+            correction /= 2
+        x = x - correction
+    raise AssertionError("the judge's own iteration did not converge")
 
 
 class Plain:
-    """Fields are flat, and in Firedrake's order."""
+    """The steps of one case. Fields are flat, and in Firedrake's order."""
 
     def __init__(self, job, case):
-        self.flow, self.tau = job.flow(case), case.step
-        self.pair = pair = Pair(self.flow.grid, MPI.COMM_SELF.Dup())
-        self.system = System(self.flow, pair)
-        space = pair.velocity.functions * pair.pressure.functions
-        self.new, self.old = fd.Function(space), fd.Function(pair.velocity.functions)
-        self.dW = [fd.Constant(0) for _ in range(self.flow.modes)]
-        self.g = fd.Function(self.old.function_space())
-        self.fixed = self.flow.boundary.fixed[pair.velocity.nodes]
-        bcs = [
-            OnNodes(space.sub(0).sub(i), self.g[i], np.flatnonzero(fixed))
-            for i, fixed in enumerate(self.fixed.T)
-        ]
-        trial, test = fd.split(self.new), fd.TestFunctions(space)
-        fluid, tau = Fluid(*simulation.law_of(job.settings, case)), fd.Constant(self.tau)
-        self.theta, time = fd.Constant(0.5), job.settings.time
+        self.flow, self.tau, time = job.flow(case), case.step, job.settings.time
         self.euler_steps = case.steps if time.scheme == "implicit-euler" else 2 * time.damped_start
-        data = self.system.data
-        self.form = whole_step(data, fluid, trial, test, self.old, tau, self.dW, self.theta)
-        problem = fd.NonlinearVariationalProblem(self.form, self.new, bcs)
-        self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=OPTIONS)
+        self.pair = pair = Pair(self.flow.grid, MPI.COMM_SELF.Dup())
+        self.system, space = System(self.flow, pair), pair.velocity.functions
+        self.free = np.flatnonzero(~self.flow.boundary.fixed[pair.velocity.nodes])
+        w, xi = fd.TrialFunction(space), fd.TestFunction(space)
+        self.M = dense(fd.inner(w, xi) * pair.dx)
+        self.B = dense(fd.div(w) * fd.TestFunction(pair.pressure.functions) * pair.dx)
+        self.noise = np.array(list(noise_matrices(self.system.data, w, xi)))
+        self.drift_at, fluid = fd.Function(space), Fluid(*simulation.law_of(job.settings, case))
+        terms = equations.drift(self.system.data, fluid, self.drift_at, xi)
+        self.drift = [form for _, form in terms]
+        self.tangents = [
+            fd.derivative(form, self.drift_at)
+            for form in self.drift
+            if self.drift_at in form.coefficients()
+        ]
+
+    def saddle(self, K):
+        """The matrix of the free velocities and the multiplier.
+
+        In a closed domain, the ones in its last block settle the multiplier's constant.
+        """
+        K, B = K[self.free][:, self.free], self.B[:, self.free]
+        corner = np.full((len(B), len(B)), 0.0 if self.flow.boundary.open else 1.0)
+        return np.block([[K, -B.T], [-B, corner]])
 
     def step(self, time, u, dW):
         """Gives uⁿ⁺¹, the multiplier, and the momentum's residual in all rows."""
-        self.old.dat.data[:] = self.new.dat.data[0][:] = u.reshape(self.old.dat.data.shape)
-        self.g.dat.data[:] = self.flow.boundary.at(time + self.tau)[self.pair.velocity.nodes]
+        # The drift is taken at the share θ of the step: ½ for Crank–Nicolson, and 1 for Euler.
         theta = 1 if round(time / self.tau) < self.euler_steps else 0.5
-        self.theta.assign(theta)
         self.system.sample_at(time + theta * self.tau)
-        for constant, value in zip(self.dW, dW, strict=True):
-            constant.assign(value)
-        self.solver.solve()
-        residual = fd.assemble(self.form).dat.data[0].flatten()
-        return self.new.dat.data[0].flatten(), self.new.dat.data[1].copy(), residual
+        new = self.flow.boundary.at(time + self.tau)[self.pair.velocity.nodes].flatten()
+        free, N = self.free, np.tensordot(dW, self.noise, 1)
+
+        def move_to(x):
+            new[free] = x[: len(free)]
+            self.drift_at.dat.data_wo.flat = theta * new + (1 - theta) * u
+
+        def momentum(x):
+            move_to(x)
+            drift, noise = sum(map(vector, self.drift)), N @ [*(u + new) / 2, 1]
+            return self.M @ (new - u) + self.tau * drift - self.B.T @ x[len(free) :] - noise
+
+        def residual(x):
+            rows = momentum(x)[free]
+            return np.concatenate([rows, -self.B @ self.drift_at.dat.data_ro.ravel() / theta])
+
+        def jacobian(x):
+            move_to(x)
+            tangent = sum(map(dense, self.tangents))
+            return self.saddle(self.M + theta * self.tau * tangent - N[:, :-1] / 2)
+
+        x = newton(residual, jacobian, np.pad(u[free], (0, len(self.B))))
+        reactions = momentum(x)
+        return new, x[len(free) :], reactions
 
     def carry(self, u, dW):
         """The same, from the equations of u, the multiplier's integral, u's integral, and 1."""
-        pair, n, free = self.pair, len(u), np.flatnonzero(~self.fixed)
-        w, xi = fd.TrialFunction(pair.velocity.functions), fd.TestFunction(pair.velocity.functions)
-        M = dense(fd.inner(w, xi) * pair.dx)
-        B = dense(fd.div(w) * fd.TestFunction(pair.pressure.functions) * pair.dx)
-        N = np.zeros((n, n + 1))
-        for h, G in zip(dW, noise(self.system.data, w, xi), strict=True):
-            if len(G.arguments()) == 2:
-                N[:, :n] += h * dense(G)
-            else:
-                N[:, n] += h * fd.assemble(G).dat.data.ravel()
-        saddle = np.block([[M[free][:, free], -B[:, free].T], [-B[:, free], 0 * B @ B.T]])
-        rates = linalg.pinv(saddle)[:, : len(free)] @ N[free]
+        n, free, N = len(u), self.free, np.tensordot(dW, self.noise, 1)
+        rates = np.linalg.solve(self.saddle(self.M), np.pad(N[free], [(0, len(self.B)), (0, 0)]))
         generator = np.zeros((n + 2, n + 2))
         generator[free, : n + 1], generator[: n + 1, n + 1] = rates[: len(free)], [*u, 1]
         flow = linalg.expm(generator)
         new, mean = flow[:n, : n + 1] @ [*u, 1], flow[: n + 1, n + 1]
         multiplier = rates[len(free) :] @ mean
-        return new, multiplier, M @ (new - u) - B.T @ multiplier - N @ mean
+        return new, multiplier, self.M @ (new - u) - self.B.T @ multiplier - N @ mean
 
     def split_step(self, time, u, halves):
         before = self.carry(u, halves[0])

@@ -44,7 +44,7 @@ def private_cache(comm: MPI.Comm) -> Iterator[None]:
     same_platform = len(set(comm.allgather(_platform_key()))) == 1
     # `ergoflow doctor` sets ERGOFLOW_RECOMPILE, to try the compiler out.
     reads_cache = same_platform and comm.rank == 0 and "ERGOFLOW_RECOMPILE" not in os.environ
-    libraries = comm.bcast(_read_libraries(shared_folder()) if reads_cache else {})
+    libraries = comm.bcast(_shared_libraries() if reads_cache else {})
     previous = configuration["cache_dir"]
     with _scratch_folder() as folder:
         for name, content in libraries.items():
@@ -82,35 +82,32 @@ def shared_folder() -> Path:
     return Path(os.environ.get("ERGOFLOW_CACHE") or base / "ergoflow") / "kernels" / _platform_key()
 
 
-def _read_libraries(folder: Path) -> dict[Path, bytes]:
-    """Return the content of each compiled library in a cache, by its relative path."""
-    with suppress(OSError):
-        return {path.relative_to(folder): path.read_bytes() for path in folder.glob("*/*.so")}
-    return {}
-
-
-def _publish(libraries: dict[Path, bytes], folder: Path) -> None:
-    """Write into a cache the libraries that it lacks, each by an atomic rename."""
-    for name, content in libraries.items():
-        # A cache that cannot be written only makes the next start slower.
-        with suppress(OSError):
-            if not (folder / name).exists():
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                with tempfile.NamedTemporaryFile(dir=folder, suffix=".tmp", delete=False) as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-                Path(file.name).replace(folder / name)
-
-
 def private_folder() -> Path:
     """Return this rank's own cache."""
     return Path(configuration["cache_dir"])
 
 
+def _shared_libraries() -> dict[Path, bytes]:
+    """Return the content of each compiled library in the shared cache, by its relative path."""
+    folder = shared_folder()
+    with suppress(OSError):
+        return {path.relative_to(folder): path.read_bytes() for path in folder.glob("*/*.so")}
+    return {}
+
+
 def share_kernels() -> None:
-    """Copy this rank's new kernels into the shared cache."""
-    _publish(_read_libraries(private_folder()), shared_folder())
+    """Copy this rank's new kernels into the shared cache, each by an atomic rename."""
+    private, shared = private_folder(), shared_folder()
+    for library in private.glob("*/*.so"):
+        # A cache that cannot be written only makes the next start slower.
+        with suppress(OSError):
+            if not (target := shared / library.parent.name / library.name).exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with tempfile.NamedTemporaryFile(dir=shared, suffix=".tmp", delete=False) as file:
+                    file.write(library.read_bytes())
+                    file.flush()
+                    os.fsync(file.fileno())
+                Path(file.name).replace(target)
 
 
 def _remove_abandoned(folders: Iterable[Path]) -> None:

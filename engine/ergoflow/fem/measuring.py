@@ -5,7 +5,7 @@ product with a sparse matrix that is built once. The two classes implement `Spac
 of solvers/interfaces.py, where their methods are described.
 """
 
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -80,21 +80,18 @@ class CellQuadrature:
     """The `Quadrature` of one degree, on this rank's cells."""
 
     def __init__(self, space: NodalSpace, pressure: NodalSpace, degree: int) -> None:
-        cells, self._space, self._pressure = space.triangulation, space, pressure
-        self._barycentric, weights = cells.rule(degree)
-        self._evaluation = cache(partial(space.evaluation, self._barycentric))
-        self.points = (self._barycentric @ cells.corners).reshape(-1, cells.dimension)
+        cells, self._space = space.triangulation, space
+        barycentric, weights = cells.rule(degree)
+        self._evaluation = cache(partial(space.evaluation, barycentric))
+        self._pressure_evaluation = cache(partial(pressure.evaluation, barycentric))
+        self.points = (barycentric @ cells.corners).reshape(-1, cells.dimension)
         self._weights = sparse.csr_array(np.outer(cells.volumes, weights).reshape(1, -1))
 
     def at_points(self, velocity: np.ndarray, axis: int | None = None) -> np.ndarray:
         return self._space.apply(self._evaluation(axis), velocity)
 
-    @cached_property
-    def _pressure_map(self) -> sparse.csr_array:
-        return self._pressure.evaluation(self._barycentric)
-
     def pressure(self, pressure: np.ndarray) -> np.ndarray:
-        return self._pressure_map @ pressure
+        return self._pressure_evaluation() @ pressure
 
     def strain(self, velocity: np.ndarray) -> np.ndarray:
         axes = range(self._space.components)

@@ -43,9 +43,6 @@ class DofMap:
         self._masters = np.flatnonzero(np.isin(index[self.free], self._shared))
         self._of_masters = np.searchsorted(self._shared, index[self.free[self._masters]])
 
-    def __len__(self) -> int:
-        return len(self.free)
-
     def _exchange(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values from all ranks, in a vector of the unknowns that have copies."""
         shared = np.zeros((len(self._shared), *values.shape[1:]), dtype=values.dtype)
@@ -70,13 +67,13 @@ class DofMap:
 
     def numbers(self, first: int) -> np.ndarray:
         """Return each value's unknown, counted from `first`, or −1 if the value is given."""
-        return self.prolong(first + np.arange(len(self)), np.full(self._owned, -1))
+        return self.prolong(first + np.arange(len(self.free)), np.full(self._owned, -1))
 
     def matrix(self) -> sparse.csr_array:
         """Return the matrix of `prolong`, for a group of one rank."""
         numbers = self.numbers(0)
         rows = np.flatnonzero(numbers >= 0)
-        shape = self._owned, len(self)
+        shape = self._owned, len(self.free)
         return sparse.csr_array((np.ones(len(rows)), (rows, numbers[rows])), shape=shape)
 
 
@@ -107,13 +104,10 @@ class Unknowns:
         self._pressure = fd.Function(pair.pressure.functions)
         self.impose(boundary.values)
 
-    def owned(self, values: np.ndarray) -> np.ndarray:
-        """Return this rank's part of a velocity that is [node, axis] on the whole mesh."""
-        return values.ravel()[self.pair.velocity.index[: self.pair.velocity.owned]]
-
     def impose(self, g: np.ndarray) -> None:
-        """Take these boundary values from now on."""
-        pair, self.boundary_values = self.pair, self.owned(g)
+        """Take these boundary values from now on. They are [node, axis], for the whole mesh."""
+        pair = self.pair
+        self.boundary_values = g.ravel()[pair.velocity.index[: pair.velocity.owned]]
         self.all_boundary_values = pair.all_ranks(self.boundary_values)
         outflow = pair.divergence @ self.all_boundary_values
         # In a closed domain, g's net flux is spread evenly, and (div m, q) must equal that.

@@ -104,12 +104,11 @@ class Saddle:
         return {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
 
 
-class UndeterminedPressureError(Exception):
-    """Some pressure acts on no velocity, because the mesh is too coarse for its element."""
-
-
 class Projection:
-    """The L² projection onto the discretely solenoidal fields. MUMPS factorises it once."""
+    """The L² projection onto the discretely solenoidal fields. MUMPS factorises it once.
+
+    It is `singular` if some pressure acts on no velocity, on a mesh too coarse for its element.
+    """
 
     def __init__(self, system: System, saddle: Saddle) -> None:
         self._system, self.pressure_scale = system, saddle.pressure_scale(0)
@@ -119,8 +118,7 @@ class Projection:
         self._lu = mumps_lu(matrix, count_null_pivots=True)
         self._factor = factor = self._lu.getFactorMatrix()
         matrix.destroy()
-        if factor.getMumpsInfog(28) or factor.getMumpsInfog(1) == SINGULAR:
-            raise UndeterminedPressureError
+        self.singular = factor.getMumpsInfog(28) > 0 or factor.getMumpsInfog(1) == SINGULAR
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """Solve for a vector of unknowns, whose pressures are in units of `pressure_scale`."""

@@ -34,7 +34,7 @@ from ergoflow.solvers.batched.solver import BatchedSolver, BatchedSystem
 from ergoflow.solvers.costs import block_width, chosen_stepper, step_seconds
 from ergoflow.solvers.interfaces import MidpointSolver, NoiseFlow, Stepper
 from ergoflow.solvers.reactions import Reactions
-from ergoflow.solvers.saddle import Projection, Saddle, UndeterminedPressureError
+from ergoflow.solvers.saddle import Projection, Saddle
 from ergoflow.solvers.schemes import ImplicitStepper, SplitStepper
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.snes.solver import MumpsRecurrence, SnesSolver
@@ -147,10 +147,9 @@ class FlowSetup:
         self.system = System(flow, pair)
         self.saddle = Saddle(self.system.unknowns)
         self.splits = settings.scheme.splits and flow.modes > 0
-        try:
-            projection = Projection(self.system, self.saddle)
-        except UndeterminedPressureError:
-            raise InputError(flow.source, *too_coarse(settings.mesh)) from None
+        projection = Projection(self.system, self.saddle)
+        if projection.singular:
+            raise InputError(flow.source, *too_coarse(settings.mesh))
         self.initial = projection.start("flow.initial", flow.initial)
         self.second_start = None
         if flow.second_start:
