@@ -55,6 +55,7 @@ def test_both_steppers_follow_the_form(changes, stepper):
     assert_follows_the_form(load(**changes), case)
 
 
+@pytest.mark.slow
 def test_a_group_follows_the_form():
     job = write_job(**EDDY)
     command("run", job, "-n", 2, "--ranks-per-trajectory", 2)

@@ -80,7 +80,17 @@ def assert_both_follow_the_form(scheme, modes=2, **changes):
         np.testing.assert_allclose(case["paths/wiener_increment"][0], whole)
 
 
-@pytest.mark.parametrize("name", DISCRETISATIONS)
+# Compiling each of these takes half a minute.
+DEAR = {"mini-3d", "scott-vogelius-3d"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow) if name in DEAR else name
+        for name in DISCRETISATIONS
+    ],
+)
 def test_the_solvers_follow_the_form(name):
     for scheme in ("crank-nicolson", "split"):
         assert_both_follow_the_form(scheme, **DISCRETISATIONS[name])
@@ -94,7 +104,9 @@ def test_the_shortcuts_follow_the_form(scheme, p, modes):
     assert_both_follow_the_form(scheme, modes, **PLANE, **changes)
 
 
-@pytest.mark.parametrize("flow", [CHANNEL, BOX], ids=["channel", "box"])
+@pytest.mark.parametrize(
+    "flow", [CHANNEL, pytest.param(BOX, marks=pytest.mark.slow)], ids=["channel", "box"]
+)
 def test_open_flows_with_every_term_follow_the_form(flow):
     for scheme in ("crank-nicolson", "split"):
         assert_both_follow_the_form(scheme, 3, **flow)
@@ -114,6 +126,7 @@ def test_damped_steps_follow_the_form(scheme):
     assert_both_follow_the_form(scheme, 1, **PLANE, **one_mode, time__damped_start=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
 def test_a_group_follows_the_form(scheme):
     dW = increments(scheme)

@@ -57,7 +57,7 @@ def test_noise_across_a_moving_wall_adds_nothing_to_its_force(element):
     "sides", [TORUS, SLIP | {"boundary__top": "outflow"}], ids=["torus", "open"]
 )
 def test_a_velocity_that_jumps_is_shifted_without_loss(sides):
-    # A constant σ along a periodic axis only shifts the flow, so each path has the twin's energy.
+    # A constant σ along a periodic axis only shifts the flow, which costs it no energy.
     changes = sides | {"mesh__element": "crouzeix-raviart", "mesh__cells": [12, 12]}
     changes |= {"flow__noise": [[0.5, 0]], "flow__initial": [0, "sin(2*pi*x) * sin(pi*y)**2"]}
     changes |= {"fluid__p": 2, "fluid__viscosity": 0.02, "time__scheme": "split"}

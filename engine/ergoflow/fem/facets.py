@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ergoflow.mesh.grid import Grid
-from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, gauss_rule, volumes
+from ergoflow.mesh.simplicial import Mesh, gauss_rule, outward_normals
 
 
 def facet_sides(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +57,7 @@ class Fluxes:
 
         rule, weights = gauss_rule(grid.dimension - 1, 4)
         self._points = rule @ mesh.points[vertices[places]]
-        inward = barycentric_gradients(mesh.corners)[cells, opposite]
-        normals = -grid.dimension * volumes(mesh.corners)[cells, None] * inward
-        self._weighted_normals = weights[:, None] * normals[:, None]
+        self._weighted_normals = weights[:, None] * outward_normals(mesh, cells, opposite)[:, None]
         # The basis on either side, as [facet, point, node]. Beyond a wall is the centre's value.
         self._inside, self._outside = (
             nodes.basis(rule @ (ends[places, :, None] == mesh.cells[side, None]))

@@ -55,24 +55,21 @@ class Measures:
         numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
         own_cells = Mesh(np.concatenate(corners), numbers)
         of_point, cells, barycentric = Locator(own_cells).candidates(points)
+        depths, own_deepest = barycentric.min(axis=1), np.full(len(points), -np.inf)
+        np.maximum.at(own_deepest, of_point, depths)
+        deepest = np.array(self._comm.allgather(own_deepest))  # [rank, point]
+        if space.continuous:  # one cell of one rank takes each point, even on an edge
+            ranked = np.lexsort([cells, -depths])
+            found, first = np.unique(of_point[ranked], return_index=True)
+            taken = ranked[first][deepest.argmax(axis=0)[found] == self._comm.rank]
+        else:  # a field that jumps is taken as its mean over the cells that meet at the point
+            taken = np.flatnonzero(depths >= deepest.max(axis=0)[of_point] - ROUNDING)
+        counts = self.total(np.bincount(of_point[taken], minlength=len(points)))
         evaluation = sparse.lil_array((len(points), len(space.nodes)))
-        for k in range(len(points)):
-            near = np.flatnonzero(of_point == k)
-            near = near[cells[near].argsort()]
-            depths = barycentric[near].min(axis=1)
-            deepest = self._comm.allgather(depths.max(initial=-np.inf))
-            if not space.continuous:
-                # A field that jumps is taken as its mean over the cells that meet at the point.
-                around = near[depths >= max(deepest) - ROUNDING]
-            elif np.argmax(deepest) == self._comm.rank:
-                around = near[[depths.argmax()]]
-            else:
-                around = near[:0]
-            count = self._comm.allreduce(len(around))
-            for pair in around:
-                values, _ = space.tabulate(barycentric[pair : pair + 1])
-                for node, value in zip(space.cell_nodes[cells[pair]], values[0], strict=True):
-                    evaluation[k, node] += value / count
+        for candidate in taken[cells[taken].argsort()]:
+            k, (values, _) = of_point[candidate], space.tabulate(barycentric[[candidate]])
+            for node, value in zip(space.cell_nodes[cells[candidate]], values[0], strict=True):
+                evaluation[k, node] += value / counts[k]
         return evaluation.tocsr()
 
 
