@@ -48,7 +48,9 @@ def drift(data: FlowData, fluid: Fluid, m: Expr, xi: Expr) -> Iterator[tuple[str
     yield STRESS, inner(fluid.stress(strain(m)), strain(xi)) * data.dx_stress
     if flow.convection:
         form = convection(data, m, xi)
-        yield CONVECTION, form if data.on_outflow is None else form + backflow(data, m, xi)
+        if data.on_outflow is not None:
+            form += backflow(data, data.on_outflow, m, xi)
+        yield CONVECTION, form
     if flow.force:
         yield "flow.force", -inner(data.field("flow.force", flow.force), xi) * data.dx_data
 
@@ -69,13 +71,13 @@ def convection(data: FlowData, m: Expr, xi: Expr) -> Form:
     return skew + dot(m, FacetNormal(mesh)) * inner(m, xi) / 2 * ds(mesh)
 
 
-def backflow(data: FlowData, m: Expr, xi: Expr) -> Form:
+def backflow(data: FlowData, on_outflow: Expr, m: Expr, xi: Expr) -> Form:
     """Return the directional do-nothing term, −½ ∮ min(m·n, 0) m·ξ over the outflow sides.
 
     It takes out the energy that fluid would bring in by coming back through an outlet.
     """
     entering = min_value(dot(m, FacetNormal(data.dx.ufl_domain())), 0)
-    return -data.on_outflow * entering * inner(m, xi) / 2 * data.ds_outflow
+    return -on_outflow * entering * inner(m, xi) / 2 * data.ds_outflow
 
 
 def transport(data: FlowData, k: int, m: Expr, xi: Expr, skew: bool) -> Form:

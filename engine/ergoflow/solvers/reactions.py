@@ -7,6 +7,8 @@ unit vector on the side's nodes. This converges faster than an integral of the s
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -42,7 +44,7 @@ class Reactions:
         self._gradient = tested(pair.gradient, pair.pressure.owned)
         self._sources = tests @ system.sources.T
         self._midpoint, self._penalty = drift.midpoint, drift.penalty
-        self._drift = quick_assembler(sum(drift.terms.values()))
+        self._drift = quick_assembler(reduce(add, drift.terms.values()))
 
     def add(
         self,

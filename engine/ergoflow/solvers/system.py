@@ -7,7 +7,8 @@ therefore assembles the noise only once.
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import add
 
 import firedrake as fd
 import numpy as np
@@ -167,7 +168,7 @@ class Drift:
         """The matrix of the linear terms."""
         if not self._linear:
             return sparse.csr_array((self._pair.velocity.owned, self._pair.velocity.size))
-        matrix = assemble_rows(sum(self._linear))
+        matrix = assemble_rows(reduce(add, self._linear))
         if self.penalty and self.fluid.linear:
             return sparse.csr_array(matrix + self.penalty.tangent(Tangent.PICARD, 1))
         return matrix
