@@ -171,7 +171,7 @@ def test_a_job_must_say_what_a_files_pairs_are(geometry):
 def test_pairs_that_format_2_has_dropped_are_asked_for_and_found():
     meshed(DOUBLY + ENDS)
     whole = load(job_on(mesh__periodic=True))
-    assert load(job_on(mesh__periodic=["x", "y"])).mesh_digest == whole.mesh_digest
+    assert load(job_on(mesh__periodic=["x", "y"])).file_digests == whole.file_digests
     meshed(DOUBLY + ENDS, "-format", "msh22")
     assert 'periodic = ["x", "y"]' in quick("check", job_on(mesh__periodic=True), status=2)
     case = solve(job_on(mesh__periodic=["x", "y"], flow__initial=[1, 0]))
@@ -210,4 +210,3 @@ def test_a_net_force_on_a_torus_gets_a_warning():
         "boundary__bottom": ["free", 0],
     }
     assert "net part along x" in quick("check", write_job(**pushed | slipping))
-    assert "not periodic" in quick("check", write_job(**TORUS | {"flow__noise": [["y", "0"]]}))

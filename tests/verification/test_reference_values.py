@@ -34,7 +34,7 @@ def test_paths_under_given_increments(path, stepper, tmp_path):
 @pytest.mark.parametrize(
     ("p", "energy"), [(1.5, 9.2212513268), (2, 0.16757358999), (3, 0.022790453043)]
 )
-def test_the_twin_has_the_authors_final_energy(p, energy):
+def test_the_noise_free_run_has_the_authors_final_energy(p, energy):
     case = solve(
         EXPERIMENTS[1],
         fluid__p=p,

@@ -56,7 +56,7 @@ def test_newtonian_means_are_the_exact_ones(experiment):
         assert abs(energies.mean() - exact[-level]) < 3.5 * error < 0.15 * exact[-level]
 
 
-def test_the_twin_is_that_of_the_papers_scheme(stepper):
+def test_the_noise_free_run_is_that_of_the_papers_scheme(stepper):
     split, papers = (
         solve(time__scheme=scheme, ensemble__samples=1, solver__stepper=stepper)
         for scheme in ("split", "crank-nicolson")

@@ -98,7 +98,7 @@ def test_the_lanes_start_a_flow_from_rest(drive):
     assert case["@retried_steps"] == 0
 
 
-def test_constant_multiplicative_noise_scales_the_twin(stepper):
+def test_constant_multiplicative_noise_scales_the_noise_free_run(stepper):
     changes = UNDRIVEN | {"fluid__p": 2, "flow__noise": None, "flow__multiplicative_noise": [1.5]}
     case = solve(**changes, time__scheme="split", ensemble__samples=2, solver__stepper=stepper)
     W = case["paths/wiener_increment"][..., 0].cumsum(axis=1)
