@@ -277,6 +277,13 @@ class ParticlesTable(JobTable):
     positions: Annotated[Points, Field(min_length=1, max_length=MAX_PARTICLES)] | None = None
     with_noise: bool = False
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_table(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise ValueError("expected a table, as in {count = 400, with_noise = false}")
+        return table
+
     @model_validator(mode="after")
     def _one_start(self) -> Self:
         if (self.count is None) == (self.positions is None):
