@@ -14,6 +14,7 @@ FIRST = {"time__end": 0.125, "time__burn_in": 0, "ensemble__keep_states": True}
 LATER = {"flow__initial": {"results": "first.h5"}}
 
 
+@pytest.mark.parametrize("stepper", [pytest.param("snes", marks=pytest.mark.slow), "batched"])
 def test_thinning_leaves_averages_and_histograms_as_they_are(stepper, monkeypatch):
     changes = {"solver__stepper": stepper, "ensemble__samples": 2, "time__burn_in": 0.1}
     changes |= {"observe__integrals": {"shear_flow": "du_dy"}}
@@ -83,6 +84,7 @@ def test_an_increment_is_the_same_whichever_others_are_drawn(step):
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+@pytest.mark.parametrize("stepper", [pytest.param("snes", marks=pytest.mark.slow), "batched"])
 def test_a_second_leg_equals_the_second_half_of_a_long_run(stepper, scheme):
     changes = {"solver__stepper": stepper, "time__scheme": scheme, "ensemble__samples": 2}
     long = solve(**changes)

@@ -21,6 +21,7 @@ def listed():
 
 
 @pytest.mark.usefixtures("listed")
+@pytest.mark.parametrize("stepper", [pytest.param("snes", marks=pytest.mark.slow), "batched"])
 def test_a_new_observer_is_counted_saved_and_merged(stepper):
     case = solve(solver__stepper=stepper, ensemble__samples=3)
     steps = np.sqrt(case["paths/velocity_increment"])

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
 BRIEF = {"time__end": 2**-4, "time__burn_in": None, "ensemble__samples": 1, "fluid__p": 2}
 
 
+@pytest.mark.slow
 def test_a_key_that_is_left_out_keeps_its_stored_value_and_the_run_says_so_once():
     chosen = {"ensemble__seed": 5, "fluid__viscosity": 2, "mesh__degree": 3}
     solve(**BRIEF | chosen | {"ensemble__samples": 2})
@@ -179,6 +180,7 @@ def test_backflow_in_new_samples_does_not_condemn_the_old_ones():
     refuse_if_solved_wrongly(run_state.job(path), run_state, path)
 
 
+@pytest.mark.slow
 def test_a_stored_channel_goes_on_from_its_unchanged_job_and_so_does_its_second_leg():
     """It has a mesh file with two groups of cells, forces, convection and an outflow side."""
     shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)

@@ -8,7 +8,7 @@ import ergoflow
 from support import assert_same, load, solve, steps_saved, stopping_after
 
 
-@pytest.mark.parametrize("convergence", [False, True])
+@pytest.mark.parametrize("convergence", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_run_in_many_attempts_equals_one(stepper, convergence):
     changes = {"time__step": [2**-5, 2**-6], "observe__convergence": convergence}
     changes |= {"ensemble__samples": 2, "solver__stepper": stepper, "observe__snapshots": [0.1]}
