@@ -55,6 +55,7 @@ class Recording:
         return replace(
             statistics,
             time_averages=Rows(samples, statistics.time_averages.values.copy()),
+            stretches=Rows(samples, statistics.stretches.values.copy()),
             paths=Rows(kept, statistics.paths.values[: len(kept)]),
             wiener_increments=Rows(kept, statistics.wiener_increments.values[: len(kept)]),
         )

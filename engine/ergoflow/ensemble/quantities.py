@@ -3,9 +3,11 @@
 The table has a row for each time index n, and a column for each number that the observers measure.
 `Quantities` gathers what the observers declare for a case, and gives each quantity its columns.
 `SeriesRecorder` fills the table for a block of samples, and reduces it as it goes to time averages,
-histograms and the rows that `observe.every` keeps. So a long run needs no more memory than that.
+the means and variances over stretches of time, histograms, and the rows that `observe.every` keeps.
+So a long run needs no more memory than that.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,9 +20,11 @@ from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers import OBSERVERS
+from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import Quantity, SavedArray, TrajectoryOutput
 
 CHUNK = 4096  # the rows that a recorder collects before it reduces them
+STRETCHES = 16  # the fewest into which a stationary window is cut, if it has so many steps
 
 
 def windows(case: Case) -> dict[str, slice]:
@@ -35,6 +39,23 @@ def windows(case: Case) -> dict[str, slice]:
         "first_half": slice(case.burn_in, max(middle, case.burn_in + 1)),
         "second_half": slice(middle, case.steps),
     }
+
+
+def stretch_edges(case: Case) -> list[int]:
+    """Return the n that cut the stationary window into stretches, from the burn-in to the end.
+
+    There are 16 to 31 stretches, or one for each step if the window has fewer. They are equally
+    long, but for the first, which also takes what is left over and so is up to twice as long.
+
+    The edges follow from the case alone, so they stay when a run gains steps. Yet they are the same
+    times in all cases, because a stretch is a whole number of each longer step that the job could
+    have, unless that step is longer than it. Such a case has some of the others' edges.
+    """
+    window, longer_step = case.steps - case.burn_in, 1
+    while case.steps % (2 * longer_step) == 0 and window // (2 * longer_step) >= STRETCHES:
+        longer_step *= 2
+    length = longer_step * max(window // (longer_step * STRETCHES), 1)
+    return [case.burn_in, *range(case.burn_in + window % length + length, case.steps + 1, length)]
 
 
 class Quantities:
@@ -65,8 +86,9 @@ class Quantities:
 
         # For each histogram's path, the columns that are its axes, and whether it is logarithmic.
         self.histogram_columns: dict[str, tuple[np.ndarray, bool]] = {}
-        # For each quantity, how many integers its histograms take when they are packed.
-        self.packed_sizes = dict.fromkeys(self.measured, 0)
+        # How many integers a quantity's declared histograms take when they are packed, and under
+        # "NAME alone" how many those of its single entries take.
+        self.packed_sizes = dict.fromkeys(_with_alone(list(self.measured)), 0)
         for quantity in self.stored.values():
             logarithmic = quantity.histogram == "logarithmic"
             sources = {"integer": quantity.name, "midpoint": quantity.at_midpoint}
@@ -79,6 +101,17 @@ class Quantities:
                     path = "/".join([measure, quantity.name, *map(str, index)])
                     self.histogram_columns[path] = columns[index], logarithmic
                     self.packed_sizes[quantity.name] += packed_size(columns.shape[-1])
+
+        # For each stored column, the path of the histogram that has it as its only axis.
+        declared_columns = self.histogram_columns.items()
+        self.histogram_of = {int(c[0]): path for path, (c, _) in declared_columns if len(c) == 1}
+        for quantity in self.stored.values():
+            for column, index in enumerate(np.ndindex(quantity.shape), quantity.column):
+                if column not in self.histogram_of:
+                    path = "/".join(["scalar", quantity.name, *map(str, index)])
+                    self.histogram_of[column] = path
+                    self.histogram_columns[path] = np.array([column]), quantity.nonnegative
+                    self.packed_sizes[f"{quantity.name} alone"] += packed_size(1)
 
     def columns_in(self, order: Sequence[str]) -> np.ndarray:
         """Return where our columns are in a saved table, which has its quantities in `order`."""
@@ -108,6 +141,8 @@ def recorder_shapes(case: Case, quantities: Quantities) -> dict[str, tuple[int, 
         "recent_rows": (min(case.length, CHUNK) + 1, quantities.width),
         "kept_rows": (len(case.kept), quantities.stored_width),
         "window_sums": (len(windows(case)), quantities.stored_width),
+        # The mean and Σ(x − mean)² of each stretch.
+        "stretch_sums": (len(stretch_edges(case)) - 1, quantities.stored_width, 2),
     }
     # Histograms need a place only if stationary rows are reduced before the end.
     if case.burn_in // CHUNK < (case.steps - 1) // CHUNK:
@@ -167,7 +202,7 @@ class SeriesRecorder:
             place[: len(packed)] = packed
 
     def _reduce(self, end: int) -> np.ndarray:
-        """Add the buffer's rows before n = `end` to the window sums and to the kept rows.
+        """Add the buffer's rows before n = `end` to the sums and to the kept rows.
 
         Return those of them that are stationary, as [lane, n, column], for the histograms.
         """
@@ -177,6 +212,12 @@ class SeriesRecorder:
         by_column = np.ascontiguousarray(rows[:, :width].transpose(1, 2, 0))
         for sums, n in zip(self.state["window_sums"], windows(self._case).values(), strict=True):
             sums += by_column[..., max(n.start - start, 0) : max(n.stop - start, 0)].sum(axis=2)
+        stretches = itertools.pairwise(stretch_edges(self._case))
+        for sums, (first, last) in zip(self.state["stretch_sums"], stretches, strict=True):
+            if len(new := rows[max(first - start, 0) : max(last - start, 0), :width]):
+                moments = Moments(max(start - first, 0), sums.swapaxes(0, 1))
+                moments.merge(Moments.of(new, order=2))
+                sums[:] = moments.sums.swapaxes(0, 1)
         kept = slice(*np.searchsorted(self._kept, [start, end]))
         self.state["kept_rows"][kept] = rows[self._kept[kept] - start, :width]
         return rows[max(self._case.burn_in - start, 0) :].transpose(2, 0, 1)
@@ -202,7 +243,7 @@ class SeriesRecorder:
         """Reorder an array of a saved state, whose quantities are in the order of `columns`."""
         if name != "histograms":
             return saved[:, self._quantities.columns_in(columns)[: saved.shape[1]]]
-        return saved[_reordering(self._quantities.packed_sizes, columns)] if len(saved) else saved
+        return saved[_reordering(self._quantities.packed_sizes, _with_alone(columns))[: len(saved)]]
 
     def finish(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Histogram]]:
         """Return the kept rows, the time averages, and the histograms of some lanes together.
@@ -218,6 +259,17 @@ class SeriesRecorder:
         lengths = np.array([n.stop - n.start for n in windows(self._case).values()])
         averages = self.state["window_sums"] / lengths[:, None, None]
         return np.moveaxis(self.state["kept_rows"], -1, 0), np.moveaxis(averages, -1, 0), histograms
+
+    def stretches(self) -> np.ndarray:
+        """Return the means and variances as [lane, stretch, column, 2], after `finish`."""
+        stretches = np.moveaxis(self.state["stretch_sums"], -1, 0).copy()
+        stretches[..., 1] /= np.diff(stretch_edges(self._case))[:, None]
+        return stretches
+
+
+def _with_alone(names: Sequence[str]) -> list[str]:
+    """Return the parts of the packed histograms in their order, for quantities in this order."""
+    return [*names, *(f"{name} alone" for name in names)]
 
 
 def _reordering(sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 
 from ergoflow.ensemble.brownian import steps_per_draw
-from ergoflow.ensemble.quantities import Quantities, recorder_shapes, windows
+from ergoflow.ensemble.quantities import Quantities, recorder_shapes, stretch_edges, windows
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
@@ -74,7 +74,8 @@ def _numbers_by_key(job: Job) -> Counter[str]:
         paths = min(settings.observe.keep_paths, case.samples)
         # Each entry has six sums, the six statistics that follow, and the noise-free run twice.
         numbers["time.step"] += 14 * columns * rows
-        numbers["ensemble.samples"] += len(windows(case)) * columns * case.samples
+        averages = len(windows(case)) + 2 * (len(stretch_edges(case)) - 1)
+        numbers["ensemble.samples"] += averages * columns * case.samples
         numbers["observe.keep_paths"] += paths * (columns + modes) * rows
         numbers["observe.probes"] += sum(quantities.packed_sizes.values())
         for output in quantities.outputs.values():

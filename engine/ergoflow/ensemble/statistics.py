@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ergoflow.ensemble.histogram import Histogram
-from ergoflow.ensemble.quantities import Quantities, windows
+from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
 from ergoflow.job.case import Case
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import TrajectoryOutput
@@ -25,12 +25,14 @@ class CaseStatistics:
     """All that is known of one case from some of its samples.
 
     A sample is either counted or lost, and a lost one appears only in `failed` and in the work.
-    The columns are those of `Quantities`.
+    The columns are those of `Quantities`. Stretches and histograms are there only if they have
+    every counted sample, which some do not in a run that an earlier release began.
     """
 
     series: Moments  # [kept n, column]
     histograms: dict[str, Histogram]
     time_averages: "Rows"  # [sample, window, column]
+    stretches: "Rows | None"  # [sample, stretch, column, 2], with the mean and the variance
     paths: "Rows"  # [sample, kept n, column], for the first `observe.keep_paths` samples
     wiener_increments: "Rows"  # [sample, kept step, mode], for the same samples
     outputs: dict[str, "Moments | Rows"]
@@ -48,6 +50,7 @@ class CaseStatistics:
             series=Moments.of(series),
             histograms=quantities.histograms(np.zeros((0, quantities.width))),
             time_averages=Rows(empty, np.zeros((0, len(windows(case)), width))),
+            stretches=Rows(empty, np.zeros((0, len(stretch_edges(case)) - 1, width, 2))),
             paths=Rows(empty, series),
             wiener_increments=Rows(empty, np.zeros((0, rows - 1, modes))),
             outputs={o.name: collected(o, empty, np.zeros((0, *o.shape))) for o in outputs},
@@ -58,9 +61,14 @@ class CaseStatistics:
     def merge(self, other: "CaseStatistics") -> None:
         """Add the statistics of other samples of the same case, in place."""
         self.series.merge(other.series)
+        self.histograms = {n: kept for n, kept in self.histograms.items() if n in other.histograms}
         for name, histogram in self.histograms.items():
             histogram.merge(other.histograms[name])
         self.time_averages.merge(other.time_averages)
+        if self.stretches is None or other.stretches is None:
+            self.stretches = None
+        else:
+            self.stretches.merge(other.stretches)
         self.paths.merge(other.paths)
         self.wiener_increments.merge(other.wiener_increments)
         for name, output in self.outputs.items():
@@ -91,6 +99,7 @@ class NoiseFreeRun:
 
     series: np.ndarray  # [kept n, column]
     averages: np.ndarray  # [window, column], over all steps
+    stretches: np.ndarray | None  # [stretch, column, 2], which counts only if the samples' do
     outputs: Mapping[str, np.ndarray]
 
     @property

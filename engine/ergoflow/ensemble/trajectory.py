@@ -160,6 +160,7 @@ class Trajectory:
         good, lost = np.flatnonzero(counted & live), np.flatnonzero(counted & ~live)
         kept = good[samples[good] < self._keep_paths]
         series, averages, histograms = self.series.finish(good)
+        stretches = self.series.stretches()
         results = {name: a for observer in self._observers for name, a in observer.finish().items()}
 
         outputs = {}
@@ -172,13 +173,16 @@ class Trajectory:
         if self.block.samples == (NOISE_FREE,):
             factor = 1.0 if live[0] else np.nan  # a run that failed has no numbers
             own = {n: a[..., 0] * factor for n, a in results.items() if not declared[n].compared}
-            noise_free = NoiseFreeRun(series[0] * factor, averages[0] * factor, own)
+            noise_free = NoiseFreeRun(
+                series[0] * factor, averages[0] * factor, stretches[0] * factor, own
+            )
         # The median leaves out the first steps, which also compile and factorise.
         step_seconds = self.stepper.space.total(np.array([np.median(self._step_seconds or [0.0])]))
         return CaseStatistics(
             series=Moments.of(series[good]),
             histograms=histograms,
             time_averages=Rows(samples[good], averages[good]),
+            stretches=Rows(samples[good], stretches[good]),
             paths=Rows(samples[kept], series[kept]),
             wiener_increments=Rows(samples[kept], self._noise.kept(kept)),
             outputs=outputs,

@@ -21,7 +21,7 @@ import numpy as np
 
 from ergoflow.ensemble.block import Block, SavedBlock, Shard
 from ergoflow.ensemble.histogram import Histogram
-from ergoflow.ensemble.quantities import windows
+from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows
 from ergoflow.job.case import Case
@@ -38,6 +38,7 @@ from ergoflow.store.tree import ArrayTree, add_checksums
 
 FORMAT_VERSION = 3
 SUMS, SAVED_BLOCKS = "/checkpoint/accumulators", "/checkpoint/flights"
+STRETCH_MOMENTS = ("mean", "variance")
 
 
 def lay_out(run_state: RunState, complete: bool) -> ArrayTree:
@@ -157,6 +158,8 @@ def _add_case(tree: ArrayTree, run_state: RunState, case: Case) -> None:
             averages = quantity.pick(statistics.time_averages.values[:, k])
             tree.add(f"{root}/time_averages/{window}/{name}", averages, "sample", *quantity.axes)
 
+    if statistics.stretches is not None:
+        _add_stretches(tree, f"{root}/stretches", case, declared, statistics.stretches)
     for name, histogram in statistics.histograms.items():
         _add_histogram(tree, f"{root}/histograms/{name}", histogram)
     for name, rows in by_sample.items():
@@ -169,6 +172,20 @@ def _add_case(tree: ArrayTree, run_state: RunState, case: Case) -> None:
     for observer in declared.observers:
         for path, values, its_axes in observer.datasets(totals):
             tree.add(f"{root}/{path}", values, *its_axes)
+
+
+def _add_stretches(
+    tree: ArrayTree, group: str, case: Case, declared: Quantities, stretches: Rows
+) -> None:
+    axis = "stretch_start"
+    while axis in declared.stored:  # a user's integral keeps its name
+        axis += "_"
+    tree.add(f"{group}/sample", stretches.samples, "sample")
+    tree.add(f"{group}/{axis}", case.step * np.array(stretch_edges(case)[:-1]), axis)
+    for name, quantity in declared.stored.items():
+        for k, moment in enumerate(STRETCH_MOMENTS):
+            values = quantity.pick(stretches.values[..., k])
+            tree.add(f"{group}/{moment}/{name}", values, "sample", axis, *quantity.axes)
 
 
 def _add_histogram(tree: ArrayTree, group: str, histogram: Histogram) -> None:
@@ -191,6 +208,8 @@ def _add_sums(tree: ArrayTree, run_state: RunState, case: Case) -> None:
     if run := statistics.noise_free:
         for name, values in {"series": run.series, "averages": run.averages, **run.outputs}.items():
             tree.add_flat(f"{root}/twin_{_sums_name(name)}", values)
+        if statistics.stretches is not None and run.stretches is not None:
+            tree.add_flat(f"{root}/twin_stretches", run.stretches)
     if case.name in run_state.starts:
         tree.add_flat(f"{root}/start_samples", run_state.starts[case.name].samples)
         tree.add_flat(f"{root}/starts", run_state.starts[case.name].values)
@@ -269,6 +288,14 @@ def _parse_case(tree: ArrayTree, run_state: RunState, case: Case) -> CaseStatist
         for k, window in enumerate(windows(case)):
             quantity.pick(averages[:, k])[:] = read(f"time_averages/{window}/{name}")
 
+    stretches = None
+    if f"{root}/stretches/sample" in tree.arrays:
+        table = np.zeros((len(counted), len(stretch_edges(case)) - 1, declared.stored_width, 2))
+        for name, quantity in declared.stored.items():
+            for k, moment in enumerate(STRETCH_MOMENTS):
+                quantity.pick(table[..., k])[:] = read(f"stretches/{moment}/{name}")
+        stretches = Rows(counted, table)
+
     outputs: dict[str, Moments | Rows] = {}
     for name, output in declared.outputs.items():
         if output.kept == "moments":
@@ -281,13 +308,17 @@ def _parse_case(tree: ArrayTree, run_state: RunState, case: Case) -> CaseStatist
         noise_free = NoiseFreeRun(
             raw("twin_series").take(columns, axis=-1),
             raw("twin_averages").take(columns, axis=-1),
+            None if stretches is None else raw("twin_stretches").take(columns, axis=1),
             {name: raw(f"twin_{name}") for name, o in declared.outputs.items() if not o.compared},
         )
-    histograms = declared.histogram_columns
+    groups = {name: f"{root}/histograms/{name}" for name in declared.histogram_columns}
     return CaseStatistics(
         series=Moments(len(counted), raw("series").take(columns, axis=-1)),
-        histograms={n: _parse_histogram(tree, f"{root}/histograms/{n}") for n in histograms},
+        histograms={
+            n: _parse_histogram(tree, g) for n, g in groups.items() if g in tree.attributes
+        },
         time_averages=Rows(counted, averages),
+        stretches=stretches,
         paths=Rows(kept, paths),
         wiener_increments=Rows(kept, read("paths/wiener_increment")),
         outputs=outputs,

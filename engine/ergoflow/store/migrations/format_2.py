@@ -1,11 +1,13 @@
 """Supply what format 2 lacks against format 3. Each dataset has kept its path and its meaning.
 
-Format 2 differs in four ways:
+Format 2 differs in five ways:
 
 - its release had other defaults, for keys that its jobs do not have;
 - its digest of a mesh file leaves out the sides whose forces are recorded;
 - the columns of its checkpoint have no names, and are in a fixed order;
-- it does not record the seconds that each case has taken.
+- it does not record the seconds that each case has taken;
+- it has no stretches, and no histograms under "scalar". Nothing can supply those, so its cases go
+  on without them, and the halves of the window serve as their two stretches.
 """
 
 import json
