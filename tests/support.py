@@ -112,16 +112,17 @@ def solve(job=None, output="results.h5", **changes):
     return results if len(results) > 1 else results.popitem()[1]
 
 
-def assert_same(path, other, tolerance=None):
+def assert_same(path, other, tolerance=None, lacking=()):
     """Two results have equal paths and counts, and sums that are equal to rounding.
 
     With a tolerance, paths and sums need only be that close. The histograms and the solver's
     counts of its work are then left out, since the least change can move them by one.
+    The first has no datasets whose paths start with one of `lacking`.
     """
     ours, theirs = cases(path), cases(other)
     assert ours.keys() == theirs.keys()
     for case, arrays in ours.items():
-        unshared = arrays.keys() ^ theirs[case].keys()
+        unshared = arrays.keys() ^ {name for name in theirs[case] if not name.startswith(lacking)}
         assert not [name for name in unshared if "@" not in name]  # format 1 has fewer attributes
         for name in arrays.keys() - unshared:
             value, expected, label = arrays[name], theirs[case][name], f"{case}/{name}"

@@ -235,8 +235,9 @@ class SeriesRecorder:
         lengths = {
             "recent_rows": self.n - start + 1,
             "kept_rows": int(np.searchsorted(self._kept, start)),
-            "histograms": None if start > self._case.burn_in else 0,
         }
+        if start <= self._case.burn_in:
+            lengths |= {"histograms": 0, "stretch_sums": 0}
         return {name: array[: lengths.get(name)] for name, array in self.state.items()}
 
     def in_our_order(self, name: str, saved: np.ndarray, columns: Sequence[str]) -> np.ndarray:
