@@ -117,13 +117,14 @@ def assert_same(path, other, tolerance=None, lacking=()):
 
     With a tolerance, paths and sums need only be that close. The histograms and the solver's
     counts of its work are then left out, since the least change can move them by one.
-    The first has no datasets whose paths start with one of `lacking`.
+    Either may be without the datasets whose paths start with one of `lacking`.
     """
     ours, theirs = cases(path), cases(other)
     assert ours.keys() == theirs.keys()
     for case, arrays in ours.items():
-        unshared = arrays.keys() ^ {name for name in theirs[case] if not name.startswith(lacking)}
-        assert not [name for name in unshared if "@" not in name]  # format 1 has fewer attributes
+        unshared = arrays.keys() ^ theirs[case].keys()
+        # Format 1 has fewer attributes.
+        assert not [name for name in unshared if "@" not in name and not name.startswith(lacking)]
         for name in arrays.keys() - unshared:
             value, expected, label = arrays[name], theirs[case][name], f"{case}/{name}"
             if tolerance and name.startswith(("histograms", *(f"@{n}" for n in EFFORTS))):

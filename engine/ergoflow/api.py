@@ -103,22 +103,26 @@ def open_results(path: AnyPath) -> "DataTree":
     return labelled(Path(path))
 
 
-def estimates(results: "AnyPath | DataTree") -> "DataFrame":
-    """The stationary means with their standard errors, a row for each case and scalar quantity."""
+def estimates(results: "AnyPath | DataTree", burn_in: float | None = None) -> "DataFrame":
+    """The stationary means with their standard errors, a row for each case and scalar quantity.
+
+    `burn_in` is a later time than the run's own. It is rounded up to one that the file can give,
+    which the column of that name shows.
+    """
     from ergoflow.report.summary import estimates_frame
 
-    return estimates_frame(_read(results)[0])
+    return estimates_frame(_read(results)[0].after(burn_in))
 
 
-def limits(results: "AnyPath | DataTree") -> "DataFrame":
+def limits(results: "AnyPath | DataTree", burn_in: float | None = None) -> "DataFrame":
     """The stationary means as the step and the mesh size vanish, each with a 95% bound.
 
     There is a row for each quantity and point of the sweep. What was not measured is NaN, and
-    `remark` then says why, and what to add to the job.
+    `remark` then says why, and what to add to the job. `burn_in` is as for `estimates`.
     """
     from ergoflow.report.summary import limits_frame
 
-    return limits_frame(_read(results)[0])
+    return limits_frame(_read(results)[0].after(burn_in))
 
 
 def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[Frame]":

@@ -137,6 +137,14 @@ def test_stretches_keep_their_bits_through_stops_shards_and_a_coarser_step(monke
     assert_same("attempts.h5", "results.h5")
 
 
+def test_cases_share_their_stretches_where_a_burn_in_rounds_up_in_only_one():
+    changes = {"time__end": 2, "time__burn_in": 0.75 + 5e-11, "ensemble__samples": 1}
+    solve(**UNEVEN | changes)
+    coarse, fine = (r.series[ENERGY].stretches.edges for r in results_of("results.h5").cases)
+    assert (coarse[0], fine[0]) == (0.75, 0.75 + 2**-6)
+    assert coarse[1:].tolist() == fine[1:].tolist() == [k / 16 for k in range(14, 33)]
+
+
 def test_every_scalar_has_a_histogram_of_all_its_stationary_values(uneven):
     for results in results_of(uneven).cases:
         for scalar, series in results.series.items():

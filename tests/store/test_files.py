@@ -33,6 +33,7 @@ from support import (
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
 TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
+NOT_RECORDED = ("stretches/", "histograms/scalar/")  # by the samples of formats 1 and 2
 
 
 # The lines of CHANGELOG.md with which a new run of an old job gives the old numbers.
@@ -91,11 +92,11 @@ def test_a_finished_file_and_shards_of_each_format_take_more_samples(version):
     solve("job.toml", **more | scheme | OLD_DEFAULTS)
 
     assert ergoflow.run(load("job.toml", **more), "finished.h5").complete
-    assert_same("finished.h5", "results.h5", TOLERANCE)
+    assert_same("finished.h5", "results.h5", TOLERANCE, NOT_RECORDED)
     for k in range(2):
         assert ergoflow.run(load("job.toml", **more), f"shard-{k}.h5", shard=(k, 2)).complete
     quick("merge", "shard-0.h5", "shard-1.h5", "-o", "merged.h5")
-    assert_same("merged.h5", "results.h5", TOLERANCE)
+    assert_same("merged.h5", "results.h5", TOLERANCE, NOT_RECORDED)
 
 
 def test_a_file_of_format_1_takes_more_cases():
@@ -103,7 +104,7 @@ def test_a_file_of_format_1_takes_more_cases():
     shutil.copytree(DATA / "format-1", ".", dirs_exist_ok=True)
     assert ergoflow.run(load("job.toml", fluid__kappa=[0.1, 1]), "finished.h5").complete
     solve("job.toml", fluid__kappa=[0.1, 1], time__scheme="crank-nicolson", **OLD_DEFAULTS)
-    assert_same("finished.h5", "results.h5", TOLERANCE)
+    assert_same("finished.h5", "results.h5", TOLERANCE, NOT_RECORDED)
 
 
 def scale(path):

@@ -27,6 +27,10 @@ ResultsFile = Annotated[
         "--output", "-o", metavar="RESULTS.h5", help="The results. [default: the job's name, here]"
     ),
 ]
+BurnIn = Annotated[
+    float | None,
+    typer.Option(metavar="TIME", help="Take the means from this later time on, rounded up."),
+]
 GroupSize = Annotated[
     int, typer.Option(metavar="K", min=1, help="Ranks that solve one trajectory together.")
 ]

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ergoflow.cli.arguments import BurnIn
 from ergoflow.cli.messages import warn
 
 
@@ -29,6 +30,7 @@ def report(
         list[str] | None,
         typer.Option(metavar="NAME...", help="Only these quantities; velocity selects the maps."),
     ] = None,
+    burn_in: BurnIn = None,
 ) -> None:
     """Write an HTML page of figures, tables and warnings.
 
@@ -49,6 +51,7 @@ def report(
     further = [file for file in files if only and file.name.isidentifier() and not file.is_file()]
     names = [name for text in [*(only or []), *map(str, further)] for name in text.split(",")]
     runs = read_results([file for file in files if file not in further] or files)
+    runs = [run.after(burn_in) for run in runs]
     console = Console(stderr=True)
     bar = partial(
         track,

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ergoflow.cli.arguments import BurnIn
 from ergoflow.cli.messages import print_estimates, print_table, warn
 from ergoflow.errors import RunError
 
@@ -17,6 +18,7 @@ def status(
     steps: Annotated[
         bool, typer.Option("--steps", help="Print only the number of steps that are saved.")
     ] = False,
+    burn_in: BurnIn = None,
 ) -> None:
     """Show each case's progress, lost samples and estimates.
 
@@ -33,7 +35,7 @@ def status(
 
     if not steps:
         files = _show_submitted(files)
-    runs = read_results(files)
+    runs = [run.after(burn_in) for run in read_results(files)]
     if steps:
         print(sum(case.work.steps_done for run in runs for case in run.cases))
         return
@@ -41,6 +43,8 @@ def status(
         age = time.time() - max(path.stat().st_mtime for path in run.files)
         spent = f"{run.core_seconds / 3600:.3g} core-hours"
         print(f"{run.name}: {state_of(run)}; {spent}; written {clock(max(age, 0))} ago")
+        if run.later_burn_in:
+            print(f"Stationary means and limits are taken from t = {run.later_burn_in:.12g}.")
         print_estimates(run)
 
 

@@ -21,7 +21,8 @@ class Case:
     step: float
     steps: int  # the n of the end
     samples: int
-    burn_in: int  # the first n with nτ ≥ time.burn_in
+    # The first n with nτ ≥ time.burn_in. A case stays the same if its analysis takes a later one.
+    burn_in: int = field(compare=False)
     snapshots: tuple[int, ...]  # the n at which fields are kept
     first: int = 0  # the n at which the run starts, which is above 0 in a later leg
     every: int = 1  # the series keep one step in so many

@@ -60,21 +60,17 @@ def _table_of_limits(found: Sequence[Answer]) -> TextTable:
 
 def estimates_frame(results: Results) -> "DataFrame":
     """Return the stationary means, with a row for each case and scalar."""
-    from pandas import DataFrame
-
     rows = []
     for r in results.cases:
         case = {"case": r.case.name, "step": r.case.step} | r.place
         for scalar in (scalar for scalars in results.scalars.values() for scalar in scalars):
             mean = mean_of(r, scalar)
-            rows.append([*case.values(), scalar.name, mean.value, mean.error])
-    return DataFrame(rows, columns=[*case, "quantity", "mean", "standard_error"])
+            rows.append([*case.values(), scalar.name, mean.value, mean.error, r.burn_in])
+    return _frame(rows, [*case, "quantity", "mean", "standard_error", "burn_in"])
 
 
 def limits_frame(results: Results) -> "DataFrame":
     """Return the limits, with a row for each scalar and point of the sweep."""
-    from pandas import DataFrame
-
     found, rows = answers(results, results.scalars_with_limits()), []
     for answer, plan in zip(found, next_plans(results, found), strict=True):
         limit, remark = answer.limit, cautions.remark(answer, plan)
@@ -83,6 +79,15 @@ def limits_frame(results: Results) -> "DataFrame":
         errors = limit.estimate.error, limit.step_error, limit.mesh_error, limit.bound
         place = answer.point.place.values()
         rows.append([answer.scalar.name, *place, limit.estimate.value, *errors, remark])
+        rows[-1].append(answer.point.finest.burn_in)
     swept = results.cases[0].place_without("step", "refinements")
     heads = ["limit", "sampling_error", "step_error", "mesh_error", "bound", "remark"]
-    return DataFrame(rows, columns=["quantity", *swept, *heads])
+    return _frame(rows, ["quantity", *swept, *heads, "burn_in"])
+
+
+def _frame(rows: list[list[object]], columns: list[str]) -> "DataFrame":
+    """Return a frame, in which a user's parameter hides a later column of the same name."""
+    from pandas import DataFrame
+
+    frame = DataFrame(rows, columns=columns)
+    return frame.loc[:, ~frame.columns.duplicated()]

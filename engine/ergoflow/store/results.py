@@ -4,18 +4,19 @@
 
 - `Results`: one run, with its job's settings and its cases;
 - `CaseResults`: one case, which is one set of equations with one step and one mesh;
-- `TimeSeries`: one `Scalar`, such as the kinetic energy, in one case.
+- `TimeSeries`: one `Scalar`, such as the kinetic energy, in one case;
+- `Stretches`: that scalar's mean and variance over each stretch of the stationary window.
 
 Cases are compared in two kinds of groups. A `SweepPoint` has all the cases of one set of equations,
 whatever their step and mesh. A *ladder* has the cases that differ only in their step.
 
 "Deterministic" means the noise-free run of a case, as it does in the results file. "Stationary"
-means from the burn-in on.
+means from the burn-in on, and `Results.after` chooses a later one.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from ergoflow.ensemble.block import Shard
-from ergoflow.ensemble.quantities import windows
+from ergoflow.ensemble.quantities import stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, Rows
 from ergoflow.errors import InputError
@@ -59,6 +60,56 @@ ENERGY, INCREMENT = Scalar("kinetic_energy"), Scalar("velocity_increment")
 
 
 @dataclass(frozen=True, eq=False)
+class Stretches:
+    """These are the means and variances over consecutive stretches of time, with every step.
+
+    The arrays are [sample, stretch], or [stretch] for the noise-free run. A variance is the mean
+    square about its stretch's own mean. It is NaN in a run that only has its window's halves.
+    """
+
+    edges: np.ndarray  # the times at which the stretches start, and then the end
+    means: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Return each stretch's share of the window."""
+        return np.diff(self.edges) / (self.edges[-1] - self.edges[0])
+
+    @property
+    def mean_squares(self) -> np.ndarray:
+        return self.variances + self.means**2
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Return each sample's mean over the whole window."""
+        return (self.weights * self.means).sum(axis=-1)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Return each sample's mean square about that mean."""
+        return self.joined([0, len(self.edges) - 1]).variances[..., 0]
+
+    def joined(self, kept: Sequence[int]) -> "Stretches":
+        """Return the stretches between some of the edges, given by their ascending indices."""
+        first, last, counts = kept[0], kept[-1], np.diff(kept)
+        edges, starts = self.edges[list(kept)], np.subtract(kept[:-1], first)
+        parts, variances = self.means[..., first:last], self.variances[..., first:last]
+        if (counts == 1).all():  # then the arrays, which may be large, need no copy
+            return Stretches(edges, parts, variances)
+        shares = np.diff(self.edges)[first:last] / np.diff(edges).repeat(counts)
+        means = np.add.reduceat(shares * parts, starts, axis=-1)
+        squares = variances + (parts - means.repeat(counts, axis=-1)) ** 2
+        return Stretches(edges, means, np.add.reduceat(shares * squares, starts, axis=-1))
+
+    def window_means(self) -> dict[str, np.ndarray]:
+        """Return the means over the window, and over its halves, which meet at its middle edge."""
+        count = len(self.edges) - 1
+        first, second = np.moveaxis(self.joined([0, count // 2, count]).means, -1, 0)
+        return {"stationary": self.mean, "first_half": first, "second_half": second}
+
+
+@dataclass(frozen=True, eq=False)
 class TimeSeries:
     """A time series holds one scalar of one case: its statistics over time, and its time averages.
 
@@ -76,6 +127,23 @@ class TimeSeries:
     deterministic: np.ndarray  # NaN until the noise-free run has finished
     averages: Mapping[str, np.ndarray]  # by window, [sample]
     deterministic_averages: Mapping[str, float]  # by window
+    stretches: Stretches
+    deterministic_stretches: Stretches
+    histogram: "Bins | None"  # from the case's `pooled_from` on; an old run has few of them
+
+    def from_edge(self, edge: int, stationary: slice) -> "TimeSeries":
+        """Return the series with a window that starts at an edge, and has these rows."""
+        later = range(edge, len(self.stretches.edges))
+        noisy, noise_free = self.stretches.joined(later), self.deterministic_stretches.joined(later)
+        noise_free_means = {name: float(mean) for name, mean in noise_free.window_means().items()}
+        return replace(
+            self,
+            stationary=stationary,
+            averages={**self.averages, **noisy.window_means()},
+            deterministic_averages={**self.deterministic_averages, **noise_free_means},
+            stretches=noisy,
+            deterministic_stretches=noise_free,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +153,7 @@ class Bins:
     counts: np.ndarray
     edges: Sequence[np.ndarray]  # for each axis
     logarithmic: bool = False  # if so, the first bin holds zeros alone
+    outside: int = 0  # how many values are in no bin, which is because they are not finite
 
 
 @dataclass(frozen=True)
@@ -107,6 +176,7 @@ class CaseResults:
     place: dict[str, float]  # in the sweep: the values of p, of whatever else is swept, and "step"
     grid: Grid
     noisy: bool
+    pooled_from: float  # the time from which its histograms and mean fields are taken
     samples: np.ndarray  # the numbers of the finished samples, without the lost ones
     kept_samples: np.ndarray  # the numbers of those whose whole paths are kept
     lost: int  # how many samples were lost to failed solves
@@ -118,6 +188,19 @@ class CaseResults:
     outputs: Mapping[str, Rows]  # what an observer gives once for each sample or kept path
     deterministic_outputs: Mapping[str, np.ndarray]  # the same for the noise-free run
     published: Mapping[str, np.ndarray]  # what an observer derives, such as a field's variance
+
+    @property
+    def burn_in(self) -> float:
+        """Return the time from which its stationary means are taken."""
+        return self.case.burn_in * self.case.step
+
+    def from_edge(self, edge: int) -> "CaseResults":
+        """Return the results with a window that starts at this edge of their stretches."""
+        start = self.series[ENERGY].stretches.edges[edge]
+        case = replace(self.case, burn_in=round(start / self.case.step))
+        rows = _stationary_rows(case)
+        series = {scalar: one.from_edge(edge, rows) for scalar, one in self.series.items()}
+        return replace(self, case=case, series=series)
 
     def place_without(self, *names: str) -> dict[str, float]:
         return {name: value for name, value in self.place.items() if name not in names}
@@ -219,6 +302,34 @@ class Results:
             versions=run_state.versions,
         )
 
+    def after(self, burn_in: float | None) -> "Results":
+        """Return the results with a window that starts at the first edge from a time on.
+
+        Histograms and mean fields cannot follow it, and `settings` stay those of the run.
+        """
+        if burn_in is None:
+            return self
+        # The stretches are the same in all cases, but that the finest step's window starts first.
+        edges = min(self.cases, key=lambda r: r.case.step).series[ENERGY].stretches.edges
+        own, slack = self.settings.time.burn_in, 1e-11 * edges[-1]
+        if burn_in < own - slack:
+            cause = f"{burn_in:.12g} lies before the run's own burn-in, {own:.12g}"
+            raise InputError(self.name, "burn-in", f"{cause}; only a later one can be chosen")
+        edge = int(np.searchsorted(edges, burn_in - slack))
+        if not edge:
+            return self
+        if edge > len(edges) - 3:
+            cause = f"{burn_in:.12g} leaves fewer than two stretches of time"
+            cure = f"give {edges[-3]:.12g} or less" if len(edges) > 3 else "this run keeps no more"
+            raise InputError(self.name, "burn-in", f"{cause}; {cure}")
+        return replace(self, cases=[results.from_edge(edge) for results in self.cases])
+
+    @property
+    def later_burn_in(self) -> float | None:
+        """Return the time to which `after` has moved the window's start, if it has."""
+        first = self.cases[0]
+        return first.burn_in if first.burn_in > first.pooled_from else None
+
     @property
     def name(self) -> str:
         """Return the file's name, or the name that the files of several shards share."""
@@ -285,13 +396,49 @@ def _leaking_cases(run_state: RunState) -> set[Case]:
         return coarsest
 
 
-def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
+def _stationary_rows(case: Case) -> slice:
+    """Return the kept rows from the burn-in on, without the end unless no other one is kept."""
+    first = int(np.searchsorted(case.kept, case.burn_in))
+    return slice(first, max(len(case.kept) - 1, first + 1))
+
+
+def _shared_edges(settings: Settings, case: Case) -> list[int]:
+    """Return the indices of a case's first edge, and of those that all cases have."""
+    by_steps = {other.steps: other for other in settings.cases}
+    # Each edge's time is counted in the finest steps.
+    times = {n: np.multiply(stretch_edges(c), max(by_steps) // n) for n, c in by_steps.items()}
+    shared = reduce(np.intersect1d, (edges[1:] for edges in times.values()))
+    return [0, *np.searchsorted(times[case.steps], shared).tolist()]
+
+
+def _stretches(run_state: RunState, case: Case) -> list[Stretches]:
+    """Return the stretches of the samples and of the noise-free run, with an axis of columns.
+
+    If some case of the run has none, the halves of the window serve as stretches in all cases.
+    """
+    statistics, kept = run_state.by_case[case.name], _shared_edges(run_state.settings, case)
+    run, lacking = statistics.noise_free, (s.stretches is None for s in run_state.by_case.values())
+    if statistics.stretches is None or any(lacking):
+        halves = [list(windows(case)).index(name) for name in ("first_half", "second_half")]
+        edges = [case.burn_in, windows(case)["second_half"].start, case.steps]
+        kept = [0, 1, 2] if len(kept) > 2 else [0, 2]  # a single step has no halves
+        table = statistics.time_averages.values[:, halves, :, None] * [1, np.nan]
+        noise_free = run.averages[halves, :, None] * [1, np.nan] if run else None
+    else:
+        edges, table = stretch_edges(case), statistics.stretches.values
+        noise_free = run.stretches if run else None
+    tables = table, np.full(table.shape[1:], np.nan) if noise_free is None else noise_free
+    times = case.step * np.array(edges)
+    return [Stretches(times, *np.moveaxis(t, (-1, -3), (0, -1))).joined(kept) for t in tables]
+
+
+def _time_series(
+    run_state: RunState, case: Case, histograms: Mapping[str, Bins]
+) -> dict[Scalar, TimeSeries]:
     """Cut the arrays of a case, which have a column for each scalar, into one series for each."""
     statistics, kept, window_names = run_state.by_case[case.name], case.kept, list(windows(case))
     moments, averages = statistics.series.by_name(), statistics.time_averages.values
-    # As in the time averages, the end is left out, unless no other time after the burn-in is kept.
-    first = int(np.searchsorted(kept, case.burn_in))
-    stationary = slice(first, max(len(kept) - 1, first + 1))
+    stationary, stretches = _stationary_rows(case), _stretches(run_state, case)
     noise_free = statistics.noise_free
     unknown = np.full((max(len(kept), len(window_names)), moments["mean"].shape[1]), np.nan)
     noise_free_path = noise_free.series if noise_free else unknown
@@ -302,6 +449,10 @@ def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
         rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))
         time = case.step * kept[rows] + (case.step / 2 if quantity.of_steps else 0)
         for column, scalar in enumerate(_scalars(quantity), quantity.column):
+            noisy_stretches, noise_free_stretches = (
+                Stretches(s.edges, s.means[..., column, :], s.variances[..., column, :])
+                for s in stretches
+            )
             series[scalar] = TimeSeries(
                 time,
                 stationary,
@@ -312,6 +463,9 @@ def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
                 noise_free_path[rows, column],
                 dict(zip(window_names, averages[..., column].T, strict=True)),
                 dict(zip(window_names, noise_free_averages[:, column].tolist(), strict=False)),
+                noisy_stretches,
+                noise_free_stretches,
+                histograms.get(run_state.quantities.histogram_of[column]),
             )
     return series
 
@@ -325,18 +479,23 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
     totals = run_state.totals(case)
     datasets = (dataset for observer in declared.observers for dataset in observer.datasets(totals))
     effort = dict(zip(EFFORTS, statistics.effort.tolist(), strict=True))
+    histograms, pooled = {}, len(statistics.time_averages) * (case.steps - case.burn_in)
+    for path, histogram in statistics.histograms.items():
+        counts, edges = histogram.table()
+        histograms[path] = Bins(counts, edges, histogram.logarithmic, pooled - int(counts.sum()))
     return CaseResults(
         case,
         {name: case.values[name] for name in axes} | {"step": case.step},
         grid,
         settings.flow.noisy,
+        pooled_from=case.burn_in * case.step,
         samples=statistics.time_averages.samples,
         kept_samples=statistics.paths.samples,
         lost=len(statistics.failed),
         wanted=run_state.wanted(case),
         work=Work(*run_state.steps(case), **effort, seconds=statistics.seconds),
-        series=_time_series(run_state, case),
-        histograms={k: Bins(*h.table(), h.logarithmic) for k, h in statistics.histograms.items()},
+        series=_time_series(run_state, case, histograms),
+        histograms=histograms,
         outputs={name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Rows)},
         deterministic_outputs=totals.noise_free,
         published={path: values for path, values, _ in datasets},
