@@ -155,10 +155,12 @@ def test_every_scalar_has_a_histogram_of_all_its_stationary_values(uneven):
             assert bins.logarithmic == (scalar.quantity != "probe_velocity")
 
 
-def test_an_integral_may_have_the_name_of_the_stretches_axis():
-    solve(**UNEVEN, observe__integrals={"stretch_start": "u"})
-    means = ergoflow.open_results("results.h5")["cases/p2_n16/stretches/mean"]
+def test_a_users_names_hide_those_of_the_stretches_and_the_burn_in():
+    solve(**UNEVEN, observe__integrals={"stretch_start": "u"}, parameters__burn_in=[7, 8])
+    means = ergoflow.open_results("results.h5")["cases/p2_burn_in7_n16/stretches/mean"]
     assert means["stretch_start"].dims == ("sample", "stretch_start_")
+    for frame in (ergoflow.estimates, ergoflow.limits):
+        assert set(frame("results.h5")["burn_in"]) == {7, 8}
 
 
 @pytest.mark.filterwarnings("ignore:.*leaves out")
