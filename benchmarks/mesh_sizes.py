@@ -71,7 +71,9 @@ def in_turns(cells, turns):
             "cells": cells,
             "way": way,
             "step, ms": costs[k],
-            "times as fast as the baseline": costs[0] / costs[k] if "time.step" not in WAYS[way] else None,
+            "times as fast as the baseline": costs[0] / costs[k]
+            if "time.step" not in WAYS[way]
+            else None,
             "peak, MB": rounds[-1][k][1],
         }
 

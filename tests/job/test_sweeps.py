@@ -113,7 +113,10 @@ def test_a_table_of_samples_skips_cases_and_can_grow():
 
     with counting_steps() as steps:
         ergoflow.run(load(**changes | {"ensemble__samples": [[3, 1], [4, 3]]}), "results.h5")
-    assert steps == {"p3_refinements1_n2": 2, "p3_refinements1_n4": 2 * 4}  # with the new noise-free run
+    assert steps == {
+        "p3_refinements1_n2": 2,
+        "p3_refinements1_n4": 2 * 4,
+    }  # with the new noise-free run
 
 
 def test_shards_grow_and_merge_again():

@@ -147,6 +147,8 @@ def test_parts_that_cannot_be_solved_are_refused():
     assert "mesh each part by itself" in quick("check", job, status=2)
     job = job_on(boundary__floor=[0, 0], observe__forces=["floor"])
     assert "depends on the pressure in a part" in quick("check", job, status=2)
+    job = job_on(boundary__floor=[0, 0], observe__torques={"floor": [7] * 2})
+    assert "the torque on 'floor' depends on the pressure" in quick("check", job, status=2)
     # The formulas balance, but what their interpolant lets in has no way out of the part.
     job = job_on(
         boundary__outer=["where(x < 0.5, pi/2*abs(sin(3*pi*y)), 1)", 0], boundary__floor=[0, 0]

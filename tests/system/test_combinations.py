@@ -53,6 +53,7 @@ def choices(dimension):
         "observe__second_start": [None, vector("y", 0)],
         "observe__separations": [None, [0.3]],
         "observe__particles": [None, {"count": 8}, {"count": 8, "with_noise": True}],
+        "observe__torques": [None, {"top": middle}],
     }
 
 

@@ -23,6 +23,16 @@ def boundary_nodes(mesh: Mesh, nodes: Nodes, side: str) -> np.ndarray:
     return nodes.on_facets(*mesh.covered([side]).nonzero())
 
 
+def rotations(arms: np.ndarray) -> np.ndarray:
+    """Return the rigid rotations e × r at the arms r, as [axis e, point, component].
+
+    In the plane there is only one, which turns anticlockwise.
+    """
+    if arms.shape[1] == 2:
+        return arms[None, :, ::-1] * [-1, 1]
+    return np.cross(np.eye(3)[:, None], arms)
+
+
 def given_part(field: Sequence[Formula]) -> list[Formula]:
     """Return a side's data, with zero for a free component."""
     return [ZERO if component == FREE else component for component in field]

@@ -56,10 +56,8 @@ def check_meshes(job: Job) -> None:
 
 def check_data(job: Job) -> None:
     """Check all the rest, on meshes that have passed `check_meshes`."""
-    for check in (_points, _law, _quadrature, _flows, _increments, _integrands):
+    for check in (_points, _law, _quadrature, _flows, _increments, _integrands, _reactions):
         check(job)
-    for side in job.settings.observe.forces:
-        mesh_checks.check_force(job.path, job.domain, side, job.settings.boundary)
     job.warnings = list(dict.fromkeys([*job.warnings, *_warnings(job)]))
 
 
@@ -161,6 +159,18 @@ def _integrands(job: Job) -> None:
         if not any(np.isfinite(integrand(flow | centres)).all() for flow in flows):
             cause = f"{integrand.text!r:.70} is not finite on the mesh"
             raise job.error(f"observe.integrals.{name}", cause)
+
+
+def _reactions(job: Job) -> None:
+    """Check that the forces and torques that the job records are defined."""
+    observe, listed = job.settings.observe, job.settings.boundary
+    for side in observe.forces:
+        if cause := mesh_checks.fault_of_reaction(job.domain, side, listed):
+            raise job.error("observe.forces", cause)
+    for side, pivot in (observe.torques or {}).items():
+        _check_length(job, f"observe.torques.{side}", pivot)
+        if cause := mesh_checks.fault_of_reaction(job.domain, side, listed, pivot):
+            raise job.error("observe.torques", cause)
 
 
 def _warnings(job: Job) -> Iterator[str]:

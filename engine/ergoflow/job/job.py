@@ -204,9 +204,9 @@ class Job:
         name = self.settings.ensemble.wiener_increments
         return None if name is None else Increments(self.path, self.named_file(name))
 
-    def mesh_digest(self, forces: Sequence[str]) -> str:
-        """Return a hash of the mesh, of the sides in [boundary], and of those in `forces`."""
-        digest, sides = hashlib.sha256(), {*self.settings.boundary, *forces}
+    def mesh_digest(self, observed: Sequence[str]) -> str:
+        """Return a hash of the mesh, of the sides in [boundary], and of the `observed` ones."""
+        digest, sides = hashlib.sha256(), {*self.settings.boundary, *observed}
         for array in self.domain.contents(sides):
             digest.update(np.ascontiguousarray(array, dtype="<f8").data)
         return digest.hexdigest()
@@ -214,8 +214,9 @@ class Job:
     @cached_property
     def file_digests(self) -> Mapping[str, str]:
         """The SHA-256 of what the named files hold, whatever their names and encodings."""
+        observed = self.settings.observe.loaded_sides
         digests = {
-            "mesh.file": self.settings.mesh.file and self.mesh_digest(self.settings.observe.forces),
+            "mesh.file": self.settings.mesh.file and self.mesh_digest(observed),
             "ensemble.wiener_increments": self.increments and self.increments.digest,
         }
         return {key: digest for key, digest in digests.items() if digest}

@@ -12,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.boundary import PARALLEL, net_flux
+from ergoflow.job.boundary import PARALLEL, net_flux, rotations
 from ergoflow.job.flow import Flow
 from ergoflow.job.formula import COORDINATES, FREE, Formula
 from ergoflow.job.tables import MeshTable
@@ -104,27 +104,33 @@ def _passes(mesh: Mesh, side: str, field: Sequence[Formula] | str) -> np.ndarray
     return facets
 
 
-def check_force(source: Path, domain: Mesh, side: str, listed: Listed) -> None:
-    """Check that the force on a side is defined."""
+def fault_of_reaction(
+    domain: Mesh, side: str, listed: Listed, pivot: Sequence[float] | None = None
+) -> str | None:
+    """Return why the force on a side is not defined, or with a pivot its torque, if that is so."""
     if cause := _fault_of_side(domain, side):
-        raise InputError(source, "observe.forces", f"{side!r}: {cause}")
+        return f"{side!r}: {cause}"
     if (_inside(domain, [side]) & ~domain.covered(listed)).any():
-        cause = f"the fluid passes through {side!r}; for a wall there, list it under [boundary]"
-        raise InputError(source, "observe.forces", cause)
+        return f"the fluid passes through {side!r}; for a wall there, list it under [boundary]"
     mesh = slit(domain, listed)
     if not mesh.parts.any():
-        return
+        return None
     # A closed part's pressure has a free constant, which pushes on any side that is not closed.
     cells, opposite = mesh.covered([side]).nonzero()
-    normals = outward_normals(mesh, cells, opposite)
+    pushes = outward_normals(mesh, cells, opposite)
+    rounding = 1e-9 * abs(pushes).sum()
+    if pivot:
+        arms = mesh.points[mesh.facets[cells, opposite]].mean(axis=1) - pivot
+        pushes, rounding = (rotations(arms) * pushes).sum(axis=2).T, rounding * abs(arms).max()
     outlets = np.any([_passes(mesh, *entry).any(axis=1) for entry in listed.items()], axis=0)
     for part in np.setdiff1d(mesh.parts[cells], mesh.parts[outlets]):
-        if np.abs(normals[mesh.parts[cells] == part].sum(axis=0)).max() > 1e-9 * abs(normals).sum():
-            cause = (
-                f"the force on {side!r} depends on the pressure in a part that the listed sides "
-                "cut off, which nothing determines; mesh each part by itself"
+        if np.abs(pushes[mesh.parts[cells] == part].sum(axis=0)).max() > rounding:
+            return (
+                f"the {'torque' if pivot else 'force'} on {side!r} depends on the pressure in a "
+                "part that the listed sides cut off, which nothing determines; mesh each part by "
+                "itself"
             )
-            raise InputError(source, "observe.forces", cause)
+    return None
 
 
 def check_sides(source: Path, domain: Mesh, listed: Listed) -> list[str]:

@@ -270,6 +270,17 @@ Separations = Annotated[list[Positive], OneOrMore, Field(max_length=32), Distinc
 Points = list[list[Number]]
 
 
+def _pivots(value: Any) -> Any:
+    if not isinstance(value, dict):
+        raise ValueError("expected each side with a point, as in {top = [0, 0]}")
+    return value
+
+
+Pivots = Annotated[
+    dict[SideName, list[Number]], Field(max_length=100), BeforeValidator(_pivots), ByName
+]
+
+
 class ParticlesTable(JobTable):
     """`observe.particles` gives the tracers that the flow carries."""
 
@@ -305,10 +316,16 @@ class ObserveTable(JobTable):
     convergence: bool = False
     integrals: Annotated[dict[IntegralName, Integrand], Field(max_length=100), ByName] = {}
     forces: Annotated[list[SideName], OneOrMore, Field(max_length=100), Distinct] = []
+    torques: Annotated[Pivots | None, EmptyIsNone] = None
     probe_pressure: bool = False
     second_start: Annotated[list[Component] | None, EmptyIsNone] = None
     separations: Annotated[Separations | None, EmptyIsNone] = None
     particles: ParticlesTable | None = None
+
+    @property
+    def loaded_sides(self) -> list[str]:
+        """The sides whose force or torque is recorded."""
+        return [*self.forces, *(self.torques or ())]
 
     @model_validator(mode="after")
     def _probes_are_given(self) -> Self:

@@ -1,7 +1,7 @@
 """The observers that take a few numbers from the solution at every step.
 
-`Energy` is in every run. The others answer the job's keys `observe.integrals`, `observe.probes`
-and `observe.forces`. None of them remembers anything between steps.
+`Energy` is in every run. The others answer the job's keys `observe.integrals`, `observe.probes`,
+`observe.forces` and `observe.torques`. None of them remembers anything between steps.
 
 A quantity "… at m" is taken at a step's midpoint m instead of at uⁿ. It is not stored as a series,
 and only fills the histogram under the midpoint measure.
@@ -177,3 +177,19 @@ class Forces(Observer):
     def on_step(self, step_data: StepData) -> Arrays:
         assert step_data.step.forces is not None
         return {"boundary_force": step_data.step.forces}
+
+
+class Torques(Observer):
+    """Records the fluid's torque on the sides of `observe.torques`, which each step computes."""
+
+    @classmethod
+    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
+        if pivots := settings.observe.torques:
+            components = {"component": range(3)} if grid.dimension == 3 else {}
+            axes: Axes = {"torque_side": list(pivots), **components}
+            definition = "the torque of the fluid on each side about its point, over a step"
+            yield Quantity("boundary_torque", definition, axes, of_steps=True)
+
+    def on_step(self, step_data: StepData) -> Arrays:
+        assert step_data.step.torques is not None
+        return {"boundary_torque": step_data.step.torques}

@@ -128,9 +128,10 @@ def quantity(shown: Selection, name: str) -> Section:
         # Each place along the first axis, such as a probe or a side, gets charts of its own.
         axis, values = next(iter(axes.items()))
         labels = map(show_point, run.settings.observe.probes) if axis == "probe" else values
+        noun = axis.removeprefix("torque_")
         for k, label in zip(range(DRAWN_PLACES), labels, strict=False):
             entries, stem = [s for s in scalars if s.index[0] == k], FIGURE_STEMS.get(name, name)
-            yield from _charts(shown, entries, f"{stem}-{k}", f"{subject} at {axis} {label}")
+            yield from _charts(shown, entries, f"{stem}-{k}", f"{subject} at {noun} {label}")
         return
     yield from _charts(shown, scalars, name, subject)
     if run.quantities[name].histogram:

@@ -45,7 +45,7 @@ def spaced(name: str) -> str:
 
 def described(scalar: Scalar) -> str:
     """Write a scalar in words, such as "boundary force (side top, x)"."""
-    labels = scalar.labels.items()
+    labels = [(axis.removeprefix("torque_"), k) for axis, k in scalar.labels.items()]
     places = [COORDINATES[k] if axis == "component" else f"{axis} {k}" for axis, k in labels]
     return spaced(scalar.quantity) + (f" ({', '.join(places)})" if places else "")
 

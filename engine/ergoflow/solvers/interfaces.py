@@ -39,6 +39,7 @@ class Step:
     iterations: np.ndarray
     factorisations: np.ndarray
     forces: np.ndarray | None = None  # on the sides of observe.forces: [side, component, lane]
+    torques: np.ndarray | None = None  # on those of observe.torques: [side and component, lane]
 
     @property
     def failed(self) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""The force of the fluid on the sides of `observe.forces`, computed as a reaction.
+"""The fluid's force and torque on the sides that [observe] names, computed as reactions.
 
 A step's equations do not hold in the rows where the velocity is given. What is left there is the
 force that holds the wall. So the force on a side is minus the step's residual over τ, tested with a
 unit vector on the side's nodes. This converges faster than an integral of the stress over the side.
+The torque is the same residual, tested with a rigid rotation on those nodes.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -14,22 +15,40 @@ import numpy as np
 from scipy import sparse
 
 from ergoflow.fem.spaces import quick_assembler
-from ergoflow.job.boundary import boundary_nodes
+from ergoflow.job.boundary import boundary_nodes, rotations
+from ergoflow.job.tables import ObserveTable
+from ergoflow.mesh.grid import Grid
 from ergoflow.solvers.interfaces import Step
 from ergoflow.solvers.system import Drift
 
 
-class Reactions:
-    """The forces on some sides, for one flow and fluid. Fields are [unknown, lane]."""
+def _motions(grid: Grid, observe: ObserveTable) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each side with each rigid motion that tests it, as [node, component]. Forces lead."""
+    points, masters = grid.velocity_nodes.points, grid.velocity_masters
+    for side in observe.forces:
+        yield from ((side, np.broadcast_to(unit, points.shape)) for unit in np.eye(grid.dimension))
+    # Periodic copies must move alike, so that the stress between the joined sides cancels.
+    sums = np.column_stack([np.bincount(masters, x)[masters] for x in points.T])
+    centres = sums / np.bincount(masters)[masters, None]
+    for side, pivot in (observe.torques or {}).items():
+        yield from ((side, rotation) for rotation in rotations(centres - pivot))
 
-    def __init__(self, drift: Drift, sides: Sequence[str]) -> None:
+
+class Reactions:
+    """The forces and torques on some sides, for one flow and fluid. Fields are [unknown, lane]."""
+
+    def __init__(self, drift: Drift, observe: ObserveTable) -> None:
         system = drift.system
         self._pair, self._additive = system.pair, system.additive
         pair, grid, velocity = system.pair, system.flow.grid, system.pair.velocity
         nodes = velocity.nodes[: velocity.owned // pair.dimension]
-        on_side = [np.isin(nodes, boundary_nodes(grid.mesh, grid.velocity_nodes, s)) for s in sides]
-        # Each row is the unit vector of one component on one side, at this rank's velocities.
-        self._tests = tests = sparse.csr_array(np.kron(on_side, np.eye(pair.dimension)))
+        rows = []
+        for side, motion in _motions(grid, observe):
+            on_side = np.isin(nodes, boundary_nodes(grid.mesh, grid.velocity_nodes, side))
+            rows.append((motion[nodes] * on_side[:, None]).ravel())
+        # Each row is one motion of one side, at this rank's velocities.
+        self._tests = tests = sparse.csr_array(np.array(rows))
+        self._force_rows = len(observe.forces) * pair.dimension
 
         def tested(matrix: sparse.csr_array, owned: int) -> sparse.csr_array:
             """Apply all ranks' tests to a matrix, and return the columns that this rank owns."""
@@ -55,7 +74,7 @@ class Reactions:
         noise: Iterable[tuple[np.ndarray, np.ndarray]],
         live: np.ndarray,
     ) -> Step:
-        """Return the step with its forces filled in.
+        """Return the step with its forces and torques filled in.
 
         `drift_at` is the velocity at which the step took the drift. `noise` has each field that the
         noise acted on, with its ΔW.
@@ -75,4 +94,5 @@ class Reactions:
             if self._penalty:
                 whole = pair.all_ranks(drift_at[:owned, lane])
                 forces[:, lane] -= self._tests @ self._penalty.forces(whole)
-        return replace(step, forces=pair.total(forces).reshape(-1, pair.dimension, len(live)))
+        forces, torques = np.split(pair.total(forces), [self._force_rows])
+        return replace(step, forces=forces.reshape(-1, pair.dimension, len(live)), torques=torques)

@@ -34,7 +34,7 @@ class ImplicitStepper:
     euler_steps: int
     solver: MidpointSolver
     drift: Drift
-    reactions: Reactions | None  # if the job asks for forces
+    reactions: Reactions | None  # if the job asks for forces or torques
 
     substeps = 1
     centred = True

@@ -75,8 +75,8 @@ class JobSimulation:
             self.setup = FlowSetup(flow, self.pair, self._job.settings)
         self._drift = Drift(self.setup.system, fluid)
         self.solver = self._new_solver(case)
-        sides = self._job.settings.observe.forces
-        self._reactions = Reactions(self._drift, sides) if sides else None
+        observe = self._job.settings.observe
+        self._reactions = Reactions(self._drift, observe) if observe.loaded_sides else None
 
     @compiling()
     def stepper(self, case: Case) -> Stepper:

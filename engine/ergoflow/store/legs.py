@@ -70,9 +70,9 @@ def check_later_leg(job: Job) -> None:
         if key.startswith(MAY_CHANGE):
             job.warnings.append(f"{key}: {cause}; it changes at time {start:g}")
     # The mesh's digest covers the sides whose forces are recorded, which a leg may change.
-    forces = [side for side in earlier.settings.observe.forces if side in job.domain.sides]
+    observed = [side for side in earlier.settings.observe.loaded_sides if side in job.domain.sides]
     digest = earlier.file_digests.get("mesh.file")
-    if digest and digest != job.mesh_digest(forces):
+    if digest and digest != job.mesh_digest(observed):
         raise job.error("mesh.file", f"it is not the mesh of {path}; a later leg must keep it")
     if any(time <= start for time in job.settings.observe.snapshots):
         job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier leg")
