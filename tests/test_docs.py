@@ -23,7 +23,7 @@ def test_the_job_reference_has_the_keys_of_the_schema():
         for key in field.annotation.model_fields
     }
     documented = re.findall(r"^\| `(\w+\.\w+)` \|", (DOCS / "job.md").read_text(), re.M)
-    assert set(documented) == keys | {"boundary.NAME", "parameters.NAME"}
+    assert set(documented) == keys | {"boundary.NAME", "parameters.NAME", "tables.NAME"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -38,6 +38,7 @@ def choices(dimension):
             {"top": [f"tanh(9*t) * {lid[0]}", *lid[1:]]},
             {"top": ["free", 0, "free"][:dimension]},
             {"left": ["y*(1 - y)", *lid[1:]], "right": "outflow"},
+            {"left": {"pressure": "beat(t % 0.1)"}, "right": {"pressure": "y"}},
         ],
         "flow__leaky_corners": [None, True],
         "time__scheme": ["auto", "crank-nicolson", "split", "implicit-euler"],
@@ -53,6 +54,7 @@ def choices(dimension):
         "observe__second_start": [None, vector("y", 0)],
         "observe__separations": [None, [0.3]],
         "observe__particles": [None, {"count": 8}, {"count": 8, "with_noise": True}],
+        "tables__beat": [[[0, 1], [0.04, 3], [0.1, 1]]],
         "observe__torques": [None, {"top": middle}],
     }
 

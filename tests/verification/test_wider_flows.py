@@ -177,7 +177,7 @@ def test_the_laws_of_the_manual_pass():
         (law("1 - shear/100"), "fluid.law", "positive"),
         (law("1 / (1 + shear**2)"), "fluid.law", "falls"),
         (law("1 + 2/shear"), "fluid.law", "yield stress"),
-        (law("2 + sin(shear)"), "fluid.law", "sin"),
+        (law("2 + sin(shear)"), "fluid.law", "falls"),
         (law("2 + (shear - 1)**3"), "fluid.law", "negative"),
         ({"mesh.periodic": ["y"]}, "boundary.top", "periodic"),
         ({"mesh.periodic": ["z"]}, "mesh.periodic", "no axis"),

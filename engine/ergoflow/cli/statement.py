@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import Any, TextIO
 
 from ergoflow.cli.messages import warn
-from ergoflow.job.formula import Formula
+from ergoflow.job.boundary import under_pressure
+from ergoflow.job.formula import ZERO, Formula
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import chosen_stepper
@@ -77,6 +78,11 @@ def _noise(settings: Settings, dimension: int) -> str:
 def _boundary(job: Job) -> str:
     settings, domain = job.settings, job.domain
     parts = [f"{side} = {_text(data)}" for side, data in settings.boundary.items()]
+    for k, side in enumerate(settings.boundary):
+        if pressure := settings.pressures.get(side):
+            held = ZERO in under_pressure(domain, side)
+            rest = "no tangential velocity" if held else "no tangential traction"
+            parts[k] = f"{side} has the pressure {_text(pressure)} and {rest}"
     if axes := settings.mesh.periodic:
         parts.append(
             "periodic where the file pairs sides"
@@ -111,6 +117,11 @@ def print_statement(job: Job, file: TextIO, ranks_per_trajectory: int = 1) -> No
         "noise": _noise(settings, job.dimension),
         "boundary": _boundary(job),
         "with": ", ".join(parameters),
+        "tables": "; ".join(
+            f"{name}, linear between {len(table.values):,} rows from {table.arguments[0]:g} to "
+            f"{table.arguments[-1]:g}"
+            for name, table in settings.tables.items()
+        ),
         "time": _time(settings),
         "solver": f"{settings.mesh.element} of degree {settings.mesh.degree}, stepper "
         f"{' and '.join(sorted(steppers))}, tolerance {settings.solver.tolerance:g}",

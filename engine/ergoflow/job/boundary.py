@@ -33,6 +33,15 @@ def rotations(arms: np.ndarray) -> np.ndarray:
     return np.cross(np.eye(3)[:, None], arms)
 
 
+def under_pressure(mesh: Mesh, side: str) -> list[Formula]:
+    """Return the velocity on a side that is given a pressure.
+
+    Along a side that is parallel to an axis it is zero, so that a developed flow passes unchanged.
+    """
+    across = (np.abs(unit_normals(mesh, *mesh.covered([side]).nonzero())) > PARALLEL).any(axis=0)
+    return [FREE if crossed or across.sum() > 1 else ZERO for crossed in across]
+
+
 def given_part(field: Sequence[Formula]) -> list[Formula]:
     """Return a side's data, with zero for a free component."""
     return [ZERO if component == FREE else component for component in field]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job import mesh_checks
+from ergoflow.job.boundary import boundary_nodes
 from ergoflow.job.case import FLUID, Case
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import (
@@ -18,7 +19,7 @@ from ergoflow.job.formula import (
     Formula,
     depends_on_time,
     field_at,
-    nodes_of,
+    operations_of,
     variables_of,
     with_numbers,
 )
@@ -28,7 +29,8 @@ from ergoflow.mesh.locating import Locator, evenly_spread, pairs_apart
 from ergoflow.mesh.simplicial import gauss_rule, volumes
 from ergoflow.mesh.soundness import show_point
 
-LAW_FUNCTIONS = ("exp", "log", "sqrt", "min", "max")
+MAX_ROWS_IN_LAW = 100  # a law is compiled, with a branch for each row
+MOST_ARGUMENTS = 2**21  # a table's argument is tried at no more pairs of a point and a time
 # A viscosity law is tried at these shear rates. None is a round number, where it may have a kink.
 SHEARS = np.logspace(-140, 9, 1491) * 1.0123
 SLOW = 1e-9  # below this shear rate a law may overflow, and its last sound value is then used
@@ -39,10 +41,7 @@ def check_meshes(job: Job) -> None:
     settings = job.settings
     for key, field in settings.vector_fields.items():
         _check_length(job, key, field)
-    integrands = {
-        f"observe.integrals.{name}": [f] for name, f in settings.observe.integrals.items()
-    }
-    for key, formulas in (settings.flow_formulas | integrands).items():
+    for key, formulas in (settings.flow_formulas | _integrals(job)).items():
         for name in sorted(variables_of(formulas).difference(settings.parameters)):
             if job.dimension == 2 and ("z" in name or "w" in name):
                 raise job.error(key, f"it uses {name}, but the mesh has 2 dimensions")
@@ -56,9 +55,23 @@ def check_meshes(job: Job) -> None:
 
 def check_data(job: Job) -> None:
     """Check all the rest, on meshes that have passed `check_meshes`."""
-    for check in (_points, _law, _quadrature, _flows, _increments, _integrands, _reactions):
+    for check in (
+        _points,
+        _lookups,
+        _law,
+        _quadrature,
+        _flows,
+        _increments,
+        _integrands,
+        _reactions,
+    ):
         check(job)
     job.warnings = list(dict.fromkeys([*job.warnings, *_warnings(job)]))
+
+
+def _integrals(job: Job) -> dict[str, list[Formula]]:
+    """Return the integrands by their keys, as `Settings.flow_formulas` has the other formulas."""
+    return {f"observe.integrals.{name}": [f] for name, f in job.settings.observe.integrals.items()}
 
 
 def _check_length(job: Job, key: str, vector: Sequence[object]) -> None:
@@ -87,6 +100,29 @@ def _points(job: Job) -> None:
         if not pairs_apart(locator, separation):
             cause = f"the fluid has too few points that lie {separation:g} apart along an axis"
             raise job.error("observe.separations", cause)
+
+
+def _lookups(job: Job) -> None:
+    """Check that no formula in space and time takes a table beyond its rows."""
+    settings = job.settings
+    for key, formulas in (settings.flow_formulas | _integrals(job)).items():
+        uses = itertools.product([f for f in formulas if f.lookups], settings.cases)
+        for (formula, r), case in {(f.bound(c.values), c.refinements): c for f, c in uses}.items():
+            grid = job.grid(r)
+            points = grid.velocity_nodes.points
+            for side in settings.boundary:
+                if key in (f"boundary.{side}", f"boundary.{side}.pressure"):
+                    points = points[boundary_nodes(grid.mesh, grid.velocity_nodes, side)]
+            if variables_of(argument for _, argument in formula.lookups).isdisjoint(COORDINATES):
+                points = points[:1]
+            # Data are taken at the ends and the middle of each step.
+            halves = 2 * max(case.steps for case in settings.cases)
+            times = np.linspace(
+                0, settings.time.end, 1 + min(halves, 1 + MOST_ARGUMENTS // len(points))
+            )
+            values = dict(zip(COORDINATES, points.T, strict=False)) | {"t": times[:, None]}
+            if cause := formula.fault_of_lookups(values):
+                raise job.error(key, cause + with_numbers(variables_of(formulas), case.values))
 
 
 def _law(job: Job) -> None:
@@ -119,7 +155,7 @@ def _flows(job: Job) -> None:
 
 
 def _check_finite(job: Job, case: Case, times: Sequence[float]) -> None:
-    """Evaluate the formulas that act inside the domain, at the nodes and the cells' centres."""
+    """Evaluate the sides' pressures, and what acts inside at the nodes and the cells' centres."""
     flow = job.flow(case)
     points = np.concatenate([flow.grid.velocity_nodes.points, flow.grid.mesh.corners.mean(axis=1)])
     for key, formulas in job.settings.flow_formulas.items():
@@ -127,6 +163,8 @@ def _check_finite(job: Job, case: Case, times: Sequence[float]) -> None:
         if not key.startswith("boundary."):
             for time in times if depends_on_time(field) else [0.0]:
                 flow.values(key, field, points, time)
+    for time in [0.0, *times] if flow.pressures else ():
+        flow.pressure_term(time)
 
 
 def _increments(job: Job) -> None:
@@ -179,9 +217,12 @@ def _warnings(job: Job) -> Iterator[str]:
     if not (flow.initial or flow.force or flow.additive_noise or settings.boundary):
         yield "flow: without an initial field, a force or boundary data, the fluid stays at rest"
     entries = itertools.chain(*settings.flow_formulas.values(), *settings.lists.values())
-    used = variables_of([*entries, settings.fluid.law, *settings.observe.integrals.values()])
-    for name in sorted(settings.parameters.keys() - used):
+    others = settings.fluid.law, *settings.observe.integrals.values()
+    formulas = [entry for entry in (*entries, *others) if isinstance(entry, Formula)]
+    for name in sorted(settings.parameters.keys() - variables_of(formulas)):
         yield f"parameters.{name}: no formula uses it"
+    for name in sorted(settings.tables.keys() - {t.name for f in formulas for t, _ in f.lookups}):
+        yield f"tables.{name}: no formula uses it"
     if particles and particles.with_noise and not flow.transported:
         yield "observe.particles.with_noise: only transport noise moves particles"
     if settings.mesh.file and max(settings.mesh.refinements):
@@ -208,12 +249,15 @@ def least_shear(law: Formula) -> float:
 
 def _fault_of_law(law: Formula) -> str | None:
     """Return why a formula in `shear` alone is not the viscosity of a fluid, if that is so."""
+    for table, _ in law.lookups:
+        if len(table.values) > MAX_ROWS_IN_LAW:
+            return f"a table in a law may have {MAX_ROWS_IN_LAW} rows, and {table.name} has more"
+    if fault := law.fault_of_lookups({"shear": SHEARS}):
+        return f"a law needs a value at every shear, and {fault}"
     shear = SHEARS[least_shear(law) <= SHEARS]
-    for operation, *operands in (node for node in nodes_of(law.tree) if isinstance(node, tuple)):
-        if operation not in ("+", "-", "*", "/", "**", *LAW_FUNCTIONS):
-            return f"a law may use {', '.join(LAW_FUNCTIONS)}, but not {operation}"
+    for (operation, *operands), used in operations_of(law.tree):
         if operation == "**" and operands[1] != 2:
-            base = _at(Formula(operands[0], ""), shear)
+            base = _at(Formula(("where", used, operands[0], 0.0), ""), shear)
             if (base < 0).any():
                 return f"a power's base is negative at shear = {shear[base < 0][0]:.3g}"
     viscosity = _at(law, shear)
@@ -246,8 +290,15 @@ def _unresisted_drives(flow: Flow) -> Iterator[str]:
     drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(flow.additive_noise)}
     if not depends_on_time(flow.force):
         drives["flow.force"] = flow.force
-    for key, field in drives.items() if loose.any() else ():
-        for axis in np.flatnonzero(loose & (np.abs(_net(flow, field)) > 2e-3)):
+    nets = {key: _net(flow, field) for key, field in drives.items() if loose.any()}
+    # A force may balance the sides' pressures, as gravity does, so then neither is judged.
+    if flow.pressures and flow.force:
+        nets.pop("flow.force", None)
+    elif flow.pressures and not flow.unsteady:
+        pushes = flow.pressure_term(0.0)
+        nets["boundary"] = pushes.sum(axis=0) / (np.abs(pushes).sum() or 1)
+    for key, net in nets.items():
+        for axis in np.flatnonzero(loose & (np.abs(net) > 2e-3)):
             yield (
                 f"{key}: it has a net part along {COORDINATES[axis]}, which no wall resists; the "
                 "mean flow grows without bound, so there is no stationary state"

@@ -1,6 +1,6 @@
 """The data that drive one flow: its start, force, noise and boundary values, on one grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +9,10 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, given_part
-from ergoflow.job.formula import FREE, Formula, at_time, depends_on_time, field_at
+from ergoflow.job.formula import COORDINATES, FREE, Formula, at_time, depends_on_time, field_at
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.grid import Grid
+from ergoflow.mesh.simplicial import gauss_rule, outward_normals
 from ergoflow.mesh.soundness import show_point
 
 MAX_MAGNITUDE = 1e100  # squares and fourth moments must stay finite
@@ -32,6 +33,7 @@ class Flow:
     force: Field
     noise: Sequence[Field]  # the modes of transport noise
     boundary: BoundaryData
+    pressures: Mapping[str, Formula]  # by side
     quadrature_degree: int  # of the stress term
     additive_noise: Sequence[Field] = ()
     multiplicative_noise: Sequence[Formula] = ()
@@ -44,7 +46,7 @@ class Flow:
 
     @cached_property
     def unsteady(self) -> bool:
-        return self.boundary.unsteady or depends_on_time(self.force)
+        return self.boundary.unsteady or depends_on_time([*self.force, *self.pressures.values()])
 
     @cached_property
     def skew_modes(self) -> list[bool]:
@@ -55,10 +57,12 @@ class Flow:
     def backflow_facets(self) -> np.ndarray:
         """The mask of the facets that get the directional do-nothing term against backflow.
 
-        Under convection, these are the facets on which every component is free.
+        Under convection, these are the facets on which every component is free, and no
+        pressure is given.
         """
         mesh, sides = self.grid.mesh, self.boundary.sides
         outflows = {side for side, field in sides.items() if all(c == FREE for c in field)}
+        outflows -= self.pressures.keys()
         return mesh.covered(outflows) & ~mesh.covered(sides.keys() - outflows) & self.convection
 
     @cached_property
@@ -77,7 +81,10 @@ class Flow:
             where = show_point(points[tuple(point)])
             if depends_on_time(field):
                 where += f" for t = {time:g}"
+            at = dict(zip(COORDINATES, points[tuple(point)], strict=False)) | {"t": time}
             cause = f"{field[component].text!r:.70} is not finite at {where}"
+            if fault := field[component].fault_of_lookups(at):
+                cause = f"at {where} {fault}"
             raise InputError(self.source, key, cause)
         return values
 
@@ -87,3 +94,33 @@ class Flow:
             points = self.grid.velocity_nodes.points[self.boundary.nodes[side]]
             self.values(f"boundary.{side}", given_part(field), points, time)
         return self.boundary.at(time)
+
+    @cached_property
+    def _pressure_rules(self) -> Mapping[str, tuple[np.ndarray, ...]]:
+        """For each side with a pressure: its facets, their quadrature points, and their loads.
+
+        The loads are the weights times n·ξ, as [facet, point, node of the cell, component].
+        """
+        mesh, nodes, rules = self.grid.mesh, self.grid.velocity_nodes, {}
+        rule, weights = gauss_rule(mesh.dimension - 1, nodes.degree + 6)
+        in_cell = np.array([np.insert(rule, k, 0, axis=1) for k in range(mesh.dimension + 1)])
+        for side in self.pressures:
+            cells, opposite = mesh.covered([side]).nonzero()
+            normals = outward_normals(mesh, cells, opposite)
+            loads = np.einsum("q,fqa,fi->fqai", weights, nodes.basis(in_cell)[opposite], normals)
+            rules[side] = cells, opposite, in_cell[opposite] @ mesh.corners[cells], loads
+        return rules
+
+    def pressure_term(self, time: float, within: np.ndarray | None = None) -> np.ndarray:
+        """Return ∮ P n·ξ over the sides with a pressure P, for each ξ as [node, component].
+
+        With a mask of facets, the integral is over those alone.
+        """
+        nodes = self.grid.velocity_nodes
+        term = np.zeros(nodes.points.shape)
+        for side, (cells, opposite, points, loads) in self._pressure_rules.items():
+            P = self.values(f"boundary.{side}.pressure", [self.pressures[side]], points, time)
+            if within is not None:
+                P = P * within[cells, opposite, None, None]
+            np.add.at(term, nodes.cells[cells], (P[..., None] * loads).sum(axis=1))
+        return term

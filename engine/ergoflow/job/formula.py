@@ -9,13 +9,14 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ergoflow.errors import suggestion
+from ergoflow.job.tabulated import Tabulated
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
@@ -24,13 +25,23 @@ COORDINATES = ("x", "y", "z")
 VELOCITIES = ("u", "v", "w")
 DERIVATIVES = tuple(f"d{u}_d{x}" for u in VELOCITIES for x in COORDINATES)
 
+# A parameter may have the name of one of these functions, and then hides it.
+HIDEABLE = ("asinh", "acosh", "atanh", "log10", "floor", "ceil", "mod", "pow")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
-    for name in "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign atan2".split()  # noqa: SIM905
+    for name in (
+        *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+        *("exp", "log", "sqrt", "abs", "sign", *HIDEABLE),
+    )
 } | {"min": np.minimum, "max": np.maximum, "where": np.where}
-ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}  # the other functions take one
+ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "mod": 2, "pow": 2, "where": 3}  # others take one
 # Each operator of Python's syntax, with its symbol in a tree and the function that evaluates it.
-ARITHMETIC = {ast.Mult: ("*", np.multiply), ast.Div: ("/", np.divide), ast.Pow: ("**", np.power)}
+ARITHMETIC = {
+    ast.Mult: ("*", np.multiply),
+    ast.Div: ("/", np.divide),
+    ast.Pow: ("**", np.power),
+    ast.Mod: ("mod", np.mod),
+}
 COMPARISONS = {
     ast.Lt: ("<", np.less),
     ast.LtE: ("<=", np.less_equal),
@@ -55,8 +66,17 @@ TYPOGRAPHY = str.maketrans(
     | {"^": "**", "π": "pi", "≤": "<=", "≥": ">=", "\u200b": None}
 )
 SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+CHOICE = "write where(condition, a, b) for a choice"
+# Patterns of other languages in a text that Python's parser rejects, each with the advice to give.
+DIALECTS = [
+    (r"\bif\b|\?", CHOICE),
+    (r"&&|\|\|", "join conditions with `and` or `or`"),
+    (r"\bmod\b(?! ?\()", "write mod(a, b), or a % b"),
+    (r"\d,0\d", "write a decimal point, not a decimal comma"),
+]
 
-# A number, a variable, or an operation followed by its operands.
+# A number, a variable, or an operation followed by its operands. The operation is a name in
+# OPERATIONS, or one of the job's tables.
 Tree = float | str | tuple[Any, ...]
 
 
@@ -75,15 +95,44 @@ class Formula:
         """The names that still need a value."""
         return frozenset(node for node in nodes_of(self.tree) if isinstance(node, str))
 
+    @functools.cached_property
+    def lookups(self) -> list[tuple[Tabulated, "Formula"]]:
+        """Each use of a table, with its argument. Where that is not used, it is the first row's."""
+        return [
+            (table, Formula(("where", used, operands[0], float(table.arguments[0])), self.text))
+            for (table, *operands), used in operations_of(self.tree)
+            if isinstance(table, Tabulated)
+        ]
+
+    def fault_of_lookups(self, values: Mapping[str, Any]) -> str | None:
+        """Return which table these values take beyond its rows, if any.
+
+        An argument that needs further variables is passed over.
+        """
+        for table, argument in self.lookups:
+            taken = argument(values) if argument.variables <= values.keys() else np.empty(0)
+            if len(beyond := taken[table.outside(taken)]):
+                first, last = table.arguments[[0, -1]]
+                farthest = beyond.max() if beyond.max() > last else beyond.min()
+                return (
+                    f"it takes {table.name}({farthest:.10g}), but that table goes from "
+                    f"{first:.10g} to {last:.10g}; add rows, repeat them with mod, or bound the "
+                    "argument with min and max"
+                )
+        return None
+
     @classmethod
-    def parse(cls, text: str, variables: Sequence[str] = ()) -> "Formula":
-        """Parse a text that may use these variables, or raise a `ValueError` with the cause."""
+    def parse(
+        cls, text: str, variables: Sequence[str] = (), tables: Iterable[Tabulated] = ()
+    ) -> "Formula":
+        """Parse a text that may use these names, or raise a `ValueError` with the cause."""
         if len(text) > MAX_LENGTH:
             raise ValueError(f"a formula of {len(text):,} characters is over {MAX_LENGTH:,}")
         # "lambda" is a fine name for a parameter, but a keyword to Python's parser.
         spelt = re.sub(r"\blambda\b", "λ", text) if "lambda" in variables else text
+        by_name = {table.name: table for table in tables}
         try:
-            return cls(_convert(_syntax_tree(spelt), variables), text)
+            return cls(_convert(_syntax_tree(spelt), variables, by_name), text)
         except ValueError as error:
             shown = text if len(text) <= 60 else text[:57] + "..."
             raise ValueError(f"in {shown!r}: {error}") from None
@@ -121,6 +170,17 @@ def nodes_of(tree: Tree) -> Iterator[Tree]:
             yield from nodes_of(operand)
 
 
+def operations_of(tree: Tree, used: Tree = 1.0) -> Iterator[tuple[tuple[Any, ...], Tree]]:
+    """Yield each operation in a tree, with the condition under which `where` uses its value."""
+    if isinstance(tree, tuple):
+        yield tree, used
+        conditions = [used] * (len(tree) - 1)
+        if tree[0] == "where":
+            conditions[1:] = ("and", used, tree[1]), ("and", used, ("not", tree[1]))
+        for operand, condition in zip(tree[1:], conditions, strict=True):
+            yield from operations_of(operand, condition)
+
+
 def evaluate(entry: float | Formula, parameters: Mapping[str, float]) -> float:
     """Return the value of a number that may be given as a formula in the parameters."""
     return float(entry.bound(parameters)({})) if isinstance(entry, Formula) else entry
@@ -155,8 +215,9 @@ def field_at(components: Sequence[Formula], points: np.ndarray) -> np.ndarray:
 def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
     if isinstance(tree, tuple):
         operands = [_evaluate(operand, values) for operand in tree[1:]]
+        operation = OPERATIONS[tree[0]] if isinstance(tree[0], str) else tree[0]
         # A condition counts as 0 or 1.
-        return np.asarray(OPERATIONS[tree[0]](*operands), dtype=float)
+        return np.asarray(operation(*operands), dtype=float)
     return values[tree] if isinstance(tree, str) else np.asarray(tree)
 
 
@@ -176,8 +237,9 @@ def _syntax_tree(text: str) -> ast.expr:
     except SyntaxError as error:
         if "nested" in error.msg:
             raise ValueError(f"the nesting is deeper than {MAX_NESTING} levels") from None
-        if re.search(r"\d,0\d", text):
-            raise ValueError("write a decimal point, not a decimal comma") from None
+        for pattern, advice in DIALECTS:
+            if re.search(pattern, text):
+                raise ValueError(advice) from None
         implied = r"(?<![\w.])[\d.]+ ?(?![eE][-+]?\d)[A-Za-z]\w*|\) ?[\w.]+|\b\w+ [\w.]+"
         for found in re.findall(implied, text):
             if not re.search(r"\b(and|or|not)\b", found):
@@ -185,13 +247,18 @@ def _syntax_tree(text: str) -> ast.expr:
         raise ValueError(error.msg) from None
 
 
-def _convert(node: ast.expr, variables: Sequence[str], depth: int = 0) -> Tree:
+def _convert(
+    node: ast.expr, variables: Sequence[str], tables: Mapping[str, Tabulated], depth: int = 0
+) -> Tree:
     """Turn Python's syntax into a tree, and refuse whatever a formula may not hold."""
     if depth > MAX_NESTING:
         raise ValueError(f"the nesting is deeper than {MAX_NESTING} levels")
 
-    def apply(operation: str, *operands: ast.expr) -> tuple[Any, ...]:
-        return (operation, *(_convert(operand, variables, depth + 1) for operand in operands))
+    def apply(operation: str | Tabulated, *operands: ast.expr) -> tuple[Any, ...]:
+        return (
+            operation,
+            *(_convert(operand, variables, tables, depth + 1) for operand in operands),
+        )
 
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
@@ -199,9 +266,9 @@ def _convert(node: ast.expr, variables: Sequence[str], depth: int = 0) -> Tree:
                 raise ValueError("a number is too large")
             return float(value)
         case ast.Name(id=name):
-            return _name("lambda" if name == "λ" else name, variables)
+            return _name("lambda" if name == "λ" else name, variables, tables)
         case ast.UnaryOp(op=ast.UAdd()):
-            return _convert(node.operand, variables, depth + 1)
+            return _convert(node.operand, variables, tables, depth + 1)
         case ast.UnaryOp(op=ast.USub()):
             return apply("-", node.operand)
         case ast.UnaryOp(op=ast.Not()):
@@ -226,8 +293,8 @@ def _convert(node: ast.expr, variables: Sequence[str], depth: int = 0) -> Tree:
             links = zip(ops, sides, sides[1:], strict=False)
             return ("and", *((COMPARISONS[type(op)][0], a, b) for op, a, b in links))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            _check_call(name, len(node.args), variables)
-            return apply(name, *node.args)
+            _check_call(name, len(node.args), variables, tables)
+            return apply(tables.get(name) or ("**" if name == "pow" else name), *node.args)
         case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if (
             name in FUNCTIONS or name == "pi"
         ):
@@ -242,19 +309,21 @@ def _convert(node: ast.expr, variables: Sequence[str], depth: int = 0) -> Tree:
         case ast.List():
             raise ValueError('a list goes outside the quotes, as in ["2**-7", "2**-8"]')
         case ast.IfExp():
-            raise ValueError("write where(condition, a, b) for a choice")
+            raise ValueError(CHOICE)
+        case ast.BinOp(op=ast.FloorDiv()):
+            raise ValueError("write floor(a / b) for a // b")
     raise ValueError(
-        "only numbers, + - * / **, comparisons and these functions are allowed: "
+        "only numbers, + - * / ** %, comparisons and these functions are allowed: "
         + ", ".join(FUNCTIONS)
     )
 
 
-def _name(name: str, variables: Sequence[str]) -> Tree:
+def _name(name: str, variables: Sequence[str], tables: Collection[str]) -> Tree:
     if name == "pi":
         return math.pi
     if name in variables:
         return name
-    if name in FUNCTIONS:
+    if name in FUNCTIONS or name in tables:
         raise ValueError(f"{name} is a function; write {name}(...)")
     hints = {
         "t": "only the force and the boundary data may depend on time",
@@ -264,11 +333,12 @@ def _name(name: str, variables: Sequence[str]) -> Tree:
     raise ValueError(f"the name {name} is not known here; {hint}")
 
 
-def _check_call(name: str, count: int, variables: Sequence[str]) -> None:
+def _check_call(name: str, count: int, variables: Sequence[str], tables: Collection[str]) -> None:
     if name in variables or name == "pi":
         raise ValueError(f"{name}(...) lacks an operator; write products with *")
-    if name not in FUNCTIONS:
-        hint = "write log" if name == "ln" else suggestion(name, FUNCTIONS)
+    if name not in FUNCTIONS and name not in tables:
+        hints = {"ln": "write log"} | dict.fromkeys(("if", "iif", "ifelse", "conditional"), CHOICE)
+        hint = hints.get(name.lower()) or suggestion(name, [*FUNCTIONS, *tables])
         raise ValueError(f"the function {name} is not allowed; {hint}")
     wanted = ARGUMENTS.get(name, 1)
     if count != wanted:

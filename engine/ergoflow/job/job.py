@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.boundary import BoundaryData
+from ergoflow.job.boundary import BoundaryData, under_pressure
 from ergoflow.job.case import Case
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of
@@ -139,9 +139,11 @@ class Job:
 
         table = self.settings.flow
         sides = {
-            side: [FREE] * self.dimension if isinstance(data, str) else bound(data)
+            side: bound(data) if isinstance(data, list) else [FREE] * self.dimension
             for side, data in self.settings.boundary.items()
         }
+        pressures = {side: P.bound(values) for side, P in self.settings.pressures.items()}
+        sides |= {side: under_pressure(self.domain, side) for side in pressures}
         noise = [bound(mode) for mode in table.noise]
         if spectrum := table.kraichnan:
             slope = evaluate(spectrum.slope, values)
@@ -163,6 +165,7 @@ class Job:
             multiplicative_noise=bound(table.multiplicative_noise),
             convection=self.settings.fluid.convection,
             second_start=bound(self.settings.observe.second_start or ()),
+            pressures=pressures,
         )
 
     @property

@@ -4,6 +4,7 @@ Where the mesh file leaves doubt, as at a seam or a periodic pair, nothing is gu
 refused, with the line to add. A check that passes returns its warnings.
 """
 
+import itertools
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,15 +15,16 @@ import tomli_w
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.boundary import PARALLEL, net_flux, rotations
 from ergoflow.job.flow import Flow
-from ergoflow.job.formula import COORDINATES, FREE, Formula
+from ergoflow.job.formula import COORDINATES, FREE
 from ergoflow.job.tables import MeshTable
+from ergoflow.job.values import SideData
 from ergoflow.mesh import periodic
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid, slit
 from ergoflow.mesh.simplicial import Mesh, outward_normals, unit_normals
 from ergoflow.mesh.soundness import MeshError, RegionError, seams, show_facet
 
-Listed = Mapping[str, Sequence[Formula] | str]  # a job's [boundary]
+Listed = Mapping[str, SideData]  # a job's [boundary]
 JOINING = "join the geometry with Gmsh's Coherence or BooleanFragments"
 
 
@@ -90,13 +92,13 @@ def _inside(mesh: Mesh, sides: Collection[str]) -> np.ndarray:
     return inside
 
 
-def _free_axes(mesh: Mesh, field: Sequence[Formula] | str) -> np.ndarray:
-    if isinstance(field, str):
+def _free_axes(mesh: Mesh, field: SideData) -> np.ndarray:
+    if not isinstance(field, list):
         return np.ones(mesh.dimension, dtype=bool)
     return np.array([component == FREE for component in field])
 
 
-def _passes(mesh: Mesh, side: str, field: Sequence[Formula] | str) -> np.ndarray:
+def _passes(mesh: Mesh, side: str, field: SideData) -> np.ndarray:
     """Return the mask of a side's facets through which its free components let the fluid."""
     facets = mesh.covered([side])
     normals = unit_normals(mesh, *facets.nonzero())
@@ -138,6 +140,13 @@ def check_sides(source: Path, domain: Mesh, listed: Listed) -> list[str]:
     for side, field in listed.items():
         if cause := _fault_of_side(domain, side) or _fault_of_free(domain, side, field):
             raise InputError(source, f"boundary.{side}", cause)
+    for side, other in itertools.permutations(listed, 2):
+        if (
+            isinstance(listed[side], dict)
+            and (domain.covered([side]) & domain.covered([other])).any()
+        ):
+            cause = f"it shares facets with boundary.{other}; a pressure needs a group of its own"
+            raise InputError(source, f"boundary.{side}", cause)
     for key, fault in (
         ("mesh.periodic", _unlisted_pair),
         ("mesh.file", _unlisted_seam),
@@ -153,7 +162,7 @@ def _where(mesh: Mesh, facets: np.ndarray) -> str:
     return show_facet(mesh, mesh.facets[facets])
 
 
-def _fault_of_free(domain: Mesh, side: str, field: Sequence[Formula] | str) -> str | None:
+def _fault_of_free(domain: Mesh, side: str, field: SideData) -> str | None:
     """Return why a side with free components is neither a slip wall nor an outlet, if so."""
     passes, facets = _passes(domain, side, field), domain.covered([side])
     if not passes.any():

@@ -4,6 +4,7 @@ Nothing here needs the mesh. The checks that do are in `checks.py` and `mesh_che
 """
 
 import itertools
+import json
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -27,7 +28,7 @@ from ergoflow.job.tables import (
     Swept,
     TimeTable,
 )
-from ergoflow.job.values import OUTFLOW, ByName, Number, ParameterName, Side
+from ergoflow.job.values import ByName, Number, OwnNames, ParameterName, Side, Tables
 
 
 class Settings(JobTable):
@@ -36,6 +37,7 @@ class Settings(JobTable):
     parameters: Annotated[dict[ParameterName, Swept[Number]], Field(max_length=1000), ByName] = (
         Field(default_factory=dict)
     )
+    tables: Tables = Field(default_factory=dict)
     mesh: MeshTable
     fluid: FluidTable
     flow: FlowTable = FlowTable()
@@ -50,7 +52,7 @@ class Settings(JobTable):
         """Check the tables of a job file. A fault raises pydantic's `ValidationError`."""
         parameters = tables.get("parameters")
         names = list(parameters) if isinstance(parameters, dict) else []
-        return cls.model_validate(tables, context=names)
+        return cls.model_validate(tables, context=OwnNames(names))
 
     @model_validator(mode="after")
     def _across_tables(self) -> Self:
@@ -136,12 +138,20 @@ class Settings(JobTable):
         factors = enumerate(self.flow.multiplicative_noise)
         spectrum = [value for _, value in self.flow.kraichnan or () if isinstance(value, Formula)]
         scalars = {f"flow.multiplicative_noise[{k}]": [factor] for k, factor in factors}
+        scalars |= {f"boundary.{side}.pressure": [P] for side, P in self.pressures.items()}
         return self.vector_fields | scalars | {"flow.kraichnan": spectrum}
+
+    @property
+    def pressures(self) -> dict[str, Formula]:
+        """The pressure on each side that is given one."""
+        sides = sorted(self.boundary.items())
+        return {side: data["pressure"] for side, data in sides if isinstance(data, dict)}
 
     @property
     def free_sides(self) -> list[str]:
         """The sides on which some component is not given."""
-        return sorted(s for s, field in self.boundary.items() if field == OUTFLOW or FREE in field)
+        sides = self.boundary.items()
+        return sorted(side for side, data in sides if not isinstance(data, list) or FREE in data)
 
     @property
     def swept(self) -> list[str]:
@@ -207,10 +217,16 @@ class Settings(JobTable):
                 tables[table][key] = entries[0]
         if self.fluid.law:
             tables["fluid"] = {key: v for key, v in tables["fluid"].items() if key not in FLUID}
-        return {name: table for name, table in tables.items() if table or name != "parameters"}
+        optional = "parameters", "tables"
+        return {name: table for name, table in tables.items() if table or name not in optional}
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.to_tables())
+        tables = self.to_tables()
+        # tomli_w gives each number a line, which would take long rows over a job file's limit.
+        lines = [
+            f"{name} = {json.dumps(rows)}\n" for name, rows in tables.pop("tables", {}).items()
+        ]
+        return tomli_w.dumps(tables) + ("".join(["\n[tables]\n", *lines]) if lines else "")
 
 
 def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]) -> list[float]:
@@ -219,6 +235,8 @@ def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]
     if len(set(numbers)) < len(numbers):
         raise InputError(f"fluid.{name}", "a value is listed twice")
     for entry, number in zip(entries, numbers, strict=True):
+        if isinstance(entry, Formula) and (cause := entry.fault_of_lookups(parameters)):
+            raise InputError(f"fluid.{name}", cause)
         allowed, wanted = {
             "p": (number > 1, "greater than 1"),
             "kappa": (number >= 0, "greater than or equal to 0"),

@@ -1,15 +1,18 @@
 """The kinds of value that a job's keys take, as types that pydantic checks.
 
 A number may be given as a constant formula, such as "2**-7". Any other formula may also use the
-job's parameters, whose names pydantic passes on as the context of the validation.
+job's parameters and tables, which pydantic passes on as the context of the validation.
 """
 
 import keyword
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -18,22 +21,42 @@ from pydantic import (
     ValidationInfo,
 )
 
+from ergoflow.errors import InputError
 from ergoflow.job.case import FLUID
-from ergoflow.job.formula import COORDINATES, DERIVATIVES, FREE, FUNCTIONS, VELOCITIES, Formula
+from ergoflow.job.formula import (
+    COORDINATES,
+    DERIVATIVES,
+    FREE,
+    FUNCTIONS,
+    HIDEABLE,
+    VELOCITIES,
+    Formula,
+)
+from ergoflow.job.tabulated import MAX_ROWS, Tabulated
 
 OUTFLOW = "outflow"  # a side whose components are all free
+SideData = list[Formula] | dict[str, Formula] | str  # a velocity, {"pressure": P}, or OUTFLOW
 
 
-def _formula(value: Any, variables: Sequence[str]) -> Formula:
+@dataclass
+class OwnNames:
+    """What a job defines for its formulas. The tables are added once they have been checked."""
+
+    parameters: list[str] = field(default_factory=list)
+    tables: list[Tabulated] = field(default_factory=list)
+
+
+def _formula(value: Any, variables: Sequence[str] = (), own: OwnNames | None = None) -> Formula:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError(f"expected a number or a formula in quotes, not {value!r:.60}")
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"{value} is not finite")
-    return Formula.parse(str(value), variables)
+    own = own or OwnNames()
+    return Formula.parse(str(value), [*variables, *own.parameters], own.tables)
 
 
 def _number(value: Any) -> float:
-    number = float(_formula(value, ())({}))
+    number = float(_formula(value)({}))
     if not math.isfinite(number):
         raise ValueError(f"{value!r:.60} is not finite")
     return number
@@ -49,18 +72,55 @@ def _whole(value: Any) -> int:
 
 
 def _number_or_formula(value: Any, info: ValidationInfo) -> float | Formula:
-    formula = _formula(value, info.context or ())
-    return formula if formula.variables else _number(value)
+    formula = _formula(value, (), info.context)
+    return formula if formula.variables or formula.lookups else _number(value)
 
 
-def _side(value: Any, info: ValidationInfo) -> list[Formula] | str:
-    """Parse a side's data: "outflow", or a list in which a component may be "free"."""
+def _side(value: Any, info: ValidationInfo) -> SideData:
+    """Parse a side's data: "outflow", a pressure, or a list in which a component may be "free"."""
     if str(value).strip().lower() == OUTFLOW:
         return OUTFLOW
+    parse = partial(_formula, variables=[*COORDINATES, "t"], own=info.context)
+    if isinstance(value, dict) and value.keys() == {"pressure"}:
+        return {"pressure": parse(value["pressure"])}
     if not isinstance(value, list):
-        raise ValueError(f'expected a list of formulas, as in ["1", "free"], or "{OUTFLOW}"')
-    variables = [*COORDINATES, "t", *(info.context or ())]
-    return [FREE if str(c).strip().lower() == FREE.text else _formula(c, variables) for c in value]
+        raise ValueError(
+            f'expected a list of formulas, as in ["1", "free"], or "{OUTFLOW}", or a pressure '
+            "alone, as in {pressure = 2}"
+        )
+    return [FREE if str(c).strip().lower() == FREE.text else parse(c) for c in value]
+
+
+def _rows(value: Any) -> np.ndarray:
+    """Check the rows of one of [tables]."""
+    if not isinstance(value, list) or len(value) < 2:
+        raise ValueError("expected two or more rows, as in [[0, 0.1], [0.2, 1]]")
+    if len(value) > MAX_ROWS:
+        raise ValueError(f"{len(value):,} rows are over the limit of {MAX_ROWS:,}")
+    rows: list[list[float]] = []
+    for k, row in enumerate(value, 1):
+        try:
+            if not isinstance(row, list) or len(row) != 2:
+                raise ValueError("expected [argument, value], with decimal points and not commas")
+            # Plain numbers skip the parser, which would take seconds for a long table.
+            rows.append(
+                [x if type(x) in (int, float) and abs(x) < 1e308 else _number(x) for x in row]
+            )
+            if k > 1 and rows[-1][0] <= rows[-2][0]:
+                raise ValueError(f"the arguments must rise, and the one before is {rows[-2][0]}")
+        except ValueError as error:
+            raise ValueError(f"row {k:,}, {row!r:.60}: {error}") from None
+    return np.array(rows, dtype=float)
+
+
+def _tabulated(tables: dict[str, np.ndarray], info: ValidationInfo) -> dict[str, Tabulated]:
+    """Make functions of [tables], and offer them to the formulas, which are all checked later."""
+    assert info.context
+    for name in sorted(tables):
+        if name in VARIABLES or name in (*HIDEABLE, "lambda", *info.context.parameters):
+            raise InputError(name, "this name has a meaning in formulas; choose another")
+        info.context.tables.append(Tabulated.of(name, tables[name]))
+    return {table.name: table for table in info.context.tables}
 
 
 def _distinct(entries: list[Any]) -> list[Any]:
@@ -78,12 +138,14 @@ def as_typed(value: Any) -> Any:
     """Return a value with each formula in it replaced by the text that the user typed."""
     if isinstance(value, list):
         return [as_typed(entry) for entry in value]
-    return value.text if isinstance(value, Formula) else value
+    if isinstance(value, dict):
+        return {key: as_typed(entry) for key, entry in value.items()}
+    return value.text if isinstance(value, Formula | Tabulated) else value
 
 
 def _formula_in(*variables: str) -> PlainValidator:
-    """Return the validator of a formula in these variables and the job's parameters."""
-    return PlainValidator(lambda value, info: _formula(value, [*variables, *(info.context or ())]))
+    """Return the validator of a formula in these variables and the job's own names."""
+    return PlainValidator(lambda value, info: _formula(value, variables, info.context))
 
 
 _as_typed = PlainSerializer(as_typed)
@@ -96,7 +158,7 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_typed]
 Component = Annotated[Formula, _formula_in(*COORDINATES), _as_typed]
 InTime = Annotated[Formula, _formula_in(*COORDINATES, "t"), _as_typed]
-Side = Annotated[list[Formula] | str, PlainValidator(_side), _as_typed]
+Side = Annotated[SideData, PlainValidator(_side), _as_typed]
 LawFormula = Annotated[Formula, _formula_in("shear"), _as_typed]
 Integrand = Annotated[
     Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES, "pressure"), _as_typed
@@ -115,7 +177,7 @@ RESERVED_NAMES = frozenset(
 VARIABLES = frozenset(
     {*COORDINATES, *VELOCITIES, *DERIVATIVES, *FUNCTIONS, *keyword.kwlist}
     | {"pi", "t", "pressure", "shear", "free"}
-) - {"lambda"}
+) - {"lambda", *HIDEABLE}
 ATTRIBUTES = frozenset(
     {*FLUID, "refinements", "mesh", "step", "first_step", "burn_in_step", "samples", "failed"}
     | {"twin_failed", "retried_steps", "iterations", "factorisations", "case", "quantity", "mean"}
@@ -150,3 +212,5 @@ def _parameter_name(name: str) -> str:
 
 IntegralName = Annotated[str, AfterValidator(_integral_name)]
 ParameterName = Annotated[str, AfterValidator(_parameter_name)]
+_Rows = Annotated[Tabulated, PlainValidator(_rows), PlainSerializer(lambda table: table.rows)]
+Tables = Annotated[dict[Annotated[str, AfterValidator(_name)], _Rows], AfterValidator(_tabulated)]

@@ -10,7 +10,8 @@ transport, additive and multiplicative noise, in that order. The ones that conta
 components alike, so they also accept a scalar m and ξ.
 
 Gradients are taken cell by cell. If the velocity jumps between cells, the stress gains the term of
-solvers/penalty.py, and transport noise gains the fluxes of fem/facets.py.
+solvers/penalty.py, and transport noise gains the fluxes of fem/facets.py. A pressure P on a
+side adds ∮ P n·ξ to the drift. That has no m in it, and `Flow.pressure_term` integrates it.
 """
 
 from collections.abc import Callable, Iterator

@@ -5,9 +5,8 @@ by ν alone: either the paper's power law, or a user's formula. `Fluid` derives 
 derivative from it. `translate` turns ν from UFL into NumPy or C, so that it is written only once.
 """
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, reduce
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,8 @@ from ufl import diff, inner, max_value, sqrt, variable
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ergoflow.job.formula import Formula, Tree
+from ergoflow.job.formula import Formula
+from ergoflow.model.formulas import TRIGONOMETRIC, as_ufl
 
 # Below these values of |A|², a viscosity or its slope could overflow. S(0) is still 0.
 LEAST_SQUARE, LEAST_IN_TANGENT = 1e-280, 1e-200
@@ -35,7 +35,9 @@ class Fluid:
     def __init__(self, law: ViscosityLaw, numbers: Sequence[float]) -> None:
         self._law, self.numbers = law, [Constant(number) for number in numbers]
         slopes = evaluate(self.slope, np.logspace(-20, 20, 81))
-        self.linear = not slopes.any()
+        # A viscosity that goes in steps has no slope either.
+        viscosities = evaluate(self.viscosity, np.logspace(-20, 20, 4001))
+        self.linear = not slopes.any() and np.allclose(viscosities, viscosities[0], 1e-14, 0)
         self.thinning = bool((slopes < 0).any())
         # Picard's iteration freezes the viscosity. Where it converges, it is the better start.
         self.picard_contracts = bool((slopes <= 0.5 + 1e-12).all())
@@ -85,21 +87,6 @@ def power_law(square: Expr, p: Expr, kappa: Expr, viscosity: Expr) -> Expr:
     return viscosity * (kappa + square) ** ((p - 2) / 2)
 
 
-# UFL's counterpart of each operation that a viscosity's formula may use.
-FORMULA_OPERATIONS: dict[str, Callable[..., Expr]] = {
-    "+": lambda *terms: reduce(operator.add, terms),
-    "-": operator.neg,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
-    "exp": ufl.exp,
-    "log": ufl.ln,
-    "sqrt": ufl.sqrt,
-    "min": ufl.min_value,
-    "max": ufl.max_value,
-}
-
-
 @cache
 def formula_law(formula: Formula, parameters: tuple[str, ...]) -> ViscosityLaw:
     """Return the law of a user's formula for μ in shear = √2 |A|, with S(A) = 2μ A.
@@ -111,13 +98,7 @@ def formula_law(formula: Formula, parameters: tuple[str, ...]) -> ViscosityLaw:
     def law(square: Expr, least_shear: Expr, *numbers: Expr) -> Expr:
         variables = dict(zip(parameters, numbers, strict=True))
         variables["shear"] = ufl.sqrt(ufl.max_value(2 * square, least_shear**2))
-
-        def build(tree: Tree) -> Expr:
-            if isinstance(tree, tuple):
-                return FORMULA_OPERATIONS[tree[0]](*map(build, tree[1:]))
-            return variables[tree] if isinstance(tree, str) else ufl.as_ufl(tree)
-
-        return 2 * build(formula.tree)
+        return 2 * as_ufl(formula.tree, variables)
 
     return law
 
@@ -133,10 +114,11 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "Ln": np.log,
     "MaxValue": np.maximum,
     "MinValue": np.minimum,
-    # These three come from differentiating the last two.
     "GT": np.greater,
     "LT": np.less,
+    "EQ": np.equal,
     "Conditional": np.where,
+    **{name.capitalize(): getattr(np, name) for name in (*TRIGONOMETRIC, "atan2")},
 }
 
 

@@ -42,12 +42,15 @@ class Reactions:
         self._pair, self._additive = system.pair, system.additive
         pair, grid, velocity = system.pair, system.flow.grid, system.pair.velocity
         nodes = velocity.nodes[: velocity.owned // pair.dimension]
-        rows = []
+        rows, self._sides = [], []
         for side, motion in _motions(grid, observe):
             on_side = np.isin(nodes, boundary_nodes(grid.mesh, grid.velocity_nodes, side))
             rows.append((motion[nodes] * on_side[:, None]).ravel())
+            self._sides.append(side)
         # Each row is one motion of one side, at this rank's velocities.
         self._tests = tests = sparse.csr_array(np.array(rows))
+        # A side's own given pressure is a part of its force, so the residual must leave it out.
+        self._system, self._elsewhere = system, {s: ~grid.mesh.covered([s]) for s in self._sides}
         self._force_rows = len(observe.forces) * pair.dimension
 
         def tested(matrix: sparse.csr_array, owned: int) -> sparse.csr_array:
@@ -88,6 +91,9 @@ class Reactions:
             for h, source in zip(dW[self._additive], self._sources.T, strict=True):
                 gained += source[:, None] * h
         forces = gained / tau + self._gradient @ step.pressure[: pair.pressure.owned]
+        for side, facets in self._elsewhere.items() if self._system.flow.pressures else ():
+            pushes = self._tests @ self._system.pressure_term(facets)
+            forces -= np.where(np.equal(self._sides, side), pushes, 0)[:, None]
         for lane in np.flatnonzero(live):
             self._midpoint.dat.data_wo.reshape(-1)[:] = drift_at[:owned, lane]
             forces[:, lane] -= self._tests @ self._drift()

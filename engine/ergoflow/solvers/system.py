@@ -33,6 +33,7 @@ class System:
 
     def __init__(self, flow: Flow, pair: Pair) -> None:
         self.flow, self.pair, self.unknowns = flow, pair, Unknowns(pair, flow.boundary)
+        self._time = 0.0
         self._unsteady: dict[str, tuple[Field, fd.Function]] = {}
         rules = pair.dx(degree=flow.quadrature_degree), pair.dx(degree=pair.data_degree)
         outflow = pair.cells.indicator(flow.backflow_facets) if flow.backflow_facets.any() else None
@@ -95,8 +96,14 @@ class System:
 
     def sample_at(self, time: float) -> None:
         """Bring the fields that depend on time to this time."""
+        self._time = time
         for key, (formulas, function) in self._unsteady.items():
             self.pair.sample(partial(self.flow.values, key, formulas, time=time), function)
+
+    def pressure_term(self, within: np.ndarray | None = None) -> np.ndarray:
+        """Return this rank's entries of `Flow.pressure_term`, at the time of `sample_at`."""
+        velocity = self.pair.velocity
+        return self.flow.pressure_term(self._time, within).ravel()[velocity.index[: velocity.owned]]
 
     def impose_boundary_at(self, time: float) -> None:
         """Take the boundary values of a time."""
@@ -144,7 +151,7 @@ class Drift:
         self._assemble_load()
 
     def set_time_between(self, start: float, end: float) -> None:
-        """Take the force midway between two times, and the mean of their boundary values."""
+        """Take the force and the sides' pressures midway, and the mean of the boundary values."""
         flow = self.system.flow
         if flow.boundary.unsteady:
             self.system.unknowns.impose((flow.boundary_at(start) + flow.boundary_at(end)) / 2)
@@ -158,6 +165,8 @@ class Drift:
         """Set `load`, which is minus the terms that are not nonlinear, at m = 0."""
         pair = self._pair
         self.load = -sum((load() for load in self._loads), np.zeros(pair.velocity.owned))
+        if self.system.flow.pressures:
+            self.load -= self.system.pressure_term()
         # Roughly ‖F‖, which sets the scale of a flow that starts from rest.
         self.load_norm = math.sqrt(pair.total(float((self.load**2 / pair.mass_diagonal).sum())))
         if self.penalty and self.fluid.linear:

@@ -62,7 +62,8 @@ def as_later_leg(job: Job, stored: Settings | None) -> Job:
 def check_later_leg(job: Job) -> None:
     """Refuse a leg that cannot go on from the earlier one, and warn of what it changes."""
     path, earlier, start = _earlier_path(job), _earlier_header(job), job.settings.flow.start
-    changed = differences(identity(job.resolved, {}), identity(earlier.settings, {}))
+    before = _with_longer_tables(earlier.settings, job, path)
+    changed = differences(identity(job.resolved, {}), identity(before, {}))
     for key, (ours, theirs) in changed.items():
         cause = f"it is {ours} here, but {theirs} in {path}"
         if key.startswith(MUST_STAY) and key not in job.settings.lists:
@@ -77,6 +78,18 @@ def check_later_leg(job: Job) -> None:
     if any(time <= start for time in job.settings.observe.snapshots):
         job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier leg")
     _earlier_cases(job, earlier.settings, path)
+
+
+def _with_longer_tables(earlier: Settings, job: Job, path: Path) -> Settings:
+    """Return the earlier leg's settings with the job's [tables], which may have gained rows."""
+    longer = {}
+    for name, table in job.settings.tables.items():
+        if (before := earlier.tables.get(name)) and before != table:
+            if table.rows[: len(before.values)] != before.rows:
+                cause = f"it does not begin with the rows that it has in {path}; a later leg may"
+                raise job.error(f"tables.{name}", f"{cause} add rows, or a table of another name")
+            longer[f"tables.{name}"] = table.rows
+    return earlier.with_values(longer) if longer else earlier
 
 
 def start_alike(ours: Mapping[str, Rows], theirs: Mapping[str, Rows]) -> bool:

@@ -30,7 +30,7 @@ from ergoflow.store.tree import DIMENSION_SCALES
 WAY_OUT = "choose another output, or start afresh with --overwrite"
 # A job that leaves out one of these keys states a flow without it, and not "as it was stored".
 TERMS_OF_THE_FLOW = (
-    *("parameters.", "mesh.cells", "mesh.periodic", "fluid.law", "fluid.convection"),
+    *("parameters.", "tables.", "mesh.cells", "mesh.periodic", "fluid.law", "fluid.convection"),
     *("flow.initial", "flow.force", *NOISE, "boundary."),
 )
 HOW_TO_RUN_LONGER = (

@@ -90,7 +90,20 @@ INLINE doubles root(doubles x)
     return y;
 }
 
-/* The C library's functions take one lane at a time, and would dominate. */
+/* Apply a function of the C library, which few laws need. */
+INLINE doubles lane_by_lane(double function(double), doubles x)
+{
+    FOR(l, PART) x[l] = function(x[l]);
+    return x;
+}
+
+INLINE doubles angle(doubles y, doubles x)
+{
+    FOR(l, PART) y[l] = atan2(y[l], x[l]);
+    return y;
+}
+
+/* For powers, which every law has, the C library's functions would dominate. */
 #define ROUNDER 0x1.8p52 /* adding it leaves an integer in the low bits */
 
 /* Return log₂ x, for a normal x > 0. */

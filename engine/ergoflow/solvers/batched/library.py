@@ -24,6 +24,7 @@ import petsctools
 from ergoflow.errors import RunError
 from ergoflow.fem.compiler import private_folder
 from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, NUMPY, Fluid, translate
+from ergoflow.model.formulas import TRIGONOMETRIC
 from ergoflow.solvers.interfaces import Outcome
 from ergoflow.solvers.iteration import Tangent
 
@@ -190,8 +191,10 @@ TEMPLATES = {
     "MinValue": "smaller({}, {})",
     "GT": "choose({} > {}, splat(1), splat(0))",
     "LT": "choose({} < {}, splat(1), splat(0))",
+    "EQ": "choose({} == {}, splat(1), splat(0))",
     "Conditional": "choose({} != 0, {}, {})",
-}
+    "Atan2": "angle({}, {})",
+} | {name.capitalize(): f"lane_by_lane({name}, {{}})" for name in TRIGONOMETRIC}
 
 
 class PrintedLaw:
