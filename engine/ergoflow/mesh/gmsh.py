@@ -16,7 +16,8 @@ import numpy as np
 
 from ergoflow.errors import suggestion
 from ergoflow.mesh import soundness
-from ergoflow.mesh.msh import ElementBlock, MeshFile, parse
+from ergoflow.mesh.gmsh_wall import wall_data
+from ergoflow.mesh.msh import ElementBlock, MeshFile, NodeTable, parse
 from ergoflow.mesh.simplicial import Mesh, label_rows
 from ergoflow.mesh.soundness import MeshError, RegionError, show_facet, show_point
 
@@ -75,30 +76,10 @@ def read_gmsh(content: bytes, regions: list[str] | bool | None = None) -> Mesh:
         passable=_passable_sides(file, whole, sides, fluids, regions),
         may_lack_pairs=file.version < 3 and bool(file.groups),
         remarks=(*_remarks(file, dimension, not_joined), *plates),
-    ).canonical()
+    )
+    rows, mesh = mesh.canonical_order(), mesh.canonical()
     soundness.check_cells(mesh)
-    return mesh
-
-
-class NodeTable:
-    """The file's nodes in the order of their tags, which may have gaps."""
-
-    def __init__(self, file: MeshFile) -> None:
-        dimensions, tags, points = zip(*file.nodes, strict=True)
-        self.tags = np.concatenate(tags)
-        order = np.argsort(self.tags)
-        self.tags, self.points = self.tags[order], np.concatenate(points)[order]
-        self.entity_dimensions = np.repeat(dimensions, list(map(len, tags)))[order]
-        if (doubled := self.tags[1:][np.diff(self.tags) == 0]).size:
-            raise MeshError(f"node {doubled[0]} is listed twice")
-
-    def corners(self, block: ElementBlock) -> np.ndarray:
-        """Return the corners of a block's elements, as rows of this table."""
-        tags = block.nodes[:, : block.dimension + 1]
-        found = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
-        if (missing := tags[self.tags[found] != tags]).size:
-            raise MeshError(f"an element uses node {missing[0]}, which $Nodes does not list")
-        return found
+    return replace(mesh, wall_data=wall_data(file, nodes, mesh, rows))
 
 
 def _fluid_masks(
@@ -229,8 +210,6 @@ def _remarks(file: MeshFile, dimension: int, not_joined: dict[int, str]) -> Iter
     """Yield a warning for each part of the file that does not go into the mesh."""
     for name in file.data_sections:
         yield f"the fields in ${name} are not used"
-    if any(block.nodes.shape[1] > block.dimension + 1 for block in file.blocks):
-        yield "the cells are of higher order; only their corners are used, so walls are polygonal"
     for tag, cause in not_joined.items():
         yield f"{_group_label(file, dimension - 1, tag)} {cause}; it is ignored"
 
@@ -256,7 +235,7 @@ def _unnamed_plates(
     It only shapes the cells, although the user may have meant a plate. `entities` has each cell's
     entity, and `facets` the facets of each group by its tag.
     """
-    on_plate = nodes.entity_dimensions == mesh.dimension - 1
+    on_plate = nodes.entities[:, 0] == mesh.dimension - 1
     on_plate[facets.get(0, [])] = True
     for rows in (mesh.facets[mesh.boundary], *(rows for tag, rows in facets.items() if tag)):
         on_plate[rows] = False

@@ -9,6 +9,7 @@ never lost.
 `evenly_spread` and `pairs_apart` choose points inside the fluid for the observers.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -87,6 +88,42 @@ class Locator:
         cells[found], coordinates[found] = cell[ranked[first]], barycentric[ranked[first]]
         return cells, coordinates
 
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """Return these points, with each that lies outside the mesh moved to the nearest in it.
+
+        A point of the fluid may lie between a curved wall and the mesh's straight facets.
+        """
+        points, corners = points.astype(float), self.mesh.points[self.mesh.facets[self.mesh.boundary]]
+        for k in np.flatnonzero(self(points)[0] < 0):
+            facets, barycentric, _ = nearest_on_facets(corners, points[k])
+            points[k] = barycentric[0] @ corners[facets[0]]
+        return points
+
+
+def nearest_on_facets(corners: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the facets [facet, corner, axis] that are nearest to a point; several may tie.
+
+    With them come the barycentric coordinates of their nearest points, and the ways from those to
+    the point.
+    """
+    centres = corners.mean(axis=1)
+    distances = np.linalg.norm(centres - point, axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    facets = np.flatnonzero(distances - radii <= distances.min())
+    corners, count = corners[facets], corners.shape[1]
+    least, best = np.full(len(facets), np.inf), np.zeros(corners.shape[:2])
+    # The nearest point is the projection onto a corner, an edge or the whole facet.
+    for first, *rest in (c for n in range(count) for c in itertools.combinations(range(count), n + 1)):
+        edges, barycentric = corners[:, rest] - corners[:, [first]], np.zeros(best.shape)
+        along = edges @ (point - corners[:, first])[..., None]
+        barycentric[:, rest] = np.linalg.solve(edges @ edges.swapaxes(1, 2), along)[..., 0]
+        barycentric[:, first] = 1 - barycentric.sum(axis=1)
+        distances = np.linalg.norm(point - np.einsum("fc,fca->fa", barycentric, corners), axis=1)
+        better = (barycentric.min(axis=1) >= 0) & (distances < least)
+        least[better], best[better] = distances[better], barycentric[better]
+    tied = least <= least.min() * (1 + ROUNDING)
+    return facets[tied], best[tied], (point - np.einsum("fc,fca->fa", best, corners))[tied]
+
 
 # Decides which points pass through a wall, such as an outlet. It is given their numbers, and the
 # cells and opposite corners of the facets that they meet.
@@ -115,9 +152,10 @@ class Walker(Locator):
 
     Its cost depends on how many facets the points cross, and not on the mesh's size. All arithmetic
     is done point by point, so a point's bits do not depend on which others walk with it.
+    Inner facets that are given as `walls` stop it like the boundary.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, walls: np.ndarray | None = None) -> None:
         super().__init__(mesh)
         self._origins = mesh.corners[:, 0].T.copy()
         self._slopes = self.gradients[:, 1:].transpose(1, 2, 0).copy()
@@ -125,6 +163,8 @@ class Walker(Locator):
         self._beyond = np.full(mesh.cells.size, WALL)
         self._shifts = np.zeros((mesh.dimension, mesh.cells.size))
         self._beyond[mesh.passages] = mesh.passages[::-1] // (mesh.dimension + 1)
+        if walls is not None:
+            self._beyond[(mesh.marked(walls) & ~mesh.joined).ravel()] = WALL
         one, other = mesh.find(mesh.joined_pairs).T
         here, there = mesh.points[mesh.joined_pairs[:, :, 0].T]
         self._shifts[:, one], self._shifts[:, other] = (there - here).T, (here - there).T

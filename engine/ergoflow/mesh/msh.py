@@ -25,13 +25,17 @@ COMPLETE_SIMPLICES = (
     [2, 9, 21, 23, 25, 42, 43, 44, 45, 46],
     [4, 11, 29, 30, 31, 71, 72, 73, 74, 75],
 )
-# The dimension and the number of nodes of each element type. The types that are added at the end
-# are the incomplete ones, which have nodes on their edges only.
+# The dimension, the order and the number of nodes of each element type.
 SIMPLICES = {
-    kind: (dimension, math.comb(order + dimension, order))
+    kind: (dimension, order, math.comb(order + dimension, order))
     for dimension, kinds in enumerate(COMPLETE_SIMPLICES)
     for order, kind in enumerate(kinds, 1)
-} | {20: (2, 9), 22: (2, 12), 24: (2, 15), 137: (3, 16), 32: (3, 22), 33: (3, 28)}
+}
+# These are the incomplete types, which have nodes on their edges only.
+SIMPLICES |= {20: (2, 3, 9), 22: (2, 4, 12), 24: (2, 5, 15)}
+SIMPLICES |= {137: (3, 3, 16), 32: (3, 4, 22), 33: (3, 5, 28)}
+# After an element's corners come the nodes of these edges, each from its first end to its second.
+EDGES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1)]}
 OTHER_CELLS = {
     "quadrangles": (3, 10, 16),
     "hexahedra": (5, 12, 17),
@@ -42,11 +46,16 @@ INT, SIZE, DOUBLE = "int", "size", "double"
 ONE_PARTITION = "the file holds one partition of a larger mesh; save the mesh without -part_split"
 
 
+Entity = tuple[int, int]  # its dimension and its tag
+NO_ENTITY = (-1, 0)  # format 2.2 does not say which entity a node lies on
+
+
 @dataclass(frozen=True)
 class ElementBlock:
     """The elements of one entity, as rows of node tags in which the corners come first."""
 
     dimension: int
+    order: int
     entity: int
     physical: tuple[int, ...]
     nodes: np.ndarray
@@ -58,19 +67,47 @@ class MeshFile:
 
     version: float
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and tag
-    # Nodes: the dimension of the entity that they lie on (−1 in 2.2), tags and coordinates.
-    nodes: list[tuple[int, np.ndarray, np.ndarray]] = field(default_factory=list)
+    # Nodes: the entity that they lie on, their tags and their coordinates.
+    nodes: list[tuple[Entity, np.ndarray, np.ndarray]] = field(default_factory=list)
     blocks: list[ElementBlock] = field(default_factory=list)
     # Periodic entities: their dimension, and node tags as [pair, copy or original].
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
-    # By dimension and tag: an entity's physical tags, or None if it only divides two partitions.
-    entities: dict[tuple[int, int], tuple[int, ...] | None] = field(default_factory=dict)
+    # Each entity's physical tags, or None if it only divides two partitions.
+    entities: dict[Entity, tuple[int, ...] | None] = field(default_factory=dict)
+    bounds: dict[Entity, list[Entity]] = field(default_factory=dict)  # the entities around each
+    # Partitioning cuts entities into pieces. This has the entity that each piece came from.
+    parents: dict[Entity, Entity] = field(default_factory=dict)
     data_sections: list[str] = field(default_factory=list)  # those that hold fields, unread
 
     @property
     def groups(self) -> set[tuple[int, int]]:
         """The dimension and tag of each physical group that has elements."""
         return {(block.dimension, tag) for block in self.blocks for tag in block.physical}
+
+
+class NodeTable:
+    """The file's nodes in the order of their tags, which may have gaps."""
+
+    def __init__(self, file: MeshFile) -> None:
+        entities, tags, points = zip(*file.nodes, strict=True)
+        self.tags = np.concatenate(tags)
+        order = np.argsort(self.tags)
+        self.tags, self.points = self.tags[order], np.concatenate(points)[order]
+        # The entity that each node lies on, as [node, dimension or tag].
+        self.entities = np.repeat(entities, list(map(len, tags)), axis=0)[order]
+        if (doubled := self.tags[1:][np.diff(self.tags) == 0]).size:
+            raise MeshError(f"node {doubled[0]} is listed twice")
+
+    def rows(self, tags: np.ndarray) -> np.ndarray:
+        """Return the rows of this table that have these tags."""
+        found = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
+        if (missing := tags[self.tags[found] != tags]).size:
+            raise MeshError(f"an element uses node {missing[0]}, which $Nodes does not list")
+        return found
+
+    def corners(self, block: ElementBlock) -> np.ndarray:
+        """Return the corners of a block's elements, as rows of this table."""
+        return self.rows(block.nodes[:, : block.dimension + 1])
 
 
 def parse(content: bytes) -> MeshFile:
@@ -194,8 +231,8 @@ class SectionReader:
             raise MeshError(f"${self.name} holds more than it announces; the file is damaged")
 
 
-def _dimension_and_nodes(kind: int) -> tuple[int, int]:
-    """Return the dimension and the number of nodes of an element type, if it is a simplex."""
+def _simplex(kind: int) -> tuple[int, int, int]:
+    """Return an element type's entry in `SIMPLICES`, and refuse any other type."""
     if kind not in SIMPLICES:
         cells = [name for name, kinds in OTHER_CELLS.items() if kind in kinds]
         raise MeshError(
@@ -209,7 +246,7 @@ def _nodes_2(section: SectionReader, file: MeshFile) -> None:
     """Read $Nodes or $ParametricNodes of format 2.2."""
     for _ in range(section.count_line()):
         tag, point = section.take(INT, 1), section.take(DOUBLE, 3)
-        file.nodes.append((-1, tag, point[None]))
+        file.nodes.append((NO_ENTITY, tag, point[None]))
         if section.name == "ParametricNodes":
             dimension, _ = section.integers(INT, 2)
             section.take(DOUBLE, dimension % 3)  # a node inside a volume has no parameters
@@ -227,7 +264,7 @@ def _elements_2(section: SectionReader, file: MeshFile) -> None:
             (_, kind, tags), count, skipped = section.integers(INT, 3), 1, 0
         else:
             (kind, count, tags), skipped = section.integers(INT, 3), 1
-        columns = skipped + tags + _dimension_and_nodes(kind)[1]
+        columns = skipped + tags + _simplex(kind)[2]
         for row in section.take(INT, count * columns).reshape(count, columns).tolist():
             physical, entity, _, partition = (row[skipped : skipped + tags] + [0] * 4)[:4]
             rows.setdefault((kind, entity, abs(physical)), []).append(row[skipped + tags :])
@@ -235,7 +272,8 @@ def _elements_2(section: SectionReader, file: MeshFile) -> None:
         remaining -= count
     for (kind, entity, physical), nodes in rows.items():
         groups = (physical,) if physical else ()
-        file.blocks.append(ElementBlock(SIMPLICES[kind][0], entity, groups, np.array(nodes)))
+        dimension, order, _ = SIMPLICES[kind]
+        file.blocks.append(ElementBlock(dimension, order, entity, groups, np.array(nodes)))
     if len(partitions) == 1 and 0 not in partitions:  # format 2.2 does not count partitions
         raise MeshError(ONE_PARTITION)
 
@@ -250,7 +288,8 @@ def _entities_4(section: SectionReader, file: MeshFile) -> None:
         for _ in range(count):
             (tag,), parent_dimension = section.integers(INT, 1), dimension
             if partitioned:
-                parent_dimension, _ = section.integers(INT, 2)
+                parent_dimension, parent = section.integers(INT, 2)
+                file.parents[dimension, tag] = parent_dimension, parent
                 if len(owners := section.integers(INT, section.count())) == 1:
                     present.add(owners[0])
             section.take(DOUBLE, 6 if dimension else 3)  # the bounding box, or the point
@@ -258,7 +297,8 @@ def _entities_4(section: SectionReader, file: MeshFile) -> None:
             tags = tuple(abs(tag) for tag in section.integers(INT, section.count()))
             file.entities[dimension, tag] = tags if parent_dimension == dimension else None
             if dimension:
-                section.take(INT, section.count())  # the entities that bound it
+                around = section.integers(INT, section.count())
+                file.bounds[dimension, tag] = [(dimension - 1, abs(other)) for other in around]
     if len(present) == 1 and partitions > 1:
         raise MeshError(ONE_PARTITION)
 
@@ -266,21 +306,24 @@ def _entities_4(section: SectionReader, file: MeshFile) -> None:
 def _nodes_4(section: SectionReader, file: MeshFile) -> None:
     """Read $Nodes of format 4.1."""
     for _ in range(section.integers(SIZE, 4)[0]):
-        dimension, _, parametric = section.integers(INT, 3)
+        dimension, tag, parametric = section.integers(INT, 3)
         count, columns = section.count(), 3 + dimension * parametric
         tags = section.take(SIZE, count)
         points = section.take(DOUBLE, count * columns).reshape(count, columns)
-        file.nodes.append((dimension, tags, points[:, :3]))
+        entity = file.parents.get((dimension, tag), (dimension, tag))
+        file.nodes.append((entity, tags, points[:, :3]))
 
 
 def _elements_4(section: SectionReader, file: MeshFile) -> None:
     """Read $Elements of format 4.1, without those that only divide two partitions."""
     for _ in range(section.integers(SIZE, 4)[0]):
-        entity_dimension, entity, kind = section.integers(INT, 3)
-        count, (dimension, nodes) = section.count(), _dimension_and_nodes(kind)
+        entity_dimension, tag, kind = section.integers(INT, 3)
+        count, (dimension, order, nodes) = section.count(), _simplex(kind)
         table = section.take(SIZE, count * (1 + nodes)).reshape(count, 1 + nodes)
-        if count and (tags := file.entities.get((entity_dimension, entity), ())) is not None:
-            file.blocks.append(ElementBlock(dimension, entity, tags, table[:, 1:]))
+        entity = entity_dimension, tag
+        if count and (groups := file.entities.get(entity, ())) is not None:
+            _, tag = file.parents.get(entity, entity)
+            file.blocks.append(ElementBlock(dimension, order, tag, groups, table[:, 1:]))
 
 
 def _periodic(section: SectionReader, file: MeshFile) -> None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.mesh.nodes import Nodes
-from ergoflow.mesh.simplicial import Mesh, components, outward_normals
+from ergoflow.mesh.simplicial import Mesh, components, outward_normals, sorted_pairs
 from ergoflow.mesh.soundness import MeshError, show_facet
 
 TOLERANCE = 1e-6  # positions coincide if they differ by less than this share of a facet's size
@@ -41,7 +41,7 @@ def wrapped_along(mesh: Mesh, axes: Collection[int]) -> Mesh:
                 cause = f"the side at {where} has no matching nodes across {'xyz'[axis]}"
             raise MeshError(f"{cause}; pair the sides with Gmsh's Periodic, and save as 4.1")
         pairs += [stated, found]
-    return replace(mesh, periodic=np.concatenate(pairs), wraps=True).canonical()
+    return replace(mesh, periodic=sorted_pairs(np.concatenate(pairs)), wraps=True)
 
 
 def periodic_masters(mesh: Mesh, nodes: Nodes) -> np.ndarray:

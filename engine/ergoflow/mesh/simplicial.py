@@ -36,6 +36,24 @@ CHILDREN = {
 }
 
 
+UNKNOWN = -1  # stands for an entity, or for its dimension, that a file does not give
+
+
+@dataclass(frozen=True, eq=False)
+class WallData:
+    """What a Gmsh file tells about the true wall, which the mesh's facets only approximate.
+
+    The wall is the boundary, together with the sides inside the domain. An *entity* is a point,
+    curve or surface of the geometry that was meshed.
+    """
+
+    facets: np.ndarray  # [facet, vertex]
+    entities: np.ndarray  # the tag of the curve or surface that each facet lies on
+    dimensions: np.ndarray  # for each vertex of the mesh, that of the entity that it lies on
+    edges: np.ndarray  # those of the facets, in ascending order: [edge, end]
+    edge_nodes: np.ndarray  # the further nodes of a higher order: [edge, node, axis]
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """A mesh is a set of points, the cells between them, and its named sides.
@@ -55,14 +73,19 @@ class Mesh:
     passable: tuple[str, ...] = ()  # the inner sides that `mesh.regions` opens to the fluid
     may_lack_pairs: bool = False  # whether the file's format drops pairs that have no group
     remarks: tuple[str, ...] = ()  # warnings about the parts of the file that are not used
+    wall_data: WallData | None = None  # only the file's own mesh has it
+
+    def canonical_order(self) -> np.ndarray:
+        """Return the vertices that the cells use, ordered by their coordinates."""
+        used = np.unique(self.cells)
+        return used[np.lexsort(self.points[used].T)]
 
     def canonical(self) -> "Mesh":
         """Return the same mesh in a numbering that depends on the coordinates alone.
 
         Unused points and repeated cells are dropped.
         """
-        used = np.unique(self.cells)
-        used = used[np.lexsort(self.points[used].T)]
+        used = self.canonical_order()
         number = np.full(len(self.points), -1)
         number[used] = np.arange(len(used))
         cells = np.sort(number[self.cells], axis=1)
@@ -82,10 +105,10 @@ class Mesh:
         }
         periodic = self.periodic
         if periodic is not None:
-            pairs = np.stack([new_facets(periodic[:, 0]), new_facets(periodic[:, 1])], axis=1)
-            order = pairs[:, :1].argsort(axis=2)
-            periodic = np.unique(np.take_along_axis(pairs, order, axis=2), axis=0)
-        return replace(self, points=points, cells=cells, sides=sides, periodic=periodic)
+            periodic = sorted_pairs(np.stack([new_facets(periodic[:, k]) for k in (0, 1)], axis=1))
+        return replace(
+            self, points=points, cells=cells, sides=sides, periodic=periodic, wall_data=None
+        )
 
     @property
     def dimension(self) -> int:
@@ -99,8 +122,7 @@ class Mesh:
     @cached_property
     def facets(self) -> np.ndarray:
         """The vertices of the facet opposite each corner: [cell, corner, vertex]."""
-        corners = range(self.dimension + 1)
-        return np.stack([np.delete(self.cells, i, axis=1) for i in corners], axis=1)
+        return rims(self.cells)
 
     @cached_property
     def facet_labels(self) -> np.ndarray:
@@ -181,9 +203,14 @@ class Mesh:
         return [*arrays, self.pairs] if self.wraps else arrays
 
     def refined(self) -> "Mesh":
-        """Return the mesh with every edge halved.
+        """Return the mesh with every edge halved. The new vertices lie on the old edges."""
+        return self.halved()[0].canonical()
 
-        The new vertices lie on the old edges, so no wall gets rounder.
+    def halved(self) -> tuple["Mesh", Callable[[np.ndarray], np.ndarray]]:
+        """Return the `refined` mesh in a numbering that keeps that of the old vertices.
+
+        With it comes the function that maps old facets to their children, in the order of
+        `CHILDREN`: first the first child of every facet, then the second, and so on.
         """
         count = len(self.points)
         one, other = np.triu_indices(self.dimension + 1, 1)
@@ -203,7 +230,7 @@ class Mesh:
             columns = ([vertices[name] for name in child.split()] for child in CHILDREN[corners])
             return np.concatenate([np.column_stack(child) for child in columns])
 
-        return self.rebuilt(points, children(self.cells), children).canonical()
+        return self.rebuilt(points, np.sort(children(self.cells)), children), children
 
     def barycentric_refinement(self, chosen: np.ndarray | None = None) -> "Mesh":
         """Return the mesh with the `chosen` cells, by default all, split at their centres.
@@ -252,6 +279,11 @@ def box_mesh(cells: Sequence[int], size: Sequence[float], periodic: Collection[i
     return replace(mesh, periodic=np.concatenate(pairs), wraps=True)
 
 
+def sorted_pairs(pairs: np.ndarray) -> np.ndarray:
+    """Return periodic pairs in the order in which a mesh holds them."""
+    return np.unique(np.take_along_axis(pairs, pairs[:, :1].argsort(axis=2), axis=2), axis=0)
+
+
 def _shortest_diagonal_first(tetrahedra: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Reorder the corners so that `CHILDREN` cuts along the shortest of the three diagonals.
 
@@ -290,18 +322,17 @@ def unit_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndar
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
-def bends(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+def bends(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray, crease: float = CREASE) -> np.ndarray:
     """Return, for each facet, the largest angle by which the wall turns around its flat piece.
 
     A flat piece is a connected set of facets in one plane. The facets of a curved wall are tilted
     against the true wall by less than this angle. It is zero on a plane wall between creases, and
-    refinement does not change it.
+    halving the edges of a polygon does not change it.
     """
     facets, normals = mesh.facets[cells, opposite], unit_normals(mesh, cells, opposite)
-    rims = label_rows(np.concatenate([np.delete(facets, k, 1) for k in range(mesh.dimension)]))
-    one, other = np.array(_equal_pairs(rims)) % len(facets)
+    one, other = np.array(shared_rims(facets)) // mesh.dimension
     angles = np.arccos((normals[one] * normals[other]).sum(axis=1).clip(-1, 1))
-    flat, smooth = angles < 1e-6, angles < CREASE
+    flat, smooth = angles < 1e-6, angles < crease
     pieces, largest = components(len(facets), one[flat], other[flat]), np.zeros(len(facets))
     for facet in (one, other):
         np.maximum.at(largest, pieces[facet[smooth]], angles[smooth])
@@ -344,6 +375,22 @@ def components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
     graph = coo_array((np.ones(len(one)), (one, other)), shape=(count, count))
     return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def rims(simplices: np.ndarray) -> np.ndarray:
+    """Return the vertices of what lies opposite each corner, as [simplex, corner, vertex].
+
+    The rims of a triangle are its edges, and those of an edge are its ends.
+    """
+    return np.stack([np.delete(simplices, i, axis=1) for i in range(simplices.shape[1])], axis=1)
+
+
+def shared_rims(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two places in [simplex, corner] of each rim that exactly two simplices share."""
+    labels = label_rows(np.sort(rims(simplices)).reshape(-1, simplices.shape[1] - 1))
+    one, other = _equal_pairs(labels)
+    two = np.bincount(labels)[labels[one]] == 2
+    return one[two], other[two]
 
 
 def _equal_pairs(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

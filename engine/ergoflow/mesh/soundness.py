@@ -41,10 +41,27 @@ def check_coordinates(points: np.ndarray, cells: np.ndarray) -> None:
         raise MeshError("a node's coordinate is not finite")
     dimension, extent = cells.shape[1] - 1, np.ptp(used, axis=0)
     if dimension == 2 and extent[2] > 1e-9 * extent.max():
-        raise MeshError(
-            "the triangles do not lie in a plane z = constant; for three dimensions, "
-            "mesh with gmsh -3 and add a Physical Volume"
+        cure = _turn_into_plane(used) or (
+            "for three dimensions, mesh with gmsh -3 and add a Physical Volume"
         )
+        raise MeshError(f"the triangles do not lie in a plane z = constant; {cure}")
+
+
+def _turn_into_plane(points: np.ndarray) -> str | None:
+    """Return how to turn these points into a plane z = constant, or None if they are not plane."""
+    _, spreads, directions = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    if spreads[2] > 1e-6 * spreads[0]:
+        return None
+    normal = directions[2] * np.sign(directions[2, np.abs(directions[2]).argmax()])
+    axis = np.cross(normal, [0, 0, 1])
+    angle = np.arctan2(np.linalg.norm(axis), normal[2])
+    along = ", ".join(f"{x:.12g}" for x in (axis / np.linalg.norm(axis)).round(12) + 0)
+    turn = "Pi/2" if abs(angle - np.pi / 2) < 1e-12 else f"{angle:.12g}"
+    return (
+        f"they lie in the plane with the normal {show_point(normal.round(9) + 0)}, so draw the "
+        f"geometry in x and y, or turn it with Rotate {{{{{along}}}, {{0, 0, 0}}, {turn}}} "
+        "{ Surface{:}; }"
+    )
 
 
 def check_cells(mesh: Mesh) -> None:

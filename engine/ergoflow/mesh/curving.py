@@ -1,0 +1,173 @@
+"""Refine a mesh so that it follows its curved wall.
+
+Each refinement halves the edges, and moves the new vertices of the wall's facets onto the wall.
+The cells stay straight, so the geometry's error is of order 2 in the cell size.
+
+In a thin boundary layer, the wall may bulge by more than a cell's height. The vertices nearby then
+move too, so that no cell folds over.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ergoflow.mesh.pieces import unit
+from ergoflow.mesh.simplicial import (
+    CHILDREN,
+    Mesh,
+    barycentric_gradients,
+    components,
+    rims,
+    shared_rims,
+)
+from ergoflow.mesh.soundness import MeshError, show_point
+from ergoflow.mesh.wall import Wall
+
+MOST_STRETCH = 1.6  # the vertices around a cell give way if its volume changes by a larger factor
+SAFE_VOLUME, LEAST_VOLUME = 0.25, 0.01  # what is left of a cell's volume, as a share
+
+
+def refined_along(wall: Wall, times: int) -> Mesh:
+    """Return the wall's mesh, refined so many times."""
+    mesh, facets = wall.mesh, wall.facets
+    # Each facet is a part of one of the file's, in which its vertices have barycentric coordinates.
+    parents = np.arange(len(facets))
+    barycentric = np.tile(np.eye(mesh.dimension), (len(facets), 1, 1))
+    offsets = np.zeros(barycentric.shape)
+    for _ in range(times):
+        mesh, children = mesh.halved()
+        facets, parents = children(facets), np.tile(parents, len(CHILDREN[mesh.dimension]))
+        barycentric, reached = _at_children(barycentric), _at_children(offsets)
+        offsets = wall.offsets(parents, barycentric)
+        moves = np.zeros(mesh.points.shape)
+        moves[facets] = offsets - reached
+        moves = _without_folds(mesh, moves, facets, wall.planes[parents])
+        mesh = replace(mesh, points=mesh.points + _rounded(moves))
+    return mesh.canonical()
+
+
+def _at_children(values: np.ndarray) -> np.ndarray:
+    """Interpolate values at the vertices of facets [facet, vertex, …] to those of the children."""
+    children = CHILDREN[values.shape[1]]
+    ends = [[[int(end) for end in vertex] for vertex in child.split()] for child in children]
+    return np.concatenate([values[:, pairs].mean(axis=2) for pairs in ends])
+
+
+def _rounded(moves: np.ndarray) -> np.ndarray:
+    """Return the moves without their last bits, which depend on the processor's linear algebra.
+
+    Vertices are numbered by their coordinates, and must keep their numbers on another machine.
+    """
+    _, exponent = np.frexp(np.abs(moves).max())
+    return np.ldexp(np.rint(np.ldexp(moves, 26 - exponent)), exponent - 26)
+
+
+def _without_folds(
+    mesh: Mesh, moves: np.ndarray, facets: np.ndarray, planes: np.ndarray
+) -> np.ndarray:
+    """Return the moves of the wall's vertices, extended to as many others as need to give way.
+
+    The band of vertices that move grows from the distorted cells, so the cost is in proportion to
+    the wall and not to the mesh.
+    """
+    from scipy import sparse
+
+    # A vertex on a periodic side moves as its partner does.
+    labels = components(len(moves), *mesh.joined_pairs.swapaxes(0, 1).reshape(2, -1))
+    masters = np.unique(labels, return_index=True)[1][labels]
+    moves = moves[masters]
+    volumes = _volume_ratios(mesh, moves)
+    if _stretches(volumes).max() <= MOST_STRETCH:
+        return moves
+
+    freedoms = _freedoms(mesh, facets, planes, masters)
+    movable, cells = freedoms.any(axis=(1, 2)), masters[mesh.cells]
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    touches = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
+    neighbours, band = (touches.T @ touches).tocsr(), np.zeros(len(moves), dtype=bool)
+    for rings in 2 ** np.arange(10):
+        stretches = _stretches(volumes) * movable[cells].any(axis=1)
+        if stretches.max() <= MOST_STRETCH:
+            break
+        reached = front = np.unique(cells[stretches > MOST_STRETCH])
+        seen = np.isin(np.arange(len(moves)), reached)
+        for _ in range(rings):
+            front = np.unique(neighbours[front].indices)
+            front = front[~seen[front]]
+            seen[front] = True
+        band |= seen & movable
+        moves = _smoothest(mesh, moves, masters, band, freedoms)
+        volumes = _volume_ratios(mesh, moves)
+        left = (_stretches(volumes) * movable[cells].any(axis=1)).max()
+        if left > 0.9 * stretches.max() and volumes.min() > SAFE_VOLUME:
+            break  # a wider band would cost more, and gain nothing
+    if volumes.min() < LEAST_VOLUME:
+        where = show_point(mesh.corners[volumes.argmin()].mean(axis=0))
+        raise MeshError(
+            f"cells near {where} would fold over if they followed the curved wall; take shorter "
+            "edges along the wall there, or keep the polygon with curved = false under [mesh]"
+        )
+    return moves
+
+
+def _volume_ratios(mesh: Mesh, moves: np.ndarray) -> np.ndarray:
+    """Return the factor by which the moves change each cell's volume. A fold makes it negative."""
+    moved = moves.any(axis=1)[mesh.cells].any(axis=1)
+    cells, ratios = mesh.cells[moved], np.ones(len(mesh.cells))
+    before, after = (x[cells[:, 1:]] - x[cells[:, :1]] for x in (mesh.points, mesh.points + moves))
+    ratios[moved] = np.linalg.det(after) / np.linalg.det(before)
+    return ratios
+
+
+def _stretches(ratios: np.ndarray) -> np.ndarray:
+    """Return the factor by which each cell's volume grows or shrinks."""
+    return np.maximum(ratios, 1 / ratios.clip(min=1e-12))
+
+
+def _freedoms(
+    mesh: Mesh, facets: np.ndarray, planes: np.ndarray, masters: np.ndarray
+) -> np.ndarray:
+    """Return the projection onto the directions in which each vertex may move.
+
+    One inside a flat piece of wall may slide in it, as it must where a boundary layer meets an
+    inlet. The other vertices of the wall have no freedom.
+    """
+    freedoms = np.tile(np.eye(mesh.dimension), (len(mesh.points), 1, 1))
+    edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+    normals = unit(np.cross(*edges.swapaxes(0, 1)) if mesh.dimension == 3 else edges[:, 0, ::-1] * [1, -1])
+    freedoms[facets] = (np.eye(mesh.dimension) - normals[:, :, None] * normals[:, None])[:, None]
+    places = np.array(shared_rims(facets))
+    one, other = planes[places // mesh.dimension]
+    inner = places[:, (one == other) & (one >= 0)]
+    held = np.delete(rims(facets).reshape(facets.size, -1), inner.ravel(), axis=0)
+    freedoms[masters[held]] = 0
+    return freedoms
+
+
+def _smoothest(
+    mesh: Mesh, moves: np.ndarray, masters: np.ndarray, band: np.ndarray, freedoms: np.ndarray
+) -> np.ndarray:
+    """Return the moves with those in the band chosen so that Σ |∇ move|² over the cells is least.
+
+    Every cell has the same weight, whatever its volume. So thin cells move almost rigidly, and
+    thick ones take up the difference.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    near = mesh.cells[band[masters[mesh.cells]].any(axis=1)]
+    gradients, cells = barycentric_gradients(mesh.points[near]), masters[near]
+    rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None])
+    entries = (gradients @ gradients.swapaxes(1, 2)).ravel(), (rows.ravel(), columns.ravel())
+    stiffness = sparse.csr_array(entries, shape=(len(moves), len(moves)))[band]
+    count, dimension = band.sum(), mesh.dimension
+    free = sparse.bsr_array((freedoms[band], np.arange(count), np.arange(count + 1)))
+    matrix = sparse.kron(stiffness[:, band], sparse.eye_array(dimension))
+    # The directions in which a vertex cannot move get an equation that keeps them at zero.
+    held = (sparse.eye_array(count * dimension) - free) * matrix.diagonal()
+    matrix = (free @ matrix @ free + held).tocsc()
+    matrix.eliminate_zeros()
+    factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    moves = moves.copy()
+    moves[band] -= (free @ factors.solve(free @ (stiffness @ moves).ravel())).reshape(count, -1)
+    return moves[masters]
