@@ -55,3 +55,23 @@ def job_on(name="mesh.msh", **changes):
     plain = dict.fromkeys([*unset, "observe__probes", "time__burn_in"])
     plain |= {"fluid__p": 2, "time__step": 0.25, "ensemble__samples": 1}
     return write_job(**plain | changes, mesh__file=name)
+
+
+def solids(size, shapes):
+    """A geometry of OpenCASCADE's shapes, with cells of one size."""
+    sizes = f"Mesh.MeshSizeMin = {size}; Mesh.MeshSizeMax = {size};"
+    return f'SetFactory("OpenCASCADE"); {sizes} {shapes}'
+
+
+def between(dimension, size):
+    """The fluid between two circles or spheres, of radius ½ and 1. Only "inner" has a group."""
+    shape, fluid, wall = (
+        ("Disk", "Surface", "Curve") if dimension == 2 else ("Sphere", "Volume", "Surface")
+    )
+    return solids(
+        size,
+        f"""{shape}(1) = {{0, 0, 0, 1}}; {shape}(2) = {{0, 0, 0, 0.5}};
+        BooleanDifference(3) = {{{fluid}{{1}}; Delete;}}{{{fluid}{{2}}; Delete;}};
+        Physical {fluid}("fluid") = {{3}};
+        Physical {wall}("inner") = {wall} In BoundingBox{{-0.6, -0.6, -0.6, 0.6, 0.6, 0.6}};""",
+    )

@@ -1,6 +1,7 @@
 """Mesh files as Gmsh writes them, and as they go wrong."""
 
 import itertools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -111,7 +112,7 @@ def test_gmshs_options_leave_the_mesh_as_it_is(dimension, options):
     for ours, theirs in zip(mesh.contents(mesh.sides), expected.contents(mesh.sides), strict=True):
         np.testing.assert_array_equal(ours, theirs)
     np.testing.assert_array_equal(mesh.periodic, expected.periodic)
-    assert ["corners" in remark for remark in mesh.remarks] == [True] * ("-order" in options)
+    assert not mesh.remarks
 
 
 @pytest.mark.parametrize(("order", "size"), [("<", 4), (">", 4), (">", 8)])
@@ -169,6 +170,23 @@ def test_no_part_of_a_file_is_dropped_silently(geometry, options, listed, status
 def test_one_file_of_a_split_mesh_is_refused(version):
     meshed(SQUARE + FLUID, "-part", 2, "-part_split", "-format", version)
     assert "-part_split" in quick("check", job_on("mesh_1.msh"), status=2)
+
+
+@needs("gmsh")
+@pytest.mark.parametrize("turn", ["{1, 0, 0}, {0, 0, 0}, Pi/2", "{1, 2, 3}, {5, 0, 0}, 2"])
+def test_a_plane_mesh_in_another_plane_is_told_how_to_turn(turn):
+    tilted = f"{SQUARE} Rotate {{{turn}}} {{ Surface{{1}}; }}"
+    meshed(tilted)
+    said = quick("check", job_on(), status=2)
+    assert "gmsh -3" not in said
+    mesh = read_gmsh(meshed(tilted + re.search(r"Rotate .*\}", said)[0]))
+    assert volumes(mesh.corners).sum() == pytest.approx(1)
+
+
+@needs("gmsh")
+def test_the_surface_of_a_solid_is_asked_for_its_volume():
+    meshed(CUBE + "Physical Surface(1) = {1:6};")
+    assert "gmsh -3" in quick("check", job_on(), status=2)
 
 
 # A solid block beside the fluid. One group has the outer walls of both, and one all cells.

@@ -5,6 +5,9 @@ nor the division of a mesh among ranks can change a result.
 
 - `simplicial`: the class `Mesh`, its geometry, its refinement, and meshes of boxes.
 - `msh`, `gmsh`, `soundness`: parsing a Gmsh file, making a mesh of it, and finding its faults.
+- `gmsh_wall`, `wall`: what a file tells of its curved wall, and the wall's reconstruction.
+- `pieces`, `arcs`, `surfaces`: the wall's smooth pieces, and the curves and surfaces through them.
+- `curving`: refinement that follows the wall.
 - `periodic`: joining opposite sides.
 - `nodes`, `elements`, `grid`: spaces of polynomials, stable pairs of them, and a pair on a mesh.
 - `locating`: finding the cell that a point lies in.

@@ -18,8 +18,8 @@ SAMPLES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2  # Chebyshev's poin
 def bulges(ends: np.ndarray, nodes: np.ndarray, joints: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the bulges of edges, and those by a rule of another order for comparison.
 
-    `ends` is [edge, end, axis], and `nodes` [edge, node, axis] has the points that are known between
-    them. `joints` says which edges continue each other smoothly, as `Pieces.joints` does.
+    `ends` is [edge, end, axis], and `nodes` [edge, node, axis] has the points that are known
+    between them. `joints` says which edges continue each other smoothly, as in `Pieces`.
     """
     chords = ends[:, 1] - ends[:, 0]
     lengths = np.linalg.norm(chords, axis=1, keepdims=True)

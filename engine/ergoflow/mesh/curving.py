@@ -8,6 +8,7 @@ move too, so that no cell folds over.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from ergoflow.mesh.simplicial import (
 from ergoflow.mesh.soundness import MeshError, show_point
 from ergoflow.mesh.wall import Wall
 
-MOST_STRETCH = 1.6  # the vertices around a cell give way if its volume changes by a larger factor
-SAFE_VOLUME, LEAST_VOLUME = 0.25, 0.01  # what is left of a cell's volume, as a share
+MOST_CHANGE = 0.4  # the vertices around a cell give way if its volume changes by a larger share
+LEAST_VOLUME = 0.01  # a cell that keeps less than this share of its volume counts as folded
 
 
 def refined_along(wall: Wall, times: int) -> Mesh:
@@ -76,8 +77,9 @@ def _without_folds(
     labels = components(len(moves), *mesh.joined_pairs.swapaxes(0, 1).reshape(2, -1))
     masters = np.unique(labels, return_index=True)[1][labels]
     moves = moves[masters]
-    volumes = _volume_ratios(mesh, moves)
-    if _stretches(volumes).max() <= MOST_STRETCH:
+    changes = _volume_changes(mesh, moves)
+    distorted = np.abs(changes) > MOST_CHANGE
+    if not distorted.any():
         return moves
 
     freedoms = _freedoms(mesh, facets, planes, masters)
@@ -85,24 +87,21 @@ def _without_folds(
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     touches = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
     neighbours, band = (touches.T @ touches).tocsr(), np.zeros(len(moves), dtype=bool)
+    weights = np.ones(len(cells))
     for rings in 2 ** np.arange(10):
-        stretches = _stretches(volumes) * movable[cells].any(axis=1)
-        if stretches.max() <= MOST_STRETCH:
+        # A cell that is nearly flat, and that a wider band does not help, is made stiffer.
+        squashed = (changes < -0.75) & ~distorted
+        if not movable[cells[distorted | squashed]].any():
             break
-        reached = front = np.unique(cells[stretches > MOST_STRETCH])
-        seen = np.isin(np.arange(len(moves)), reached)
-        for _ in range(rings):
-            front = np.unique(neighbours[front].indices)
-            front = front[~seen[front]]
-            seen[front] = True
-        band |= seen & movable
-        moves = _smoothest(mesh, moves, masters, band, freedoms)
-        volumes = _volume_ratios(mesh, moves)
-        left = (_stretches(volumes) * movable[cells].any(axis=1)).max()
-        if left > 0.9 * stretches.max() and volumes.min() > SAFE_VOLUME:
-            break  # a wider band would cost more, and gain nothing
-    if volumes.min() < LEAST_VOLUME:
-        where = show_point(mesh.corners[volumes.argmin()].mean(axis=0))
+        weights[squashed] *= 4
+        band |= movable & _around(neighbours, cells[distorted], rings)
+        moves = _smoothest(mesh, moves, masters, band, freedoms, weights)
+        before, changes = np.abs(changes), _volume_changes(mesh, moves)
+        # A cell that has not gained from this band will not gain from a wider one.
+        gained = np.abs(changes) < 0.9 * before
+        distorted = (np.abs(changes) > MOST_CHANGE) & (gained | (before <= MOST_CHANGE))
+    if changes.min() < LEAST_VOLUME - 1:
+        where = show_point(mesh.corners[changes.argmin()].mean(axis=0))
         raise MeshError(
             f"cells near {where} would fold over if they followed the curved wall; take shorter "
             "edges along the wall there, or keep the polygon with curved = false under [mesh]"
@@ -110,18 +109,24 @@ def _without_folds(
     return moves
 
 
-def _volume_ratios(mesh: Mesh, moves: np.ndarray) -> np.ndarray:
-    """Return the factor by which the moves change each cell's volume. A fold makes it negative."""
+def _volume_changes(mesh: Mesh, moves: np.ndarray) -> np.ndarray:
+    """Return the share by which the moves change each cell's volume. Below −1, it folds over."""
     moved = moves.any(axis=1)[mesh.cells].any(axis=1)
-    cells, ratios = mesh.cells[moved], np.ones(len(mesh.cells))
+    cells, changes = mesh.cells[moved], np.zeros(len(mesh.cells))
     before, after = (x[cells[:, 1:]] - x[cells[:, :1]] for x in (mesh.points, mesh.points + moves))
-    ratios[moved] = np.linalg.det(after) / np.linalg.det(before)
-    return ratios
+    changes[moved] = np.linalg.det(after) / np.linalg.det(before) - 1
+    return changes
 
 
-def _stretches(ratios: np.ndarray) -> np.ndarray:
-    """Return the factor by which each cell's volume grows or shrinks."""
-    return np.maximum(ratios, 1 / ratios.clip(min=1e-12))
+def _around(neighbours: Any, vertices: np.ndarray, rings: int) -> np.ndarray:
+    """Return the mask of the vertices that are at most so many edges away from these."""
+    seen, front = np.zeros(neighbours.shape[0], dtype=bool), np.unique(vertices)
+    for _ in range(rings):
+        seen[front] = True
+        front = np.unique(neighbours[front].indices)
+        front = front[~seen[front]]
+    seen[front] = True
+    return seen
 
 
 def _freedoms(
@@ -134,7 +139,9 @@ def _freedoms(
     """
     freedoms = np.tile(np.eye(mesh.dimension), (len(mesh.points), 1, 1))
     edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
-    normals = unit(np.cross(*edges.swapaxes(0, 1)) if mesh.dimension == 3 else edges[:, 0, ::-1] * [1, -1])
+    normals = unit(
+        np.cross(*edges.swapaxes(0, 1)) if mesh.dimension == 3 else edges[:, 0, ::-1] * [1, -1]
+    )
     freedoms[facets] = (np.eye(mesh.dimension) - normals[:, :, None] * normals[:, None])[:, None]
     places = np.array(shared_rims(facets))
     one, other = planes[places // mesh.dimension]
@@ -145,18 +152,26 @@ def _freedoms(
 
 
 def _smoothest(
-    mesh: Mesh, moves: np.ndarray, masters: np.ndarray, band: np.ndarray, freedoms: np.ndarray
+    mesh: Mesh,
+    moves: np.ndarray,
+    masters: np.ndarray,
+    band: np.ndarray,
+    freedoms: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    """Return the moves with those in the band chosen so that Σ |∇ move|² over the cells is least.
+    """Return the moves with those in the band chosen so that Σ weight |∇ move|² is least.
 
-    Every cell has the same weight, whatever its volume. So thin cells move almost rigidly, and
-    thick ones take up the difference.
+    The sum is over the cells, and their volumes play no part. So thin cells move almost rigidly,
+    and thick ones take up the difference.
     """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    near = mesh.cells[band[masters[mesh.cells]].any(axis=1)]
-    gradients, cells = barycentric_gradients(mesh.points[near]), masters[near]
+    near = band[masters[mesh.cells]].any(axis=1)
+    cells = masters[mesh.cells[near]]
+    gradients = (
+        barycentric_gradients(mesh.points[mesh.cells[near]]) * weights[near, None, None] ** 0.5
+    )
     rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None])
     entries = (gradients @ gradients.swapaxes(1, 2)).ravel(), (rows.ravel(), columns.ravel())
     stiffness = sparse.csr_array(entries, shape=(len(moves), len(moves)))[band]
@@ -167,7 +182,7 @@ def _smoothest(
     held = (sparse.eye_array(count * dimension) - free) * matrix.diagonal()
     matrix = (free @ matrix @ free + held).tocsc()
     matrix.eliminate_zeros()
-    factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    factors = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     moves = moves.copy()
     moves[band] -= (free @ factors.solve(free @ (stiffness @ moves).ravel())).reshape(count, -1)
     return moves[masters]

@@ -93,7 +93,10 @@ class Locator:
 
         A point of the fluid may lie between a curved wall and the mesh's straight facets.
         """
-        points, corners = points.astype(float), self.mesh.points[self.mesh.facets[self.mesh.boundary]]
+        points, corners = (
+            points.astype(float),
+            self.mesh.points[self.mesh.facets[self.mesh.boundary]],
+        )
         for k in np.flatnonzero(self(points)[0] < 0):
             facets, barycentric, _ = nearest_on_facets(corners, points[k])
             points[k] = barycentric[0] @ corners[facets[0]]
@@ -113,7 +116,9 @@ def nearest_on_facets(corners: np.ndarray, point: np.ndarray) -> tuple[np.ndarra
     corners, count = corners[facets], corners.shape[1]
     least, best = np.full(len(facets), np.inf), np.zeros(corners.shape[:2])
     # The nearest point is the projection onto a corner, an edge or the whole facet.
-    for first, *rest in (c for n in range(count) for c in itertools.combinations(range(count), n + 1)):
+    for first, *rest in (
+        c for n in range(count) for c in itertools.combinations(range(count), n + 1)
+    ):
         edges, barycentric = corners[:, rest] - corners[:, [first]], np.zeros(best.shape)
         along = edges @ (point - corners[:, first])[..., None]
         barycentric[:, rest] = np.linalg.solve(edges @ edges.swapaxes(1, 2), along)[..., 0]

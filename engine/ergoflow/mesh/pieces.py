@@ -18,11 +18,11 @@ class Pieces:
     """The smooth pieces of some simplices.
 
     Two neighbours belong to one piece if they have the same label, and the wall does not turn
-    sharply between them. `ends` marks the vertices at which the geometry's entities end.
+    sharply between them. `dimensions` has that of the entity that each vertex lies on.
     """
 
     def __init__(
-        self, points: np.ndarray, simplices: np.ndarray, labels: np.ndarray, ends: np.ndarray
+        self, points: np.ndarray, simplices: np.ndarray, labels: np.ndarray, dimensions: np.ndarray
     ) -> None:
         count, corners = simplices.shape
         all_rims = rims(simplices).reshape(-1, corners - 1)
@@ -33,8 +33,9 @@ class Pieces:
         inward = _perpendiculars(points[all_rims], points[simplices.ravel()])
         angles = 2 * np.arcsin((np.linalg.norm(inward[places].sum(axis=0), axis=1) / 2).clip(max=1))
         alike = labels[one] == labels[other]
+        at_point = (dimensions[shared] == 0).any(axis=1)
         if corners == 2:
-            alike &= ~ends[shared[:, 0]]
+            alike &= ~at_point
         flat = alike & (angles < FLAT)
 
         # Converted files often have a whole polygon in one entity. So a set of simplices that is
@@ -46,10 +47,18 @@ class Pieces:
         smooth = flat | (bent & (angles < CORNER))
 
         self.numbers = components(count, one[smooth], other[smooth])  # of each simplex's piece
+        if corners == 3:
+            # A lone sharp edge in the midst of a smooth surface comes from a badly shaped triangle.
+            lone = (self.numbers[one] == self.numbers[other]) & (dimensions[shared] == 2).any(
+                axis=1
+            )
+            smooth |= bent & lone & (angles < np.pi / 2)
         self.joints = places[:, smooth]  # the two places in [simplex, corner] of each inner rim
         self.curved = np.isin(self.numbers, self.numbers[one[smooth & bent]])
-        # These simplices meet in what may be a corner, or a curve with too few vertices.
-        self.doubtful = one[bent & ~smooth & (angles < POINTED) & ~ends[shared].any(axis=1)]
+        # A sharp turn within an entity may be a corner, or a bend that has too few vertices. It is
+        # a corner at a point of the geometry, such as a cone's tip, and along a surface's seam.
+        explained = at_point | ((dimensions[shared] == 1).sum(axis=1) == 2)
+        self.doubtful = one[bent & ~smooth & (angles < POINTED) & ~explained]
 
 
 def _perpendiculars(rims: np.ndarray, points: np.ndarray) -> np.ndarray:

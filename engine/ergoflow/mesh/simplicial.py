@@ -322,7 +322,9 @@ def unit_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndar
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
-def bends(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray, crease: float = CREASE) -> np.ndarray:
+def bends(
+    mesh: Mesh, cells: np.ndarray, opposite: np.ndarray, crease: float = CREASE
+) -> np.ndarray:
     """Return, for each facet, the largest angle by which the wall turns around its flat piece.
 
     A flat piece is a connected set of facets in one plane. The facets of a curved wall are tilted

@@ -75,9 +75,7 @@ class Fit:
         typical = np.sqrt((weights * heights**2).sum(axis=1) / weights.sum(axis=1))
         self.scales = np.maximum(typical[:, None], 1e-9 * self.frames.widths)
         # The surface must pass through the corners.
-        weighted = np.hstack(
-            [1e3 * self._terms(corners), weights[..., None] * self._terms(points)]
-        )
+        weighted = np.hstack([1e3 * self._terms(corners), weights[..., None] * self._terms(points)])
         count = weighted.shape[2] - 1
         self.coefficients, misfit = np.zeros((len(corners), count)), np.full(len(corners), 0.01)
         # The penalty is in proportion to the misfit, so it all but vanishes if a quadric fits.
@@ -85,7 +83,7 @@ class Fit:
             penalties = np.zeros((len(corners), count))
             penalties[:, 3:6] = 30 * LEAST_MISFIT  # no curvature where the points show none
             penalties[:, 6:9] = misfit[:, None] / USUAL_SIZE
-            penalties[:, 9:] = np.maximum(misfit[:, None] / USUAL_SIZE, 1e-3) * HIGHER
+            penalties[:, 9:] = np.maximum(misfit[:, None] / USUAL_SIZE, 1e-3)
             rows = np.hstack([weighted, penalties[..., None] * np.eye(count, count + 1)])
             r = np.linalg.qr(rows, mode="r")
             self.coefficients = np.linalg.solve(r[:, :count, :count], r[:, :count, count:])
@@ -104,7 +102,7 @@ class Fit:
         return np.stack([*terms, z], axis=2)
 
     def distances(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Return how far points [triangle, point, axis] must move in these directions to the fit."""
+        """Return how far points [triangle, point, axis] are from the fit, in these directions."""
 
         def misfit(distances: np.ndarray) -> np.ndarray:
             terms = self._terms(points + distances[..., None] * directions)
@@ -118,4 +116,3 @@ class Fit:
             slopes = (misfit(distances + step) - here) / step
             distances -= here / (plain * (slopes / plain).clip(min=0.3))
         return distances
-HIGHER = 1.0

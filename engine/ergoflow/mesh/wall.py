@@ -2,8 +2,8 @@
 
 The wall is reconstructed as an *offset* from each facet, which is a polynomial in the facet's
 barycentric coordinates λ. The edge from corner i to corner j adds λ_i λ_j times its bulge (see
-`arcs.py`), and a triangle adds the bubble 27 λ₀ λ₁ λ₂ times a vector. So the wall passes through the
-vertices, and has no gaps between the facets.
+`arcs.py`), and a triangle adds the bubble 27 λ₀ λ₁ λ₂ times a vector. So the wall passes through
+the vertices, and has no gaps between the facets.
 
 A file of order 2 or more gives the bulges by its nodes on the edges. Otherwise they come from the
 neighbouring vertices on the same curve or surface of the geometry.
@@ -41,13 +41,12 @@ class Wall:
         self._nodes = _unless_on_chords(self._ends, self._data.edge_nodes)
 
         dimensions = self._data.dimensions
-        between_entities = (dimensions >= 0) & (dimensions < mesh.dimension - 1)
-        self._pieces = Pieces(mesh.points, self.facets, self._data.entities, between_entities)
+        self._pieces = Pieces(mesh.points, self.facets, self._data.entities, dimensions)
         # In three dimensions, the curves are the creases and rims of the surfaces.
         self._on_curves, self._curves = np.arange(len(edges)), self._pieces
         if mesh.dimension == 3:
             self._on_curves, labels = self._creases()
-            self._curves = Pieces(mesh.points, edges[self._on_curves], labels, dimensions == 0)
+            self._curves = Pieces(mesh.points, edges[self._on_curves], labels, dimensions)
         joints = self._curves.joints
         joints = 2 * self._on_curves[joints // 2] + joints % 2
         self._bulges, other = arcs.bulges(self._ends, self._nodes, joints)
@@ -55,7 +54,9 @@ class Wall:
 
         # For each facet, how far the wall is from another reconstruction.
         gaps = np.zeros(len(edges))
-        gaps[self._on_curves] = np.linalg.norm(self._bulges - other, axis=2)[self._on_curves] @ SHARES
+        gaps[self._on_curves] = (
+            np.linalg.norm(self._bulges - other, axis=2)[self._on_curves] @ SHARES
+        )
         self._misfits = gaps[self._edges_of].max(axis=1) / len(SHARES)
         self._domed = self._find_domed()
         if mesh.dimension == 3 and self._domed.any():
@@ -154,7 +155,7 @@ class Wall:
         return gaps
 
     def _creases(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the edges that bound smooth pieces, and a label for the pieces that meet in each."""
+        """Return the edges that bound smooth pieces, with a label for the pieces at each."""
         count, pieces = len(self._ends), np.repeat(self._pieces.numbers, 3)
         lowest, highest = np.full(count, len(pieces)), np.zeros(count, dtype=np.int64)
         np.minimum.at(lowest, self._edges_of.ravel(), pieces)
@@ -191,7 +192,9 @@ class Wall:
         edges, normals = self._edges_of[domed], self._normals[domed, None]
         either, directions = np.zeros((2, len(self._ends), 3))
         either[edges] = normals
-        np.add.at(directions, edges, normals * np.sign(np.vecdot(normals, either[edges]))[..., None])
+        np.add.at(
+            directions, edges, normals * np.sign(np.vecdot(normals, either[edges]))[..., None]
+        )
         directions[edges] = unit(directions[edges])
         samples = np.column_stack([1 - arcs.SAMPLES, arcs.SAMPLES]) @ self._ends
         heights = np.zeros(samples.shape[:2])
@@ -205,7 +208,7 @@ class Wall:
             rise = fit.distances(self._points_at(facets, centre), normals[k])
             self._bubbles[facets] = rise * self._normals[facets]
             rule, weights = gauss_rule(2, 3)
-            rougher = Fit(self._corners[facets], points[k], used[k], degree=ROUGH)
+            rougher = Fit(self._corners[facets], points[k], used[k], degree=3)
             misfits = np.abs(rougher.distances(self._points_at(facets, rule), normals[k])) @ weights
             self._misfits[facets] = np.maximum(self._misfits[facets], misfits)
 
@@ -233,4 +236,3 @@ def _unless_on_chords(ends: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     squares = (chords**2).sum(axis=2, keepdims=True)
     off_chord = offsets - (offsets * chords).sum(axis=2, keepdims=True) / squares * chords
     return nodes if (np.abs(off_chord) > FLAT * np.sqrt(squares)).any() else nodes[:, :0]
-ROUGH = 3
