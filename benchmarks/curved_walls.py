@@ -1,9 +1,9 @@
 """Steady flows along curved walls against exact and published values, and the cost of refinement.
 
-Each mesh is coarse, and is refined along its wall. Couette flow between circles or spheres has exact
-values. Those for the square arrays of rods are Sangani and Acrivos's. The ellipse has no circle in
-it, so it shows the error of the wall's reconstruction beside its estimate. Gmsh must be installed.
-Runs that have finished are reused.
+Each mesh is coarse, and is refined along its wall. Couette flow between circles or spheres has
+exact values. Those for the square arrays of rods are Sangani and Acrivos's. The ellipse has no
+circle in it, so it shows the error of the wall's reconstruction beside its estimate. Gmsh must be
+installed. Runs that have finished are reused.
 """
 
 import math
@@ -19,6 +19,7 @@ import ergoflow
 import reporting
 from ergoflow.mesh.curving import refined_along
 from ergoflow.mesh.gmsh import read_gmsh
+from ergoflow.mesh.outline import Outline
 from ergoflow.mesh.wall import Wall
 
 # The torque on the inner wall equals the dissipation, since that wall turns at the rate 1.
@@ -91,7 +92,8 @@ def couette(folder):
 
 def rods(folder):
     for share, drag, digit in ((0.1, 24.83, 0.01), (0.3, 102.9, 0.1)):
-        shapes = f"""Rectangle(1) = {{0, 0, 0, 1, 1}}; Disk(2) = {{0.5, 0.5, 0, Sqrt({share} / Pi)}};
+        shapes = f"""Rectangle(1) = {{0, 0, 0, 1, 1}};
+        Disk(2) = {{0.5, 0.5, 0, Sqrt({share} / Pi)}};
         BooleanDifference(3) = {{Surface{{1}}; Delete;}}{{Surface{{2}}; Delete;}};"""
         results = solved(
             meshed(folder / f"rods-{100 * share:g}", 0.1, shapes),
@@ -105,7 +107,7 @@ def rods(folder):
 
 
 def ellipse(folder):
-    """The flow along a uniformly turning fluid's ellipses, which a force drives from a wall at rest.
+    """The flow that a force drives round inside an ellipse with the half axes 1 and b.
 
     With s = 1 − x² − (y/b)², its stream function is s², and the force is a multiple of (−y, x).
     """
@@ -136,7 +138,7 @@ def spheres(folder):
 
 
 def refinement_times(folder):
-    """Yield the CPU time of one refinement of ever larger files, with and without following the wall."""
+    """Yield the CPU time of one refinement of two sizes of mesh, in both ways."""
     layer = """Field[1] = BoundaryLayer; Field[1].CurvesList = {1, 2}; Field[1].Size = 1e-6;
     Field[1].Ratio = 1.5; Field[1].Thickness = Mesh.MeshSizeMax; BoundaryLayer Field = 1;"""
     for name, shapes, sizes in (
@@ -148,7 +150,7 @@ def refinement_times(folder):
             mesh = read_gmsh(meshed(folder / "timed", size, shapes).read_bytes())
             seconds = {}
             for way, refine in (
-                ("along the wall", lambda mesh: refined_along(Wall(mesh), 1)),
+                ("along the wall", lambda mesh: refined_along(Wall(Outline(mesh)), 1)),
                 ("polygon", lambda mesh: mesh.refined()),
             ):
                 times = [cpu_time(refine, mesh) for _ in range(3)]

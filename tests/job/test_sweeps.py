@@ -8,7 +8,6 @@ import pytest
 
 import ergoflow
 from support import (
-    JOBS,
     assert_same,
     cases,
     counting_steps,
@@ -69,7 +68,6 @@ def test_check_prints_each_case_and_mesh():
     rows = re.findall(r"^p3_a\S+ +3 +(\d+) +(\d)", said, re.M)
     assert rows == [("2", "0"), ("2", "1"), ("10", "0"), ("10", "1")]
     assert "no formula uses it" in quick("check", write_job(parameters__a=[1, 2]))
-    assert "rounder" in quick("check", JOBS / "obstacle.toml", "--set", "mesh.refinements=1")
 
 
 def test_a_parameter_may_not_be_named_like_a_variable_an_attribute_or_a_column():

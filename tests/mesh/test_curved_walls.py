@@ -7,6 +7,7 @@ from ergoflow.mesh import curving
 from ergoflow.mesh.curving import refined_along
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.locating import Locator
+from ergoflow.mesh.outline import Outline
 from ergoflow.mesh.periodic import wrapped_along
 from ergoflow.mesh.simplicial import volumes
 from ergoflow.mesh.soundness import MeshError, check_cells
@@ -20,7 +21,7 @@ OLD_FORMAT = "-format msh22"
 
 
 def wall_of(geometry, options=""):
-    return Wall(read_gmsh(meshed(geometry, *options.split()), True))
+    return Wall(Outline(read_gmsh(meshed(geometry, *options.split()), True)))
 
 
 def on_boundary(mesh):
@@ -49,7 +50,7 @@ def off_shell(points):
 @pytest.mark.parametrize(("dimension", "size", "tolerance"), [(2, 0.3, 1e-7), (3, 0.27, 1e-4)])
 def test_new_vertices_lie_on_circles_and_spheres(dimension, size, tolerance, options):
     wall = wall_of(between(dimension, size), options)
-    assert wall.curved and wall.shown
+    assert wall.outline.curved and wall.outline.shown
     assert off_shell(on_boundary(wall.mesh.refined())).max() > 0.015
     assert off_shell(on_boundary(refined_along(wall, 4 - dimension))).max() < tolerance
     assert wall.error < tolerance
@@ -130,7 +131,7 @@ PRISM = TWELVE_SIDES + "Extrude{0, 0, 1}{Surface{1}; Layers{1};}"
 )
 def test_polygons_are_not_taken_for_curves(geometry, options):
     wall = wall_of(geometry, options)
-    assert not wall.curved
+    assert not wall.outline.curved
     assert wall.error == 0
 
 
@@ -158,8 +159,8 @@ def test_corners_and_straight_sides_stay_beside_curves():
 )
 def test_a_wall_is_shown_only_if_the_file_tells_corners_from_bends(geometry, options, shown):
     wall = wall_of(geometry, options)
-    assert wall.curved
-    assert wall.shown == shown
+    assert wall.outline.curved
+    assert wall.outline.shown == shown
 
 
 CURVED_PLATES = {
@@ -231,8 +232,8 @@ Curve Loop(1) = {3, 2, -4, -1}; Plane Surface(1) = {1}; Periodic Curve{2} = {1} 
     ids=["curved sides", "thin layers"],
 )
 def test_periodic_sides_stay_paired(geometry, shift):
-    wall = Wall(wrapped_along(read_gmsh(meshed(geometry)), [shift.index(1)]))
-    assert wall.curved and wall.shown
+    wall = Wall(Outline(wrapped_along(read_gmsh(meshed(geometry)), [shift.index(1)])))
+    assert wall.outline.curved and wall.outline.shown
     mesh = refined_along(wall, 2)
     copies, originals = mesh.points[mesh.periodic].swapaxes(0, 1)
     assert len(copies) == len(wall.mesh.periodic) * 4 ** (mesh.dimension - 1)
@@ -244,12 +245,12 @@ def test_the_wall_encloses_the_fluid_and_little_more(dimension, options):
     wall = wall_of(between(dimension, 0.27), options)
     directions = np.random.default_rng(0).normal(size=(40, dimension))
     directions /= radii(directions)[:, None]
-    for radius in (0.5, 0.75, 0.995, 1):
-        assert wall.encloses(radius * directions).all()
-    for radius in (0.1, 0.44, 1.008, 1e300):
-        assert not wall.encloses(radius * directions).any()
-
     locator = Locator(wall.mesh)
+    for radius in (0.1, 0.44, 0.995, 1, 1.008, 1e300):
+        points = radius * directions
+        reached = {wall.reaches(point) for point in points[locator(points)[0] < 0]}
+        assert reached == {0.5 <= radius <= 1}
+
     assert (locator(directions)[0] < 0).all()
     nearest = locator.nearest(directions)
     assert (locator(nearest)[0] >= 0).all()

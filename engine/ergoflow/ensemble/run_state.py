@@ -36,6 +36,8 @@ class RunState:
     grids: dict[int, Grid]  # by the number of refinements
     shard: Shard
     mesh_file: bytes = b""  # a copy, so that a sample can be replayed from the results alone
+    wall_error: float = 0.0  # these two are the job's; `Results` describes them
+    polygonal: bool = False
     increments: np.ndarray | None = None  # likewise the user's own noise, unless it is large
     time_unit: float = 1.0  # of the noise, which a run keeps as it grows
     by_case: dict[str, CaseStatistics] = field(default_factory=dict)  # of the finished blocks
@@ -62,6 +64,7 @@ class RunState:
         """Grow to a job's cases, and keep the files that a replay needs."""
         self.grow(job.resolved, job.grids)
         self.mesh_file = job.mesh_file
+        self.wall_error, self.polygonal = job.wall_error, job.polygonal
         self.increments = job.increments.held if job.increments else None
 
     def grow(self, settings: Settings, grids: Mapping[int, Grid]) -> None:

@@ -91,8 +91,9 @@ def _points(job: Job) -> None:
     ):
         for point in points or ():
             _check_length(job, key, point)
-        if points and (outside := locator(np.array(points))[0] < 0).any():
-            raise job.error(key, f"{show_point(points[outside.argmax()])} is outside the mesh")
+        for point in np.array(points)[locator(np.array(points))[0] < 0] if points else ():
+            if not (job.wall and job.wall.reaches(point)):
+                raise job.error(key, f"{show_point(point)} is outside the mesh")
     if particles and particles.count and not len(evenly_spread(locator, particles.count)):
         cause = "the fluid fills too little of the box around it; give positions"
         raise job.error("observe.particles.count", cause)
@@ -225,8 +226,11 @@ def _warnings(job: Job) -> Iterator[str]:
         yield f"tables.{name}: no formula uses it"
     if particles and particles.with_noise and not flow.transported:
         yield "observe.particles.with_noise: only transport noise moves particles"
-    if settings.mesh.file and max(settings.mesh.refinements):
-        yield "mesh.refinements: new vertices lie on the file's edges, so no wall gets rounder"
+    if settings.mesh.curved and max(settings.mesh.refinements) and job.polygonal:
+        yield (
+            "mesh.file: it does not tell the wall's bends from its corners, so refinement keeps "
+            "its polygon; save the mesh with gmsh -order 2"
+        )
     coarsest = max(settings.time.step)
     for time in settings.observe.snapshots:
         if abs(time / coarsest - round(time / coarsest)) > 1e-6:

@@ -21,11 +21,14 @@ from ergoflow.job.mesh_checks import read_domain
 from ergoflow.job.reading import settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.job.transport_noise import kraichnan_modes
+from ergoflow.mesh.curving import refined_along
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import exponents
+from ergoflow.mesh.outline import Outline
 from ergoflow.mesh.simplicial import MAX_CELLS, Mesh, box_mesh
 from ergoflow.mesh.soundness import MeshError
+from ergoflow.mesh.wall import Wall
 
 
 @dataclass(eq=False)
@@ -81,6 +84,28 @@ class Job:
         table = self.settings.mesh
         return self._box(0) if table.file is None else read_domain(self.path, table, self.mesh_file)
 
+    @cached_property
+    def outline(self) -> Outline | None:
+        """The smooth pieces of the file's wall, or None if all of them are straight."""
+        outline = Outline(self.domain) if self.domain.wall_data else None
+        return outline if outline and outline.curved else None
+
+    @cached_property
+    def wall(self) -> Wall | None:
+        """The reconstruction of the file's wall, if that is curved."""
+        return self.outline and Wall(self.outline)
+
+    @property
+    def polygonal(self) -> bool:
+        """Whether the wall is curved, but refinement keeps the file's polygon."""
+        return bool(self.outline and not (self.settings.mesh.curved and self.outline.shown))
+
+    @property
+    def wall_error(self) -> float:
+        """The relative error of the curved wall that the refined meshes follow, or 0."""
+        followed = max(self.settings.mesh.refinements) and not self.polygonal
+        return self.wall.error if followed and self.wall else 0.0
+
     def _box(self, refinements: int) -> Mesh:
         table = self.settings.mesh
         assert table.cells and table.size and not isinstance(table.periodic, bool)
@@ -106,12 +131,14 @@ class Job:
             if (cells := len(domain.cells) << self.dimension * refinements) > MAX_CELLS:
                 cause = f"{refinements} would make {cells:,} cells; the limit is {MAX_CELLS:,}"
                 raise self.error(key, cause)
-            if self.settings.mesh.cells:
-                domain = self._box(refinements)
-            else:
-                for _ in range(refinements):
-                    domain = domain.refined()
             try:
+                if self.settings.mesh.cells:
+                    domain = self._box(refinements)
+                elif refinements and not self.polygonal and self.wall:
+                    domain = refined_along(self.wall, refinements)
+                else:
+                    for _ in range(refinements):
+                        domain = domain.refined()
                 self._grids[refinements] = Grid.on(domain, self.element, self.settings.boundary)
             except MeshError as error:
                 raise self.error(key, str(error)) from None
@@ -208,9 +235,10 @@ class Job:
         return None if name is None else Increments(self.path, self.named_file(name))
 
     def mesh_digest(self, observed: Sequence[str]) -> str:
-        """Return a hash of the mesh, of the sides in [boundary], and of the `observed` ones."""
+        """Return a hash of the mesh, its curved wall, and the listed and the `observed` sides."""
         digest, sides = hashlib.sha256(), {*self.settings.boundary, *observed}
-        for array in self.domain.contents(sides):
+        wall = self.outline.contents if self.outline and not self.polygonal else []
+        for array in (*self.domain.contents(sides), *wall):
             digest.update(np.ascontiguousarray(array, dtype="<f8").data)
         return digest.hexdigest()
 

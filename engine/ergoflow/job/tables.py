@@ -72,6 +72,7 @@ class MeshTable(JobTable):
     periodic: list[str] | bool | None = None
     # The groups of a Gmsh file's cells that hold fluid, or true for all of them.
     regions: list[str] | bool | None = None
+    curved: bool = True  # whether refinement follows a file's curved wall, and not its polygon
 
     @field_validator("periodic", mode="plain")
     @classmethod
@@ -121,7 +122,9 @@ class MeshTable(JobTable):
             if cells.get(axis, 0) < 2:
                 cause = "needs two cells or more" if axis in cells else f"is no axis of a {shape}"
                 raise InputError("periodic", f"{axis} {cause}")
-        return self.model_copy(update={"shape": shape, "size": size, "periodic": periodic})
+        # A box has no curved wall, so `curved` must not tell two of its runs apart.
+        filled = {"shape": shape, "size": size, "periodic": periodic, "curved": True}
+        return self.model_copy(update=filled)
 
 
 class FluidTable(JobTable):

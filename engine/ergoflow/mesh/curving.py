@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ergoflow.mesh.pieces import unit
+from ergoflow.mesh.outline import normals_of
 from ergoflow.mesh.simplicial import (
     CHILDREN,
     Mesh,
@@ -30,7 +30,7 @@ LEAST_VOLUME = 0.01  # a cell that keeps less than this share of its volume coun
 
 def refined_along(wall: Wall, times: int) -> Mesh:
     """Return the wall's mesh, refined so many times."""
-    mesh, facets = wall.mesh, wall.facets
+    mesh, facets = wall.mesh, wall.outline.facets
     # Each facet is a part of one of the file's, in which its vertices have barycentric coordinates.
     parents = np.arange(len(facets))
     barycentric = np.tile(np.eye(mesh.dimension), (len(facets), 1, 1))
@@ -42,7 +42,7 @@ def refined_along(wall: Wall, times: int) -> Mesh:
         offsets = wall.offsets(parents, barycentric)
         moves = np.zeros(mesh.points.shape)
         moves[facets] = offsets - reached
-        moves = _without_folds(mesh, moves, facets, wall.planes[parents])
+        moves = _without_folds(mesh, moves, facets, wall.outline.planes[parents])
         mesh = replace(mesh, points=mesh.points + _rounded(moves))
     return mesh.canonical()
 
@@ -138,10 +138,7 @@ def _freedoms(
     inlet. The other vertices of the wall have no freedom.
     """
     freedoms = np.tile(np.eye(mesh.dimension), (len(mesh.points), 1, 1))
-    edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
-    normals = unit(
-        np.cross(*edges.swapaxes(0, 1)) if mesh.dimension == 3 else edges[:, 0, ::-1] * [1, -1]
-    )
+    normals = normals_of(mesh.points[facets])
     freedoms[facets] = (np.eye(mesh.dimension) - normals[:, :, None] * normals[:, None])[:, None]
     places = np.array(shared_rims(facets))
     one, other = planes[places // mesh.dimension]

@@ -15,6 +15,7 @@ from ergoflow.job.case import Case
 from ergoflow.job.formula import COORDINATES, VELOCITIES
 from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
+from ergoflow.mesh.locating import Locator
 from ergoflow.observers.observer import (
     Arrays,
     Axes,
@@ -142,7 +143,7 @@ class Probes(Observer):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        points = np.array(context.settings.observe.probes)
+        points = Locator(context.flow.grid.mesh).nearest(np.array(context.settings.observe.probes))
         self._velocity_map, self._pressure_map = self.space.evaluation(points), None
         if context.settings.observe.probe_pressure:
             self._pressure_map = self.space.evaluation(points, of_pressure=True)

@@ -18,6 +18,8 @@ from ergoflow.job.schema import Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.locating import Locator, Passes, Walker, evenly_spread
 from ergoflow.mesh.nodes import Nodes, Polynomials
+from ergoflow.mesh.pieces import CORNER
+from ergoflow.mesh.simplicial import bends
 from ergoflow.observers.observer import (
     Arrays,
     Axes,
@@ -41,8 +43,8 @@ QUANTITIES = {
 }
 MOST_BOXES, PARTICLES_PER_BOX = 64, 6
 # Particles leave through a side with a given velocity if that points outward by this share of its
-# speed. A smaller share comes from a curved wall that slides along itself.
-LEAST_OUTWARD = 0.05
+# speed, and by more than a curved wall's facet may be tilted: this share of the wall's bend.
+LEAST_OUTWARD, TILT = 0.05, 0.9
 # The longest substeps, in cells. The velocity has kinks between cells, where σ is nearly smooth.
 FLOW_SPAN, NOISE_SPAN = 0.25, 1.0
 NOISE_DEGREE = 3  # the least polynomial degree with which σ is interpolated
@@ -148,7 +150,9 @@ class Release:
     def __init__(self, grid: Grid, count: int | None, *positions: tuple[float, ...]) -> None:
         """Spread `count` particles evenly over the fluid, or else put one at each position."""
         locator = Locator(grid.mesh)
-        self.points = evenly_spread(locator, count) if count else np.array(positions)
+        self.points = (
+            evenly_spread(locator, count) if count else locator.nearest(np.array(positions))
+        )
         self.cells, _ = locator(self.points)
         self._low, extent = grid.mesh.points.min(axis=0), np.ptp(grid.mesh.points, axis=0)
         boxes = min(MOST_BOXES, len(self.points) / PARTICLES_PER_BOX)
@@ -199,7 +203,12 @@ class FlowGeometry:
     def __init__(self, flow: Flow) -> None:
         self._flow, self._nodes = flow, flow.grid.velocity_nodes
         self.walker, self.basis = Walker(flow.grid.mesh), MonomialBasis(self._nodes)
-        self._listed = flow.grid.mesh.covered(flow.boundary.sides)
+        # For each facet, the share of a given velocity that must point outward for particles to
+        # leave. A curved wall that slides along itself has some, since its facets are tilted.
+        mesh, self._least_outward = flow.grid.mesh, np.full(flow.grid.mesh.cells.shape, np.inf)
+        tilts = np.sin(TILT * bends(mesh, *mesh.walls, crease=CORNER))
+        self._least_outward[mesh.walls] = np.maximum(tilts, LEAST_OUTWARD)
+        self._least_outward[~mesh.covered(flow.boundary.sides)] = np.inf
         # For each corner of a cell, these are the cell's nodes on the facet opposite.
         self._on_facet = np.array([np.flatnonzero(row == 0) for row in self._nodes.multi_index.T])
 
@@ -216,9 +225,10 @@ class FlowGeometry:
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
             free = (~self._flow.boundary.fixed[nodes]).any(axis=1) & (np.abs(normals) > 1e-9)
             by_node = velocity.reshape(*self._nodes.points.shape, -1)
-            given = by_node[nodes, :, lanes[points, None]].sum(axis=1)
-            outward = (given * normals).sum(axis=1) > LEAST_OUTWARD * np.linalg.norm(given, axis=1)
-            return free.any(axis=1) | (outward & self._listed[cells, corners])
+            given = by_node[nodes, :, lanes[points, None]]
+            outward = (given.sum(axis=1) * normals).sum(axis=1)
+            speed = np.linalg.norm(given, axis=2).sum(axis=1)
+            return free.any(axis=1) | (outward / self._least_outward[cells, corners] > speed)
 
         return through
 

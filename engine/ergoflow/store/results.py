@@ -273,6 +273,12 @@ class Results:
     # The cases on the coarsest mesh in which fluid leaks past the corners of a moving side. Only
     # the extrapolation in h needs them, so with one mesh the set is left empty.
     leaking: set[Case]
+    # The error of the curved wall that refinement follows, which no refinement removes. It is an
+    # estimate, relative to the wall's radius of curvature or to half the gap, whichever is less.
+    wall_error: float
+    # Whether the wall is curved but refinement keeps its polygon, so that a limit is the polygon's.
+    # Either the job says `mesh.curved = false`, or its file cannot show the wall.
+    polygonal: bool
     shard: Shard
     has_all_samples: bool  # of its shard
     partial_merge: bool
@@ -294,6 +300,8 @@ class Results:
             {name: _scalars(quantities[name]) for name in names},
             cases,
             leaking=_leaking_cases(run_state),
+            wall_error=run_state.wall_error,
+            polygonal=run_state.polygonal,
             shard=run_state.shard,
             has_all_samples=run_state.finished,
             partial_merge=run_state.partial_merge,

@@ -1,9 +1,10 @@
 """Supply what format 2 lacks against format 3. Each dataset has kept its path and its meaning.
 
-Format 2 differs in five ways:
+Format 2 differs in these ways:
 
 - its release had other defaults, for keys that its jobs do not have;
 - its digest of a mesh file leaves out the sides whose forces are recorded;
+- its refinement never followed a curved wall, and it does not say whether there is one;
 - the columns of its checkpoint have no names, and are in a fixed order;
 - it does not record the seconds that each case has taken;
 - it has no stretches, and no histograms under "scalar". Nothing can supply those, so its cases go
@@ -22,6 +23,8 @@ from ergoflow.ensemble.quantities import Quantities
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
 from ergoflow.job.reading import parse_settings
+from ergoflow.mesh.pieces import CORNER, FLAT
+from ergoflow.mesh.simplicial import bends
 from ergoflow.store.layout import SAVED_BLOCKS, SUMS, parse_grid
 from ergoflow.store.tree import ArrayTree
 
@@ -49,7 +52,7 @@ AFTER_INTEGRALS = [
 def upgrade_header(root: dict[str, Any], mesh_file: bytes, path: Path) -> None:
     """Write the defaults of that release into the job, and bring the digests up to date."""
     tables, digests = tomllib.loads(root["job"]), json.loads(root["file_digests"])
-    tables["time"]["damped_start"] = False
+    tables["time"]["damped_start"] = tables["mesh"]["curved"] = False
     tables["flow"]["leaky_corners"] = bool(tables["boundary"])
     if "file" in tables["mesh"]:
         # Today a file with several groups of cells is refused unless the job chooses among them.
@@ -84,6 +87,9 @@ def upgrade_arrays(tree: ArrayTree, path: Path) -> None:
     names = [name for name in order if name in measured]
     # The quantities of states came first, then those of steps, and last those that are not stored.
     names.sort(key=lambda name: (not measured[name].stored, measured[name].of_steps))
+    coarsest = parse_grid(tree, settings, min(settings.mesh.refinements)).mesh
+    polygonal = bends(coarsest, *coarsest.boundary, crease=CORNER).max() > FLAT
+    tree.annotate("/", wall_error=0.0, polygonal=int(polygonal))
     tree.annotate("/checkpoint", columns=json.dumps(names))
     for group, attributes in tree.attributes.items():
         if posixpath.dirname(group) == SAVED_BLOCKS:
