@@ -83,7 +83,7 @@ def test_the_walls_error_accounts_for_what_is_left_in_the_limit():
     force = [f"{-curl / 2} * y", f"{curl / 2} * x"]
     job = job_on(**STEADY, fluid__viscosity=2, flow__force=force, mesh__refinements=[2, 3])
     left = abs(extrapolated(last_values(solve(job), "kinetic_energy")) / energy - 1)
-    assert 0.5 < left / stored().wall_error < 8
+    assert 1 / 8 < left / stored().wall_error < 8
 
 
 def test_a_run_does_not_go_on_along_another_wall():

@@ -85,7 +85,8 @@ def _without_folds(
     freedoms = _freedoms(mesh, facets, planes, masters)
     movable, cells = freedoms.any(axis=(1, 2)), masters[mesh.cells]
     starts = np.arange(0, cells.size + 1, cells.shape[1])
-    touches = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
+    entries = np.ones(cells.size, dtype=bool), cells.ravel(), starts
+    touches = sparse.csr_array(entries, shape=(len(cells), len(moves)))
     neighbours, band = (touches.T @ touches).tocsr(), np.zeros(len(moves), dtype=bool)
     weights = np.ones(len(cells))
     for rings in 2 ** np.arange(10):
