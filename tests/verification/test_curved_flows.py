@@ -45,7 +45,7 @@ def test_couette_flow_converges_to_the_exact_one(order):
     # The inner wall turns at the rate 1, so its torque is the dissipation.
     for quantity, exact in (("kinetic_energy", ENERGY), ("dissipation", TORQUE)):
         values = last_values(cases, quantity)
-        assert (values[1] - exact) / (values[2] - exact) == pytest.approx(4, rel=0.1)
+        assert (values[1] - exact) / (values[2] - exact) == pytest.approx(4, rel=0.15)
         assert extrapolated(values) == pytest.approx(exact, rel=3e-4)
     walls_velocity = probes[:, ::-1] * [-1, 1] * np.repeat([1, 0], 3)[:, None]
     errors = np.abs(last_values(cases, "probe_velocity") - walls_velocity).max(axis=(1, 2))

@@ -93,7 +93,7 @@ class Job:
     @cached_property
     def wall(self) -> Wall | None:
         """The reconstruction of the file's wall, if that is curved."""
-        return self.outline and Wall(self.outline)
+        return Wall(self.outline) if self.outline else None
 
     @property
     def polygonal(self) -> bool:

@@ -89,7 +89,7 @@ def _without_folds(
     touches = sparse.csr_array(entries, shape=(len(cells), len(moves)))
     neighbours, band = (touches.T @ touches).tocsr(), np.zeros(len(moves), dtype=bool)
     weights = np.ones(len(cells))
-    for rings in 2 ** np.arange(10):
+    for rings in (2**k for k in range(10)):
         # A cell that is nearly flat, and that a wider band does not help, is made stiffer.
         squashed = (changes < -0.75) & ~distorted
         if not movable[cells[distorted | squashed]].any():

@@ -323,7 +323,7 @@ def unit_normals(mesh: Mesh, cells: np.ndarray, opposite: np.ndarray) -> np.ndar
 
 
 def bends(
-    mesh: Mesh, cells: np.ndarray, opposite: np.ndarray, crease: float = CREASE
+    mesh: Mesh, cells: np.ndarray, opposite: np.ndarray, *, crease: float = CREASE
 ) -> np.ndarray:
     """Return, for each facet, the largest angle by which the wall turns around its flat piece.
 

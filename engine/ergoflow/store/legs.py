@@ -48,9 +48,8 @@ def as_later_leg(job: Job, stored: Settings | None) -> Job:
         raise job.error("time.end", cause)
     leaky, regions = earlier.flow.leaky_corners, earlier.mesh.regions
     domain = {"flow.leaky_corners": leaky, "mesh.regions": regions}
-    inherited = {key: value for key, value in domain.items() if value and not job.states(key)}
-    if not job.states("mesh.curved"):
-        inherited["mesh.curved"] = earlier.mesh.curved
+    domain["mesh.curved"] = earlier.mesh.curved
+    inherited = {k: value for k, value in domain.items() if value is not None and not job.states(k)}
     job = job.with_values({f"{KEY}.time": start, **inherited})
 
     # A run that has such a burn-in already goes on with it, and averages from its start.
