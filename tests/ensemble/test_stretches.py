@@ -12,7 +12,7 @@ import ergoflow
 from ergoflow.ensemble import quantities
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder, stretch_edges
 from ergoflow.job.case import Case
-from ergoflow.store.results import ENERGY, Scalar, read_results
+from ergoflow.store.results import ENERGY, read_results
 from reports import visible_text
 from support import DATA, assert_same, cases, in_attempts, load, quick, solve, write_job
 
@@ -145,16 +145,6 @@ def test_cases_share_their_stretches_where_a_burn_in_rounds_up_in_only_one():
     assert coarse[1:].tolist() == fine[1:].tolist() == [k / 16 for k in range(14, 33)]
 
 
-def test_every_scalar_has_a_histogram_of_all_its_stationary_values(uneven):
-    for results in results_of(uneven).cases:
-        for scalar, series in results.series.items():
-            values, bins = series.paths[:, series.stationary], series.histogram
-            np.testing.assert_array_equal(bins.counts, np.histogram(values, *bins.edges)[0])
-            assert (bins.counts.sum(), bins.outside) == (values.size, 0)
-            assert 256 < len(bins.counts) - bins.logarithmic <= 512
-            assert bins.logarithmic == (scalar.quantity != "probe_velocity")
-
-
 def test_a_users_names_hide_those_of_the_stretches_and_the_burn_in():
     solve(**UNEVEN, observe__integrals={"stretch_start": "u"}, parameters__burn_in=[7, 8])
     means = ergoflow.open_results("results.h5")["cases/p2_burn_in7_n16/stretches/mean"]
@@ -175,7 +165,5 @@ def test_an_old_run_goes_on_with_its_two_halves(version):
         np.testing.assert_allclose(stretches.means.T, halves, 1e-6)
         assert stretches.edges.tolist() == [0.125, 0.1875, 0.25]
         assert np.isnan(stretches.variances).all()
-        assert results.series[ENERGY].histogram
-        assert results.series[Scalar("dissipation")].histogram is None
     with pytest.raises(ValueError, match="two stretches"):
         run.after(0.13)

@@ -33,7 +33,7 @@ from support import (
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
 TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
-NOT_RECORDED = ("stretches/", "histograms/scalar/")  # by the samples of formats 1 and 2
+NOT_RECORDED = ("stretches/",)  # by the samples of formats 1 and 2
 
 
 # The lines of CHANGELOG.md with which a new run of an old job gives the old numbers.

@@ -86,9 +86,8 @@ class Quantities:
 
         # For each histogram's path, the columns that are its axes, and whether it is logarithmic.
         self.histogram_columns: dict[str, tuple[np.ndarray, bool]] = {}
-        # How many integers a quantity's declared histograms take when they are packed, and under
-        # "NAME alone" how many those of its single entries take.
-        self.packed_sizes = dict.fromkeys(_with_alone(list(self.measured)), 0)
+        # For each quantity, how many integers its histograms take when they are packed.
+        self.packed_sizes = dict.fromkeys(self.measured, 0)
         for quantity in self.stored.values():
             logarithmic = quantity.histogram == "logarithmic"
             sources = {"integer": quantity.name, "midpoint": quantity.at_midpoint}
@@ -101,17 +100,6 @@ class Quantities:
                     path = "/".join([measure, quantity.name, *map(str, index)])
                     self.histogram_columns[path] = columns[index], logarithmic
                     self.packed_sizes[quantity.name] += packed_size(columns.shape[-1])
-
-        # For each stored column, the path of the histogram that has it as its only axis.
-        declared_columns = self.histogram_columns.items()
-        self.histogram_of = {int(c[0]): path for path, (c, _) in declared_columns if len(c) == 1}
-        for quantity in self.stored.values():
-            for column, index in enumerate(np.ndindex(quantity.shape), quantity.column):
-                if column not in self.histogram_of:
-                    path = "/".join(["scalar", quantity.name, *map(str, index)])
-                    self.histogram_of[column] = path
-                    self.histogram_columns[path] = np.array([column]), quantity.nonnegative
-                    self.packed_sizes[f"{quantity.name} alone"] += packed_size(1)
 
     def columns_in(self, order: Sequence[str]) -> np.ndarray:
         """Return where our columns are in a saved table, which has its quantities in `order`."""
@@ -244,7 +232,7 @@ class SeriesRecorder:
         """Reorder an array of a saved state, whose quantities are in the order of `columns`."""
         if name != "histograms":
             return saved[:, self._quantities.columns_in(columns)[: saved.shape[1]]]
-        return saved[_reordering(self._quantities.packed_sizes, _with_alone(columns))[: len(saved)]]
+        return saved[_reordering(self._quantities.packed_sizes, columns)] if len(saved) else saved
 
     def finish(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Histogram]]:
         """Return the kept rows, the time averages, and the histograms of some lanes together.
@@ -266,11 +254,6 @@ class SeriesRecorder:
         stretches = np.moveaxis(self.state["stretch_sums"], -1, 0).copy()
         stretches[..., 1] /= np.diff(stretch_edges(self._case))[:, None]
         return stretches
-
-
-def _with_alone(names: Sequence[str]) -> list[str]:
-    """Return the parts of the packed histograms in their order, for quantities in this order."""
-    return [*names, *(f"{name} alone" for name in names)]
 
 
 def _reordering(sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:

@@ -25,8 +25,8 @@ class CaseStatistics:
     """All that is known of one case from some of its samples.
 
     A sample is either counted or lost, and a lost one appears only in `failed` and in the work.
-    The columns are those of `Quantities`. Stretches and histograms are there only if they have
-    every counted sample, which some do not in a run that an earlier release began.
+    The columns are those of `Quantities`. The stretches are None in a run that an earlier release
+    began, because its first samples have none.
     """
 
     series: Moments  # [kept n, column]
@@ -61,7 +61,6 @@ class CaseStatistics:
     def merge(self, other: "CaseStatistics") -> None:
         """Add the statistics of other samples of the same case, in place."""
         self.series.merge(other.series)
-        self.histograms = {n: kept for n, kept in self.histograms.items() if n in other.histograms}
         for name, histogram in self.histograms.items():
             histogram.merge(other.histograms[name])
         self.time_averages.merge(other.time_averages)

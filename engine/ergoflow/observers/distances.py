@@ -91,7 +91,7 @@ class SecondStartDistance(Observer):
             yield SavedArray("second_velocity", field="velocity")
             yield SavedArray("second_guess", field="velocity")
             definition = "‖uⁿ − ũⁿ‖², where ũ has the second start and the same noise"
-            yield Quantity("start_distance", definition, has_limit=False, nonnegative=True)
+            yield Quantity("start_distance", definition, has_limit=False)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -49,7 +49,7 @@ class Energy(Observer):
             histogram="logarithmic",
         )
         work = "(S(εuⁿ⁺¹), εuⁿ⁺¹)" if settings.scheme.always_damped else "(S(εm), εm)"
-        yield Quantity("dissipation", work, of_steps=True, nonnegative=True)
+        yield Quantity("dissipation", work, of_steps=True)
 
     def _mass(self, velocity: np.ndarray) -> np.ndarray:
         """Return Mu, for the mass matrix M. Each state needs it three times, so it is kept."""

@@ -88,14 +88,13 @@ class Measurement:
 class Quantity(Measurement):
     """A quantity is measured over time. It gets moments, paths, time averages and histograms.
 
-    It must be declared alike for every case of a job. Each of its entries gets a histogram. With
-    `histogram` it also gets one that the report draws, which is joint in the axis `component`.
+    It must be declared alike for every case of a job. A histogram is joint in the axis
+    `component`, and there is one for each entry of the other axes.
     """
 
     of_steps: bool = False  # if so `on_step` measures it, and otherwise `on_state`
     has_limit: bool = True  # whether its stationary mean means something as the step shrinks
     histogram: Literal["linear", "logarithmic"] | None = None
-    nonnegative: bool = False  # if so, the histograms of its single entries are logarithmic
     at_midpoint: str | None = None  # the quantity that is this one at m, for a second histogram
     stored: bool = True  # if not, it is measured only for a histogram
     column: int = 0  # its first column in the table of all quantities; the engine sets this

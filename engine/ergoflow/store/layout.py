@@ -315,12 +315,10 @@ def _parse_case(tree: ArrayTree, run_state: RunState, case: Case) -> CaseStatist
             None if stretches is None else raw("twin_stretches").take(columns, axis=1),
             {name: raw(f"twin_{name}") for name, o in declared.outputs.items() if not o.compared},
         )
-    groups = {name: f"{root}/histograms/{name}" for name in declared.histogram_columns}
+    histograms = declared.histogram_columns
     return CaseStatistics(
         series=Moments(len(counted), raw("series").take(columns, axis=-1)),
-        histograms={
-            n: _parse_histogram(tree, g) for n, g in groups.items() if g in tree.attributes
-        },
+        histograms={n: _parse_histogram(tree, f"{root}/histograms/{n}") for n in histograms},
         time_averages=Rows(counted, averages),
         stretches=stretches,
         paths=Rows(kept, paths),

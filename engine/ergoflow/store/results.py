@@ -129,7 +129,6 @@ class TimeSeries:
     deterministic_averages: Mapping[str, float]  # by window
     stretches: Stretches
     deterministic_stretches: Stretches
-    histogram: "Bins | None"  # from the case's `pooled_from` on; an old run has few of them
 
     def from_edge(self, edge: int, stationary: slice) -> "TimeSeries":
         """Return the series with a window that starts at an edge, and has these rows."""
@@ -153,7 +152,6 @@ class Bins:
     counts: np.ndarray
     edges: Sequence[np.ndarray]  # for each axis
     logarithmic: bool = False  # if so, the first bin holds zeros alone
-    outside: int = 0  # how many values are in no bin, which is because they are not finite
 
 
 @dataclass(frozen=True)
@@ -440,9 +438,7 @@ def _stretches(run_state: RunState, case: Case) -> list[Stretches]:
     return [Stretches(times, *np.moveaxis(t, (-1, -3), (0, -1))).joined(kept) for t in tables]
 
 
-def _time_series(
-    run_state: RunState, case: Case, histograms: Mapping[str, Bins]
-) -> dict[Scalar, TimeSeries]:
+def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
     """Cut the arrays of a case, which have a column for each scalar, into one series for each."""
     statistics, kept, window_names = run_state.by_case[case.name], case.kept, list(windows(case))
     moments, averages = statistics.series.by_name(), statistics.time_averages.values
@@ -473,7 +469,6 @@ def _time_series(
                 dict(zip(window_names, noise_free_averages[:, column].tolist(), strict=False)),
                 noisy_stretches,
                 noise_free_stretches,
-                histograms.get(run_state.quantities.histogram_of[column]),
             )
     return series
 
@@ -487,10 +482,10 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
     totals = run_state.totals(case)
     datasets = (dataset for observer in declared.observers for dataset in observer.datasets(totals))
     effort = dict(zip(EFFORTS, statistics.effort.tolist(), strict=True))
-    histograms, pooled = {}, len(statistics.time_averages) * (case.steps - case.burn_in)
-    for path, histogram in statistics.histograms.items():
-        counts, edges = histogram.table()
-        histograms[path] = Bins(counts, edges, histogram.logarithmic, pooled - int(counts.sum()))
+    histograms = {
+        path: Bins(*histogram.table(), histogram.logarithmic)
+        for path, histogram in statistics.histograms.items()
+    }
     return CaseResults(
         case,
         {name: case.values[name] for name in axes} | {"step": case.step},
@@ -502,7 +497,7 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
         lost=len(statistics.failed),
         wanted=run_state.wanted(case),
         work=Work(*run_state.steps(case), **effort, seconds=statistics.seconds),
-        series=_time_series(run_state, case, histograms),
+        series=_time_series(run_state, case),
         histograms=histograms,
         outputs={name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Rows)},
         deterministic_outputs=totals.noise_free,

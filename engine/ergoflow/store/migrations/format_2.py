@@ -7,8 +7,8 @@ Format 2 differs in these ways:
 - its refinement never followed a curved wall, and it does not say whether there is one;
 - the columns of its checkpoint have no names, and are in a fixed order;
 - it does not record the seconds that each case has taken;
-- it has no stretches, and no histograms under "scalar". Nothing can supply those, so its cases go
-  on without them, and the halves of the window serve as their two stretches.
+- it has no stretches. Nothing can supply those, so its cases go on without them, and the halves of
+  the window serve as their two stretches.
 """
 
 import json
