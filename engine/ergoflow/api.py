@@ -41,13 +41,20 @@ class RunStatus:
     lost_samples: int
 
 
-def load_job(path: AnyPath | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Job:
+def load_job(
+    path: AnyPath | Mapping[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    output: AnyPath | None = None,
+) -> Job:
     """Read and check a job file, or a dict of its tables.
 
     `overrides` is like {"ensemble.samples": 100}. Bad input raises a ValueError that names the
-    file, the key and the cause.
+    file, the key and the cause. If `output` holds a run, the keys that the job leaves out take that
+    run's values before the job is checked.
     """
-    job = load(path if isinstance(path, Mapping) else Path(path), overrides or {})
+    stored = Options(Path(output)).stored_settings() if output else None
+    job = load(path if isinstance(path, Mapping) else Path(path), overrides or {}, stored)
     for warning in job.warnings:
         warnings.warn(f"{job.path}: {warning}", stacklevel=2)
     return job

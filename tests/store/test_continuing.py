@@ -148,7 +148,7 @@ def test_a_checkpoint_does_not_depend_on_the_order_of_the_observers(monkeypatch)
     assert_same("job.h5", "results.h5")
 
 
-@pytest.mark.parametrize("name", ["noise-with-divergence", "backflow"])
+@pytest.mark.parametrize("name", ["noise-with-divergence", "backflow", "pulse"])
 def test_a_stored_run_of_the_wrong_equation_opens_but_gets_no_more_samples(name):
     job, results = (
         shutil.copy(DATA / "format-2" / f"{name}.{kind}", ".") for kind in ("toml", "h5")
@@ -158,6 +158,33 @@ def test_a_stored_run_of_the_wrong_equation_opens_but_gets_no_more_samples(name)
     with pytest.raises(ValueError, match=r"the release that began this run .*--overwrite"):
         ergoflow.run(load(job, ensemble__samples=3), results)
     assert Path(results).read_bytes() == before
+
+
+@pytest.mark.parametrize(("name", "wall"), [("pair", "left"), ("seam", "seam")])
+def test_a_stored_run_whose_walls_were_guessed_opens_but_gets_no_more_samples(name, wall):
+    shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
+    job, results, refusal = f"{name}.toml", f"{name}.h5", "guessed at its mesh"
+    assert len(ergoflow.estimates(results)) > 0
+    said = quick("submit", job, "--dry-run", status=2)
+    assert refusal in said and "--overwrite" in said and "[0, 0] under [boundary]" in said
+    with pytest.raises(ValueError, match=refusal):
+        ergoflow.load_job(job, output=results)
+    with pytest.raises(ValueError, match=refusal):
+        ergoflow.run(ergoflow.load_job(job, {f"boundary.{wall}": [0, 0]}), results)
+
+
+@pytest.mark.parametrize("told", [{"output": "channel.h5"}, {"overrides": {"mesh.regions": True}}])
+def test_python_goes_on_from_a_stored_run_with_several_groups_of_cells(told):
+    shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
+    with pytest.raises(ValueError, match="regions = true if all cells"):
+        ergoflow.load_job("channel.toml")
+    assert ergoflow.run(ergoflow.load_job("channel.toml", **told), "channel.h5").complete
+
+
+def test_a_start_from_rest_is_not_taken_for_backflow():
+    """The inflow grows as t², so at the outlet the mean over time is 1.1 standard deviations."""
+    shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
+    assert ergoflow.run(load("ramp.toml"), "ramp.h5").complete
 
 
 def test_a_shard_of_the_wrong_equation_does_not_merge_with_a_new_one():

@@ -9,7 +9,6 @@ Continuing writes the file anew. Attributes that its owner has added are carried
 
 import copy
 import glob
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,7 +22,10 @@ from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out, mesh_group
 from ergoflow.store.legs import NOISE, take_starts
-from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
+from ergoflow.store.migrations.wrong_equations import (
+    refuse_if_sides_were_guessed,
+    refuse_if_solved_wrongly,
+)
 from ergoflow.store.reading import open_file, read_header, read_run_state
 from ergoflow.store.tree import DIMENSION_SCALES
 
@@ -93,10 +95,14 @@ def stored_settings(output: Path, shard: Shard) -> Settings | None:
     """
     any_shard = glob.escape(output.name).replace(f"shard-{shard.index}", "shard-*")
     for path in [output] if output.exists() else output.parent.glob(any_shard):
-        with suppress(InputError):  # `resume` says what is wrong with the file
+        try:
             header = read_header(path)
-            if path == output or 1 < shard.count == header.shard.count:
-                return header.settings
+        except InputError:  # `resume` says what is wrong with the file
+            continue
+        if path == output:
+            refuse_if_sides_were_guessed(header.settings, path)
+        if path == output or 1 < shard.count == header.shard.count:
+            return header.settings
     return None
 
 

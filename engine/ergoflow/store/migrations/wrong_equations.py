@@ -1,11 +1,13 @@
 """Recognise the runs of formats 1 and 2 that solved another equation than their job states.
 
-Those releases had two faults. They took transport noise in its skew-symmetric form even where that
-is not (σ·∇)u, which drains the flow. And with convection, they let fluid come back through an
-outflow side without the term that keeps its energy bounded.
+Those releases had three faults. They took transport noise in its skew-symmetric form even where
+that is not (σ·∇)u, which drains the flow. With convection, they let fluid come back through an
+outflow side without the term that keeps its energy bounded. And they guessed at the sides of a mesh
+file, as by making walls of a seam or of a periodic pair.
 
-A run with either fault still opens and reports. But its samples must never be averaged with those
-of today's equation, so it cannot be continued, replayed, or merged with a new shard.
+Such a run still opens and reports. But its samples must never be averaged with those of today's
+equation, so it cannot be continued. With either of the first two faults it cannot be replayed or
+merged with a new shard either.
 """
 
 from collections.abc import Iterator
@@ -17,13 +19,17 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.case import Case
 from ergoflow.job.job import Job
+from ergoflow.job.mesh_checks import check_sides
+from ergoflow.job.schema import Settings
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.simplicial import unit_normals
 from ergoflow.observers.moments import Moments
+from ergoflow.store.reading import open_file
 
 DEVIATIONS = 2  # how far from its mean a velocity is taken to have been
 # The least inflow that counts, as a share of the largest velocity. The missing term is quadratic.
 LEAST_BACKFLOW = 1e-3
+AFRESH = "run it afresh, with --overwrite or another output"
 
 
 def refuse_if_solved_wrongly(job: Job, run_state: RunState, path: Path) -> None:
@@ -38,7 +44,25 @@ def refuse_if_solved_wrongly(job: Job, run_state: RunState, path: Path) -> None:
     else:
         return
     cause = f"the release that began this run {fault}, so its numbers are not this job's"
-    raise InputError(path, key, f"{cause}; run it afresh, with --overwrite or another output")
+    raise InputError(path, key, f"{cause}; {AFRESH}")
+
+
+def refuse_if_sides_were_guessed(settings: Settings, path: Path) -> None:
+    """Refuse to go on from a run whose job and mesh file leave in doubt what some side is.
+
+    This comes before the new job is loaded. That would be refused too, but with no word of the run.
+    """
+    with open_file(path) as file:
+        if file.attrs["format_version"] > 2 or "/checkpoint/mesh_file" not in file:
+            return
+        job = Job(path, settings)
+        job.mesh_file = bytes(file["/checkpoint/mesh_file"][()])
+    try:
+        check_sides(path, job.domain, settings.boundary)
+    except InputError as error:
+        _, key, doubt = error.args
+        cause = "the release that began this run guessed at its mesh, so it takes no more samples"
+        raise InputError(path, key, f"{cause}; mend the job and {AFRESH}: {doubt}") from None
 
 
 def refuse_to_mix(one: RunState, its_path: Path, other: RunState, other_path: Path) -> None:
@@ -70,25 +94,38 @@ def _noise_was_wrong(job: Job) -> bool:
     return not all(all(skew_modes(flow.boundary, flow.noise, forces)) for flow in closed)
 
 
+def _variance_of_growth(energy: np.ndarray, case: Case) -> float:
+    """Return the variance over the stationary window, for a mean of 1, that growth alone explains.
+
+    A flow that starts from rest varies widely over time without ever turning back. Its size is
+    taken to be the root of the highest energy so far, which leaves out all later oscillation.
+    """
+    size = np.sqrt(np.maximum.accumulate(energy))[:-1][case.kept[:-1] >= case.burn_in]
+    return float(size.var() / size.mean() ** 2) if size.any() else 0.0
+
+
 def _stored_fields(run_state: RunState, case: Case) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the means and variances of every field that a case has kept, as [field, unknown].
 
     The velocity's unknowns come first, and the pressure's may follow.
     """
 
-    def of_paths(fields: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_paths(
+        fields: np.ndarray, between: np.ndarray, series: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Add a path's variance over time, its last field, to that of its mean over time."""
+        energy = run_state.quantities.stored["kinetic_energy"].pick(series)
         variances = between[:-1].copy()
-        variances[-1] += fields[-1]
+        of_growth = _variance_of_growth(energy, case) * fields[-2] ** 2
+        variances[-1] += np.maximum(fields[-1] - of_growth, 0)
         return fields[:-1], variances
 
     statistics = run_state.by_case[case.name]
     moments = statistics.outputs["fields"]
     if isinstance(moments, Moments) and moments.count:
-        yield of_paths(moments.mean, moments.sums[1] / moments.count)
-    if statistics.noise_free:
-        fields = statistics.noise_free.outputs["fields"]
-        yield of_paths(fields, np.zeros_like(fields))
+        yield of_paths(moments.mean, moments.sums[1] / moments.count, statistics.series.mean)
+    if run := statistics.noise_free:
+        yield of_paths(run.outputs["fields"], np.zeros_like(run.outputs["fields"]), run.series)
     for saved in run_state.saved_blocks.values():
         if saved.state and case.name in saved.block.cases:
             k = saved.block.cases.index(case.name)
