@@ -1,108 +1,93 @@
-"""How often the bound of `ergoflow.limits` holds the exact limit in τ, for three linear flows.
+"""How often the 95% bound of `ergoflow.limits` holds, on a bank of problems with known answers.
 
-One run of each flow is cut into disjoint sets of samples. Samples are independent, so each set
-stands for a run with a seed of its own. Each set is judged with three steps, and again with a
-fourth if there is one. Runs that have finished are reused.
+Each seed draws one problem from each family of bank/. Solved problems are kept, so a changed rule
+is tried on a family in seconds. The rules were chosen on seeds below 100, and the manual reports
+the default seeds, which start there.
 """
 
+import collections
 import itertools
-import tomllib
+import json
+import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+import bank
 import reporting
-from ergoflow.analysis import stationarity
-from ergoflow.analysis.estimates import PerSample, time_averages
-from ergoflow.analysis.limits import limit
-from ergoflow.store.results import Scalar, read_results
-
-FORCED, CAVITY = reporting.EXPERIMENTS
-WALLS = {"boundary__left": [0, 0], "boundary__right": [0, 0]}
-AT_REST = {"flow__initial": [0, 0]}
-CELLS, WINDOW = 4, 0.125
+from bank.problem import solve, trials
+from ergoflow.store.results import read_results
 
 
-class Trial(NamedTuple):
-    job: Path
-    changes: dict
-    dense: dict  # the same flow, for the exact formula
-    scheme: str = "split"
-    strength: float = 1  # of the paper's noise
-    exponents: tuple = (8, 9, 10, 11)  # −log₂ of the steps
-    burn_in: float = 0.25
-    samples: tuple = (8, 8, 8, 8)  # for each seed and step
+def solved(family, seed, folder):
+    """Return a problem's truths and results, which are computed only if they are not yet kept."""
+    name = re.sub(r"\W+", "-", f"{family} {seed}")
+    output, truths = folder / f"{name}.h5", folder / f"{name}.json"
+    if not truths.exists():
+        problem = bank.draw(family, seed)
+        solve(problem, output)
+        truths.write_text(json.dumps(list(problem.truths.items())))
+    known = {tuple(key): value for key, value in json.loads(truths.read_text())}
+    return known, read_results([output])[0]
 
 
-TRIALS = {
-    "EXP-1": Trial(
-        FORCED, AT_REST, {"forced": True}, "split", 1, (9, 10, 11, 12), 0.125, (16, 16, 16, 8)
-    ),
-    "EXP-2": Trial(CAVITY, {}, {"lid": True}),
-    "EXP-2, walls listed": Trial(CAVITY, WALLS, {"lid": True, "walls_listed": True}),
-    # At these steps, Crank–Nicolson is too far from its limit under the paper's noise to get one.
-    "EXP-2, a quarter of the noise": Trial(
-        CAVITY, {}, {"lid": True}, "crank-nicolson", 0.25, (8, 9, 10), samples=(8, 8, 8)
-    ),
-}
+def tightness(runs):
+    """Return each bound of a mean, over the rms error of the finest case for its kind of quantity.
+
+    The runs must be those of one family.
+    """
+    by_kind = collections.defaultdict(list)
+    for trial in itertools.chain(*runs):
+        if trial.statistic == "mean" and not trial.reason:
+            by_kind[trial.kind].append((trial.bound, trial.finest_error))
+    pairs = (np.transpose(some) for some in by_kind.values())
+    return [ratio for bounds, errors in pairs for ratio in bounds / np.sqrt(np.mean(errors**2))]
 
 
-def sampled(trial, seeds, output):
-    (mode,) = tomllib.loads(trial.job.read_text())["flow"]["noise"]
-    settings = trial.changes | {
-        "mesh__cells": [CELLS, CELLS],
-        "fluid__p": 2,
-        "flow__noise": [[f"{trial.strength} * ({part})" for part in mode]],
-        "time__scheme": trial.scheme,
-        "time__step": [2**-k for k in trial.exponents],
-        "time__burn_in": trial.burn_in,
-        "time__end": trial.burn_in + WINDOW,
-        "ensemble__samples": [seeds * count for count in trial.samples],
-        "observe__probes": [],
-    }
-    reporting.measured(reporting.ergoflow("run", trial.job, "-o", output, **settings))
-    return read_results([output])[0]
-
-
-def coverage(run, steps, name, truth, seeds):
-    def cut(whole, seed):
-        return PerSample(whole.samples[seed::seeds], whole.values[seed::seeds])
-
-    found, scalar, cases = [], Scalar(name), run.cases[:steps]
-    for seed in range(seeds):
-        means = {(0, r.case.step): cut(time_averages(r, scalar), seed) for r in cases}
-        drifts = {(0, r.case.step): cut(stationarity.drifts(r, scalar), seed) for r in cases}
-        found.append(limit(means, drifts, run.settings.scheme.weak_order(run.settings.flow)))
-    errors, bounds = np.array([(abs(f.estimate.value - truth), f.bound) for f in found]).T
+def coverage(label, families):
+    """Return a row of the table. A family is a list of runs, and a run a list of trials."""
+    runs = list(itertools.chain(*families))
+    asked = list(itertools.chain(*runs))
+    missed = [trial.missed for trial in asked if not trial.reason]
+    ratios = [ratio for family in families for ratio in tightness(family)]
     return {
-        "exact limit": f"{truth:.6g}",
-        f"held, of {seeds}": int((errors <= bounds).sum()),
-        "missed": int((errors > bounds).sum()),
-        "no limit": int(np.isnan(bounds).sum()),
-        "median bound, %": float(100 * np.nanmedian(bounds) / truth),
-        "over the rms error": float(np.nanmedian(bounds) / np.sqrt(np.nanmean(errors**2))),
+        "family": label,
+        "runs": len(runs),
+        "bounds": len(missed),
+        "% of those asked for": 100 * len(missed) / len(asked),
+        "% that held": 100 * (1 - sum(missed) / len(missed)) if missed else None,
+        "runs with a miss": sum(any(trial.missed for trial in run) for run in runs),
+        "median bound over rms error": float(np.median(ratios)) if ratios else None,
     }
+
+
+def table(families):
+    """Return a row for each family, and then rows over several."""
+    groups = {name: [runs] for name, runs in families.items()}
+    groups["all smooth families"] = [runs for name, runs in families.items() if name in bank.SMOOTH]
+    everything = itertools.chain(*families.values())
+    others = ([trial for trial in run if trial.statistic != "mean"] for run in everything)
+    groups["all standard deviations and quantiles"] = [list(filter(None, others))]
+    groups["all"] = list(families.values())
+    return [coverage(label, some) for label, some in groups.items() if any(some)]
 
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--runs", type=Path, default=Path("study"), help="the folder for results")
-    options, rows = reporting.parse(parser), []
-    options.runs.mkdir(exist_ok=True)
-    runs = [
-        sampled(trial, options.seeds, options.runs / f"bounds-{k}.h5")
-        for k, trial in enumerate(TRIALS.values())
-    ]
-    from dense import linear_flow  # only now, since it starts MPI in this process
-
-    for (label, trial), run in zip(TRIALS.items(), runs, strict=True):
-        exact = linear_flow(CELLS, trial.strength, **trial.dense).stationary_means()
-        for (name, truth), steps in itertools.product(exact.items(), range(3, len(run.cases) + 1)):
-            row = {"flow": label, "scheme": trial.scheme, "quantity": name, "steps": steps}
-            rows.append(row | coverage(run, steps, name, truth, options.seeds))
-    reporting.write(options.folder, "bounds", rows)
+    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 120], metavar=("FIRST", "END"))
+    parser.add_argument("--families", nargs="+", default=[""], help="words from their names")
+    parser.add_argument("--kept", type=Path, default=Path("study/bank"), help="for solved problems")
+    parser.add_argument("--misses", action="store_true", help="list each bound that misses")
+    options, runs = reporting.parse(parser), collections.defaultdict(list)
+    options.kept.mkdir(parents=True, exist_ok=True)
+    families = [name for name in bank.FAMILIES if any(word in name for word in options.families)]
+    for seed in range(*options.seeds):
+        for family in families:
+            runs[family].append(trials(*solved(family, seed, options.kept)))
+            for trial in runs[family][-1]:
+                if options.misses and trial.missed:
+                    print(family, seed, trial)
+    reporting.write(options.folder, "bounds", table(runs))
 
 
 if __name__ == "__main__":
