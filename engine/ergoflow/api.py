@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import DataTree
 
+    from ergoflow.analysis.answers import Statistic
     from ergoflow.ensemble.run_state import RunState
     from ergoflow.export.replay import Frame
     from ergoflow.store.results import Results
@@ -121,15 +123,22 @@ def estimates(results: "AnyPath | DataTree", burn_in: float | None = None) -> "D
     return estimates_frame(_read(results)[0].after(burn_in))
 
 
-def limits(results: "AnyPath | DataTree", burn_in: float | None = None) -> "DataFrame":
+def limits(
+    results: "AnyPath | DataTree", burn_in: float | None = None, statistic: "Statistic" = "mean"
+) -> "DataFrame":
     """The stationary means as the step and the mesh size vanish, each with a 95% bound.
 
     There is a row for each quantity and point of the sweep. What was not measured is NaN, and
     `remark` then says why, and what to add to the job. `burn_in` is as for `estimates`.
+    `statistic` may also be "standard_deviation", or a quantile's level such as 0.95.
     """
     from ergoflow.report.summary import limits_frame
 
-    return limits_frame(_read(results)[0].after(burn_in))
+    is_level = isinstance(statistic, Real) and 0 < statistic < 1
+    if not is_level and statistic not in ("mean", "standard_deviation"):
+        choices = '"mean", "standard_deviation", or a quantile\'s level between 0 and 1'
+        raise InputError("statistic", f"{statistic!r} is not {choices}")
+    return limits_frame(_read(results)[0].after(burn_in), statistic)
 
 
 def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[Frame]":

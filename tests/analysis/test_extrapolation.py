@@ -7,26 +7,25 @@ import pytest
 
 from ergoflow.analysis.estimates import PerSample
 from ergoflow.analysis.extrapolation import NoLimitReason
-from ergoflow.analysis.limits import limit
+from ergoflow.analysis.limits import Orders, finest_level, limit
 from support import reference
 
 EXACT = reference("limits.json")
 
 
-def limit_of(means, own=0.0, shared=0.0, samples=64, drift=0.0, seed=0, **orders):
+def limit_of(means, own=0.0, shared=0.0, samples=64, seed=0, in_step=2, leaks=False):
     """Return the limit of made-up samples about `means`, which go by refinement and step.
 
     Each case has noise of its `own`, and noise that is `shared` by all, as on one Brownian path.
+    The orders are those of the default scheme and element.
     """
     chance = np.random.default_rng(seed)
     counts = samples if isinstance(samples, dict) else dict.fromkeys(means, samples)
-    common = shared * chance.standard_normal((2, max(counts.values())))
-    tables = {}, {}
+    common, levels = shared * chance.standard_normal(max(counts.values())), {}
     for case, mean in means.items():
-        noise = common[:, : counts[case]] + own * chance.standard_normal((2, counts[case]))
-        for table, values in zip(tables, (mean + noise[0], drift + 2 * noise[1]), strict=True):
-            table[case] = PerSample(np.arange(counts[case]), values)
-    return limit(*tables, **orders)
+        noise = common[: counts[case]] + own * chance.standard_normal(counts[case])
+        levels[case] = PerSample(np.arange(counts[case]), mean + noise)
+    return limit(levels, Orders(in_step, 4, leaks=leaks), levels[finest_level(levels)].scale)
 
 
 def in_step(values, exponents=None):
@@ -63,7 +62,8 @@ def test_bounds_hold_on_the_split_schemes_exact_ladders(flow, finest):
 @pytest.mark.parametrize(("name", "truth"), [("kinetic_energy", 0.00758), ("dissipation", 2.502)])
 def test_bounds_hold_while_the_order_in_h_still_rises(name, truth):
     found = limit_of(in_mesh([exact("exp1", cells, name) for cells in (6, 12, 24)]))
-    assert abs(found.estimate.value - truth) < found.mesh_error == found.bound < 0.01 * truth
+    last_change = abs(exact("exp1", 24, name) - exact("exp1", 12, name))
+    assert abs(found.estimate.value - truth) < found.mesh_error == found.bound < last_change
 
 
 @pytest.mark.parametrize("own", [0, 0.1, 1, 3])
@@ -77,8 +77,14 @@ def test_a_logarithm_gets_no_limit_however_noisy(own, seed):
 def test_a_difference_that_is_small_by_accident_does_not_shrink_the_bound():
     h = np.array([1, 1 / 2, 1 / 4])
     values = 1 - 0.05 * h + 0.067 * h**2
-    found = limit_of(in_mesh(values), mesh_order=1)
+    found = limit_of(in_mesh(values))
     assert abs(values[2] - values[1]) < 1e-4 < abs(found.estimate.value - 1) < found.bound < 0.02
+
+
+def test_differences_that_show_no_order_may_fall_with_one_half_under_crank_nicolson():
+    means = in_step([1 + 0.03 * 2 ** (-k / 2) for k in range(3)])
+    found = [limit_of(means, own=0.01, seed=seed, in_step=1) for seed in range(60)]
+    assert np.mean([abs(one.value - 1) < one.bound for one in found]) >= 0.85  # no limit is a miss
 
 
 def test_a_leak_gets_a_limit_only_where_its_own_order_shows():
@@ -107,11 +113,6 @@ def test_without_an_order_there_is_no_limit_but_a_reason(means, own, reason):
     assert np.isnan([found.estimate.value, found.step_error, found.mesh_error, found.bound]).all()
 
 
-def test_a_drift_widens_the_bound_or_forbids_a_limit():
-    assert limit_of(in_step([1, 1, 1]), drift=5e-4).bound == pytest.approx(5e-4)
-    assert limit_of(in_step([1, 1, 1]), shared=0.01, drift=0.03).reason == NoLimitReason.DRIFT
-
-
 def rising(refinement, step):
     """Return a mean whose limit is 1, and whose error in τ grows on finer meshes."""
     return 1 - 0.2 * 4.0**-refinement + (0.1 + 0.05 * (1 - 2.0**-refinement)) * step**1.5
@@ -136,10 +137,10 @@ def test_bounds_cover_the_truth_and_are_not_needlessly_wide(name):
 
 @pytest.mark.parametrize("steps", [1, 2, 3])
 def test_the_bound_covers_a_mesh_correction_at_a_coarse_step(steps):
-    cases = [(r, 2.0**-k) for r in range(3) for k in range(steps if r else 6)]
+    cases = [(r, 2.0**-k) for r in range(3) for k in range(1, 1 + (steps if r else 6))]
     found = limit_of({case: rising(*case) for case in cases})
     assert abs(found.estimate.value - 1) < found.bound
-    alone = limit_of(in_step([rising(0, 2**-k) for k in range(6)]))
+    alone = limit_of(in_step([rising(0, 2**-k) for k in range(1, 7)]))
     assert found.step_error > (10 if steps < 3 else 2) * alone.step_error
 
 

@@ -7,18 +7,20 @@ from pathlib import Path
 
 import pytest
 
-from ergoflow.analysis.limits import answers
+from ergoflow.analysis.answers import answers
 from ergoflow.ensemble import brownian
 from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
 from ergoflow.report.summary import limits_frame
 from ergoflow.store.results import ENERGY, read_results
 from support import solve
 
-SETTLED = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.75}
+SETTLED = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.5}
 
 
 def small_run(**changes):
-    solve(**SETTLED, fluid__p=2, ensemble__samples=4, **changes)
+    solve(
+        **SETTLED, fluid__p=2, flow__noise=[["0.01 * sin(pi*y)", 0]], ensemble__samples=4, **changes
+    )
     return read_results([Path("results.h5")])[0]
 
 
@@ -38,7 +40,7 @@ def test_a_plan_gives_its_cases_and_the_cost_of_their_steps():
     assert plan.core_seconds == pytest.approx(5 * (2 + 4) * 10)
     more = Plan(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
     assert core_seconds(run, more) == pytest.approx(12 * 10)
-    longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), window=(1, 2))
+    longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), (("time.end", 2),))
     assert core_seconds(run, longer) == pytest.approx(5 * 2 * 10)
     # A mesh that is far too large to build has a cost too, of at least its share of unknowns.
     assert core_seconds(run, Plan(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10

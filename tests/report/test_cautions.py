@@ -2,18 +2,21 @@
 
 import math
 import re
+import shlex
 import shutil
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import ergoflow
-from reports import table, visible_text
-from support import DATA, EXPERIMENTS, cases, quick, solve, write_job
+from reports import report_file, table, visible_text
+from support import DATA, EXPERIMENTS, SWIRL, quick, solve, write_job
 
 FAST = {"solver__stepper": "batched", "fluid__p": 2}
-SETTLED = {"time__end": 1, "time__burn_in": 0.5, "ensemble__samples": 128}
+SETTLED = {"time__end": 1, "time__burn_in": 0.5, "ensemble__samples": 32}
+THREE_STEPS = {"time__step": [2**-6, 2**-7, 2**-8], "ensemble__samples": 16}
 
 
 def report():
@@ -21,26 +24,64 @@ def report():
     return quick("report", "results.h5", "--only", "dissipation")
 
 
-def test_one_step_size_is_said_to_leave_its_error_unmeasured():
-    closing = quick("run", write_job(**FAST), "-o", "results.h5")
-    (case,) = cases("results.h5").values()
-    increment, energy = (
-        case[f"time_averages/stationary/{name}"].mean()
-        for name in ("velocity_increment", "kinetic_energy")
-    )
-    for said in (closing, quick("status", "results.h5"), report(), visible_text()):
-        assert "The step's error is not measured" in said
-        share = float(re.search(r"the flow changes by ([\d.]+)%", said)[1])
-        assert share == pytest.approx(100 * math.sqrt(increment / (2 * energy)), rel=0.05)
-        assert "Add 2⁻⁷ and 2⁻⁸ to time.step" in said
+def followed(said):
+    """Return the options that a verdict advises, as the shell would split them."""
+    return shlex.split(re.search(r"Add to the run's command: (.*)", said)[1])
+
+
+@pytest.mark.slow
+def test_a_first_run_is_told_one_thing_and_its_advice_leads_to_a_limit():
+    """The step is no power of two, and the first window is far too short."""
+    lid = {"boundary__top": ["16 * x**2 * (1 - x)**2", 0], "flow__noise": [SWIRL]}
+    start = {"time__step": "1/640", "time__end": 0.1, "time__burn_in": None, "mesh__cells": [2, 2]}
+    command = ["run", write_job(**FAST, **lid, **start, time__scheme=None), "-o", "it's.h5"]
+    actions = []
+    while "Add to the run's command" in (said := quick(*command)) and len(actions) < 6:
+        assert len(re.findall("^ergoflow: warning: ", said, re.M)) == 2 or actions
+        assert "stationary" not in said.split("limit ±")[0] or "not settled yet" not in said
+        actions.append(re.search(r"Next, (\w+ \w+)", said)[1])
+        command += followed(said)
+    assert actions[0] == "run twice" and actions[-1] == "add finer"
+    assert re.search(r"kinetic energy +2 +[\d.]+ ± [\d.]+", said) and "warning" not in said
 
 
 @pytest.mark.parametrize(("strength", "advised"), [(1, True), (0.01, False)])
 def test_the_split_scheme_is_advised_where_the_noise_changes_the_flow_much_in_one_step(
     strength, advised
 ):
-    job = write_job(**FAST, flow__noise=[[f"{strength} * sin(pi*y)", "0"]])
-    assert ('scheme = "split"' in quick("run", job, "-o", "results.h5")) == advised
+    job = write_job(**FAST, **SETTLED, flow__noise=[[f"{strength} * sin(pi*y)", "0"]])
+    said = quick("run", job, "-o", "results.h5")
+    assert "the step's error is not measured" in said
+    assert ("time.scheme=split" in followed(said)) == advised
+
+
+def remarks_everywhere():
+    """Return what the terminal, the frame, the page, CSV and LaTeX say of the dissipation."""
+    with warnings.catch_warnings(action="ignore"):
+        frame = ergoflow.limits("results.h5").set_index("quantity")
+    report()
+    latex = report_file("limits.tex").read_text()
+    texts = frame.remark["dissipation"], visible_text(), table("limits")[0]["remark"], latex
+    return [quick("status", "results.h5"), *texts]
+
+
+def test_an_unmeasured_mesh_error_is_named_wherever_the_limit_is():
+    solve(**FAST, **SETTLED | THREE_STEPS, flow__noise=[SWIRL])
+    for text in remarks_everywhere():
+        assert "The mesh's error is not measured" in text
+    assert float(table("limits")[0]["bound"]) > 0
+
+
+def test_lost_samples_forbid_a_limit_wherever_it_would_be():
+    increments = np.random.default_rng(0).normal(0, 2**-4, (16, 256, 1))
+    increments[::2, 5] = 1e200
+    np.save("increments.npy", increments)
+    given = {"flow__noise": [SWIRL], "ensemble__wiener_increments": "increments.npy"}
+    quick("run", write_job(**FAST, **SETTLED | THREE_STEPS, **given), "-o", "results.h5", status=3)
+    for text in remarks_everywhere():
+        assert "No limit: samples were lost" in text
+    assert math.isnan(float(table("limits")[0]["bound"]))
+    assert "8 samples lost" in table("means")[0]["remark"]
 
 
 def test_two_steps_give_no_bias():
@@ -64,20 +105,22 @@ def test_nothing_unknown_has_a_standard_error():
 
 
 @pytest.mark.parametrize(("end", "warned"), [(0.125, True), (1, False)])
-def test_a_noise_free_run_that_still_settles_gets_a_warning(end, warned):
+def test_a_noise_free_run_that_still_settles_is_marked(end, warned):
     window = {"time__step": 2**-8, "time__end": end, "time__burn_in": end / 2}
     solve(EXPERIMENTS[1], **FAST, **window, mesh__cells=[4, 4], ensemble__samples=16)
-    for said in (quick("status", "results.h5"), report()):
-        assert ("noise-free run is still settling" in said) == warned
+    assert ("(not settled)" in quick("status", "results.h5")) == warned
+    report()
+    assert ("noise-free run has not settled" in visible_text()) == warned
 
 
-@pytest.mark.parametrize("warned", [True, False])
-def test_a_short_burn_in_and_a_coarse_step_get_warnings(warned):
-    hasty = {"time__step": [2**-5, 2**-6], "time__burn_in": 0}
-    solve(**FAST, **SETTLED | (hasty if warned else {}))
-    said = quick("status", "results.h5")
-    assert ("burn-in is too short" in said) == warned
-    assert ("not converged" in said) == warned
+@pytest.mark.parametrize("burn_in", [0, 0.5])
+def test_a_mean_that_drifts_is_nowhere_called_stationary(burn_in):
+    solve(**FAST, **SETTLED | {"time__burn_in": burn_in})
+    report()
+    captions = re.findall(r"<(?:figcaption|h3)[^>]*>([^<]*)", Path("report/index.html").read_text())
+    for text in (quick("status", "results.h5"), " ".join(captions)):
+        assert ("stationary" in text.lower()) == bool(burn_in)
+    assert ("not settled" in set(ergoflow.estimates("results.h5").remark)) == (not burn_in)
 
 
 @pytest.mark.parametrize("function", ["open_results", "estimates", "limits"])

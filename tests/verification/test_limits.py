@@ -1,20 +1,15 @@
 """The limits of real runs hold the exact ones, and are refused where there is none."""
 
 import math
-import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.analysis import stationarity
-from ergoflow.analysis.estimates import PerSample, time_averages
-from ergoflow.analysis.limits import limit
 from ergoflow.report.words import plus_minus
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.results import read_results
 from reports import table, visible_text
-from support import EXPERIMENTS, load, quick, reference, solve
+from support import EXPERIMENTS, quick, reference, solve
 
 STEADY = {
     "fluid__p": 2,
@@ -33,29 +28,11 @@ def limits():
     return ergoflow.limits("results.h5").set_index("quantity")
 
 
-def test_bounds_hold_the_exact_limit_in_the_step_and_are_not_needlessly_wide():
-    seeds, samples = 24, 8
+def test_bounds_hold_the_exact_limit_in_the_step():
     window = {"time__step": [2**-8, 2**-9, 2**-10], "time__end": 0.375, "time__burn_in": 0.125}
     changes = {"mesh__cells": [6, 6], "fluid__p": 2, "time__scheme": "split", **window}
-    solve(EXPERIMENTS[2], **changes, ensemble__samples=seeds * samples)
-    (run,) = read_results([Path("results.h5")])
+    solve(EXPERIMENTS[2], **changes, ensemble__samples=32)
     exact = next(r for r in reference("limits.json")["limit"] if r["flow"] == "exp2")
-
-    def seeds_share(whole, seed):
-        return PerSample(whole.samples[seed::seeds], whole.values[seed::seeds])
-
-    found = []
-    for seed in range(seeds):
-        means, drifts = (
-            {(0, r.case.step): seeds_share(of(r, ENERGY), seed) for r in run.cases}
-            for of in (time_averages, stationarity.drifts)
-        )
-        found.append(limit(means, drifts, step_order=2))
-    errors = np.array([abs(one.estimate.value - exact["kinetic_energy"]) for one in found])
-    bounds = np.array([one.bound for one in found])
-    assert np.mean(errors < bounds) >= 0.9  # no limit counts as a miss
-    assert np.nanmedian(bounds) < 5 * np.sqrt(np.nanmean(errors**2))
-
     for name in ("kinetic_energy", "dissipation"):
         row = limits().loc[name]
         assert abs(row.limit - exact[name]) < row.bound < 0.05 * exact[name]
@@ -83,23 +60,12 @@ def test_a_manufactured_flow_gets_its_exact_means_from_three_meshes():
 def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_all():
     cavity = STEADY | {"flow__force": None, "flow__initial": None}
     solve(**cavity, flow__leaky_corners=True)
-    assert limits().limit.isna().all() and limits().remark.str.contains("leaky_corners = f").all()
+    assert limits().limit.isna().all() and limits().remark.str.contains("leaky_corners=false").all()
     solve(**cavity)
     energy, dissipation = (limits().loc[name] for name in ("kinetic_energy", "dissipation"))
     assert energy.bound < 0.01 * energy.limit
     assert dissipation[["limit", "mesh_error", "bound"]].isna().all()
     assert "No limit in h" in dissipation.remark and "It may have none" in dissipation.remark
-
-
-def test_following_the_advice_gives_a_limit():
-    changes = {"fluid__p": 2, "solver__stepper": "batched", "time__end": 0.5, "time__burn_in": 0.25}
-    solve(**changes, time__step=[2**-7, 2**-8], ensemble__samples=64)
-    row = limits().loc["kinetic_energy"]
-    assert np.isnan([row.limit, row.step_error, row.bound]).all()
-    advice = re.search(r"Add 2⁻⁹ to time.step, with (\d+) samples: about \d+ core-", row.remark)
-    steps, samples = [2**-7, 2**-8, 2**-9], [64, 64, int(advice[1])]
-    ergoflow.run(load(**changes, time__step=steps, ensemble__samples=samples), "results.h5")
-    assert limits().loc["kinetic_energy"].bound < 0.05 * limits().loc["kinetic_energy"].limit
 
 
 @pytest.mark.parametrize(("lid", "leaks"), [("1", True), ("0.001", True), ("sin(pi*x)", False)])

@@ -15,13 +15,11 @@ from ergoflow.analysis.estimates import (
     Estimate,
     PerSample,
     deterministic_mean,
-    exact_without_noise,
     mean_of,
     paired_differences,
     time_averages,
 )
 from ergoflow.analysis.extrapolation import fitted_order, local_orders, richardson
-from ergoflow.analysis.stationarity import is_real_change
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, grouped
 
 FITTED_STEPS = 4  # at most so many of the finest steps give the order
@@ -112,20 +110,9 @@ def bias(averages: ByStep, best_order: float) -> Estimate:
     return changes[-1].scaled(-left.factor) if math.isfinite(left.order) else UNKNOWN
 
 
-def last_change(ladder: Sequence[CaseResults], scalar: Scalar, tests: int) -> float:
-    """Return the share by which the finest step changes a mean, or 0 if that is no real change."""
-    coarse, fine = (time_averages(results, scalar) for results in ladder[-2:])
-    change = exact_without_noise(ladder[-1], fine - coarse).mean()
-    real = fine.scale and is_real_change(change, fine.scale, tests)
-    return abs(change.value) / fine.scale if real else 0.0
-
-
-def change_in_a_step(results: CaseResults, by_noise_alone: bool = False) -> float:
-    """Return the ratio of ‖uⁿ⁺¹ − uⁿ‖ to ‖uⁿ‖, both as stationary root mean squares.
-
-    `by_noise_alone` first takes away the increment of the noise-free run.
-    """
+def change_by_noise(results: CaseResults) -> float:
+    """Return the ratio of ‖uⁿ⁺¹ − uⁿ‖ to ‖uⁿ‖, without the noise-free run's part."""
     increment, energy = mean_of(results, INCREMENT).value, mean_of(results, ENERGY).value
-    if by_noise_alone and math.isfinite(without_noise := deterministic_mean(results, INCREMENT)):
+    if math.isfinite(without_noise := deterministic_mean(results, INCREMENT)):
         increment -= without_noise
     return math.sqrt(max(increment, 0) / (2 * energy)) if energy > 0 else 0.0

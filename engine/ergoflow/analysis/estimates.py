@@ -172,12 +172,3 @@ def effect_of_noise(results: CaseResults, scalar: Scalar) -> Estimate:
 def paired_change(before: CaseResults, after: CaseResults, scalar: Scalar) -> Estimate:
     """Return how a stationary mean changes between two cases, over their shared samples."""
     return (time_averages(after, scalar) - time_averages(before, scalar)).mean()
-
-
-def exact_without_noise(results: CaseResults, values: PerSample) -> PerSample:
-    """Return the values so that, in a flow without noise, their mean has an error of 0.
-
-    Such a flow's samples are all the same. One alone would have an error of NaN, so take it twice.
-    """
-    twice = values.values[:1].repeat(2)
-    return values if results.noisy else PerSample(np.arange(len(twice)), twice)

@@ -5,8 +5,9 @@ mean at one size less that at the size before. If the error is C·size^q, then t
 neighbouring differences gives the order q, and the *remainder*, from the finest value to the limit,
 is a multiple of the last difference.
 
-At affordable sizes the order still changes. So the remainder is only trusted to lie between those
-for a somewhat lower order and for the method's best one. docs/convergence.md explains the rules.
+At affordable sizes the order still changes, and errors of two orders may cancel. So the remainder
+is worked out for each of a few explanations of the same differences, and the error covers them all.
+docs/bounds.md explains the rules.
 """
 
 import math
@@ -20,24 +21,29 @@ from ergoflow.analysis.estimates import Estimate, combination
 
 LEAST_ORDER = 0.5  # differences that fall more slowly may well add up to infinity
 SLOWDOWN = 0.75  # the order may still drop to this share of the measured one
-CAUTIOUS_ORDER = 1.0  # for differences that are too small to show their own
-# The next three are shares of the quantity's scale.
+IMPLAUSIBLE = 1.0  # an order that is so far above the method's best is an accident
+SAFETY = 1.25  # on the remainder that such an accident may hide
+# The next two are shares of the quantity's scale.
 SMALL = 0.01  # a difference below this needs no order
-ROUNDING = 1e-7  # the solver's tolerance leaves such differences
 FAR = 0.25  # a remainder that is less certain than this is a guess
 CONFIDENCE = 0.99  # for the tests that decide whether there is a limit
 
 
 class NoLimitReason(Enum):
-    """These are the reasons for which a mean may get no limit."""
+    """These are the reasons for which a statistic may get no limit, the most important first."""
 
+    LOST = auto()  # samples were lost to failed solves, and the others are no fair choice
+    DRIFT = auto()  # it has not settled within the window
+    RINGING = auto()  # the flow flips from step to step, however short the step
+    HEAVY_TAIL = auto()  # rare, large values carry it, so the samples' spread says nothing
+    FEW_PATHS = auto()  # too few of the kept paths reach beyond a quantile
+    NO_SQUARES = auto()  # a run from an older release has not kept what a variance needs
+    LEAK = auto()  # a leak past the corners of a lid may be hidden by other errors
+    UNPAIRED = auto()  # neighbouring meshes share no step
     TOO_FEW = auto()  # there are fewer than three steps or meshes
     STALLED = auto()  # the differences do not fall with an order
     NOISY = auto()  # they are large, and so are their sampling errors
     TOO_FAR = auto()  # the remainder is too uncertain
-    UNPAIRED = auto()  # neighbouring meshes share no step
-    LEAK = auto()  # a leak past the corners of a lid may be hidden by other errors
-    DRIFT = auto()  # the mean is not stationary
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +118,47 @@ def _measured_order(sizes: Sequence[float], differences: Sequence[Estimate]) -> 
     return found
 
 
+def cautious_order(best_order: float) -> float:
+    """Return the order to assume for an error that does not show its own.
+
+    A corner or a kink in the data lowers a mean's order to about 1. The methods whose best order is
+    1 fall to ½, while the noise is too rough for their steps.
+    """
+    return min(1, best_order / 2)
+
+
+def _two_term_remainder(
+    sizes: Sequence[float], differences: Sequence[Estimate], orders: tuple[float, float]
+) -> Estimate:
+    """Return the remainder if the last two differences are due to errors of these two orders."""
+    terms = np.power.outer(np.divide(sizes[-3:], sizes[-1]), orders)  # [size, order]
+    return combination(np.linalg.solve(np.diff(terms, axis=0).T, -terms[-1]), differences[-2:])
+
+
+def _accident(sizes: Sequence[float], differences: Sequence[Estimate], best_order: float) -> float:
+    """Return the remainder that may hide behind a last difference that is small by accident.
+
+    That is so if it changes sign, or falls much faster than the method can. Otherwise this is 0.
+    """
+    before, last = differences[-2:]
+    fastest = before.scaled(float(_difference_ratio(sizes, best_order + IMPLAUSIBLE)))
+    shortfall = (fastest - last).scaled(math.copysign(1, before.value))
+    if shortfall.value <= shortfall.error:
+        return 0.0
+    return SAFETY * abs(_two_term_remainder(sizes, differences, (1, 2)).value)
+
+
 def richardson(
-    sizes: Sequence[float], differences: Sequence[Estimate], scale: float, best_order: float
+    sizes: Sequence[float],
+    differences: Sequence[Estimate],
+    scale: float,
+    best_order: float,
+    negligible: float = 0.0,
 ) -> RichardsonCorrection:
     """Extrapolate a sequence of means to size 0, or give the reason why that cannot be done.
 
     `scale` is the quantity's magnitude, and `best_order` the highest that the method can keep up.
+    Differences below `negligible` have other causes than the size, and need not fall.
     """
     if len(sizes) < 3:
         return RichardsonCorrection(reason=NoLimitReason.TOO_FEW)
@@ -126,26 +167,49 @@ def richardson(
     excess = last - before.scaled(float(_difference_ratio(sizes, LEAST_ORDER)))
     if math.isnan(excess.error):
         return RichardsonCorrection(reason=NoLimitReason.NOISY)
-    if excess.value > max(excess.half_width(CONFIDENCE), ROUNDING * scale):
+    if excess.value > max(excess.half_width(CONFIDENCE), negligible):
         return RichardsonCorrection(reason=NoLimitReason.STALLED)
-    largest_last = last.value + last.half_width()
-    # Two errors of opposite signs can make the last difference small by accident. So it counts for
-    # no less than the one before it would after falling with the best order.
-    fallen = (before.value - before.half_width()) * float(_difference_ratio(sizes, best_order))
-    cautious_last = max(largest_last, fallen)
+    largest_last, cautious = last.value + last.half_width(), cautious_order(best_order)
+    # The remainder if an error of a low order hides behind one of the best order.
+    mixed = _two_term_remainder(sizes, differences, (cautious, best_order))
     order, low = _measured_order(sizes, differences)
-    if math.isfinite(order) and before.value > ROUNDING * scale:
+    if math.isfinite(order):
         orders = best_order, order, min(low, SLOWDOWN * order)
         least, factor, most = (remainder_factor(sizes, min(q, best_order)) for q in orders)
-        error = max(cautious_last * most - largest_last * factor, cautious_last * (factor - least))
-        found = RichardsonCorrection(factor, error, order)
+        error = largest_last * max(most - factor, factor - least)
     elif last.value <= max(SMALL * scale, last.half_width(CONFIDENCE)):
-        found = RichardsonCorrection(0.0, cautious_last * remainder_factor(sizes, CAUTIOUS_ORDER))
+        factor, error = 0.0, largest_last * remainder_factor(sizes, cautious)
     elif differences[-1].value * differences[-2].value < 0 and before.is_significant(CONFIDENCE):
         return RichardsonCorrection(reason=NoLimitReason.STALLED)
     else:
         return RichardsonCorrection(reason=NoLimitReason.NOISY)
-    if found.error > FAR * scale:
+    if not order < cautious:
+        beyond = mixed - differences[-1].scaled(factor)
+        error = max(error, abs(beyond.value) - beyond.error)
+    if accident := _accident(sizes, differences, best_order):
+        error = max(error, accident + factor * last.value)
+    if error > FAR * scale:
         reason = NoLimitReason.TOO_FAR if last.is_significant(CONFIDENCE) else NoLimitReason.NOISY
         return RichardsonCorrection(reason=reason)
-    return found
+    return RichardsonCorrection(factor, error, order)
+
+
+def at_a_point(
+    sizes: Sequence[float], differences: Sequence[Estimate], scale: float, order: float
+) -> RichardsonCorrection:
+    """Bound the error that is left in a value at a point, on the finest of several meshes.
+
+    That error jumps about with the point's place in its cell, so it shows no order, and is not
+    extrapolated. Only its envelope falls, with the element's `order`.
+    """
+    if len(sizes) < 3:
+        return RichardsonCorrection(reason=NoLimitReason.TOO_FEW)
+    before, last = (abs(one.value) + one.error for one in differences[-2:])
+    order = min(order, 3)  # A higher order is seldom kept up between the first meshes.
+    expected = before * float(_difference_ratio(sizes, order))
+    error = max(last, expected) * max(
+        remainder_factor(sizes, 1), 3 * remainder_factor(sizes, order)
+    )
+    if not error <= FAR * scale:
+        return RichardsonCorrection(reason=NoLimitReason.TOO_FAR)
+    return RichardsonCorrection(0.0, error)

@@ -1,17 +1,18 @@
-"""Find a stationary mean's limit as the step and the mesh size vanish, and bound its error.
+"""Extrapolate a stationary mean as the step and the mesh size vanish, and bound its error.
 
-`answers` does so for a run's results, and `limit` for plain arrays. There are two stages:
+This works on each sample's time averages, and analysis/answers.py applies it to a run's results.
+There are two stages:
 
 1. The step is extrapolated to τ = 0 on the *base* mesh, the finest that has the smallest step.
 2. Each refinement adds its *gain*, the paired difference from the mesh before it, which is also
    taken to τ = 0. The gains are then extrapolated to h = 0.
 
-A *level* is a case's (refinement, step). docs/convergence.md explains the rules.
+A *level* is a case's (refinement, step). docs/bounds.md explains the rules.
 """
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,77 +22,88 @@ from ergoflow.analysis.estimates import (
     Estimate,
     PerSample,
     combination,
-    exact_without_noise,
     paired_differences,
     telescoped,
-    time_averages,
 )
 from ergoflow.analysis.extrapolation import (
-    CAUTIOUS_ORDER,
+    FAR,
     NoLimitReason,
+    RichardsonCorrection,
+    at_a_point,
     remainder_factor,
     richardson,
 )
-from ergoflow.analysis.stationarity import drifts, is_real_change
-from ergoflow.store.results import Results, Scalar, SweepPoint
 
 Level = tuple[int, float]  # a case's refinement and step
 Levels = Mapping[Level, PerSample]
+# The bound as a whole must hold 95% of the time, and its other parts may fail too.
+SAMPLING_CONFIDENCE = 0.98
 LEAK_ORDER = 1  # of a leak's error in h
 MASKED_LEAK_ORDER = 1.5  # if the measured order is this high, other errors hide the leak's
 
 
+@dataclass(frozen=True)
+class Orders:
+    """These are the highest orders that the scheme and the element can keep up for a quantity."""
+
+    in_step: float
+    in_mesh: float
+    at_a_point: bool = False  # whether the quantity is a value at a point, and no integral
+    leaks: bool = False  # whether fluid leaks past the corners of a lid
+
+
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """A limit is an extrapolated mean with its errors.
+    """A limit is an extrapolated statistic with its errors.
 
     What was not measured is NaN. With a `reason` there is no limit, and every number is NaN.
     """
 
     base: int  # the refinement on which the step was extrapolated
     estimate: Estimate = UNKNOWN
-    step_error: float = math.nan
-    mesh_error: float = math.nan
-    drift_error: float = math.nan
+    step_error: float = math.nan  # with the solver's
+    mesh_error: float = math.nan  # with that of a curved wall's shape
+    drift_error: float = math.nan  # all that the window leaves
     step_order: float = math.nan
     mesh_order: float = math.nan
+    tail_index: float = 0.0  # few samples mostly lack the rare large values, and seem too certain
     reason: NoLimitReason | None = None
     in_step_alone: "Limit | None" = None  # the limit on the base mesh, if only that in h is lacking
+
+    @property
+    def value(self) -> float:
+        return self.estimate.value
 
     @property
     def bound(self) -> float:
         """Return the 95% bound on the whole error. With one mesh, it lacks the mesh's error."""
         mesh_error = 0.0 if math.isnan(self.mesh_error) else self.mesh_error
-        return self.estimate.half_width() + self.step_error + mesh_error + self.drift_error
+        sampling = self.estimate.half_width(SAMPLING_CONFIDENCE) * (1 + 4 * self.tail_index**2)
+        return sampling + self.step_error + mesh_error + self.drift_error
 
     @property
     def converged_in_step(self) -> bool:
         """Whether there is a limit, even if only in τ."""
         return self.reason is None or self.in_step_alone is not None
 
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """An answer is the limit of one scalar's stationary mean at one point of the sweep."""
-
-    scalar: Scalar
-    point: SweepPoint
-    limit: Limit
-
-
-def answers(results: Results, scalars: Sequence[Scalar]) -> list[Answer]:
-    """Find the limit of each of these scalars at each point of the sweep."""
-    settings, found = results.settings, []
-    orders = settings.scheme.weak_order(settings.flow), 2 * (settings.mesh.degree or 2)
-    for scalar, point in itertools.product(scalars, results.points):
-        cases = {(r.case.refinements, r.case.step): r for r in point.cases}
-        means, changes = (
-            {level: exact_without_noise(r, values(r, scalar)) for level, r in cases.items()}
-            for values in (time_averages, drifts)
+    def sqrt(self) -> "Limit":
+        """Return the limit of the square root, such as a standard deviation from its variance."""
+        if self.reason:
+            return replace(self, in_step_alone=self.in_step_alone and self.in_step_alone.sqrt())
+        low, root, high = np.sqrt(np.maximum(self.value + self.bound * np.array([-1, 0, 1]), 0))
+        factor = max(high - root, root - low) / self.bound if self.bound else 0.0
+        return replace(
+            self,
+            estimate=self.estimate.mapped(root, factor),
+            step_error=factor * self.step_error,
+            mesh_error=factor * self.mesh_error,
+            drift_error=factor * self.drift_error,
         )
-        leaks = any(r.case in results.leaking for r in point.cases)
-        found.append(Answer(scalar, point, limit(means, changes, *orders, leaks)))
-    return found
+
+
+def finest_level(levels: Iterable[Level]) -> Level:
+    """Return the level with the smallest step, on the finest mesh that has this step."""
+    return min(levels, key=lambda level: (level[1], -level[0]))
 
 
 def _on_mesh(levels: Levels, refinement: int) -> dict[float, PerSample]:
@@ -135,32 +147,51 @@ def _mesh_correction(
     own = richardson(steps, changes, scale, best_order)
     if math.isfinite(own.order):
         return gain + changes[-1].scaled(own.factor), own.error
-    left = changes[-1].scaled(remainder_factor(steps, CAUTIOUS_ORDER))
+    left = changes[-1].scaled(remainder_factor(steps, 1))
     return gain + left, abs(left.value) + left.error
 
 
-def limit(
-    means: Levels, drifts: Levels, step_order: float = 2, mesh_order: float = 4, leaks: bool = False
-) -> Limit:
-    """Extrapolate a stationary mean, given each sample's time average and drift at each level.
+def _in_mesh(
+    refinements: list[int], gains: list[Estimate], scale: float, orders: Orders, negligible: float
+) -> RichardsonCorrection:
+    """Extrapolate the gains of the refinements to h = 0."""
+    sizes = [2.0**-r for r in refinements]
+    if not orders.leaks:
+        if orders.at_a_point:
+            return at_a_point(sizes, gains, scale, orders.in_mesh)
+        return richardson(sizes, gains, scale, orders.in_mesh, negligible)
+    # A leak's error can cancel the others on coarse meshes, which then seem to converge fast.
+    found = richardson(sizes, gains, scale, LEAK_ORDER, negligible)
+    shows_itself = found.order < MASKED_LEAK_ORDER  # not if the order is NaN
+    return found if shows_itself else RichardsonCorrection(reason=NoLimitReason.LEAK)
 
-    The orders are the highest that the scheme and the element can keep up. The error of a lid that
-    `leaks` can cancel the others on coarse meshes, which then seem to converge fast.
+
+def limit(
+    means: Levels,
+    orders: Orders,
+    scale: float,
+    rounding: float = 0.0,
+    drift_error: float = 0.0,
+    tail_index: float = 0.0,
+) -> Limit:
+    """Extrapolate a stationary mean, given each sample's time average at each level.
+
+    `scale` is the quantity's size. The solver leaves an error of `rounding`, and the window one of
+    `drift_error`. Both count in the bound, and differences below them need not fall.
     """
-    base, finest_step = finest = min(means, key=lambda level: (level[1], -level[0]))
-    by_step, drift = _on_mesh(means, base), _multilevel_mean(drifts, finest)
-    scale, differences = by_step[finest_step].scale, paired_differences(by_step.values())
-    if is_real_change(drift, scale):
-        return Limit(base, reason=NoLimitReason.DRIFT)
-    in_tau = richardson(list(by_step), differences, scale, step_order)
+    base, _ = finest = finest_level(means)
+    by_step, negligible = _on_mesh(means, base), rounding + drift_error
+    differences = paired_differences(by_step.values())
+    in_tau = richardson(list(by_step), differences, scale, orders.in_step, negligible)
     if in_tau.reason:
         return Limit(base, reason=in_tau.reason)
     in_step = Limit(
         base,
         _multilevel_mean(means, finest) + differences[-1].scaled(in_tau.factor),
-        step_error=in_tau.error,
-        drift_error=max(abs(drift.value) - drift.error, 0),
+        step_error=in_tau.error + rounding,
+        drift_error=drift_error,
         step_order=in_tau.order,
+        tail_index=tail_index,
     )
     refinements = sorted({refinement for refinement, _ in means})
     if len(refinements) == 1:
@@ -169,21 +200,23 @@ def limit(
     pairs = list(itertools.pairwise(refinements))
     if not all(_on_mesh(means, a).keys() & _on_mesh(means, b).keys() for a, b in pairs):
         return Limit(base, reason=NoLimitReason.UNPAIRED, in_step_alone=in_step)
-    corrections = [_mesh_correction(means, pair, in_step, scale, step_order) for pair in pairs]
-    gains, errors = zip(*corrections, strict=True)
-    sizes = [2.0**-r for r in refinements]
-    in_h = richardson(sizes, gains, scale, LEAK_ORDER if leaks else mesh_order)
-    leak_is_masked = leaks and not in_h.order < MASKED_LEAK_ORDER  # also if the order is NaN
-    if leak_is_masked or in_h.reason:
-        reason = NoLimitReason.LEAK if leak_is_masked else in_h.reason
-        return Limit(base, reason=reason, in_step_alone=in_step)
+    corrections = [_mesh_correction(means, pair, in_step, scale, orders.in_step) for pair in pairs]
+    gains, errors = map(list, zip(*corrections, strict=True))
+    in_h = _in_mesh(refinements, gains, scale, orders, negligible)
+    if in_h.reason:
+        return Limit(base, reason=in_h.reason, in_step_alone=in_step)
     # The base mesh's mean already has the gains up to it. The last gain also gives the remainder.
     weights = np.array([float(fine > base) for _, fine in pairs])
     weights[-1] += in_h.factor
+    step_error = in_step.step_error + float(weights @ errors)
+    if step_error + in_h.error > FAR * scale:
+        noisy = gains[-1].half_width() > in_h.error / 4
+        reason = NoLimitReason.NOISY if noisy else NoLimitReason.TOO_FAR
+        return Limit(base, reason=reason, in_step_alone=in_step)
     return replace(
         in_step,
         estimate=in_step.estimate + combination(weights, gains),
-        step_error=in_step.step_error + float(weights @ errors),
+        step_error=step_error,
         mesh_error=in_h.error,
         mesh_order=in_h.order,
     )

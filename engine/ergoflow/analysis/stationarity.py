@@ -1,8 +1,7 @@
-"""Test whether a quantity has settled after the burn-in, and measure its spread and its memory.
+"""Measure a quantity's drift, spread and memory in one case, for the report's tables.
 
 The *drift* of a mean is its value over the second half of the stationary window less that over the
-first. `is_real_change` is the one test of whether a drift, or any other change of a mean, matters.
-Both the warnings and the limits use it.
+first. Whether a mean has settled is judged more finely, in analysis/window.py.
 """
 
 import math
@@ -14,24 +13,9 @@ from ergoflow.analysis.estimates import (
     Estimate,
     PerSample,
     deterministic_mean,
-    exact_without_noise,
-    mean_of,
     time_averages,
 )
 from ergoflow.store.results import CaseResults, Scalar
-
-NEGLIGIBLE_CHANGE = 1e-3  # as a share of the quantity's scale
-FALSE_ALARMS = 0.01  # the chance of one among all the tests, of which ten at least are assumed
-
-
-def is_real_change(change: Estimate, scale: float, tests: int = 1) -> bool:
-    """Whether a change of a mean is neither negligible against `scale` nor due to chance.
-
-    A report makes many such `tests`. The confidence rises with their number (Bonferroni's rule), so
-    that a false alarm in any of them stays rare.
-    """
-    confidence = 1 - FALSE_ALARMS / max(tests, 10)
-    return abs(change.value) > NEGLIGIBLE_CHANGE * scale and change.is_significant(confidence)
 
 
 def drifts(results: CaseResults, scalar: Scalar) -> PerSample:
@@ -44,21 +28,6 @@ def deterministic_drift(results: CaseResults, scalar: Scalar) -> float:
     """Return the noise-free run's mean over the window's second half, less the first's."""
     first, second = (deterministic_mean(results, scalar, w) for w in ("first_half", "second_half"))
     return second - first
-
-
-def is_drifting(results: CaseResults, scalar: Scalar, tests: int) -> bool:
-    """Whether a scalar's mean still drifts after the burn-in, as one of so many tests."""
-    drift = exact_without_noise(results, drifts(results, scalar)).mean()
-    return is_real_change(drift, time_averages(results, scalar).scale, tests)
-
-
-def deterministic_is_settling(results: CaseResults, scalar: Scalar) -> bool:
-    """Whether the noise-free run drifts by more than the error bar of the effect of noise.
-
-    That run has no sampling error to test against. Its drift matters once it spoils that effect.
-    """
-    error = np.fmax(mean_of(results, scalar).error, 1e-6 * time_averages(results, scalar).scale)
-    return results.noisy and abs(deterministic_drift(results, scalar)) > error
 
 
 def standard_deviation(results: CaseResults, scalar: Scalar) -> Estimate:

@@ -6,7 +6,6 @@ from enum import IntEnum
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ergoflow.ensemble.run_state import RunState
     from ergoflow.store.results import Results
 
 
@@ -36,12 +35,10 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip(), flush=True)
 
 
-def print_estimates(results: "Results | RunState") -> None:
+def print_estimates(results: "Results") -> None:
     """Print the means and their limits, and warn of what a reader must know about them."""
     from ergoflow.report.summary import for_the_terminal
-    from ergoflow.store.results import Results
 
-    results = results if isinstance(results, Results) else Results.of(results)
     (cases, *others), cautions = for_the_terminal(results)
     print_table(cases)
     for table in others:
@@ -49,8 +46,3 @@ def print_estimates(results: "Results | RunState") -> None:
         print_table(table)
     for caution in cautions:
         warn(caution)
-    if results.lost_samples:
-        warn(
-            f"{results.lost_samples} trajectories are LOST to failed solves. The statistics leave "
-            "them out, and so may be biased; failures/ in each case lists the samples"
-        )

@@ -15,26 +15,36 @@ from typing import Any
 
 import numpy as np
 
-from ergoflow.analysis.convergence import ByStep
+from ergoflow.analysis.answers import Answer
+from ergoflow.analysis.convergence import ByStep, change_by_noise
 from ergoflow.analysis.extrapolation import NoLimitReason
-from ergoflow.analysis.limits import Answer, Limit
+from ergoflow.analysis.limits import Limit
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import step_seconds
 from ergoflow.store.results import CaseResults, Results, SweepPoint
 
 LEAST_SAMPLES = 8  # in any case, so that its variance is still known
+LARGE_CHANGE = (
+    0.1  # of the flow's norm; Crank–Nicolson cannot follow a noise that does so in a step
+)
 
 
 class Action(Enum):
     """An action is the kind of change that a plan makes to the job."""
 
     FINISH = auto()  # no change: the run has yet to finish
-    LONGER_WINDOW = auto()  # a longer burn-in and a later end
-    CLOSE_CORNERS = auto()  # stop the leak past the corners of a lid
-    PAIR_MESHES = auto()  # give neighbouring meshes steps in common
+    # These add cases or samples to the run.
+    PAIR_MESHES = auto()
     MORE_SAMPLES = auto()
     FINER_STEPS = auto()
     FINER_MESHES = auto()
+    # These change what each sample is, and so begin a new run.
+    LONGER_WINDOW = auto()
+    SHORTER_STEPS = auto()
+    DAMP_THE_START = auto()
+    SPLIT_SCHEME = auto()
+    CLOSE_CORNERS = auto()
+    KEEP_MORE = auto()
 
 
 @dataclass(frozen=True)
@@ -54,9 +64,13 @@ class Plan:
     """
 
     action: Action
-    cases: tuple[PlannedCase, ...] = ()
-    window: tuple[float, float] | None = None  # the burn-in and the end, if they change
+    cases: tuple[PlannedCase, ...] = ()  # those to add or enlarge, or all those of a new run
+    keys: tuple[tuple[str, Any], ...] = ()  # the job's other keys that change, with their values
     core_seconds: float = math.nan  # without start-up
+
+    @property
+    def is_new_run(self) -> bool:
+        return self.action.value >= Action.LONGER_WINDOW.value
 
 
 def next_plans(results: Results, answers: Sequence[Answer]) -> list[Plan | None]:
@@ -69,33 +83,86 @@ def next_plans(results: Results, answers: Sequence[Answer]) -> list[Plan | None]
 
 def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None:
     """Choose the action and the cases, from the reason why there is no limit."""
-    if math.isfinite(limit.mesh_error):
+    settings, end = results.settings, results.settings.time.end
+    if math.isfinite(limit.mesh_error) or limit.reason == NoLimitReason.HEAVY_TAIL:
         return None
-    if not results.has_all_samples:
+    if not results.finished and limit.reason != NoLimitReason.LOST:
         return Plan(Action.FINISH)
-    cases = tuple(PlannedCase(r.case.refinements, r.case.step, len(r.samples)) for r in point.cases)
+    cases = tuple(
+        PlannedCase(r, end / n, count) for (r, n), count in settings.sample_counts.items()
+    )
+    kept, most = settings.observe.keep_paths, max(case.samples for case in cases)
     match limit.reason:
+        case NoLimitReason.LOST:
+            failing = min(r.case.step for r in results.cases if r.lost)
+            shrink = failing / max(settings.time.step) / 2
+            return Plan(
+                Action.SHORTER_STEPS, tuple(replace(c, step=c.step * shrink) for c in cases)
+            )
         case NoLimitReason.DRIFT:
-            end = results.settings.time.end
-            return Plan(Action.LONGER_WINDOW, cases, (end, 2 * end))
+            # Since all is computed anew, it may as well have the steps that a limit needs.
+            cases += _finer_steps(point.finest, 3 - len(point.ladder)).cases
+            return Plan(Action.LONGER_WINDOW, cases, (("time.end", 2 * end), ("time.burn_in", end)))
+        case NoLimitReason.RINGING if not settings.euler_steps(point.finest.case):
+            return Plan(Action.DAMP_THE_START, cases, (("time.damped_start", True),))
         case NoLimitReason.LEAK:
-            return Plan(Action.CLOSE_CORNERS, cases)
+            return Plan(Action.CLOSE_CORNERS, cases, (("flow.leaky_corners", False),))
+        case NoLimitReason.NO_SQUARES:
+            return Plan(Action.KEEP_MORE, cases)
+        case NoLimitReason.FEW_PATHS if kept < 4 * most:
+            keys = (("observe.keep_paths", 4 * most),)
+            return Plan(
+                Action.KEEP_MORE, _with_more_samples(cases) if kept >= most else cases, keys
+            )
+        case NoLimitReason.NOISY | NoLimitReason.FEW_PATHS:
+            return Plan(Action.MORE_SAMPLES, _with_more_samples(cases))
         case NoLimitReason.UNPAIRED:
-            return Plan(Action.PAIR_MESHES)
-        case NoLimitReason.NOISY:
-            factor = max(4, LEAST_SAMPLES // min(case.samples for case in cases))
-            more = tuple(replace(case, samples=factor * case.samples) for case in cases)
-            return Plan(Action.MORE_SAMPLES, more)
+            longest = max(case.step for case in cases)
+            largest = {
+                r: max(c.samples for c in cases if c.refinements == r)
+                for r in settings.mesh.refinements
+            }
+            return Plan(
+                Action.PAIR_MESHES, tuple(PlannedCase(r, longest, n) for r, n in largest.items())
+            )
     if limit.converged_in_step:
         return _finer_meshes(point)
-    count = 2 if limit.reason == NoLimitReason.TOO_FAR else max(3 - len(point.ladder), 1)
-    return _finer_steps(point.finest, count)
+    turns_too_little = settings.flow.transported and not settings.scheme.splits
+    if turns_too_little and change_by_noise(point.finest) > LARGE_CHANGE:
+        return Plan(Action.SPLIT_SCHEME, cases, (("time.scheme", "split"),))
+    far = limit.reason in (NoLimitReason.TOO_FAR, NoLimitReason.RINGING)
+    return _finer_steps(point.finest, 2 if far else max(3 - len(point.ladder), 1))
+
+
+def changes_to_the_job(results: Results, plan: Plan) -> dict[str, Any]:
+    """Return the keys that a plan changes in the job, with their new values."""
+    settings = results.settings
+    present = {
+        (r, settings.time.end / n): count for (r, n), count in settings.sample_counts.items()
+    }
+    counts = {} if plan.is_new_run else dict(present)
+    for case in plan.cases:
+        level = case.refinements, case.step
+        counts[level] = max(case.samples, counts.get(level, 0))
+    if counts == present:
+        return dict(plan.keys)
+    meshes, steps = sorted({r for r, _ in counts}), sorted({s for _, s in counts}, reverse=True)
+    table = [[counts.get((r, step), 0) for step in steps] for r in meshes]
+    lists = {"mesh.refinements": meshes} if meshes != settings.mesh.refinements else {}
+    return dict(plan.keys) | lists | {"time.step": steps, "ensemble.samples": table}
+
+
+def _with_more_samples(cases: Sequence[PlannedCase]) -> tuple[PlannedCase, ...]:
+    """Give the cases four times their samples, or as many more as it takes to show a variance."""
+    factor = max(4, LEAST_SAMPLES // min(case.samples for case in cases))
+    return tuple(replace(case, samples=factor * case.samples) for case in cases)
 
 
 def _finer_steps(finest: CaseResults, count: int) -> Plan:
     """Halve the finest step `count` times. Paired differences need fewer samples than means."""
     case, samples = finest.case, len(finest.samples)
-    samples = max(samples // 2, min(samples, LEAST_SAMPLES))
+    if finest.noisy:
+        samples = max(samples // 2, min(samples, LEAST_SAMPLES))
     steps = (case.step / 2**k for k in range(1, count + 1))
     return Plan(Action.FINER_STEPS, tuple(PlannedCase(case.refinements, s, samples) for s in steps))
 
@@ -120,14 +187,12 @@ def core_seconds(results: Results, plan: Plan) -> float:
     that holds no such times gets the model's own.
     """
     settings, total = results.settings, 0.0
-    # These two actions change the equation or the window, so no sample so far can be kept.
-    anew = plan.action in (Action.LONGER_WINDOW, Action.CLOSE_CORNERS)
-    longer = plan.window[1] - settings.time.end if plan.window else 0.0
+    longer = dict(plan.keys).get("time.end", settings.time.end) - settings.time.end
     for point in results.points:
         for planned in plan.cases:
             near = min(point.cases, key=functools.partial(_distance, planned))
             known = PlannedCase(near.case.refinements, near.case.step, len(near.samples))
-            if not anew and _distance(planned, near) == (0, 0):
+            if not plan.is_new_run and _distance(planned, near) == (0, 0):
                 blocks = [max(planned.samples - known.samples, 0)]
             else:
                 blocks = [planned.samples, 1]  # with the noise-free run

@@ -1,159 +1,168 @@
-"""The warnings that a reader needs before quoting a number, and the advice on what to run next.
+"""Say what a reader must know before quoting a number, and what to run next.
 
-Each `of_...` function yields whole sentences, which the terminal and the page show alike. The tests
-behind them are in `analysis/`, and the advice is a `Plan` of `planning/` put into words.
-docs/report.md lists the warnings.
+A limit's `caveats` go wherever it goes: to the terminal, the frames, the page, CSV and LaTeX. The
+`verdict` on a whole run gives each of them once, the most important first, and then one piece of
+advice. The tests behind them are in `analysis/`, and the advice is a `Plan` of `planning/`.
 """
 
-import itertools
+import math
+import shlex
 from collections.abc import Iterator, Sequence
+from typing import Any
 
-from ergoflow.analysis import mixing, stationarity
-from ergoflow.analysis.convergence import change_in_a_step, last_change
+from ergoflow.analysis import mixing
+from ergoflow.analysis.answers import Answer, Judge
 from ergoflow.analysis.extrapolation import NoLimitReason
-from ergoflow.analysis.limits import Answer
-from ergoflow.planning.plans import Action, Plan, next_plans
+from ergoflow.planning.plans import Action, Plan, changes_to_the_job, next_plans
 from ergoflow.report import words
-from ergoflow.report.words import described, listed, percent
+from ergoflow.report.words import described, listed
 from ergoflow.store.results import CaseResults, Results, Scalar
 
-FEW_SAMPLES = 30
-LARGE_CHANGE = 0.1  # of the flow's norm, in one step
 CAUSES = {
-    NoLimitReason.TOO_FEW: "it takes three {sizes} to measure an order",
+    NoLimitReason.LOST: "samples were lost to failed solves, so every mean may be biased",
+    NoLimitReason.DRIFT: "the mean has not settled yet, or the run is too short to show it",
+    NoLimitReason.RINGING: "the flow rings from step to step, since all steps are too long for it",
+    NoLimitReason.HEAVY_TAIL: "its tail is heavy, so the samples' spread says nothing of its error",
+    NoLimitReason.FEW_PATHS: "fewer than five of the kept paths reach beyond this quantile",
+    NoLimitReason.NO_SQUARES: "the release that began this run kept no mean squares",
+    NoLimitReason.LEAK: "fluid leaks through the walls next to a moving side",
+    NoLimitReason.UNPAIRED: "neighbouring meshes have no step in common",
+    NoLimitReason.TOO_FEW: "the {size}'s error is not measured. That takes three {sizes}",
     NoLimitReason.STALLED: "the changes between the finest {sizes} do not shrink steadily",
     NoLimitReason.NOISY: "the sampling noise hides the changes between the {sizes}",
     NoLimitReason.TOO_FAR: "the finest {sizes} are still too far from the limit",
-    NoLimitReason.UNPAIRED: "neighbouring meshes have no step in common",
-    NoLimitReason.LEAK: "fluid leaks through the walls next to a moving side",
-    NoLimitReason.DRIFT: "the mean has not settled yet, and drifts within the stationary window",
+}
+ACTIONS = {
+    Action.LONGER_WINDOW: "run twice as long, with three steps or more",
+    Action.SHORTER_STEPS: "run with shorter steps",
+    Action.DAMP_THE_START: "damp the start",
+    Action.SPLIT_SCHEME: "take the split scheme, which needs far fewer steps under this noise",
+    Action.CLOSE_CORNERS: "let the walls hold the corners",
+    Action.KEEP_MORE: "keep more of each sample",
+    Action.PAIR_MESHES: "give the meshes steps in common",
+    Action.MORE_SAMPLES: "take more samples",
+    Action.FINER_STEPS: "add finer steps",
+    Action.FINER_MESHES: "add finer meshes",
 }
 
 
 def of_the_run(results: Results) -> Iterator[str]:
-    """Warn of a run that is unfinished or has lost samples."""
+    """Warn a reader of raw results that the run is unfinished or has lost samples."""
     if not results.finished:
-        state = words.state_of(results)
-        yield f"This is not a finished run ({state}). Its numbers are from the samples so far."
+        yield _unfinished(results)
     if lost := results.lost_samples:
         yield f"{lost} trajectories were lost to failed solves, which may bias every number."
 
 
-def of_the_samples(results: Results) -> Iterator[str]:
-    """Warn of too few samples for sound error bars."""
-    fewest = min((len(case.samples) for case in results.begun), default=0)
-    if fewest == 0:
-        yield "No sample has finished yet."
-    elif fewest == 1 and results.settings.flow.noisy:
-        yield "One sample gives no error bars, and no check of stationarity."
-    elif fewest < FEW_SAMPLES and results.settings.flow.noisy:
-        yield f"With only {fewest} samples in a case, its error bars are themselves uncertain."
+def _unfinished(results: Results) -> str:
+    state = words.state_of(results)
+    return f"This is not a finished run ({state}). Its numbers are from the samples so far."
 
 
-def of_the_means(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
-    """Warn of a short burn-in, of a long step and of missing limits."""
-    yield from _of_the_window(results, list(dict.fromkeys(answer.scalar for answer in answers)))
-    yield from _of_the_step(results, answers)
-    yield from _of_the_limits(results, answers)
-
-
-def _of_the_window(results: Results, scalars: Sequence[Scalar]) -> Iterator[str]:
-    """Warn of means that still drift after the burn-in."""
-    pairs = list(itertools.product(scalars, results.begun))
-    if drifting := [(s, r) for s, r in pairs if stationarity.is_drifting(r, s, len(pairs))]:
-        yield (
-            f"The burn-in is too short: the mean still drifts after it, {_named(drifting)}. "
-            "Raise time.burn_in, and perhaps time.end."
+def caveats(results: Results, answer: Answer) -> list[str]:
+    """Say why there is no limit or what it leaves out, in sentences, the most important first."""
+    limit, found = answer.limit, []
+    if limit.reason:
+        size, sizes, letter = (
+            ("mesh", "meshes", "h") if limit.in_step_alone else ("step", "steps", "τ")
         )
-    if settling := [(s, r) for s, r in pairs if stationarity.deterministic_is_settling(r, s)]:
-        yield (
-            "The noise-free run is still settling, so its mean and the effect of noise are off by "
-            f"more than the error bar, {_named(settling)}. Raise time.burn_in."
+        cause = CAUSES[limit.reason].format(size=size, sizes=sizes)
+        where = f" in {letter}" if "{sizes}" in CAUSES[limit.reason] or limit.in_step_alone else ""
+        if limit.reason == NoLimitReason.STALLED and limit.in_step_alone:
+            cause += ". It may have none, like the dissipation under a lid"
+        found.append(f"No limit{where}: {cause}.")
+    if not results.finished:
+        found.append(_unfinished(results))
+    if not limit.reason and math.isnan(limit.mesh_error):
+        found.append(
+            "The mesh's error is not measured, so the limit and its bound are for this mesh."
         )
-
-
-def _named(pairs: Sequence[tuple[Scalar, CaseResults]]) -> str:
-    """Write "for the SCALARS, in CASES"."""
-    scalars, cases = listed(described(s) for s, _ in pairs), listed(r.case.name for _, r in pairs)
-    return f"for the {scalars}, in {cases}"
-
-
-def _percent_range(shares: Sequence[float]) -> str:
-    """Write the range of some shares, such as "2% to 5%", or "2%" if its ends read the same."""
-    return " to ".join(dict.fromkeys([percent(min(shares)), percent(max(shares))]))
-
-
-def _of_the_step(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
-    """Warn if the step's error is not measured, is seen to matter, or has a cheap cure."""
-    if changes := [change_in_a_step(p.finest) for p in results.points if len(p.ladder) == 1]:
-        yield (
-            "The step's error is not measured, and may be far larger than the error bars. "
-            f"In one step the flow changes by {_percent_range(changes)}."
+    if math.isfinite(limit.mesh_error) and results.polygonal:
+        cure = (
+            "save the mesh with gmsh -order 2"
+            if results.settings.mesh.curved
+            else "set mesh.curved = true"
         )
-    shares_of: dict[str, list[float]] = {}
-    for answer in answers:
-        unconverged = len(answer.point.ladder) > 1 and not answer.limit.converged_in_step
-        if unconverged and (share := last_change(answer.point.ladder, answer.scalar, len(answers))):
-            shares_of.setdefault(described(answer.scalar), []).append(share)
-    if shares_of:
-        parts = listed(
-            f"the {name} by {_percent_range(shares)}" for name, shares in shares_of.items()
+        found.append(
+            f"This is the limit for the mesh's polygon. For the curved wall's, {cure} and run anew."
         )
-        yield f"The means have not converged in τ. The finest step still changes {parts}."
-    settings = results.settings
-    jump = max((change_in_a_step(p.finest, by_noise_alone=True) for p in results.points), default=0)
-    if settings.flow.transported and not settings.scheme.splits and jump > LARGE_CHANGE:
-        yield (
-            f"The time step is too long for this noise, which changes the flow by {percent(jump)} "
-            'in one step. With scheme = "split" under [time], the means need far fewer steps.'
+    if limit.converged_in_step and not answer.settled:
+        found.append(
+            "The window's mean has not settled, but its transient dies away and the bound includes "
+            "it. A later --burn-in makes that part smaller."
         )
+    return found
 
 
-def _advice(answer: Answer, plan: Plan) -> str:
-    """Say what a plan changes in the job, and what that costs."""
-    cost, finest = f"about {words.core_time(plan.core_seconds)}", answer.point.finest
-    steps = listed(words.step_text(case.step) for case in plan.cases)
-    samples = f", with {plan.cases[0].samples} samples" if plan.cases and finest.noisy else ""
-    match plan.action:
-        case Action.FINISH:
-            return "The run has not finished."
-        case Action.LONGER_WINDOW if plan.window:
-            burn_in, end = plan.window
-            return f"Run longer, with time.burn_in = {burn_in:g} and time.end = {end:g}: {cost}."
-        case Action.CLOSE_CORNERS:
-            return f"Set flow.leaky_corners = false, and run anew: {cost}."
-        case Action.PAIR_MESHES:
-            return "Give each mesh samples at two steps of the next coarser one."
-        case Action.MORE_SAMPLES:
-            factor = plan.cases[0].samples // len(answer.point.cases[0].samples)
-            return f"Take {factor} times as many samples: {cost}."
-        case Action.FINER_STEPS:
-            mesh = f" on refinement {finest.case.refinements}"
-            where = mesh if "refinements" in finest.place else ""
-            return f"Add {steps} to time.step{where}{samples}: {cost}."
-    # Only FINER_MESHES is left.
-    doubt = "It may have none, like the dissipation under a lid. If it should have one: add"
-    return (
-        f"{doubt if answer.limit.reason == NoLimitReason.STALLED else 'Add'} "
-        f"{listed(str(case.refinements) for case in plan.cases)} to mesh.refinements{samples} at "
-        f"τ = {steps}: {cost}. For that, give ensemble.samples a row for each mesh, with 0 at the "
-        "other steps."
-    )
-
-
-def remark(answer: Answer, plan: Plan | None, subject: str = "") -> str:
-    """Say why there is no limit, or which error it does not include, and what to do about that."""
+def advice(results: Results, plan: Plan | None) -> str:
+    """Say what to do next, with options that can be pasted after the run's own command."""
     if plan is None:
         return ""
-    state = "The mesh's error is not measured, so the limit and its bound are for this mesh."
-    if reason := answer.limit.reason:
-        size, sizes = ("h", "meshes") if answer.limit.in_step_alone else ("τ", "step sizes")
-        state = f"No limit in {size}{subject}: {CAUSES[reason].format(sizes=sizes)}."
-    return f"{state} {_advice(answer, plan)}"
+    if plan.action == Action.FINISH:
+        return "Give the run's command again to finish it."
+    action = ACTIONS[plan.action]
+    if results.settings.flow.earlier or results.settings.ensemble.wiener_increments:
+        return f"Next, {action}, with an earlier leg or given increments to match."
+    changes = changes_to_the_job(results, plan)
+    options = [f"--set {shlex.quote(f'{key}={_toml(value)}')}" for key, value in changes.items()]
+    if plan.is_new_run:
+        stem = results.name.removesuffix(".h5")
+        output = results.files[0].with_name(f"{stem}-new.h5")
+        options.append(f"-o {shlex.quote(str(output))}")
+    kept = "as a new run" if plan.is_new_run else "keeping what is computed"
+    cost = f"about {words.core_time(plan.core_seconds)}, {kept}"
+    return f"Next, {action} ({cost}). Add to the run's command: {' '.join(options)}"
+
+
+def _toml(value: Any) -> str:
+    """Write a value as a job would, with every digit, and a short step as a power of two."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, float) and 0 < value < 0.1 and math.log2(value).is_integer():
+        return f'"2**{math.log2(value):.0f}"'
+    return str(value).lower()
+
+
+def remarks(results: Results, answers: Sequence[Answer]) -> list[tuple[str, str]]:
+    """Return each answer's caveats as one text, and the advice on it."""
+    plans = next_plans(results, answers)
+    texts = {plan: advice(results, plan) for plan in set(plans)}
+    return [
+        (" ".join([*caveats(results, answer), *words.in_step_alone(answer.limit)]), texts[plan])
+        for answer, plan in zip(answers, plans, strict=True)
+    ]
+
+
+def of_a_mean(judge: Judge | None, case: CaseResults, scalar: Scalar) -> str:
+    """Say what is wrong with one case's sampled mean, if anything."""
+    lost = [f"{case.lost} samples lost, which may bias it"] if case.lost else []
+    return "; ".join([*lost, "not settled"] if judge and not judge.has_settled(scalar) else lost)
+
+
+def verdict(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
+    """Give each caveat once, the most important first, and then the advice on the first of them."""
+    if not answers:
+        yield from of_the_run(results)
+    ranked = sorted(answers, key=_rank)
+    alike: dict[str, list[Answer]] = {}
+    for answer in ranked:
+        for caveat in caveats(results, answer):
+            alike.setdefault(caveat, []).append(answer)
+    for caveat, some in alike.items():
+        everywhere = len(some) == len(answers)
+        yield caveat if everywhere else f"{_subject(some, len(results.points))}: {caveat}"
+    if plan := next(filter(None, next_plans(results, ranked)), None):
+        yield advice(results, plan)
+
+
+def _rank(answer: Answer) -> tuple[bool, float]:
+    """Order answers: those without a limit in τ first, and then by the importance of the reason."""
+    reason = answer.limit.reason
+    return answer.limit.converged_in_step, reason.value if reason else math.inf
 
 
 def _subject(answers: Sequence[Answer], points: int) -> str:
-    """Name what these answers are about, such as " for the dissipation at p = 3".
+    """Name what these answers are about, such as "The dissipation at p = 3".
 
     A scalar's places are named only if it is not concerned at all of the sweep's `points`.
     """
@@ -165,19 +174,7 @@ def _subject(answers: Sequence[Answer], points: int) -> str:
     scalars: dict[str, list[str]] = {}
     for name, at in places.items():
         scalars.setdefault(f" at {listed(at, '; ')}" if len(at) < points else "", []).append(name)
-    return ", nor".join(f" for the {listed(names)}{where}" for where, names in scalars.items())
-
-
-def _of_the_limits(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
-    """Give each remark once, and say what it is about unless that is everything."""
-    plans = dict(zip(answers, next_plans(results, answers), strict=True))
-    alike: dict[str, list[Answer]] = {}
-    for answer, plan in plans.items():
-        if plan:
-            alike.setdefault(remark(answer, plan), []).append(answer)
-    for some in alike.values():
-        subject = _subject(some, len(results.points)) if len(some) < len(answers) else ""
-        yield remark(some[0], plans[some[0]], subject)
+    return "The " + ", and the ".join(f"{listed(names)}{where}" for where, names in scalars.items())
 
 
 def of_the_particles(results: Results) -> Iterator[str]:

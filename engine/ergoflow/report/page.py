@@ -14,7 +14,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from ergoflow.report import cautions, convergence, mixing, sections
 from ergoflow.report.figures import Chart, legend_below, styled
 from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Table, as_csv, columns_of, tabular
-from ergoflow.report.words import spaced, state_of
+from ergoflow.report.words import spaced, state_of, without_stationary
 from ergoflow.requirements import __version__
 from ergoflow.store.results import Results
 
@@ -84,6 +84,7 @@ def _outline(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
     ]
     return [
         ("Stationary means", sections.means(shown)),
+        ("The invariant measure", sections.invariant_measure(shown)),
         ("The sweep", sections.sweep(shown)),
         *(section for name, section in by_name if shown.shows(name)),
         ("Weak convergence", convergence.weak_errors(shown)),
@@ -99,6 +100,9 @@ def _write_chapter(
     """Write a run's files into its folder, and return what the template needs of the run."""
     run, taken = shown.run, set[str]()
     headings, contents = zip(*_outline(shown, tolerance), strict=True)
+    if not shown.has_settled:
+        headings = tuple(map(without_stationary, headings))
+        contents = tuple(map(_not_called_stationary, contents))
     rendered = _render_in_workers(contents, track)
     for item in (item for items in rendered for item in items):
         item.name = _take_free_name(item.name, taken)
@@ -110,15 +114,27 @@ def _write_chapter(
         "folder": folder.name,
         "state": state_of(run),
         "cautions": [
-            *cautions.of_the_run(run),
-            *cautions.of_the_samples(run),
-            *cautions.of_the_means(run, shown.answers),
+            *cautions.verdict(run, shown.answers),
             *cautions.of_the_particles(run),
             *(cautions.of_forgetting(run) if shown.shows("start_distance") else ()),
         ],
         "drawn": len(shown.drawn),
         "sections": [(h, items) for h, items in zip(headings, rendered, strict=True) if items],
     }
+
+
+def _not_called_stationary(section: Section) -> Section:
+    """Reword a section for a run that has not settled. The names of files and columns stay."""
+    from matplotlib.text import Text
+
+    for item in section:
+        if isinstance(item, Chart):
+            for text in item.figure.findobj(Text):
+                text.set_text(without_stationary(text.get_text()))
+        elif item.of_limits:
+            yield item
+            continue
+        yield replace(item, caption=without_stationary(item.caption))
 
 
 def _take_free_name(name: str, taken: set[str]) -> str:
@@ -169,7 +185,7 @@ def _render_section(k: int) -> list[Rendered]:
 
 
 def _render_table(table: Table) -> Rendered:
-    head, rows = list(table.rows[0]), table.rounded
+    head, rows = table.head, table.rounded
     latex = tabular(table.caption, head, rows).encode()
     files = {"CSV": (".csv", as_csv(columns_of(table.rows))), "LaTeX": (".tex", latex)}
     return Rendered(f"tables/{table.name}", table.caption, files, {"head": head, "rows": rows})

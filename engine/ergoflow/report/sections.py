@@ -8,25 +8,39 @@ mixing.py.
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
 from ergoflow.analysis import distributions, estimates, stationarity
+from ergoflow.analysis.answers import Answer, Judge, Statistic, answers, judges
 from ergoflow.analysis.estimates import UNKNOWN, mean_of
 from ergoflow.analysis.extrapolation import local_orders
-from ergoflow.analysis.limits import Answer, answers
 from ergoflow.mesh.soundness import show_point
+from ergoflow.report import cautions
 from ergoflow.report.figures import Chart, a_few, curves, densities, maps
-from ergoflow.report.table import Bounded, Row, Table, with_place
-from ergoflow.report.words import MOST_ENTRIES, described, in_step_alone, spaced
-from ergoflow.store.results import INCREMENT, CaseResults, Results, Scalar, SweepPoint, grouped
+from ergoflow.report.table import Bounded, Remark, Row, Table, with_place
+from ergoflow.report.words import MOST_ENTRIES, described, spaced, statistic_text
+from ergoflow.store.results import (
+    ENERGY,
+    INCREMENT,
+    CaseResults,
+    Results,
+    Scalar,
+    SweepPoint,
+    grouped,
+)
 
 Section = Iterator[Chart | Table]
 DRAWN_POINTS = 6  # of a larger sweep, figures show only the first, the middle and the last
 COLUMNS = 3  # points in one figure
 DRAWN_PLACES = 12  # of a quantity's first axis, such as its probes
 QUANTILES = {"5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95}
+STATISTICS: list[Statistic] = ["standard_deviation", 0.05, 0.5, 0.95]  # that get limits
+BOUND = (
+    "Here ± is a bound that is meant to hold the truth 95% of the time, and adds up all the "
+    "errors. A dash marks what was not measured, and the bound does not include that."
+)
 # What the case before another is called, where it is not "smaller NAME".
 PREVIOUS = {"step": "coarser τ", "refinements": "coarser mesh"}
 # The files of the probes go by a shorter name than their quantity's.
@@ -56,6 +70,15 @@ class Selection:
         return answers(self.run, self.scalars())
 
     @cached_property
+    def judges(self) -> dict[CaseResults, Judge]:
+        return judges(self.run)
+
+    @cached_property
+    def has_settled(self) -> bool:
+        """Whether the energy and all shown means may be called stationary."""
+        return all(a.settled for a in [*self.answers, *answers(self.run, [ENERGY])])
+
+    @cached_property
     def drawn(self) -> list[SweepPoint]:
         """Return the points that figures show one by one: all, or a few of a large sweep."""
         points = self.run.points
@@ -74,41 +97,60 @@ class Selection:
 
 
 def means(shown: Selection) -> Section:
-    """Yield the table of limits, if there are any, and that of the means as they were sampled."""
-    if any(answer.limit.converged_in_step for answer in shown.answers):
-        caption = (
-            "The limits of the stationary means. Here ± is a bound that is meant to hold the truth "
-            "95% of the time: the sampling error's interval plus the other errors. A dash marks "
-            "what was not measured, and the bound does not include that."
-        )
-        yield Table("limits", caption, list(map(_limit_row, shown.answers)))
+    """Yield the table of limits, given three steps, and that of the means as they were sampled."""
+    if any(len(point.ladder) > 2 for point in shown.run.points):
+        caption = f"The limits of the stationary means. {BOUND}"
+        yield Table("limits", caption, _limit_rows(shown.run, shown.answers), of_limits=True)
     if scalars := shown.scalars(MOST_ENTRIES):
-        finest = [point.finest for point in shown.run.points]
-        rows = [with_place(r.place, {described(s): mean_of(r, s) for s in scalars}) for r in finest]
+        rows = []
+        for r in (point.finest for point in shown.run.points):
+            remarks = (cautions.of_a_mean(shown.judges[r], r, scalar) for scalar in scalars)
+            row: Row = {described(scalar): mean_of(r, scalar) for scalar in scalars}
+            rows.append(with_place(r.place, row | {"remark": max(remarks, key=len)}))
         yield Table("means", "The stationary means at the finest step, as they were sampled.", rows)
 
 
-def _limit_row(answer: Answer) -> Row:
-    limit = answer.limit
-    remarks = "no limit" if limit.reason else "", in_step_alone(limit)
-    cells = {
-        "limit": Bounded(limit.estimate.value, limit.bound),
-        "sampling error": limit.estimate.error,
-        "step error": limit.step_error,
-        "mesh error": limit.mesh_error,
-        "drift error": limit.drift_error,
-        "order in τ": limit.step_order,
-        "order in h": limit.mesh_order,
-        "remark": "; ".join(filter(None, remarks)),
-    }
-    return with_place(answer.point.place, cells, quantity=described(answer.scalar))
+def invariant_measure(shown: Selection) -> Section:
+    """Yield the limits of standard deviations and quantiles, if any of them has one."""
+    scalars = shown.scalars(MOST_ENTRIES)
+    found = [one for statistic in STATISTICS for one in answers(shown.run, scalars, statistic)]
+    found.sort(key=lambda answer: scalars.index(answer.scalar))
+    spreads = (answer.limit for answer in found if answer.statistic == "standard_deviation")
+    steady = not shown.run.settings.flow.noisy and all(limit.value == 0 for limit in spreads)
+    if not steady and any(answer.limit.converged_in_step for answer in found):
+        caption = f"The limits of the stationary standard deviations and quantiles. {BOUND}"
+        yield Table("limits-of-the-measure", caption, _limit_rows(shown.run, found), of_limits=True)
+
+
+def _limit_rows(run: Results, found: Sequence[Answer]) -> list[Row]:
+    rows = []
+    for answer, remark in zip(found, cautions.remarks(run, found), strict=True):
+        limit = answer.limit
+        cells: Row = (
+            {} if answer.statistic == "mean" else {"statistic": statistic_text(answer.statistic)}
+        )
+        cells |= {
+            "limit": Bounded(limit.value, limit.bound),
+            "sampling error": limit.estimate.error,
+            "step error": limit.step_error,
+            "mesh error": limit.mesh_error,
+            "drift error": limit.drift_error,
+            "order in τ": limit.step_order,
+            "order in h": limit.mesh_order,
+            "remark": Remark(*remark),
+        }
+        rows.append(with_place(answer.point.place, cells, quantity=described(answer.scalar)))
+    return rows
 
 
 def sweep(shown: Selection) -> Section:
     """Yield a chart of each mean against each swept name."""
     for scalar, name in itertools.product(shown.scalars(MOST_ENTRIES), shown.run.settings.swept):
-        limits = {a.point: a.limit for a in shown.answers if a.scalar == scalar}
-        yield curves.against_parameter(scalar, name, limits)
+        found = [answer for answer in shown.answers if answer.scalar == scalar]
+        chart = curves.against_parameter(scalar, name, {a.point: a.limit for a in found})
+        drawn = [a for a in found if name != "refinements" and not a.limit.reason]
+        caveats = dict.fromkeys(text for a in drawn for text in cautions.caveats(shown.run, a))
+        yield replace(chart, caption=" ".join([chart.caption, *caveats]))
 
 
 def flow(shown: Selection) -> Section:
@@ -123,7 +165,7 @@ def quantity(shown: Selection, name: str) -> Section:
     """Yield a quantity's tables and charts. Which there are follows from its declaration alone."""
     run, subject = shown.run, f"The {spaced(name)}"
     scalars, axes = run.scalars[name], run.quantities[name].axes
-    yield _stationary_table(run, name)
+    yield _stationary_table(shown, name)
     if axes:
         # Each place along the first axis, such as a probe or a side, gets charts of its own.
         axis, values = next(iter(axes.items()))
@@ -143,8 +185,9 @@ def quantity(shown: Selection, name: str) -> Section:
         yield Table(f"{name}-quantiles", caption, rows)
 
 
-def _stationary_table(run: Results, name: str) -> Table:
+def _stationary_table(shown: Selection, name: str) -> Table:
     """Tabulate a quantity's mean and spread in each case, and how the mean changes between them."""
+    run = shown.run
     previous = {}  # for each column of changes, the case before each case
     for swept in ["step", *run.settings.swept]:
         pairs = (pair for line in grouped(run.begun, swept) for pair in itertools.pairwise(line))
@@ -152,7 +195,7 @@ def _stationary_table(run: Results, name: str) -> Table:
             previous[f"change from {PREVIOUS.get(swept, f'smaller {swept}')}"] = before
     rows, scalars = [], run.scalars[name]
     for scalar, r in itertools.product(scalars, run.begun):
-        row = {
+        row: Row = {
             "mean": mean_of(r, scalar),
             "without noise": estimates.deterministic_mean(r, scalar),
             "effect of noise": estimates.effect_of_noise(r, scalar),
@@ -160,6 +203,10 @@ def _stationary_table(run: Results, name: str) -> Table:
         }
         for column, before in previous.items():
             row[column] = estimates.paired_change(before[r], r, scalar) if r in before else UNKNOWN
+        remarks = [cautions.of_a_mean(shown.judges[r], r, scalar)]
+        if not shown.judges[r].has_settled_without_noise(r, scalar):
+            remarks.append("the noise-free run has not settled")
+        row["remark"] = "; ".join(filter(None, remarks))
         label = {"quantity": described(scalar)} if len(scalars) > 1 else {}
         rows.append(with_place(r.place, row, **label))
     caption = f"The {spaced(name)} over the stationary steps. Changes are paired sample by sample."

@@ -8,11 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from ergoflow.analysis.answers import Answer, Statistic, answers, judges
 from ergoflow.analysis.estimates import deterministic_mean, mean_of
-from ergoflow.analysis.limits import Answer, answers
-from ergoflow.planning.plans import next_plans
-from ergoflow.report import cautions
-from ergoflow.report.words import MOST_ENTRIES, described, in_step_alone, plus_minus
+from ergoflow.report import cautions, words
+from ergoflow.report.words import MOST_ENTRIES, described, plus_minus
 from ergoflow.store.results import ENERGY, INCREMENT, Results
 
 if TYPE_CHECKING:
@@ -22,67 +21,69 @@ TextTable = list[list[str]]  # the first row is the header
 
 
 def for_the_terminal(results: Results) -> tuple[list[TextTable], list[str]]:
-    """Return the tables and the warnings that `run`, `merge` and `status` end with."""
+    """Return the tables and the verdict that `run`, `merge` and `status` end with."""
     found = answers(results, results.scalars_with_limits(MOST_ENTRIES))
     tables = [_table_of_cases(results)]
     if any(answer.limit.converged_in_step for answer in found):
         tables.append(_table_of_limits(found))
-    return tables, list(cautions.of_the_means(results, found))
+    if not all(answer.settled for answer in found):
+        tables[0][0] = list(map(words.without_stationary, tables[0][0]))
+    return tables, list(cautions.verdict(results, found))
 
 
 def _table_of_cases(results: Results) -> TextTable:
     """Tabulate each case's progress, its energy and its c(τ)."""
     header = ["case", "samples", "steps", "lost", "stationary energy", "without noise"]
-    rows = [[*header, "c(τ) from time 0", "c(τ) stationary"]]
+    rows, judge_of = [[*header, "c(τ) from time 0", "c(τ) stationary"]], judges(results)
     for r in results.cases:
         done = f"{100 * r.work.steps_done // r.work.steps_wanted}%"
         means = mean_of(r, ENERGY), mean_of(r, INCREMENT, "whole"), mean_of(r, INCREMENT)
         energy, *increments = (plus_minus(mean.value, mean.error) for mean in means)
+        noise_free = plus_minus(deterministic_mean(r, ENERGY), 0)
+        if r in judge_of and not judge_of[r].has_settled_without_noise(r, ENERGY):
+            noise_free += " (not settled)"
         counts = [r.case.name, f"{len(r.samples)}/{r.wanted}", done, str(r.lost)]
-        rows.append([*counts, energy, plus_minus(deterministic_mean(r, ENERGY), 0), *increments])
+        rows.append([*counts, energy, noise_free, *increments])
     return rows
 
 
 def _table_of_limits(found: Sequence[Answer]) -> TextTable:
-    errors = ["sampling error", "step error", "mesh error"]
+    errors = ["sampling error", "step error", "mesh error", "drift error"]
     rows = [["stationary mean", *found[0].point.place, "limit ± 95% bound", *errors]]
     for answer in found:
         limit, place = answer.limit, (f"{value:.10g}" for value in answer.point.place.values())
         if limit.reason:
-            cells = ["no limit", "", "", in_step_alone(limit)]
+            cells = ["no limit", "", "", "", "".join(words.in_step_alone(limit))]
         else:
-            parts = limit.estimate.error, limit.step_error, limit.mesh_error
+            parts = limit.estimate.error, limit.step_error, limit.mesh_error, limit.drift_error
             cells = ["not measured" if math.isnan(part) else f"{part:.2g}" for part in parts]
-            cells.insert(0, plus_minus(limit.estimate.value, limit.bound))
+            cells.insert(0, plus_minus(limit.value, limit.bound))
         rows.append([described(answer.scalar), *place, *cells])
     return rows
 
 
 def estimates_frame(results: Results) -> "DataFrame":
-    """Return the stationary means, with a row for each case and scalar."""
-    rows = []
+    """Return the means after the burn-in, with a row for each case and scalar."""
+    rows, judge_of = [], judges(results)
     for r in results.cases:
         case = {"case": r.case.name, "step": r.case.step} | r.place
         for scalar in (scalar for scalars in results.scalars.values() for scalar in scalars):
-            mean = mean_of(r, scalar)
-            rows.append([*case.values(), scalar.name, mean.value, mean.error, r.burn_in])
-    return _frame(rows, [*case, "quantity", "mean", "standard_error", "burn_in"])
+            mean, remark = mean_of(r, scalar), cautions.of_a_mean(judge_of.get(r), r, scalar)
+            rows.append([*case.values(), scalar.name, mean.value, mean.error, r.burn_in, remark])
+    return _frame(rows, [*case, "quantity", "mean", "standard_error", "burn_in", "remark"])
 
 
-def limits_frame(results: Results) -> "DataFrame":
-    """Return the limits, with a row for each scalar and point of the sweep."""
-    found, rows = answers(results, results.scalars_with_limits()), []
-    for answer, plan in zip(found, next_plans(results, found), strict=True):
-        limit, remark = answer.limit, cautions.remark(answer, plan)
-        if limit.in_step_alone:
-            remark += f" The limit {in_step_alone(limit)}."
-        errors = limit.estimate.error, limit.step_error, limit.mesh_error, limit.bound
-        place = answer.point.place.values()
-        rows.append([answer.scalar.name, *place, limit.estimate.value, *errors, remark])
-        rows[-1].append(answer.point.finest.burn_in)
+def limits_frame(results: Results, statistic: Statistic = "mean") -> "DataFrame":
+    """Return the limits of a statistic, with a row for each scalar and point of the sweep."""
+    found, rows = answers(results, results.scalars_with_limits(), statistic), []
+    for answer, remarks in zip(found, cautions.remarks(results, found), strict=True):
+        limit, point, remark = answer.limit, answer.point, " ".join(remarks).strip()
+        numbers = limit.value, limit.estimate.error, limit.step_error, limit.mesh_error, limit.bound
+        window = point.finest.burn_in, limit.drift_error
+        rows.append([answer.scalar.name, *point.place.values(), *numbers, remark, *window])
     swept = results.cases[0].place_without("step", "refinements")
     heads = ["limit", "sampling_error", "step_error", "mesh_error", "bound", "remark"]
-    return _frame(rows, ["quantity", *swept, *heads, "burn_in"])
+    return _frame(rows, ["quantity", *swept, *heads, "burn_in", "drift_error"])
 
 
 def _frame(rows: list[list[object]], columns: list[str]) -> "DataFrame":

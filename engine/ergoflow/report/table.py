@@ -44,6 +44,16 @@ class Bounded(NamedTuple):
     bound: float
 
 
+class Remark(NamedTuple):
+    """This is a cell that holds a limit's caveats. Only the CSV file has the advice too."""
+
+    caveats: str
+    advice: str
+
+    def __str__(self) -> str:
+        return self.caveats
+
+
 def with_place(place: Mapping[str, Any], cells: Mapping[str, Any], **labels: str) -> Row:
     """Make a row of the labels, a case's place in the sweep, and the cells, in this order.
 
@@ -60,11 +70,18 @@ class Table:
     name: str  # of its file
     caption: str
     rows: list[Row]
+    of_limits: bool = False  # if so it holds stationary values, whether the window does or not
+
+    @property
+    def head(self) -> list[str]:
+        """Return the columns to show, which are all but a remark that is empty in every row."""
+        remarks = any(str(row.get("remark", "")) for row in self.rows)
+        return [column for column in self.rows[0] if remarks or column != "remark"]
 
     @property
     def rounded(self) -> list[list[str]]:
         """Return the cells as text, with as many digits as their errors warrant."""
-        return [[_cell_text(column, cell) for column, cell in row.items()] for row in self.rows]
+        return [[_cell_text(column, row[column]) for column in self.head] for row in self.rows]
 
 
 def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
@@ -78,6 +95,8 @@ def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
                 parts = {name: cell.value, f"{name}: standard error": cell.error}
             elif isinstance(cell, Bounded):
                 parts = {name: cell.value, "bound": cell.bound}
+            elif isinstance(cell, Remark):
+                parts = {name: " ".join(cell).strip()}
             for head, part in parts.items():
                 columns.setdefault(head, []).append(part)
     return columns
@@ -123,5 +142,6 @@ def tabular(caption: str, head: Sequence[str], rows: Sequence[Sequence[str]]) ->
     """Write cells as a booktabs tabular, which pdfLaTeX takes without further packages."""
     first, *others = (" & ".join(map(_in_latex, row)) + r" \\" for row in [head, *rows])
     lines = [f"% {' '.join(caption.split())}", r"% It needs \usepackage{booktabs}."]
-    lines += [rf"\begin{{tabular}}{{{'l' * len(head)}}}", r"\toprule", first, r"\midrule"]
+    columns = "".join("p{16em}" if column == "remark" else "l" for column in head)
+    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", first, r"\midrule"]
     return "\n".join([*lines, *others, r"\bottomrule", r"\end{tabular}", ""])

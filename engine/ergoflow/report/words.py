@@ -4,8 +4,10 @@ The terminal, the frames and the page all use these functions, so they round and
 """
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 
+from ergoflow.analysis.answers import Statistic
 from ergoflow.analysis.limits import Limit
 from ergoflow.ensemble.block import Shard
 from ergoflow.job.formula import COORDINATES
@@ -78,12 +80,24 @@ def core_time(seconds: float) -> str:
     return f"{max(2, float(f'{seconds / length:.2g}')):,.0f} core-{unit}"
 
 
-def in_step_alone(limit: Limit) -> str:
-    """Give the limit in τ on one mesh if only the limit in h is lacking, and else ""."""
+def in_step_alone(limit: Limit) -> list[str]:
+    """Give the limit in τ on one mesh as a sentence, if only the limit in h is lacking."""
     if (known := limit.in_step_alone) is None:
-        return ""
-    value = plus_minus(known.estimate.value, known.bound)
-    return f"in τ alone, on refinement {limit.base}: {value}"
+        return []
+    value = plus_minus(known.value, known.bound)
+    return [f"The limit in τ alone, on refinement {limit.base}, is {value}."]
+
+
+def statistic_text(statistic: Statistic) -> str:
+    """Write a statistic in words, such as "95% quantile"."""
+    return spaced(statistic) if isinstance(statistic, str) else f"{100 * statistic:g}% quantile"
+
+
+def without_stationary(text: str) -> str:
+    """Reword a caption for a run that has not settled, whose statistics are not stationary."""
+    return re.sub(
+        r"\b[Ss]tationary\b", lambda word: "Late-time" if word[0].istitle() else "late-time", text
+    )
 
 
 def state_of(results: Results) -> str:

@@ -1,0 +1,212 @@
+"""Give the limit of a run's stationary means, standard deviations and quantiles, with their bounds.
+
+A bound is only given if nothing forbids it: no sample is lost, the flow has settled, the scheme
+does not ring, and the tails are light. The time averages then go to analysis/limits.py.
+docs/bounds.md explains the rules, and benchmarks/bounds.py measures how often they hold.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ergoflow.analysis import measure
+from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.analysis.limits import Limit, Orders, limit
+from ergoflow.analysis.scales import Scale, Scales
+from ergoflow.analysis.window import Profile, WindowError, window_error
+from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint
+
+Statistic = Literal["mean", "standard_deviation"] | float  # a number is a quantile's level
+Profiles = Mapping[CaseResults, Profile]
+RINGING_ORDER = 0.25  # the increments of a flow that the steps resolve fall faster than this
+NEGLIGIBLE_TRANSIENT = 1e-3  # as a share of the scale; with less, a mean may be called stationary
+WALL_FACTOR = 8  # a relative error in a wall's place changes a mean by less than so many times that
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """An answer is the limit of one statistic of one scalar, at one point of the sweep."""
+
+    scalar: Scalar
+    statistic: Statistic
+    point: SweepPoint
+    limit: Limit
+    scale: float  # against which the scalar's errors are judged
+    settled: bool  # whether the mean may be called stationary; see `Judge.has_settled`
+
+
+def answers(
+    results: Results, scalars: Sequence[Scalar], statistic: Statistic = "mean"
+) -> list[Answer]:
+    """Find the limit of a statistic of each of these scalars, at each point of the sweep."""
+    at_points = [Judge(results, point) for point in results.points]
+    return [judge.answer(scalar, statistic) for scalar in scalars for judge in at_points]
+
+
+def judges(results: Results) -> dict[CaseResults, "Judge"]:
+    """Return, for each begun case, the judge of its point of the sweep."""
+    at_points = {point: Judge(results, point) for point in results.points}
+    return {case: judge for point, judge in at_points.items() for case in point.cases}
+
+
+class Judge:
+    """A judge applies the rules at one point of the sweep.
+
+    A slow mode or a heavy tail that shows in the energy is in the flow, whether another quantity
+    shows it or not. So the energy is a witness for every scalar.
+    """
+
+    def __init__(self, results: Results, point: SweepPoint) -> None:
+        self._results, self._point = results, point
+        self._scales = Scales(results.settings, point.finest)
+        most = max(len(case.samples) for case in point.cases)
+        self._best = SweepPoint([case for case in point.cases if len(case.samples) == most]).finest
+        self._windows: dict[Scalar, WindowError] = {}
+
+    def answer(self, scalar: Scalar, statistic: Statistic) -> Answer:
+        found = self._fault(scalar) or self._limit(scalar, statistic)
+        if isinstance(found, NoLimitReason):
+            found = Limit(self._point.finest.case.refinements, reason=found)
+        scale = self._scales.of(scalar).size
+        return Answer(scalar, statistic, self._point, found, scale, self.has_settled(scalar))
+
+    def has_settled(self, scalar: Scalar) -> bool:
+        """Whether no transient is left in the window, or only a negligible one that dies away."""
+        if not self._results.quantities[scalar.quantity].has_limit:
+            scalar = ENERGY  # Such as a particle's distance, which grows for ever.
+        own, negligible = self._window(scalar), NEGLIGIBLE_TRANSIENT * self._scales.of(scalar).size
+        bounded = own.is_bounded and self._window(ENERGY).is_bounded
+        return bounded and not (own.transient and own.error > negligible)
+
+    def has_settled_without_noise(self, case: CaseResults, scalar: Scalar) -> bool:
+        """Whether the same holds for a case's noise-free run, or that run has not finished."""
+        profile = Profile.without_noise(case, scalar)
+        if not (profile and self._results.quantities[scalar.quantity].has_limit):
+            return True
+        scale = self._scales.of(scalar)
+        found = window_error(profile, scale)
+        negligible = NEGLIGIBLE_TRANSIENT * max(scale.size, abs(profile.mean.value))
+        return found.is_bounded and not (found.transient and found.error > negligible)
+
+    def _window(self, scalar: Scalar) -> WindowError:
+        """Return the error that the window leaves in a scalar's mean."""
+        if scalar not in self._windows:
+            profiles = {case: Profile.of(case, scalar) for case in self._point.cases}
+            self._windows[scalar] = self._judge_window(profiles, self._scales.of(scalar), scalar)
+        return self._windows[scalar]
+
+    def _judge_window(
+        self, profiles: Profiles, scale: Scale, scalar: Scalar | None = None
+    ) -> WindowError:
+        """Judge two cases: the most samples show a change best, and the finest is the truest.
+
+        If the profiles are those of a `scalar` itself, its noise-free run is heard too.
+        """
+        found = [
+            window_error(
+                profiles[case], scale, Profile.without_noise(case, scalar) if scalar else None
+            )
+            for case in {self._best, self._point.finest}
+        ]
+        error = float(np.max([one.error for one in found]))  # NaN if either is
+        return WindowError(error, any(one.transient for one in found))
+
+    def _fault(self, scalar: Scalar) -> NoLimitReason | None:
+        """Return what forbids a limit for every statistic of a scalar, if anything does."""
+        if any(case.lost for case in self._point.cases):
+            return NoLimitReason.LOST
+        if self._rings:
+            return NoLimitReason.RINGING
+        bounded = self._window(ENERGY).is_bounded and self._window(scalar).is_bounded
+        return None if bounded else NoLimitReason.DRIFT
+
+    @cached_property
+    def _rings(self) -> bool:
+        """Whether the gap between the energies of uⁿ and of the midpoints fails to fall with τ.
+
+        The gap is ‖uⁿ⁺¹ − uⁿ‖²/8. Modes that are too fast for all the steps keep it from falling.
+        They are equally wrong at each step, so that no difference of means would show them.
+        """
+        if len(self._point.ladder) < 2:
+            return False
+        coarse, fine = self._point.ladder[-2:]
+        before, last = (Profile.of(case, INCREMENT).mean.scaled(1 / 8) for case in (coarse, fine))
+        excess = last - before.scaled((fine.case.step / coarse.case.step) ** RINGING_ORDER)
+        size, rounding = self._scales.of(ENERGY)
+        # A step that is too long for additive noise can damp nearly all of that noise away. So
+        # then the least gap that the solver can resolve counts.
+        least = (
+            rounding**2 / size if size and self._results.settings.flow.additive_noise else rounding
+        )
+        return last.value > least and excess.value > excess.error
+
+    @cached_property
+    def _tail_of_the_energy(self) -> float:
+        return measure.tail_index(Profile.of(self._best, ENERGY), self._scales.of(ENERGY).rounding)
+
+    def _limit(self, scalar: Scalar, statistic: Statistic) -> Limit | NoLimitReason:
+        """Turn the statistic into a mean, and extrapolate that."""
+        profiles = {case: Profile.of(case, scalar) for case in self._point.cases}
+        scale, drift, best = (
+            self._scales.of(scalar),
+            self._window(scalar).error,
+            profiles[self._best],
+        )
+        tail = max(self._tail_of_the_energy, measure.tail_index(best, scale.rounding))
+        if statistic == "mean":
+            return self._extrapolated(scalar, profiles, scale, drift, tail)
+
+        late_variance = measure.variance_profile(best.part(len(best) // 2)).mean.value
+        if not self._best.noisy and late_variance <= (drift + scale.rounding) ** 2:
+            # The flow is steady, so all of its measure lies at the mean.
+            if statistic == "standard_deviation":
+                profiles = {case: replace(p, means=0 * p.means) for case, p in profiles.items()}
+            return self._extrapolated(scalar, profiles, scale, drift)
+
+        if statistic == "standard_deviation":
+            if math.isnan(late_variance):
+                return NoLimitReason.NO_SQUARES
+            profiles = {case: measure.variance_profile(p) for case, p in profiles.items()}
+            variance = profiles[self._best].mean.value
+            scale = Scale(variance, scale.rounding * (2 * math.sqrt(variance) + scale.rounding))
+            # Only multiplicative noise can give a variance to a quantity, but none to its square.
+            tail *= 2 if self._results.settings.flow.multiplicative_noise else 1
+            drift = self._judge_window(profiles, scale).error
+            return self._extrapolated(scalar, profiles, scale, drift, tail).sqrt()
+
+        quantiles = [measure.quantile_profile(case, scalar, statistic) for case in profiles]
+        if None in quantiles:
+            return NoLimitReason.FEW_PATHS
+        profiles = dict(zip(profiles, filter(None, quantiles), strict=True))
+        drift = float(np.maximum(drift, self._judge_window(profiles, scale).error))
+        return self._extrapolated(scalar, profiles, scale, drift)
+
+    def _extrapolated(
+        self, scalar: Scalar, profiles: Profiles, scale: Scale, drift: float, tail: float = 0.0
+    ) -> Limit:
+        """Return the limit of the profiles' mean, given the window's error and the tail index."""
+        if math.isnan(drift) or tail > measure.HEAVY:
+            reason = NoLimitReason.DRIFT if math.isnan(drift) else NoLimitReason.HEAVY_TAIL
+            return Limit(self._point.finest.case.refinements, reason=reason)
+        averages = {(r.case.refinements, r.case.step): p.averages for r, p in profiles.items()}
+        found = limit(averages, self._orders(scalar), *scale, drift, tail)
+        of_the_wall = WALL_FACTOR * self._results.wall_error * scale.size
+        return replace(found, mesh_error=found.mesh_error + of_the_wall)
+
+    def _orders(self, scalar: Scalar) -> Orders:
+        """Return the orders that the job's scheme, element and walls allow for a scalar."""
+        settings, element = self._results.settings, self._point.finest.grid.element
+        at_points = {"probe_velocity": element.velocity, "probe_pressure": element.pressure}
+        space = at_points.get(scalar.quantity)
+        # An integral has twice the gradient's order, unless straight cells cut off a curve.
+        of_integrals = 2 if self._results.wall_error else 2 * element.velocity.degree
+        return Orders(
+            settings.scheme.weak_order(settings.flow),
+            space.degree + 1 if space else of_integrals,
+            at_a_point=space is not None,
+            leaks=any(r.case in self._results.leaking for r in self._point.cases),
+        )

@@ -1,0 +1,155 @@
+"""Bounds hold the truth or are not given, on flows that once fooled them and on the bank."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bank
+import ergoflow
+from bank import problem
+from support import needs, quick
+
+TORUS = {"mesh.periodic": True, "fluid.p": 2, "ensemble.samples": 1}
+# The amplitude a of sin 2πy then follows da = (1 − a) dt, and the noise.
+SHEAR = TORUS | {
+    "mesh.cells": [3, 6],
+    "fluid.viscosity": "1 / (2*pi**2)",
+    "flow.force": ["sin(2*pi*y)", 0],
+    "time.step": [1 / 4, 1 / 8, 1 / 16],
+    "time.end": 24,
+    "ensemble.samples": 32,
+}
+
+
+def limits(job=None, **options):
+    if job:
+        ergoflow.run(ergoflow.load_job({}, job), "results.h5", overwrite=True)
+    return ergoflow.limits("results.h5", **options).set_index("quantity")
+
+
+def holds(row, truth):
+    return abs(row.limit - truth) <= row.bound
+
+
+def test_probes_at_random_points_of_a_smooth_flow():
+    """The velocity is the curl of sin²πx sin²πy / π."""
+    x, y = points = np.random.default_rng(0).uniform(0.05, 0.95, (2, 35))
+    force = [
+        "pi**2 * sin(2*pi*y) * (1 - 2*cos(2*pi*x))",
+        "-pi**2 * sin(2*pi*x) * (1 - 2*cos(2*pi*y))",
+    ]
+    job = {
+        "mesh.cells": [4, 4],
+        "fluid.p": 2,
+        "flow.force": force,
+        "observe.probes": points.T.tolist(),
+    }
+    found = limits(job | problem.plan(np.random.default_rng(0), 1, 32, 1)).filter(
+        like="probe", axis=0
+    )
+    u, v = (
+        np.sin(np.pi * x) ** 2 * np.sin(2 * np.pi * y),
+        -np.sin(2 * np.pi * x) * np.sin(np.pi * y) ** 2,
+    )
+    assert holds(found, np.column_stack([u, v]).ravel()).sum() >= 67  # of 70
+    assert found.bound.median() < 0.005  # The flow's speed is 1.
+
+
+def test_a_slow_transient_gets_no_limit():
+    """The long wave needs tens of time units, and adds only 0.02% within the window."""
+    force = ["0.2 * (pi/10)**2 * sin(pi*y/10)", "(2*pi)**2 * sin(2*pi*x)"]
+    job = {"mesh.cells": [8, 8], "mesh.size": [1, 20], "fluid.viscosity": 2, "flow.force": force}
+    found = limits(TORUS | job | {"time.step": [2**-6, 2**-7, 2**-8], "time.end": 0.75})
+    assert found.limit.isna().all() and found.remark.str.contains("not settled").all()
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "implicit-euler"])
+def test_steps_that_are_all_far_too_long_get_no_limit(scheme):
+    """Water in a 20 µm cavity. One scheme rings alike at all steps, and one damps the noise."""
+    job = {
+        "mesh.cells": [6, 6],
+        "mesh.size": [2e-5, 2e-5],
+        "fluid.p": 2,
+        "fluid.viscosity": 2e-6,
+        "flow.additive_noise": [["1e-2 * sin(pi*y/1e-5)", 0]],
+        "boundary.top": ["1e-3 * 16 * (x/2e-5)**2 * (1 - x/2e-5)**2", 0],
+        "time.step": [4, 2, 1],
+        "time.end": 32,
+        "time.scheme": scheme,
+        "ensemble.samples": 32,
+    }
+    found = limits(job)
+    assert found.limit.isna().all() and found.remark.str.contains("rings").all()
+
+
+def test_heavy_tails_get_no_limit_of_their_mean_but_one_of_their_median():
+    """The amplitude has the inverse gamma law, and the energy a mean of 0.381, 2.21 and ∞."""
+    job = SHEAR | {"parameters.c": [0.5, 0.9, 1.1], "flow.multiplicative_noise": ["c"]}
+    light, *heavy = limits(job).loc["kinetic_energy"].itertuples()
+    assert holds(light, 1 / (4 * (1 - 0.125) * (1 - 0.25)))
+    assert all(math.isnan(row.limit) and "heavy" in row.remark for row in heavy)
+    for row in limits(statistic=0.5).loc["kinetic_energy"].itertuples():
+        median = stats.invgamma.median(2 / row.c**2, scale=2 / row.c**2) ** 2 / 4
+        assert holds(row, median) or (row.c > 0.5 and math.isnan(row.limit))
+
+
+def test_the_spread_and_quantiles_of_a_gaussian_flow_and_a_later_window():
+    probe = {"observe.probes": [[0.5, 0.25]], "time.burn_in": 0, "ensemble.samples": 64}
+    early = limits(SHEAR | probe | {"flow.additive_noise": [["0.2 * sin(2*pi*y)", 0]]})
+    u, spread = "probe_velocity[0,0]", 0.2 / math.sqrt(2)
+    assert holds(early.loc[u], 1) and "not settled" in early.remark[u]
+    for statistic, truth in [
+        ("mean", 1),
+        ("standard_deviation", spread),
+        (0.95, 1 + 1.645 * spread),
+    ]:
+        row = limits(burn_in=8, statistic=statistic).loc[u]
+        assert holds(row, truth) and row.bound < 0.25 * spread < early.bound[u]
+    assert "beyond this quantile" in limits(burn_in=8, statistic=0.9999).remark[u]
+    with pytest.raises(ValueError, match="statistic: 95 is not"):
+        limits(statistic=95)
+
+
+def test_a_torus_has_no_leak_and_a_steady_flow_no_spread():
+    force = ["sin(2*pi*x) * cos(2*pi*y)", "-cos(2*pi*x) * sin(2*pi*y)"]
+    job = {"mesh.cells": [4, 4], "fluid.viscosity": 0.5, "flow.force": force, "time.burn_in": 1}
+    energy = limits(TORUS | job | problem.plan(np.random.default_rng(0), 1.5, 24, 1)).iloc[0]
+    assert holds(energy, 1 / (16 * math.pi**4)) and energy.remark == ""
+    assert limits(statistic=0.05).iloc[0].limit == energy.limit
+    spread = limits(statistic="standard_deviation").iloc[0]
+    assert spread.limit == 0 < spread.bound < energy.bound
+
+
+@pytest.mark.parametrize(("initial", "wall"), [("100 * y", 0), (100, 100)])
+def test_what_vanishes_but_for_rounding_does_not_drift(initial, wall):
+    """Couette flow has no force across its walls, and a uniform flow no dissipation either."""
+    job = {
+        "mesh.cells": [3, 4],
+        "mesh.periodic": ["x"],
+        "fluid.law": "1",
+        "flow.initial": [initial, 0],
+        "boundary.top": [100, 0],
+        "boundary.bottom": [wall, 0],
+        "time.step": [1 / 16, 1 / 32, 1 / 64],
+        "time.end": 1,
+        "ensemble.samples": 1,
+        "observe.forces": ["top", "bottom"],
+        "observe.probes": [[0.3, 0.6]],
+        "observe.integrals": {"cross_flow": "v", "divergence": "du_dx + dv_dy"},
+    }
+    assert limits(job).limit.notna().all()
+    assert "settled" not in quick("status", "results.h5")
+
+
+@pytest.mark.slow
+@needs("gmsh")
+def test_one_problem_of_each_family_of_the_bank():
+    trials = {}
+    for family in bank.FAMILIES:
+        drawn = bank.draw(family, seed=1000)
+        trials[family] = problem.trials(drawn.truths, problem.solve(drawn))
+    bounded = [trial for some in trials.values() for trial in some if not trial.reason]
+    assert np.mean([trial.missed for trial in bounded]) <= 0.05
+    assert np.mean([not trial.reason for name in bank.SMOOTH for trial in trials[name]]) >= 0.85
