@@ -25,14 +25,14 @@ way, path, settings = json.loads(sys.argv.pop())
 from mpi4py import MPI
 from ergoflow import load_job
 from ergoflow.ensemble.block import Block, SavedBlock
-from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.ensemble.trajectory import RunningBlock
 from ergoflow.solvers.simulation import open_simulation
 job = load_job(path, settings)
 (case,) = job.settings.cases
 with open_simulation(job, MPI.COMM_SELF.Dup()) as simulation:
     width = simulation.width(case)
     block = Block((case.name,), (case.name,), tuple(range(width)))
-    advance = Coupling(job, simulation, SavedBlock(block, 0, {})).advance
+    advance = RunningBlock(job, simulation, SavedBlock(block, 0, {})).advance
     if way == "baseline":
         from stepping import plain_steps
         advance = plain_steps(job, case)

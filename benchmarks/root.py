@@ -28,7 +28,7 @@ from ergoflow.cluster import local
 from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
-from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.ensemble.trajectory import RunningBlock
 from ergoflow.store.loading import load
 
 WIDTH = 32
@@ -68,7 +68,7 @@ def record(job):
 
     def solve(case, samples):
         start = SavedBlock(Block((case.name,), (case.name,), samples), 0, {})
-        block, began = Coupling(job, simulation, start), time.process_time()
+        block, began = RunningBlock(job, simulation, start), time.process_time()
         while not block.finished:
             if block.step == case.steps // 2:
                 midway = block.save()
@@ -84,7 +84,7 @@ def record(job):
 
 
 class SleepingBlock:
-    """In place of a `Coupling`. It takes its time in steps of at most 50 ms."""
+    """In place of a `RunningBlock`. It takes its time in steps of at most 50 ms."""
 
     def __init__(self, job, simulation, start):
         self.block, self.step, self.finished = start.block, 0, False
@@ -135,7 +135,7 @@ def trial(comm, job, recordings, output, seconds):
 
     options = Options(output, checkpoint_every=INTERVAL, overwrite=True, on_progress=stop_when_due)
     with (
-        mock.patch("ergoflow.parallel.group.Coupling", SleepingBlock),
+        mock.patch("ergoflow.parallel.group.RunningBlock", SleepingBlock),
         mock.patch("ergoflow.parallel.run._open", lambda *_: contextlib.nullcontext(simulation)),
         mock.patch("ergoflow.parallel.root.MANY_GROUPS", 0),
         watching(Root, "deliver", results),
@@ -187,7 +187,7 @@ def full_checkpoint(path, recordings, samples, scratch):
 
     job = load(path, {"ensemble.samples": samples})
     run_state, keep = RunState.blank(job, Shard()), job.settings.observe.keep_paths
-    for batch in run_state.batches():
+    for batch in run_state.pending():
         for block in batch.blocks(WIDTH):
             run_state.enter(
                 block, {name: recordings[name].result(block, keep) for name in block.cases}

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import reporting
 from ergoflow.ensemble.block import Block, SavedBlock
 from ergoflow.ensemble.brownian import wiener_increments
-from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.ensemble.trajectory import RunningBlock
 from ergoflow.store.loading import load
 
 
@@ -29,7 +29,7 @@ def simulation_of(job):
 def first_block(job, simulation, case):
     """With every observable and histogram, as in a run."""
     block = Block((case.name,), (case.name,), tuple(range(simulation.width(case))))
-    return Coupling(job, simulation, SavedBlock(block, 0, {}))
+    return RunningBlock(job, simulation, SavedBlock(block, 0, {}))
 
 
 def plain_steps(job, case):

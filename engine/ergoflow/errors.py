@@ -1,4 +1,8 @@
-"""The errors that reach a user as one line, without a traceback."""
+"""These errors reach a user as one line, without a traceback.
+
+An `InputError` ends a command with status 2, and a `RunError` with status 1. The functions here
+help to word their messages.
+"""
 
 import difflib
 from collections.abc import Iterable, Iterator

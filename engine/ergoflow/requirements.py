@@ -1,4 +1,8 @@
-"""The version of ergoflow, and checks that the libraries around it are new enough."""
+"""Check that the libraries which ergoflow needs are installed and new enough.
+
+A site often supplies them itself, so pip's checks may never have run. The least versions are read
+from setup.cfg. This module imports nothing slow, and so also holds ergoflow's own version.
+"""
 
 import configparser
 import importlib.util

@@ -130,12 +130,12 @@ def test_data_that_turn_non_finite_end_the_run_with_all_work_saved(ranks, group)
     force = ["1 / (64*t - 6.5*a)", 0]
     job = write_job(parameters__a=[-1, 1], flow__force=force, ensemble__samples=1)
     count = """
-from ergoflow.ensemble.trajectory import Coupling
-advance = Coupling.advance
+from ergoflow.ensemble.trajectory import RunningBlock
+advance = RunningBlock.advance
 def counted(self):
     advance(self)
     print(rank, file=open('steps', 'a'))
-Coupling.advance = counted
+RunningBlock.advance = counted
 """
     run = [*with_patch(count), "run", job, "--ranks-per-trajectory", group]
     said = shell("mpiexec", "-n", ranks, *run, status=2)

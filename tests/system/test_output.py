@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 
 import ergoflow
-from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.ensemble.trajectory import RunningBlock
 from ergoflow.store.output import ResultsWriter
 from support import assert_same, load, solve, steps_saved
 
@@ -18,14 +18,14 @@ from support import assert_same, load, solve, steps_saved
 @contextlib.contextmanager
 def meanwhile(action):
     """Acts before the twentieth step of a run in this process."""
-    advance, count = Coupling.advance, itertools.count(1)
+    advance, count = RunningBlock.advance, itertools.count(1)
 
     def counted(self):
         if next(count) == 20:
             action()
         return advance(self)
 
-    with mock.patch.object(Coupling, "advance", counted):
+    with mock.patch.object(RunningBlock, "advance", counted):
         yield
 
 

@@ -134,10 +134,10 @@ def test_a_signal_saves_the_run_although_mpi_took_the_handler_as_it_started():
 import ctypes, signal, mpi4py
 mpi4py.rc.initialize = False
 from mpi4py import MPI
-from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.ensemble.trajectory import RunningBlock
 start = MPI.Init_thread
 MPI.Init_thread = lambda: (start(), ctypes.CDLL(None).signal(signal.SIGUSR1, None))
-Coupling.advance = lambda self: signal.raise_signal(signal.SIGUSR1)
+RunningBlock.advance = lambda self: signal.raise_signal(signal.SIGUSR1)
 """
     assert "is saved" in shell(*with_patch(patch), "run", write_job(), status=75)
 

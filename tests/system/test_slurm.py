@@ -37,8 +37,8 @@ SCRIPTS = CHECKOUT / "slurm"
 # disturb it midway, however fast or slow the machine is.
 HOLD = """
 import signal, socket
-from ergoflow.ensemble.trajectory import Coupling
-advance = Coupling.advance
+from ergoflow.ensemble.trajectory import RunningBlock
+advance = RunningBlock.advance
 def held(self):
     stop = signal.getsignal(signal.SIGUSR1).__self__
     open(f'ran on {socket.gethostname()}', 'w')
@@ -46,7 +46,7 @@ def held(self):
         open(f'held on {socket.gethostname()}', 'w')
         time.sleep(0.05)
     return advance(self)
-Coupling.advance = held
+RunningBlock.advance = held
 """
 
 

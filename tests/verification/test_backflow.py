@@ -81,8 +81,9 @@ def test_a_lane_has_the_same_bits_whatever_the_others_do():
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        # A start from rest. If it filled most of the window, its spread would count as backflow.
+        # Starts from rest, of which the second fills the whole window.
         ({"boundary__left": [f"{PROFILE} * tanh(80*t)", 0], "time__end": 16 / 64}, False),
+        ({"boundary__left": [f"{PROFILE} * t**2", 0], "time__burn_in": 0}, False),
         ({"boundary__left": [f"-{PROFILE}", 0]}, True),
         ({"boundary__left": [f"-{PROFILE}", 0], "boundary__right": ["free", 0]}, False),
         ({"boundary__left": [f"-{PROFILE}", 0], "fluid__convection": False}, False),

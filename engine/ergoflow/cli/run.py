@@ -1,4 +1,7 @@
-"""`ergoflow run`: run a job in this process, or on ranks that it starts."""
+"""`ergoflow run`: run a job in this process, or on ranks that it starts.
+
+With `-n`, this process only checks the job, and has mpiexec run the same command on each rank.
+"""
 
 import json
 import math

@@ -1,4 +1,8 @@
-"""The checks of `ergoflow doctor`. A check that fails raises an error that says what to do."""
+"""Try out what a run needs of a site: libraries, files, SLURM, MPI and the compiler.
+
+`ergoflow doctor` runs these checks, so that a fault shows before a job has waited in the queue.
+Each returns a `Finding`, or raises an error that says what to do.
+"""
 
 import json
 import os
@@ -31,7 +35,7 @@ solver.stepper = "batched"
 
 
 class Finding(NamedTuple):
-    """What a check has found, and any limit that the site sets."""
+    """A finding is what a check that passed has to say, with any caution about the site."""
 
     text: str
     caution: str = ""

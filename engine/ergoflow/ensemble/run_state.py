@@ -183,11 +183,6 @@ class RunState:
                 done += len(saved.block.samples) * (saved.step * case.steps // finest.steps)
         return done, (self.wanted(case) + 1) * case.length
 
-    def total_steps(self) -> tuple[int, int]:
-        """Return the steps done and wanted, summed over all cases."""
-        done, wanted = zip(*map(self.steps, self.settings.cases), strict=True)
-        return sum(done), sum(wanted)
-
     def started(self, case: Case) -> np.ndarray:
         """Return the samples that are counted, lost or in progress. NOISE_FREE may be one."""
         statistics = self.by_case[case.name]
@@ -196,26 +191,26 @@ class RunState:
         noise_free = np.array([NOISE_FREE] if statistics.noise_free else [], dtype=np.int64)
         return np.concatenate([statistics.settled_samples, noise_free, *in_progress])
 
-    def batches(self) -> list["Batch"]:
+    def pending(self) -> list["PendingSamples"]:
         """Return the work that has not been started.
 
         The dearest blocks come first, so that short ones fill the gaps at the end of the run.
         """
-        batches = [b for ladder in self.settings.ladders for b in self._batches(ladder)]
+        pending = [b for ladder in self.settings.ladders for b in self._pending_in(ladder)]
 
-        def dearest_first(batch: Batch) -> tuple[int, bool, int]:
-            finest = batch.cases[-1]
+        def dearest_first(waiting: PendingSamples) -> tuple[int, bool, int]:
+            finest = waiting.cases[-1]
             return -finest.refinements, self.settings.is_linear(finest), -finest.steps
 
-        return sorted((batch for batch in batches if len(batch.samples)), key=dearest_first)
+        return sorted((waiting for waiting in pending if len(waiting.samples)), key=dearest_first)
 
-    def _batches(self, ladder: tuple[Case, ...]) -> Iterator["Batch"]:
+    def _pending_in(self, ladder: tuple[Case, ...]) -> Iterator["PendingSamples"]:
         """Yield the work left in a ladder, the cases that differ only in their step."""
         left, unit = {}, self.time_unit
         for case in ladder:
             started, share = self.started(case), self.shard.share(case.samples)
             if NOISE_FREE not in started:
-                yield Batch((case,), (case.name,), np.array([NOISE_FREE]), unit)
+                yield PendingSamples((case,), (case.name,), np.array([NOISE_FREE]), unit)
             left[case] = np.setdiff1d(np.arange(share.start, share.stop, share.step), started)
         if self.settings.observe.convergence:
             # The finest case's samples run through several cases together. They are grouped by
@@ -229,15 +224,15 @@ class RunState:
                 # cases again, and one that is new to others runs in the finest again.
                 cases = ladder if finest in counted else (*counted, finest)
                 samples = coupled[(lacks == pattern).all(axis=1)]
-                yield Batch(cases, tuple(case.name for case in counted), samples, unit)
+                yield PendingSamples(cases, tuple(case.name for case in counted), samples, unit)
             left = {case: np.setdiff1d(samples, coupled) for case, samples in left.items()}
         for case, samples in left.items():
-            yield Batch((case,), (case.name,), samples, unit)
+            yield PendingSamples((case,), (case.name,), samples, unit)
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """A batch is all the samples that have the same cases ahead of them, as in a `Block`."""
+class PendingSamples:
+    """These samples are not started yet, and have the same cases to run, as in a `Block`."""
 
     cases: tuple[Case, ...]
     counted: tuple[str, ...]
@@ -245,7 +240,7 @@ class Batch:
     time_unit: float
 
     def blocks(self, width: int) -> Iterator[Block]:
-        """Cut the batch into blocks of at most `width` samples."""
+        """Cut the samples into blocks of at most `width` samples."""
         names = tuple(case.name for case in self.cases)
         for start in range(0, len(self.samples), width):
             samples = tuple(self.samples[start : start + width].tolist())

@@ -1,7 +1,7 @@
 """Step a block of samples through time, and show each step to the observers.
 
-A `Trajectory` does this for one case. A `Coupling` is a whole block in progress: it has a
-trajectory for each of the block's cases, and keeps those level in time.
+A `Trajectory` does this for one case. A `RunningBlock` has a trajectory for each of the block's
+cases, and steps them so that all reach the same times together.
 
 The samples advance side by side, one to a lane, and the lane is the last axis of every array. If a
 sample's step fails it is lost, and its lane stands still from then on. Nothing reaches the run's
@@ -29,7 +29,10 @@ from ergoflow.solvers.interfaces import Outcome, Simulation, Step, Stepper
 
 
 class Trajectory:
-    """A block's samples in one case. A restart needs only `state` and the recorder's state."""
+    """A trajectory steps a block's samples in one case, and records what the observers measure.
+
+    A restart needs only `state` and the recorder's state.
+    """
 
     def __init__(
         self,
@@ -193,8 +196,8 @@ class Trajectory:
         )
 
 
-class Coupling:
-    """A block in progress, whose cases advance together on one Brownian path for each sample.
+class RunningBlock:
+    """A running block advances its cases together, on one Brownian path for each sample.
 
     Most blocks have one case. With `observe.convergence` there is one for each step size, and each
     coarse one measures its errors against the finest as it goes, so no path has to be stored.

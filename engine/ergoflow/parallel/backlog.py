@@ -39,19 +39,19 @@ class Backlog:
             grid = run_state.grid(case)
             return width_that_fits(costs.width(case), run_state.settings, case, grid)
 
-        batches = [(batch, min(map(widest, batch.cases))) for batch in run_state.batches()]
+        pending = [(waiting, min(map(widest, waiting.cases))) for waiting in run_state.pending()]
         fresh = (
-            run_state.start(block) for batch, width in batches for block in batch.blocks(width)
+            run_state.start(block) for waiting, width in pending for block in waiting.blocks(width)
         )
         self._blocks = itertools.chain(iter(saved), fresh)
 
         self.counts = Counter(BlockKind.of(start.block) for start in saved)
-        for batch, width in batches:
-            names = tuple(case.name for case in batch.cases)
-            full, rest = divmod(len(batch.samples), width)
-            noise_free = NOISE_FREE in batch.samples
-            self.counts[BlockKind(names, batch.counted, width, noise_free)] += full
-            self.counts[BlockKind(names, batch.counted, rest, noise_free)] += rest > 0
+        for waiting, width in pending:
+            names = tuple(case.name for case in waiting.cases)
+            full, rest = divmod(len(waiting.samples), width)
+            noise_free = NOISE_FREE in waiting.samples
+            self.counts[BlockKind(names, waiting.counted, width, noise_free)] += full
+            self.counts[BlockKind(names, waiting.counted, rest, noise_free)] += rest > 0
         self.counts = +self.counts  # drops the kinds that have no block
 
         cases = {case.name: case for case in run_state.settings.cases}
@@ -97,7 +97,8 @@ class Forecast:
         self._backlog, self._groups = backlog, groups
         self._steps = {case.name: case.length for case in run_state.settings.cases}
         self._has_noise = run_state.settings.flow.modes(run_state.dimension) > 0
-        self._done, self._total = run_state.total_steps()
+        done, wanted = zip(*map(run_state.steps, run_state.settings.cases), strict=True)
+        self._done, self._total = sum(done), sum(wanted)
         self._share_before = self._done / self._total
         # For each kind: the blocks left, and the blocks and seconds that were timed.
         self._left = {kind: float(count) for kind, count in backlog.counts.items()}

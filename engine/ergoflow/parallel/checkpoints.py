@@ -1,4 +1,8 @@
-"""Checkpoints: the root's writing of the run's state, and each group's saving of its block."""
+"""Save a run as it goes, so that a kill or a time limit costs little work.
+
+Each group has a `BlockSaver`, which saves the block that it is stepping. The root has
+`Checkpoints`, which writes those blocks and the finished samples' statistics to the output.
+"""
 
 import time
 

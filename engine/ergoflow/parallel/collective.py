@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ergoflow.parallel.world import aborting, run_collectively
 from ergoflow.store.output import ResultsWriter
-from ergoflow.store.tree import LIBVER, ArrayTree, Outline
+from ergoflow.store.tree import LIBVER, ArrayTree, Skeleton
 
 MOST_WRITERS = 16  # more would only wait for each other at every dataset
 LARGE = 2**16  # bytes; the root writes smaller arrays by itself
@@ -53,8 +53,8 @@ def _slabs(
 
 def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: ArrayTree | None) -> list[str]:
     """Write a file on all ranks, and return the errors that any of them has met."""
-    outline: Outline
-    path, outline = comm.bcast((path, tree and tree.outline))
+    skeleton: Skeleton
+    path, skeleton = comm.bcast((path, tree and tree.skeleton))
     # Open MPI hangs in opening a file that only some ranks can reach.
     if not all(comm.allgather(path and os.access(path.parent, os.W_OK))):
         return ["not every rank can write to the folder"]
@@ -64,7 +64,7 @@ def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: ArrayTree | None)
         h5py.File(path, "w", driver="mpio", comm=comm, libver=LIBVER) as file,
         aborting(comm),  # closing is collective, so no rank may get there early
     ):
-        for name, dataset in outline.create(file).items():
+        for name, dataset in skeleton.create(file).items():
             for rows, slab in _slabs(comm, dataset, tree.arrays[name] if tree else None):
                 # An independent write, since a collective one hangs if one rank's part fails.
                 with _collecting_errors(errors):

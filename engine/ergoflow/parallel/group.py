@@ -1,4 +1,8 @@
-"""The loop of a group of ranks, which takes a block, steps it and hands in its result."""
+"""A group of ranks takes a block, steps it, hands in its result, and takes the next.
+
+Only its first rank, the leader, speaks to the rest of the run. Before each step the leader says
+whether to go on, save or stop, so that all ranks of the group do so at the same step.
+"""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -12,7 +16,7 @@ from mpi4py.util import pkl5
 
 from ergoflow.ensemble.block import Block, SavedBlock
 from ergoflow.ensemble.statistics import CaseStatistics
-from ergoflow.ensemble.trajectory import Coupling
+from ergoflow.ensemble.trajectory import RunningBlock
 from ergoflow.errors import ForeseenError
 from ergoflow.job.job import Job
 from ergoflow.parallel.checkpoints import BlockSaver
@@ -86,15 +90,15 @@ class Group:
         self._comm, self._leader, self._saver, self._stop = comm, leader, saver, stop
         # After an error, other ranks may still be inside a collective call on `comm`.
         self._error_comm = comm.Dup()
-        self._intact: Coupling | None = None  # a block that an error has left between two steps
+        self._intact: RunningBlock | None = None  # a block that an error has left between two steps
 
     def work(self, job: Job, simulation: Simulation) -> BlockError | None:
         """Run blocks until none is left, the run stops, or an error occurs, which is returned."""
         try:
             while start := self._next_block():
                 with _block_work():
-                    coupling = Coupling(job, simulation, start)
-                if not self._run_block(coupling):
+                    running = RunningBlock(job, simulation, start)
+                if not self._run_block(running):
                     break
         except BlockError as failure:
             failure.whole_group = all_ranks_raised(self._error_comm, failure.error)
@@ -111,44 +115,44 @@ class Group:
             start = run_collectively(self._comm, lambda: assigned and self._saver.begin(assigned))
         return pkl5.Intracomm(self._comm).bcast(start) if self._comm.size > 1 else start
 
-    def _run_block(self, coupling: Coupling) -> bool:
+    def _run_block(self, running: RunningBlock) -> bool:
         """Step a block, and return whether it came to its end."""
         started = time.monotonic()
 
         def position() -> Position:
-            return Position(coupling.block, coupling.step, time.monotonic() - started)
+            return Position(running.block, running.step, time.monotonic() - started)
 
-        while not coupling.finished:
+        while not running.finished:
             instruction = self._leader.poll(position()) if self._leader else Instruction.GO
             if self._stop.signals:
                 instruction = Instruction.STOP
             if self._comm.size > 1:
                 instruction = Instruction(self._comm.allreduce(instruction, MPI.MAX))
             if instruction != Instruction.GO:
-                self._save(coupling, stopping=instruction == Instruction.STOP)
+                self._save(running, stopping=instruction == Instruction.STOP)
             if instruction == Instruction.STOP:
                 return False
-            self._advance(coupling)
+            self._advance(running)
         with _block_work():
-            statistics = coupling.finish()
+            statistics = running.finish()
         if self._leader:
             self._leader.deliver(position(), statistics)
         return True
 
-    def _advance(self, coupling: Coupling) -> None:
-        step = coupling.step
+    def _advance(self, running: RunningBlock) -> None:
+        step = running.step
         try:
-            coupling.advance()
+            running.advance()
         except Exception as error:
             # A step checks its data before it changes anything. Any other error may strike in
             # the middle of the changes, and the block then goes back to its last checkpoint.
-            if isinstance(error, ForeseenError) and coupling.step == step:
-                self._intact = coupling
+            if isinstance(error, ForeseenError) and running.step == step:
+                self._intact = running
             raise BlockError(error) from error
 
-    def _save(self, coupling: Coupling, stopping: bool) -> None:
+    def _save(self, running: RunningBlock, stopping: bool) -> None:
         with _block_work():
-            block = coupling.save()
+            block = running.save()
             saved = run_collectively(
                 self._comm, lambda: self._saver.save(block, stopping) if self._leader else None
             )

@@ -55,7 +55,7 @@ def _pieces(parts: list[Any]) -> list[memoryview]:
 
 
 @dataclass(eq=False)
-class _Arrival:
+class _Incoming:
     """A message that is being received. A large one gets its parts once its head has come."""
 
     requests: list[MPI.Request]
@@ -72,7 +72,7 @@ class Mailbox:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self._sending: list[list[MPI.Request]] = []
-        self._arriving: dict[int, deque[_Arrival]] = {}
+        self._arriving: dict[int, deque[_Incoming]] = {}
         self._head_bytes = self._part_bytes = 0  # of all that is arriving
         self._large: list[tuple[list[MPI.Request], float]] = []  # each with the time when it is due
 
@@ -113,21 +113,21 @@ class Mailbox:
         self._sending = [sent for sent in self._sending if not MPI.Request.Testall(sent)]
         return not self._sending
 
-    def _unpack(self, source: int, arrival: _Arrival) -> tuple[MessageType, Any] | None:
+    def _unpack(self, source: int, incoming: _Incoming) -> tuple[MessageType, Any] | None:
         """Return the message if all of it has come, or else ask for its parts if there is room."""
-        if not MPI.Request.Testall(arrival.requests):
+        if not MPI.Request.Testall(incoming.requests):
             return None
-        if arrival.parts:
-            self._part_bytes -= sum(map(len, arrival.parts))
-            return pickle.loads(arrival.parts[0].data, buffers=arrival.parts[1:])
-        message = pickle.loads(arrival.head.data)
+        if incoming.parts:
+            self._part_bytes -= sum(map(len, incoming.parts))
+            return pickle.loads(incoming.parts[0].data, buffers=incoming.parts[1:])
+        message = pickle.loads(incoming.head.data)
         if isinstance(message, tuple):
             return message
         if self._part_bytes < MOST_ARRIVING // 2:
-            arrival.parts = [np.empty(size, dtype=np.uint8) for size in message]
-            arrival.requests = [self._comm.Irecv(p, source, PART) for p in _pieces(arrival.parts)]
+            incoming.parts = [np.empty(size, dtype=np.uint8) for size in message]
+            incoming.requests = [self._comm.Irecv(p, source, PART) for p in _pieces(incoming.parts)]
             self._part_bytes += sum(message)
-            self._note_large(arrival.requests, sum(message))
+            self._note_large(incoming.requests, sum(message))
         return None
 
     def poll(self) -> Iterator[tuple[int, MessageType, Any]]:
@@ -138,16 +138,16 @@ class Mailbox:
         while misses < 3 and self._head_bytes < MOST_ARRIVING // 2:
             if probed := self._comm.Improbe(tag=HEAD, status=status):
                 head = np.empty(status.Get_count(), dtype=np.uint8)
-                arrival = _Arrival([probed.Irecv(head)], head)
-                self._arriving.setdefault(status.source, deque()).append(arrival)
+                incoming = _Incoming([probed.Irecv(head)], head)
+                self._arriving.setdefault(status.source, deque()).append(incoming)
                 self._head_bytes += len(head)
             else:
                 misses += 1
-        for source, arrivals in list(self._arriving.items()):
-            while arrivals and (message := self._unpack(source, arrivals[0])):
-                self._head_bytes -= len(arrivals.popleft().head)
+        for source, queue in list(self._arriving.items()):
+            while queue and (message := self._unpack(source, queue[0])):
+                self._head_bytes -= len(queue.popleft().head)
                 yield source, *message
-            if not arrivals:
+            if not queue:
                 del self._arriving[source]
 
     def flush(self) -> None:

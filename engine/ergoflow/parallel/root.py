@@ -1,4 +1,10 @@
-"""The root, which hands out blocks, merges results and writes checkpoints between its steps."""
+"""The root is rank 0. It hands out blocks, merges their results, and writes the checkpoints.
+
+It also steps blocks of its own, so that no core is spent on waiting. It therefore serves the other
+groups only between its steps, and never blocks on a message. For a checkpoint it asks each group to
+save its block, and waits only so long for the answers, so that one stuck node cannot cost the rest
+their work.
+"""
 
 import math
 import time
@@ -26,7 +32,10 @@ STOP_PATIENCE = 10.0  # seconds after which a stopping run writes what it has so
 
 
 class Root:
-    """Leads the first group, and serves the workers of all others. `hosts` has each rank's host."""
+    """The root leads the first group, and serves the leaders of all others, which are workers.
+
+    `hosts` has the name of each rank's host, for the messages about ranks that do not answer.
+    """
 
     def __init__(
         self,

@@ -1,4 +1,9 @@
-"""A run from start to finish, as every rank goes through it."""
+"""Take every rank through a run, from opening the output to writing the finished file.
+
+The root locks the output and reads what it holds. The ranks then split into groups, which step
+blocks until none is left or the run is told to stop. The root writes a checkpoint in either case,
+so that a failure in the parallel write of the finished file loses nothing.
+"""
 
 from contextlib import AbstractContextManager, ExitStack
 
@@ -12,7 +17,7 @@ from ergoflow.parallel.collective import write_finished_file
 from ergoflow.parallel.group import Group
 from ergoflow.parallel.launcher import keep_signals_from_petsc
 from ergoflow.parallel.mailbox import ROOT
-from ergoflow.parallel.options import Options, Outcome, Stopwatch
+from ergoflow.parallel.options import Options, RunOutcome, Stopwatch
 from ergoflow.parallel.root import Root
 from ergoflow.parallel.worker import Worker
 from ergoflow.parallel.world import AbortError, abort, aborting, after_saving, run_collectively
@@ -22,7 +27,7 @@ from ergoflow.store.output import ResultsWriter
 CRASH_PATIENCE = 600.0  # seconds that a failed rank leaves the root to save the other groups
 
 
-def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm) -> Outcome:
+def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm) -> RunOutcome:
     """Run, continue or extend a job. Every rank of `comm` must call this."""
     keep_signals_from_petsc()
     comm, stopwatch = comm.Dup(), Stopwatch(options.stop.started)
@@ -53,7 +58,7 @@ def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm) -> Outcome:
             _finish(comm, checkpoints, options, alone)
         stopwatch.switch("waiting")
         seconds = (comm.gather(stopwatch.seconds) or [])[:: options.ranks_per_trajectory]
-    return Outcome(complete, lost, already_finished, run_state, seconds)
+    return RunOutcome(complete, lost, already_finished, run_state, seconds)
 
 
 def _open(job: Job, group: MPI.Comm) -> AbstractContextManager[Simulation]:

@@ -1,4 +1,4 @@
-"""The leader of every group but the first, which exchanges that group's messages with the root."""
+"""A worker leads a group other than the first, and exchanges its messages with the root."""
 
 import time
 from collections import deque

@@ -41,7 +41,7 @@ class ArrayTree:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.attributes: dict[str, dict[str, Any]] = {}
-        self.outline = Outline({}, self.attributes)
+        self.skeleton = Skeleton({}, self.attributes)
 
     def add(self, path: str, array: Any, *axes: str, **attributes: Any) -> None:
         """Add an array. An axis that has no scale yet gets one beside it, which counts from 0."""
@@ -49,10 +49,10 @@ class ArrayTree:
         if array.dtype.kind == "U":  # of fixed length, since parallel HDF5 writes no other text
             array = np.char.encode(array, "utf-8")
         self.arrays[path] = array
-        self.outline.datasets[path] = DatasetShape(array.shape, array.dtype.str, axes)
+        self.skeleton.datasets[path] = DatasetShape(array.shape, array.dtype.str, axes)
         self.annotate(path, **attributes)
         for axis, length in zip(axes, array.shape, strict=True):
-            if self.outline.scale_of(path, axis) is None:
+            if self.skeleton.scale_of(path, axis) is None:
                 self.add(posixpath.join(posixpath.dirname(path), axis), np.arange(length), axis)
 
     def add_flat(self, path: str, array: np.ndarray) -> None:
@@ -65,7 +65,7 @@ class ArrayTree:
 
     def label(self, group: str, axis: str, labels: Any) -> None:
         """Give an axis its scale in a group, unless it has one there or above."""
-        if self.outline.scale_of(f"{group}/{axis}", axis) is None:
+        if self.skeleton.scale_of(f"{group}/{axis}", axis) is None:
             self.add(f"{group}/{axis}", labels, axis)
 
     def annotate(self, path: str, **attributes: Any) -> None:
@@ -75,7 +75,7 @@ class ArrayTree:
 
     def write(self, file: h5py.File) -> None:
         """Write the whole tree into an empty file, from one process."""
-        for path, dataset in self.outline.create(file).items():
+        for path, dataset in self.skeleton.create(file).items():
             dataset.id.write(h5py.h5s.ALL, h5py.h5s.ALL, self.arrays[path])
 
     @property
@@ -95,8 +95,8 @@ class DatasetShape:
 
 
 @dataclass(eq=False)
-class Outline:
-    """An outline is a file without its numbers. Each rank of a parallel write must create it."""
+class Skeleton:
+    """A skeleton is a file without its numbers. Each rank of a parallel write must create it."""
 
     datasets: dict[str, DatasetShape]
     attributes: dict[str, dict[str, Any]]

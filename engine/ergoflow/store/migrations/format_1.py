@@ -3,7 +3,8 @@
 Format 1 differs in four ways:
 
 - its job has no `time.scheme`, since there was only Crank–Nicolson;
-- it has one checksum, which leaves out all that can be computed from the raw sums;
+- it has one checksum for the whole file, which skips the moments and fields. Those follow from the
+  checkpoint's sums, so they are checked by computing them again;
 - it does not store the time averages of the noise-free run;
 - a block in progress holds every row of its series, and names its arrays after its cases.
 """
