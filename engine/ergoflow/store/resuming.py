@@ -100,7 +100,8 @@ def stored_settings(output: Path, shard: Shard) -> Settings | None:
         except InputError:  # `resume` says what is wrong with the file
             continue
         if path == output:
-            refuse_if_sides_were_guessed(header.settings, path)
+            with open_file(path) as file:
+                refuse_if_sides_were_guessed(file, header.settings, path)
         if path == output or 1 < shard.count == header.shard.count:
             return header.settings
     return None

@@ -13,6 +13,7 @@ merged with a new shard either.
 from collections.abc import Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from ergoflow.ensemble.run_state import RunState
@@ -24,7 +25,6 @@ from ergoflow.job.schema import Settings
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.simplicial import unit_normals
 from ergoflow.observers.moments import Moments
-from ergoflow.store.reading import open_file
 
 DEVIATIONS = 2  # how far from its mean a velocity is taken to have been
 # The least inflow that counts, as a share of the largest velocity. The missing term is quadratic.
@@ -47,16 +47,15 @@ def refuse_if_solved_wrongly(job: Job, run_state: RunState, path: Path) -> None:
     raise InputError(path, key, f"{cause}; {AFRESH}")
 
 
-def refuse_if_sides_were_guessed(settings: Settings, path: Path) -> None:
+def refuse_if_sides_were_guessed(file: h5py.File, settings: Settings, path: Path) -> None:
     """Refuse to go on from a run whose job and mesh file leave in doubt what some side is.
 
     This comes before the new job is loaded. That would be refused too, but with no word of the run.
     """
-    with open_file(path) as file:
-        if file.attrs["format_version"] > 2 or "/checkpoint/mesh_file" not in file:
-            return
-        job = Job(path, settings)
-        job.mesh_file = bytes(file["/checkpoint/mesh_file"][()])
+    if file.attrs["format_version"] > 2 or "/checkpoint/mesh_file" not in file:
+        return
+    job = Job(path, settings)
+    job.mesh_file = bytes(file["/checkpoint/mesh_file"][()])
     try:
         check_sides(path, job.domain, settings.boundary)
     except InputError as error:
