@@ -1,7 +1,8 @@
 """Navier–Stokes flow without noise, against the published values of two benchmarks.
 
 The cavity's are Botella and Peyret's. The cylinder is Schäfer and Turek's, with the values that
-later and finer computations have given it. Runs that have finished are reused.
+later and finer computations have given it; those for the inflow that rises and falls are John's.
+Runs that have finished are reused.
 """
 
 import sys
@@ -76,6 +77,24 @@ def shedding_cylinder(output):
     }
 
 
+def pulsed_cylinder(output):
+    inlet = ["6 * sin(pi*t/8) * y * (0.41 - y) / 0.41**2", 0]
+    settings = CALM | {"boundary__inlet": inlet, "boundary__cylinder": [0, 0]}
+    settings |= {"observe__probes": [[0.15, 0.2], [0.25, 0.2]], "observe__probe_pressure": True}
+    settings |= {"time__step": 0.01, "time__end": 8, "mesh__refinements": 1}
+    settings |= {"solver__stepper": "batched", "solver__tolerance": 1e-5}
+    _, case = solved(CYLINDER, output, **settings)
+    time = case["midpoint_time"].values
+    drag, lift = coefficients(case["moments/boundary_force/mean"], 1.5).T
+    front, back = case["moments/probe_pressure/mean"].values.T
+    return {
+        "largest drag": extremes(time, drag)[1],
+        "largest lift": extremes(time, lift)[1],
+        # The last pressure is that of half a step earlier.
+        "last pressure difference": np.polyval(np.polyfit(time[-2:], (front - back)[-2:], 1), 8),
+    }
+
+
 def cavity_at_100(output):
     return cavity(output, parameters__Re=100, time__end=40, time__burn_in=32)
 
@@ -101,6 +120,14 @@ FLOWS = {
     "cylinder, Re = 100": (
         shedding_cylinder,
         {"Strouhal number": (0.302, 2), "largest drag": (3.227, 2), "largest lift": (0.987, None)},
+    ),
+    "cylinder, Re = 0 to 100": (
+        pulsed_cylinder,
+        {
+            "largest drag": (2.950922, 0.5),
+            "largest lift": (0.47795, 5),
+            "last pressure difference": (-0.1116, None),
+        },
     ),
 }
 
