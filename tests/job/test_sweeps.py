@@ -73,7 +73,7 @@ def test_check_prints_each_case_and_mesh():
 def test_a_parameter_may_not_be_named_like_a_variable_an_attribute_or_a_column():
     attributes = [name[1:] for name in solve(**SHORT) if name.startswith("@")]
     columns = [*ergoflow.estimates("results.h5"), *ergoflow.limits("results.h5")]
-    columns = set(columns) - {"burn_in"}  # a released job may have a parameter of this name
+    columns = set(columns) - {"burn_in", "drift_error"}  # released jobs may have such parameters
     for name in {*attributes, *columns, "x", "t", "u", "du_dx", "pi", "sin", "and", "2a"}:
         with pytest.raises(ValueError, match=f"job.toml: parameters.{name}: "):
             load(**{f"parameters__{name}": [1, 2]})
