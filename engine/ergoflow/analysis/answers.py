@@ -172,7 +172,8 @@ class Judge:
                 return NoLimitReason.NO_SQUARES
             profiles = {case: measure.variance_profile(p) for case, p in profiles.items()}
             variance = profiles[self._best].mean.value
-            scale = Scale(variance, scale.rounding * (2 * math.sqrt(variance) + scale.rounding))
+            # A share of the standard deviation is twice that share of the variance.
+            scale = Scale(2 * variance, scale.rounding * (2 * math.sqrt(variance) + scale.rounding))
             # Only multiplicative noise can give a variance to a quantity, but none to its square.
             tail *= 2 if self._results.settings.flow.multiplicative_noise else 1
             drift = self._judge_window(profiles, scale).error

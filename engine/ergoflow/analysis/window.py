@@ -206,7 +206,7 @@ def window_error(profile: Profile, scale: Scale, noise_free: Profile | None = No
         hidden = max(hidden, without_noise.error)
     if wander and not _oscillates(profile, rounding):
         return WindowError(SAFETY * max(wander, shift.value + shift.error), transient=True)
-    return WindowError(SAFETY * wander + (min(hidden, room) if hidden else 0.0))
+    return WindowError(SAFETY * wander + (min(hidden, room) if hidden > rounding else 0.0))
 
 
 def _creeps(noise_free: Profile) -> bool:

@@ -68,7 +68,7 @@ def caveats(results: Results, answer: Answer) -> list[str]:
         )
         cause = CAUSES[limit.reason].format(size=size, sizes=sizes)
         where = f" in {letter}" if "{sizes}" in CAUSES[limit.reason] or limit.in_step_alone else ""
-        if limit.reason == NoLimitReason.STALLED and limit.in_step_alone:
+        if limit.reason == NoLimitReason.STALLED and letter == "h" and answer.statistic == "mean":
             cause += ". It may have none, like the dissipation under a lid"
         found.append(f"No limit{where}: {cause}.")
     if not results.finished:
