@@ -47,13 +47,19 @@ def shell(dimension):
     Physical {wall}("inner") = {wall} In BoundingBox{{-0.6, -0.6, -0.6, 0.6, 0.6, 0.6}};"""
 
 
-def solved(mesh, refinements, **tables):
-    """Run a job with μ = 1 on a mesh file, and return its results."""
+def turning(dimension):
+    """The tables of a job whose inner wall turns about the z axis, and records its torque."""
+    velocity, torques = ["-y", "x", 0][:dimension], {"inner": [0] * dimension}
+    return {"boundary": {"inner": velocity}, "observe": {"torques": torques}}
+
+
+def solved(file, refinements, **tables):
+    """Run a job, by default with μ = 1, on a mesh file, and return its results."""
     job = {"fluid": {"p": 2, "viscosity": 2}, "time": STEADY, "ensemble": {"samples": 1}} | tables
-    job["mesh"] = job.get("mesh", {}) | {"file": mesh.name, "refinements": refinements}
-    mesh.with_suffix(".toml").write_text(tomli_w.dumps(job))
-    output = mesh.with_suffix(".h5")
-    reporting.measured(reporting.ergoflow("run", mesh.with_suffix(".toml"), "-o", output))
+    job["mesh"] = job.get("mesh", {}) | {"file": file.name, "refinements": refinements}
+    file.with_suffix(".toml").write_text(tomli_w.dumps(job))
+    output = file.with_suffix(".h5")
+    reporting.measured(reporting.ergoflow("run", file.with_suffix(".toml"), "-o", output))
     return ergoflow.open_results(output)
 
 
@@ -63,15 +69,17 @@ def compared(flow, results, exact, rounding=0.0):
     for quantity, value in exact.items():
         limit, bound = limits.loc[quantity, ["limit", "bound"]]
         means = ergoflow.estimates(results).query("quantity == @quantity")
-        *_, coarse, middle, fine = means.groupby("refinements")["mean"].last()
+        by_mesh = means.groupby("refinements")["mean"].last()
+        *_, coarse, middle, fine = by_mesh
         yield {
             "flow": flow,
+            "refinements": f"{by_mesh.index[0]} to {by_mesh.index[-1]}",
             "quantity": quantity,
             "exact": f"{value:.6g}",
             "limit": f"{limit:.6g}",
             "error, %": 100 * abs(limit / value - 1),
-            "bound, %": 100 * bound / value,
-            "order": math.log2((middle - coarse) / (fine - middle)),
+            "bound, %": 100 * bound / abs(value),
+            "order": math.log2(abs((middle - coarse) / (fine - middle))),
             "wall_error": float(results.attrs["wall_error"]),
             "holds": bool(abs(limit - value) <= bound + rounding),
         }
@@ -80,13 +88,15 @@ def compared(flow, results, exact, rounding=0.0):
 def couette(folder):
     newtonian = {"kinetic_energy": math.pi * (math.log(2) - 33 / 64) / 9, "dissipation": TORQUE[2]}
     thinning = {"kinetic_energy": 0.040461, "dissipation": 1.87401}
+    for exact in (newtonian, thinning):
+        exact["boundary_torque[inner]"] = -exact["dissipation"]
     fluids = [({"p": 2, "viscosity": 2}, newtonian), ({"p": 1.5, "viscosity": 1}, thinning)]
     for order in (1, 2):
         for fluid, exact in fluids:
             mesh = meshed(
                 folder / f"couette-{order}-{10 * fluid['p']:g}", 0.3, shell(2), "-order", str(order)
             )
-            results = solved(mesh, [0, 1, 2], fluid=fluid, boundary={"inner": ["-y", "x"]})
+            results = solved(mesh, [0, 1, 2, 3], fluid=fluid, **turning(2))
             yield from compared(f"Couette, p = {fluid['p']}, order {order}", results, exact)
 
 
@@ -127,9 +137,10 @@ def spheres(folder):
     """Return the torque's error on each mesh. A single long step gives the steady flow."""
     once = {"scheme": "implicit-euler", "step": 1e6, "end": 1e6, "burn_in": 0}
     mesh = meshed(folder / "spheres", 0.5, shell(3))
-    results = solved(mesh, [0, 1, 2], boundary={"inner": ["-y", "x", 0]}, time=once)
-    means = ergoflow.estimates(results).query("quantity == 'dissipation'")
-    errors = np.abs(means.sort_values("refinements")["mean"].to_numpy() / TORQUE[3] - 1)
+    results = solved(mesh, [0, 1, 2], time=once, **turning(3))
+    cases = sorted(results["cases"].children.values(), key=lambda case: case.attrs["refinements"])
+    torques = np.array([case["paths/boundary_torque"].values.flat[-1] for case in cases])
+    errors = np.abs(-torques / TORQUE[3] - 1)
     orders = [None, *np.log2(errors[:-1] / errors[1:]).tolist()]
     return [
         {"refinements": k, "torque's error, %": 100 * error, "order": orders[k]}
