@@ -1,5 +1,7 @@
 """The reconstruction of curved walls, and refinement along them, against the exact shapes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,7 @@ from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.locating import Locator
 from ergoflow.mesh.outline import Outline
 from ergoflow.mesh.periodic import wrapped_along
-from ergoflow.mesh.simplicial import volumes
+from ergoflow.mesh.simplicial import UNKNOWN, volumes
 from ergoflow.mesh.soundness import MeshError, check_cells
 from ergoflow.mesh.wall import Wall
 from geometries import PLATE, between, meshed, solids
@@ -133,6 +135,27 @@ def test_polygons_are_not_taken_for_curves(geometry, options):
     wall = wall_of(geometry, options)
     assert not wall.outline.curved
     assert wall.error == 0
+
+
+def test_a_converted_polygon_in_one_entity_stays_a_polygon():
+    mesh = read_gmsh(meshed(solids(0.2, TWELVE_SIDES + SURFACE)))
+    data = mesh.wall_data
+    merged = replace(data, entities=0 * data.entities, dimensions=0 * data.dimensions + UNKNOWN)
+    assert not Outline(replace(mesh, wall_data=merged)).curved
+
+
+def test_a_vertex_at_an_inflection_does_not_make_a_straight_side():
+    # The wall y = 1 + x³/3 has four edges, and the two in the middle lie on one line.
+    geometry = """Point(1) = {-1, 2/3, 0}; Point(2) = {-1/3, 4/3, 0}; Point(3) = {1/3, 2/3, 0};
+    Point(4) = {1, 4/3, 0}; Point(5) = {1, 0, 0}; Point(6) = {-1, 0, 0}; Bezier(1) = {1:4};
+    Line(2) = {4, 5}; Line(3) = {5, 6}; Line(4) = {6, 1}; Curve Loop(1) = {1:4};
+    Plane Surface(1) = {1}; Transfinite Curve{1} = 5;"""
+    wall = wall_of(geometry + SURFACE)
+    errors = []
+    for mesh in (wall.mesh.refined(), refined_along(wall, 1)):
+        x, y = on_boundary(mesh).T
+        errors.append(np.abs(y - 1 - x**3 / 3)[(np.abs(x) < 0.5) & (y > 0.5)].max())
+    assert errors[1] < errors[0] / 3
 
 
 def test_corners_and_straight_sides_stay_beside_curves():

@@ -6,7 +6,7 @@ The same rules divide a surface of triangles and a curve of edges, so this modul
 
 import numpy as np
 
-from ergoflow.mesh.simplicial import components, rims, shared_rims
+from ergoflow.mesh.simplicial import UNKNOWN, components, rims, shared_rims
 
 FLAT = 1e-6  # a smaller angle is a rounding error
 # A wall that turns by more has a corner. Gmsh's coarsest circles turn by 60° at each vertex.
@@ -38,11 +38,13 @@ class Pieces:
             alike &= ~at_point
         flat = alike & (angles < FLAT)
 
-        # Converted files often have a whole polygon in one entity. So a set of simplices that is
-        # flat all around one of its vertices is taken to be a straight side.
+        # Converted files often have a whole polygon in one entity, so straight sides are found by
+        # their vertices at which the wall does not turn. A smooth curve can have one such vertex
+        # where it inflects, so within a known entity it takes a whole simplex of them.
         self.planes = components(count, one[flat], other[flat])  # the flat set of each simplex
-        kinked = np.delete(all_rims, places[:, flat].ravel(), axis=0)
-        straight = np.isin(self.planes, self.planes[~np.isin(simplices, kinked).all(axis=1)])
+        level = ~np.isin(simplices, np.delete(all_rims, places[:, flat].ravel(), axis=0))
+        proof = np.where(labels == UNKNOWN, level.any(axis=1), level.all(axis=1))
+        straight = np.isin(self.planes, self.planes[proof])
         bent = alike & ~flat & ~straight[one] & ~straight[other]
         smooth = flat | (bent & (angles < CORNER))
 
@@ -58,6 +60,9 @@ class Pieces:
         # A sharp turn within an entity may be a corner, or a bend that has too few vertices. It is
         # a corner at a point of the geometry, such as a cone's tip, and along a surface's seam.
         explained = at_point | ((dimensions[shared] == 1).sum(axis=1) == 2)
+        if not (dimensions == 0).any():  # a converted file has no points, and may have few vertices
+            rather_straight = np.isin(self.planes, self.planes[level.any(axis=1)])
+            explained |= rather_straight[one] | rather_straight[other]
         self.doubtful = one[bent & ~smooth & (angles < POINTED) & ~explained]
 
 
