@@ -1,6 +1,7 @@
 """Flows along curved walls: their limits, their probes and particles, and their stored runs."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import ergoflow
 from ergoflow.errors import InputError
 from ergoflow.store.results import read_results
 from geometries import between, job_on, meshed, solids
-from support import load, needs, quick, read, solve
+from support import DATA, command, load, needs, quick, read, solve
 
 pytestmark = needs("gmsh")
 # One long step of implicit Euler gives the steady flow.
@@ -28,8 +29,8 @@ def extrapolated(values):
     return (4 * values[-1] - values[-2]) / 3
 
 
-def stored():
-    return read_results([Path("results.h5")])[0]
+def stored(path="results.h5"):
+    return read_results([Path(path)])[0]
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -38,15 +39,18 @@ def test_couette_flow_converges_to_the_exact_one(order):
     angles = np.array([0.1, 2, 4])
     on_walls = [r * np.array([np.cos(a), np.sin(a)]) for r in (0.5, 1) for a in angles]
     probes = np.round(on_walls, 4)
-    job = job_on(**COUETTE, mesh__refinements=[0, 1, 2], observe__probes=probes.tolist())
+    observed = {"observe__probes": probes.tolist(), "observe__torques": {"inner": [0, 0]}}
+    job = job_on(**COUETTE, **observed, mesh__refinements=[0, 1, 2])
     assert "warning" not in quick("check", job)
     cases = solve(job)
 
     # The inner wall turns at the rate 1, so its torque is the dissipation.
-    for quantity, exact in (("kinetic_energy", ENERGY), ("dissipation", TORQUE)):
-        values = last_values(cases, quantity)
+    exact_values = {"kinetic_energy": ENERGY, "dissipation": TORQUE, "boundary_torque": -TORQUE}
+    for quantity, exact in exact_values.items():
+        values = last_values(cases, quantity).ravel()
+        # A term of order 3 is still felt on these meshes.
         assert (values[1] - exact) / (values[2] - exact) == pytest.approx(4, rel=0.15)
-        assert extrapolated(values) == pytest.approx(exact, rel=3e-4)
+        assert extrapolated(values) == pytest.approx(exact, rel=1e-3)
     walls_velocity = probes[:, ::-1] * [-1, 1] * np.repeat([1, 0], 3)[:, None]
     errors = np.abs(last_values(cases, "probe_velocity") - walls_velocity).max(axis=(1, 2))
     assert errors[2] < min(0.003, errors[0] / 8)
@@ -73,6 +77,30 @@ def test_a_run_says_that_it_keeps_the_polygon(options, changes):
     )
     assert stored().polygonal
     assert stored().wall_error == 0
+
+
+def test_a_run_of_format_2_keeps_its_polygon_and_says_so():
+    for path in (DATA / "format-2").glob("disc.*"):
+        shutil.copy(path, ".")
+    assert stored("disc.h5").polygonal
+    assert not stored(DATA / "format-2" / "channel.h5").polygonal
+    assert ergoflow.run(load("disc.toml", mesh__refinements=[1, 2]), "disc.h5").complete
+    polygon = load("disc.toml").domain.refined().refined()
+    np.testing.assert_array_equal(read("disc.h5")["meshes/refinements2/points"], polygon.points)
+    assert stored("disc.h5").polygonal
+
+
+@pytest.mark.slow
+def test_a_group_of_ranks_follows_the_same_wall():
+    meshed(between(2, 0.3))
+    observed = {"observe__probes": [[0.6, 0.8], [0.3, 0.4]], "observe__probe_pressure": True}
+    job = job_on(**COUETTE, **observed, mesh__refinements=1, solver__tolerance=1e-12)
+    solve(job)
+    command("run", job, "-o", "group.h5", "-n", 2, "--ranks-per-trajectory", 2)
+    ours, theirs = read("results.h5"), read("group.h5")
+    for name in ours:
+        if name.endswith(("paths/probe_velocity", "paths/probe_pressure", "mesh/points")):
+            np.testing.assert_allclose(theirs[name], ours[name], atol=1e-8)
 
 
 def test_the_walls_error_accounts_for_what_is_left_in_the_limit():
