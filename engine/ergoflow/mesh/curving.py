@@ -7,6 +7,7 @@ In a thin boundary layer, the wall may bulge by more than a cell's height. The v
 move too, so that no cell folds over.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from ergoflow.mesh.wall import Wall
 
 MOST_CHANGE = 0.4  # the vertices around a cell give way if its volume changes by a larger share
 LEAST_VOLUME = 0.01  # a cell that keeps less than this share of its volume counts as folded
+MOST_ITERATIONS = 300  # of conjugate gradients; the moves need only be smooth, and not exact
 
 
 def refined_along(wall: Wall, times: int) -> Mesh:
@@ -163,7 +165,7 @@ def _smoothest(
     and thick ones take up the difference.
     """
     from scipy import sparse
-    from scipy.sparse.linalg import splu
+    from scipy.sparse.linalg import LinearOperator, cg
 
     near = band[masters[mesh.cells]].any(axis=1)
     cells = masters[mesh.cells[near]]
@@ -173,14 +175,42 @@ def _smoothest(
     rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None])
     entries = (gradients @ gradients.swapaxes(1, 2)).ravel(), (rows.ravel(), columns.ravel())
     stiffness = sparse.csr_array(entries, shape=(len(moves), len(moves)))[band]
-    count, dimension = band.sum(), mesh.dimension
-    free = sparse.bsr_array((freedoms[band], np.arange(count), np.arange(count + 1)))
-    matrix = sparse.kron(stiffness[:, band], sparse.eye_array(dimension))
-    # The directions in which a vertex cannot move get an equation that keeps them at zero.
-    held = (sparse.eye_array(count * dimension) - free) * matrix.diagonal()
-    matrix = (free @ matrix @ free + held).tocsc()
-    matrix.eliminate_zeros()
-    factors = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    inner, free = stiffness[:, band], freedoms[band]
+
+    def on_free_directions(apply: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
+        def product(vector: np.ndarray) -> np.ndarray:
+            return _times(free, apply(_times(free, vector.reshape(len(free), -1))))
+
+        return LinearOperator((free[..., 0].size,) * 2, product, dtype=float)
+
+    change, _ = cg(
+        on_free_directions(inner.dot),
+        _times(free, stiffness @ moves).ravel(),
+        M=on_free_directions(_solver_of_strongest_couplings(inner)),
+        rtol=1e-12,
+        maxiter=MOST_ITERATIONS,
+    )
     moves = moves.copy()
-    moves[band] -= (free @ factors.solve(free @ (stiffness @ moves).ravel())).reshape(count, -1)
+    moves[band] -= change.reshape(len(free), -1)
     return moves[masters]
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("vab,vb->va", matrices, vectors)
+
+
+def _solver_of_strongest_couplings(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a preconditioner that keeps the diagonal, and a spanning tree of the largest entries.
+
+    The tree runs across thin layers, where the matrix is stiffest. Its factors have no fill, while
+    those of the whole matrix would cost the square of its size in three dimensions.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import minimum_spanning_tree
+    from scipy.sparse.linalg import splu
+
+    tree = minimum_spanning_tree(sparse.triu(matrix, 1).minimum(0))
+    tree = sparse.csc_array(tree + tree.T)
+    diagonal = np.maximum(matrix.diagonal(), -(1 + 1e-9) * tree.sum(axis=0))
+    tree = (tree + sparse.diags_array(diagonal)).tocsc()
+    return splu(tree, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve

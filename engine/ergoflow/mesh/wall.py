@@ -118,7 +118,7 @@ class Wall:
         either, directions = np.zeros((2, len(self.outline.ends), 3))
         either[edges] = normals
         np.add.at(
-            directions, edges, normals * np.sign(np.vecdot(normals, either[edges]))[..., None]
+            directions, edges, normals * np.sign((normals * either[edges]).sum(axis=2))[..., None]
         )
         directions[edges] = unit(directions[edges])
         samples = np.column_stack([1 - arcs.SAMPLES, arcs.SAMPLES]) @ self.outline.ends
