@@ -152,10 +152,14 @@ def refinement_times(folder):
     """Yield the CPU time of one refinement of two sizes of mesh, in both ways."""
     layer = """Field[1] = BoundaryLayer; Field[1].CurvesList = {1, 2}; Field[1].Size = 1e-6;
     Field[1].Ratio = 1.5; Field[1].Thickness = Mesh.MeshSizeMax; BoundaryLayer Field = 1;"""
+    pipe = (
+        """Disk(1) = {0, 0, 0, 0.5}; Extrude{0, 0, 1}{Surface{1}; Layers{1 / Mesh.MeshSizeMax};}"""
+    )
     for name, shapes, sizes in (
         ("circles", shell(2), (0.03, 0.0095)),
         ("circles with thin layers", shell(2) + layer, (0.04, 0.008)),
         ("spheres", shell(3), (0.15, 0.067)),
+        ("pipe with thin layers", pipe + layer.replace("1, 2", "1"), (0.33, 0.11)),
     ):
         for size in sizes:
             mesh = read_gmsh(meshed(folder / "timed", size, shapes).read_bytes())
@@ -164,7 +168,7 @@ def refinement_times(folder):
                 ("along the wall", lambda mesh: refined_along(Wall(Outline(mesh)), 1)),
                 ("polygon", lambda mesh: mesh.refined()),
             ):
-                times = [cpu_time(refine, mesh) for _ in range(3)]
+                times = [cpu_time(refine, mesh) for _ in range(2)]
                 seconds[f"{way}, µs a cell"] = 1e6 * min(times) / len(mesh.cells)
             yield {"mesh": name, "cells": len(mesh.cells)} | seconds
 

@@ -55,7 +55,7 @@ def test_new_vertices_lie_on_circles_and_spheres(dimension, size, tolerance, opt
     assert wall.outline.curved and wall.outline.shown
     assert off_shell(on_boundary(wall.mesh.refined())).max() > 0.015
     assert off_shell(on_boundary(refined_along(wall, 4 - dimension))).max() < tolerance
-    assert wall.error < tolerance
+    assert 0 < wall.error < max(tolerance, 2e-6)
 
 
 def test_the_volume_converges_with_order_2():

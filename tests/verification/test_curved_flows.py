@@ -55,7 +55,7 @@ def test_couette_flow_converges_to_the_exact_one(order):
     errors = np.abs(last_values(cases, "probe_velocity") - walls_velocity).max(axis=(1, 2))
     assert errors[2] < min(0.003, errors[0] / 8)
     assert not stored().polygonal
-    assert stored().wall_error < 1e-7
+    assert 0 < stored().wall_error < 1e-5
 
 
 def test_a_probe_behind_the_wall_is_refused():

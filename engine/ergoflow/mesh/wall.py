@@ -24,6 +24,7 @@ from ergoflow.mesh.surfaces import Fit, surrounding_points
 TO_POLYNOMIAL = np.linalg.inv(np.vander(2 * arcs.SAMPLES - 1))
 SHARES = arcs.SAMPLES * (1 - arcs.SAMPLES)  # the offset at each sample, as a share of the bulge
 AT_ONCE = 2048  # triangles are fitted so many at a time, which bounds the memory
+LEAST_ERROR = 1e-6  # even a circle is only held as a polynomial over each edge
 NEARNESS = 0.01  # a point this share of a curved facet's size behind the wall counts as on it
 
 
@@ -79,7 +80,7 @@ class Wall:
         weights = sizes / lengths
         _, pieces = np.unique(self.outline.pieces.numbers[facets], return_inverse=True)
         sums = np.bincount(pieces, weights * self._misfits[facets] / lengths)
-        return float((sums / np.bincount(pieces, weights)).max())
+        return max(float((sums / np.bincount(pieces, weights)).max()), LEAST_ERROR)
 
     @cached_property
     def _curvatures(self) -> np.ndarray:
