@@ -23,7 +23,7 @@ CELL_TYPES = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
 EDGES = ((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3))
 FACES = ((0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1))
 
-Fields = Mapping[str, np.ndarray]  # on the nodes of the results
+NodalFields = Mapping[str, np.ndarray]  # on the nodes of the results
 
 
 def vtk_order(corners: int, degree: int) -> np.ndarray:
@@ -66,7 +66,7 @@ class LagrangeCells:
         values[nodes.cells] = np.einsum("nk,ck...->cn...", basis, field[space.cells])
         return _padded_to_3d(values) if values.ndim == 2 else values
 
-    def with_fields(self, fields: Fields) -> meshio.Mesh:
+    def with_fields(self, fields: NodalFields) -> meshio.Mesh:
         """Return the cells with these fields, whose names start with "velocity" or "pressure"."""
         data = {name: self._resampled(name.partition("_")[0], f) for name, f in fields.items()}
         return meshio.Mesh(_padded_to_3d(self._nodes.points), self._cells, data)
@@ -89,7 +89,7 @@ def _write_series(frames: Iterable[tuple[float, meshio.Mesh]], path: Path, stem:
     return path
 
 
-def _statistics(results: CaseResults, times: str, *more: str) -> Fields:
+def _statistics(results: CaseResults, times: str, *more: str) -> NodalFields:
     """Return the fields' mean, variance, noise-free value and any more, by their names in VTK."""
     return {
         f"{name}_{statistic}": results.field(name, statistic, times)
@@ -135,7 +135,7 @@ def write_vtk(results: Results, folder: Path) -> Iterator[Path]:
 
 
 def write_sample(
-    frames: Iterable[tuple[float, Fields]], grid: Grid, folder: Path, name: str
+    frames: Iterable[tuple[float, NodalFields]], grid: Grid, folder: Path, name: str
 ) -> Path:
     """Write the fields of one sample over time, and return the file to open."""
     cells = LagrangeCells(grid)
