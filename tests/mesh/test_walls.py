@@ -5,6 +5,7 @@ import pytest
 
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import slit
+from ergoflow.mesh.simplicial import outward_normals
 from geometries import CUBE, PLATE, SQUARE, job_on, meshed, pasted
 from support import load, needs, quick, solve
 
@@ -179,33 +180,96 @@ def box_data(dimension, **changes):
 def test_unlisted_walls_hold_a_lid_as_listed_ones_do(dimension, speed):
     lid, zero = {"boundary__top": along_x(dimension, speed)}, [0] * dimension
     held = box_data(dimension, **lid)
-    listed = box_data(dimension, **lid, boundary__left=zero, boundary__right=zero)
+    walls = ["left", "right", "bottom", "front", "back"][: 2 * dimension - 1]
+    listed = box_data(dimension, **lid, **{f"boundary__{wall}": zero for wall in walls})
     leaky = box_data(dimension, **lid, flow__leaky_corners=True)
     np.testing.assert_array_equal(held.at(2e7), listed.at(2e7))
     assert leaky.at(2e7)[leaky.nodes["top"], 0].all()
     assert not held.at(2e7)[held.nodes["top"], 0].all()
 
 
-def test_only_data_that_cross_an_unlisted_wall_leak():
+def test_only_data_that_cross_another_side_leak():
     leaky = {"flow__leaky_corners": True}
     assert box_data(2, **leaky).leaks
     assert box_data(2, **leaky, boundary__top=["t", 0]).leaks
+    walls = {"boundary__left": [0, 0], "boundary__right": [0, 0], "boundary__bottom": [0, 0]}
+    assert box_data(2, **leaky, **walls | {"boundary__left": [0, "-y"]}).leaks
+    assert not box_data(2, **leaky, **walls).leaks
     assert not box_data(2).leaks
     assert not box_data(2, **leaky, boundary__top=["sin(pi*x)", 0]).leaks
     assert not box_data(2, **leaky, mesh__periodic=["x"]).leaks
     assert not box_data(2, **leaky, mesh__element="crouzeix-raviart").leaks
 
 
+SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
+MEETINGS = {
+    "two lids": {"top": [1, 0, 0], "left": [0, -1, 0]},
+    "two unequal lids": {"top": [1, 0, 0.5], "left": [0, 2, -1]},
+    "oblique inflow": {"left": [1, 0.01, 0.02], "right": "outflow"},
+    "listed walls": {"left": [1, 0, 0], "right": "outflow", "top": [0] * 3, "bottom": [0] * 3},
+    "slip wall": {"left": [1, 0.5, 0], "right": "outflow", "top": ["free", 0, "free"]},
+    "straight outlet": {"top": [0.5, -1, 0], "right": ["free", 0, 0]},
+    "two inflows": {"left": ["1 + y", 0, 0], "top": [0, -3, 1], "right": "outflow"},
+}
+
+
+@pytest.mark.parametrize(
+    ("dimension", "element"),
+    [(2, "taylor-hood"), (3, "taylor-hood"), (2, "scott-vogelius"), (2, "crouzeix-raviart")],
+)
+@pytest.mark.parametrize("name", MEETINGS)
+def test_each_side_has_its_own_normal_velocity(name, dimension, element):
+    sides = {k: g if g == "outflow" else g[:dimension] for k, g in MEETINGS[name].items()}
+    changes = {"boundary__top": None} | {f"boundary__{k}": g for k, g in sides.items()}
+    data = box_data(dimension, **changes, mesh__element=element)
+    points = data.grid.velocity_nodes.points
+    for axis in range(dimension):
+        for end, side in enumerate(SIDES[axis]):
+            on_side, given = np.isclose(points[:, axis], end), sides.get(side, [0] * 3)
+            if given != "outflow" and given[axis] != "free":
+                wanted = 1 + points[on_side, 1] if given[axis] == "1 + y" else given[axis]
+                np.testing.assert_allclose(data.values[on_side, axis], wanted, atol=1e-14)
+
+
+def test_leaky_corners_take_the_slower_side_or_the_mean():
+    for speed, corner in [(0.5, [0, -0.5]), (1, [0.5, -0.5]), (2, [1, 0])]:
+        data = box_data(2, boundary__left=[0, -speed], flow__leaky_corners=True)
+        assert data.values[np.intersect1d(*data.nodes.values())].tolist() == [corner]
+
+
+@pytest.mark.parametrize("walls", [{}, {"boundary__top": [0, 0], "boundary__bottom": [0, 0]}])
+def test_an_oblique_inflow_keeps_its_flux(walls):
+    sides = {"boundary__left": [1, 0.01], "boundary__right": "outflow", **walls}
+    case = solve(job_on(None, mesh__cells=[3, 3], **sides, observe__integrals={"flux": "u"}))
+    np.testing.assert_allclose(case["paths/flux"][0, -1], 1, rtol=1e-8)
+
+
+def test_an_edge_does_not_jump_when_one_side_overtakes_the_other():
+    data = box_data(3, boundary__top=[1, 0, 0], boundary__front=["-t", 0, 0])
+    np.testing.assert_allclose(data.at(1 - 1e-6), data.at(1 + 1e-6), atol=3e-6)
+
+
 def test_a_corner_does_not_jump_when_the_inflow_turns():
     sides = {"boundary__top": None, "boundary__left": [1, "sin(t)"], "boundary__right": "outflow"}
     data = box_data(2, **sides)
-    assert [data.at(t)[data.nodes["left"], 0].sum() for t in (0, 1)] == [5, 5]  # of seven nodes
+    assert [data.at(t)[data.nodes["left"], 0].sum() for t in (0, 1)] == pytest.approx([7, 7])
 
 
 def test_a_lid_yields_across_a_periodic_side_and_with_a_free_component():
     data = box_data(3, mesh__periodic=["z"], boundary__top=[1, "free", 1])
     x = data.grid.velocity_nodes.points[data.nodes["top"], 0]
     np.testing.assert_array_equal(data.values[data.nodes["top"]], np.outer(x % 1 > 0, [1, 0, 1]))
+
+
+def fluxes(data):
+    """Return the outflow through each facet of the boundary, for a quadratic velocity."""
+    mesh, nodes = data.grid.mesh, data.grid.velocity_nodes
+    cells, opposite = mesh.walls
+    at_vertex, at_midpoint = {2: (1 / 6, 2 / 3), 3: (0, 1 / 3)}[mesh.dimension]
+    weights = np.where(nodes.multi_index.max(axis=1) == 2, at_vertex, at_midpoint)
+    weights = weights * (nodes.multi_index.T[opposite] == 0)
+    normals = outward_normals(mesh, cells, opposite)
+    return np.einsum("fn,fna,fa->f", weights, data.values[nodes.cells[cells]], normals)
 
 
 def duct(*corners, walls="Line(1) = {1, 2}; Line(3) = {3, 4};"):
@@ -236,17 +300,30 @@ INLETS = {
 
 @pytest.mark.parametrize("refinements", [0, 1])
 @pytest.mark.parametrize("name", INLETS)
-def test_a_side_keeps_its_corners_only_if_it_runs_along_the_walls(name, refinements):
+def test_an_inlet_keeps_its_flux_and_the_walls_stay_tight(name, refinements):
     geometry, velocity, along = INLETS[name]
     meshed(geometry)
     job = job_on(boundary__in=velocity, boundary__out="outflow", mesh__refinements=refinements)
     data, leaky = boundary_of(load(job)), boundary_of(load(job, flow__leaky_corners=True))
-    mesh, expected = data.grid.mesh, leaky.values.copy()
-    unlisted = ~mesh.covered(["in", "out"])[mesh.walls]
-    if not along:
-        expected[data.grid.velocity_nodes.on_facets(*np.array(mesh.walls)[:, unlisted])] = 0
-    np.testing.assert_array_equal(data.values, expected)
+    mesh = data.grid.mesh
+    inlet, walls = mesh.covered(["in"])[mesh.walls], ~mesh.covered(["in", "out"])[mesh.walls]
+    np.testing.assert_allclose(fluxes(data)[inlet], fluxes(leaky)[inlet], atol=1e-12)
+    np.testing.assert_allclose(fluxes(data)[walls], 0, atol=1e-12)
     assert leaky.leaks != along
+
+
+@pytest.mark.parametrize("kink", [0, 0.01])
+def test_a_jet_from_a_flat_wall_keeps_its_flux(kink):
+    meshed(f"""Point(1) = {{0, 0, 0, 0.3}}; Point(2) = {{1, 0, 0, 0.3}};
+    Point(3) = {{1, 1, 0, 0.3}}; Point(4) = {{{kink}, 1, 0, 0.3}}; Point(5) = {{0, 0.4, 0, 0.3}};
+    For k In {{1:5}}
+      Line(k) = {{k, k % 5 + 1}};
+    EndFor
+    Curve Loop(1) = {{1:5}}; Plane Surface(1) = {{1}}; Physical Surface(1) = {{1}};
+    Physical Curve("in") = {{5}}; Physical Curve("out") = {{2}};""")
+    data = boundary_of(load(job_on(boundary__in=[1, 0], boundary__out="outflow")))
+    assert fluxes(data).sum() == pytest.approx(-0.4, rel=1e-12 + kink**2)
+    assert np.abs(data.values).max() == pytest.approx(1)
 
 
 BENT = SQUARE + 'Physical Surface(1) = {1}; Physical Curve("walls") = {2, 3};'

@@ -47,12 +47,109 @@ def given_part(field: Sequence[Formula]) -> list[Formula]:
     return [ZERO if component == FREE else component for component in field]
 
 
+def _extremes(groups: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each group's least and greatest values [group, axis]. NaN counts as no value."""
+    low, high = np.full((2, groups.max(initial=-1) + 1, values.shape[1]), np.nan)
+    np.fmin.at(low, groups, values)
+    np.fmax.at(high, groups, values)
+    return np.nan_to_num(low), np.nan_to_num(high)
+
+
+class Corners:
+    """The nodes at which sides meet. The unlisted walls count as one more side, which is at rest.
+
+    A contact is a facet at such a node. A claim is what one side gives at a contact, so a facet
+    that belongs to two sides has two.
+    """
+
+    def __init__(self, grid: Grid, sides: Sides) -> None:
+        mesh, nodes = grid.mesh, grid.velocity_nodes
+        unlisted = np.zeros_like(mesh.covered(sides))
+        unlisted[mesh.walls] = ~mesh.covered(sides)[mesh.walls]
+        self._fields = [*sides.values(), [ZERO] * mesh.dimension]
+        claims = []
+        for k, covered in enumerate([*(mesh.covered([side]) for side in sides), unlisted]):
+            cells, opposite = covered.nonzero()
+            facets, places = np.nonzero(nodes.multi_index.T[opposite] == 0)
+            bend = bends(mesh, cells, opposite)[facets] if len(cells) else np.zeros(0)
+            cells, opposite = cells[facets], opposite[facets]
+            claims.append((np.full(len(cells), k), cells, opposite, places, bend))
+        side, cells, opposite, places, bend = map(np.concatenate, zip(*claims, strict=True))
+        node = nodes.cells[cells, places]
+        master = grid.velocity_masters[node]
+        met, counts = np.unique(np.unique([master, side], axis=1)[0], return_counts=True)
+        self.nodes = met[counts > 1]
+
+        kept = np.flatnonzero(np.isin(master, self.nodes))
+        self._side, self._points = side[kept], nodes.points[node[kept]]
+        contacts = np.array([cells, opposite, places])[:, kept]
+        self._contact = np.unique(contacts, axis=1, return_inverse=True)[1].ravel()
+        self._corner = np.searchsorted(self.nodes, master[kept])
+        self._free = np.array([[c == FREE for c in field] for field in self._fields])[self._side]
+        normals = outward_normals(mesh, cells[kept], opposite[kept])
+        areas = np.linalg.norm(normals, axis=1)
+        normals /= areas[:, None]
+        # A side that leaves its normal velocity free has no wish about it.
+        self._normals = normals * (np.abs(normals * self._free) <= PARALLEL).all(axis=1)[:, None]
+        self._weights = areas / np.bincount(self._contact)[self._contact]
+        # A curved side's facets are tilted against it, and a velocity within this sine of them
+        # runs along it. It is less than the whole bend, since a side may really be that slanted.
+        self._slack = np.sin(np.maximum(STRAIGHT, 0.9 * bend[kept]))
+
+        # The normal equations of the least squares, in their eigenvectors.
+        matrices = np.zeros((len(self.nodes), mesh.dimension, mesh.dimension))
+        products = np.einsum("c,ca,cb->cab", self._weights, self._normals, self._normals)
+        np.add.at(matrices, self._corner, products)
+        sizes, self._directions = np.linalg.eigh(matrices)
+        self._sizes = np.where(sizes > 1e-10 * sizes[:, -1:], sizes, np.inf)
+
+    def _claims_at(self, time: float) -> np.ndarray:
+        """Return the claims as [claim, axis], with NaN for a free component."""
+        claims = np.empty(self._points.shape)
+        for k in np.unique(self._side):
+            formulas, own = at_time(given_part(self._fields[k]), time), self._side == k
+            claims[own] = field_at(formulas, self._points[own])
+        return np.where(self._free, np.nan, claims)
+
+    def _lacking(self, claims: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return for each claim the normal velocity that these values at the corners lack."""
+        wanted = np.clip(0, *_extremes(self._contact, claims))[self._contact]
+        gaps = np.where(self._free, 0, wanted - values[self._corner])
+        across = (gaps * self._normals).sum(axis=1)
+        # It sets in beyond the slack, quickly but without a jump.
+        most = 10 * np.maximum(np.abs(across) - self._slack * np.linalg.norm(gaps, axis=1), 0)
+        return across.clip(-most, most)
+
+    @np.errstate(all="ignore")  # data need not be finite at the trial times
+    def crossed(self, values: np.ndarray, time: float) -> bool:
+        """Tell whether values [node, axis] miss a side's normal velocity by more than rounding."""
+        lacking = self._lacking(self._claims_at(time), values[self.nodes])
+        return bool((np.abs(lacking) > 1e-11 * np.abs(values).max()).any())
+
+    @np.errstate(all="ignore")
+    def at(self, time: float) -> np.ndarray:
+        """Return the velocities [corner, axis] that give each side its own normal velocity.
+
+        Each component starts as near to rest as the sides' values allow. The correction is by least
+        squares, weighted by area, so sides in one plane share a node and keep their total flux.
+        """
+        claims = self._claims_at(time)
+        low, high = _extremes(self._corner, claims)
+        values, fluxes = np.clip(0, low, high), np.zeros(low.shape)
+        lacking = self._weights * self._lacking(claims, values)
+        np.add.at(fluxes, self._corner, lacking[:, None] * self._normals)
+        steps = np.einsum("nab,na->nb", self._directions, fluxes) / self._sizes
+        # Sides that are almost in one plane would need a huge velocity along it, which fades out.
+        steps *= np.fmin(1, 4 * ((high - low) ** 2).sum(axis=1, keepdims=True) / steps**2)
+        return values + np.einsum("nab,nb->na", self._directions, steps)
+
+
 class BoundaryData:
     """The velocity that a job gives on the boundary. Whatever it does not list is a no-slip wall.
 
-    Where two listed sides meet, the slower wins, or their mean in a tie. Where a listed side meets
-    an unlisted wall, it keeps its value unless that would cross the wall; with `leaky_corners` it
-    keeps it even then. A given component wins over a free one.
+    Where sides meet, each gets its own normal velocity as far as possible. With `leaky_corners`,
+    a listed side wins over an unlisted wall instead, and of two listed sides the slower one, or
+    their mean in a tie. A given component wins over a free one.
     """
 
     def __init__(self, grid: Grid, sides: Sides, leaky_corners: bool = False) -> None:
@@ -68,55 +165,29 @@ class BoundaryData:
             fixed[master[on_side]] |= self._given[side]
         self.fixed = fixed[master]  # [node, axis]: whether the velocity is given
         self.unsteady = any(map(depends_on_time, sides.values()))
-        self._corners, self._normals, self._slack = self._contacts(cells, corners)
-        # A corner that ever yields to its wall always does, or it would jump when the data turn.
-        self._yielding = np.zeros(len(self._corners), dtype=bool)
-        for time in [0.0, *TRIAL_TIMES] if self.unsteady and len(self._corners) else [0.0]:
-            self._yielding |= self._crossing(self._listed_at(time))
+        self._corners = Corners(grid, self.sides)
         self.values = self.at(0.0)
 
     @property
     def leaks(self) -> bool:
-        """Whether `leaky_corners` lets some of the data cross an unlisted wall."""
-        return self.leaky_corners and bool(self._yielding.any())
+        """Whether `leaky_corners` denies some side or wall its own normal velocity."""
+        times = [0.0, *TRIAL_TIMES] if self.unsteady else [0.0]
+        return self.leaky_corners and any(self._corners.crossed(self.at(t), t) for t in times)
 
+    @np.errstate(all="ignore")
     def at(self, time: float) -> np.ndarray:
         """Return g as [node, axis] where the velocity is given, and zero elsewhere."""
-        values = self._listed_at(time)
+        values, corners = self._listed_at(time), self._corners.nodes
         if not self.leaky_corners:
-            values[self._corners[self._yielding | self._crossing(values)]] = 0
+            closed = np.where(self.fixed[corners], self._corners.at(time), 0)
+            # Data that fit already stay exactly as they are given.
+            differ = np.abs(closed - values[corners]).max(axis=1) > 1e-12 * np.abs(values).max()
+            values[corners[differ]] = closed[differ]
         return values[self.grid.velocity_masters]
-
-    def _contacts(
-        self, cells: np.ndarray, opposite: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the nodes at which listed sides touch these facets of the unlisted walls.
-
-        A node comes once for each of its facets. With it come the facet's normal, and the sine of
-        the largest angle to the facet at which a velocity still counts as running along the wall.
-        """
-        mesh, nodes = self.grid.mesh, self.grid.velocity_nodes
-        master, listed = self.grid.velocity_masters, np.zeros(len(nodes), dtype=bool)
-        for on_side in self.nodes.values():
-            listed[master[on_side]] = True
-        of_cells = master[nodes.cells[cells]]
-        facets, places = np.nonzero(listed[of_cells] & (nodes.multi_index.T[opposite] == 0))
-        corners, angles = of_cells[facets, places], np.full(len(nodes), STRAIGHT)
-        # Allow less than the whole bend, since a plane wall that narrows is really that slanted.
-        np.maximum.at(angles, corners, 0.9 * bends(mesh, cells, opposite)[facets])
-        return corners, unit_normals(mesh, cells, opposite)[facets], np.sin(angles[corners])
-
-    @np.errstate(all="ignore")  # data need not be finite at the trial times
-    def _crossing(self, values: np.ndarray) -> np.ndarray:
-        """Tell for each contact whether these values cross its wall by more than rounding."""
-        at_corners = values[self._corners]
-        across = np.abs((at_corners * self._normals).sum(axis=1))
-        allowed = self._slack * np.linalg.norm(at_corners, axis=1)
-        return across > allowed + 1e-12 * np.abs(values).max()
 
     @np.errstate(all="ignore")
     def _listed_at(self, time: float) -> np.ndarray:
-        """Return what the listed sides give as [node, axis], before any corner yields."""
+        """Return what the listed sides give as [node, axis], with leaky corners."""
         points, master = self.grid.velocity_nodes.points, self.grid.velocity_masters
         slowest, claims = np.full(points.shape, np.inf), []
         for side, on_side in self.nodes.items():
