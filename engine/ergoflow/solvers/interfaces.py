@@ -11,7 +11,7 @@ among them, or on earlier calls. That is why restarts and shards repeat a path's
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -154,6 +154,17 @@ class Simulation(Costs, Protocol):
         """
 
 
+class ImplicitStep(NamedTuple):
+    """The implicit part of a step, which is the step of model/equations.py from `old`."""
+
+    tau: float
+    old: np.ndarray
+    guess: np.ndarray  # for m
+    dW: np.ndarray  # [mode, lane]
+    live: np.ndarray
+    noise_on_old: bool = False  # implicit Euler adds Σ_k noise_k(old, ξ) ΔW_k to the right side
+
+
 @dataclass(frozen=True, eq=False)
 class Midpoint:
     """The solution of the implicit part of a step."""
@@ -183,19 +194,8 @@ class MidpointSolver(Protocol):
     def forget(self) -> None:
         """Free the memory that belongs to the step sizes taken so far."""
 
-    def solve(
-        self,
-        tau: float,
-        old: np.ndarray,
-        guess: np.ndarray,
-        dW: np.ndarray,
-        live: np.ndarray,
-        noise_on_old: bool = False,
-    ) -> Midpoint:
-        """Solve the step of model/equations.py from `old` for m, with ΔW as [mode, lane].
-
-        With `noise_on_old`, the right side gains Σ_k noise_k(old, ξ) ΔW_k, as implicit Euler needs.
-        """
+    def solve(self, step: ImplicitStep) -> Midpoint:
+        """Solve the step for its midpoint m."""
 
 
 class NoiseFlow(Protocol):

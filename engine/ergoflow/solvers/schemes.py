@@ -18,7 +18,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ergoflow.fem.measuring import Measures
-from ergoflow.solvers.interfaces import MidpointSolver, NoiseFlow, NoiseResult, Outcome, Step
+from ergoflow.solvers.interfaces import (
+    ImplicitStep,
+    MidpointSolver,
+    NoiseFlow,
+    NoiseResult,
+    Outcome,
+    Step,
+)
 from ergoflow.solvers.reactions import Reactions
 from ergoflow.solvers.system import Drift
 
@@ -53,12 +60,13 @@ class ImplicitStepper:
         if n < self.euler_steps:
             # Euler's equation, doubled, is a midpoint's over 2τ with more noise on the right.
             self.drift.set_time_between(end, end)
-            solved = self.solver.solve(2 * self.tau, old, old, dW, live, noise_on_old=True)
+            doubled = ImplicitStep(2 * self.tau, old, old, dW, live, noise_on_old=True)
+            solved = self.solver.solve(doubled)
             new, midpoint = solved.velocity, (old + solved.velocity) / 2
             pressure = self.space.normalised_pressure(solved.multiplier) / (2 * self.tau)
         else:
             self.drift.set_time_between(start, end)
-            solved = self.solver.solve(self.tau, old, guess, dW, live)
+            solved = self.solver.solve(ImplicitStep(self.tau, old, guess, dW, live))
             new, midpoint = solved.velocity - old, solved.velocity
             new += midpoint
             pressure = self.space.normalised_pressure(solved.multiplier) / self.tau

@@ -30,6 +30,8 @@ TAIL = 0.01  # the last coefficient, as a share of the tolerance
 class Recurrence(Protocol):
     """A solver's way to compute the φ_k and add them up."""
 
+    project: Callable[[np.ndarray], np.ndarray]  # solves with the mass saddle matrix, for one lane
+
     def row_sums(self, dW: np.ndarray) -> np.ndarray:
         """Return, for each lane, the largest Σ_j |N_ij| / M_ii of its noise N = Σ_k ΔW_k N_k."""
 
@@ -46,20 +48,14 @@ class Recurrence(Protocol):
 class NoiseSeries:
     """A `NoiseFlow` that sums the series. A lane's z and terms follow from its own ΔW alone."""
 
-    def __init__(
-        self,
-        system: System,
-        recurrence: Recurrence,
-        project: Callable[[np.ndarray], np.ndarray],
-        tolerance: float,
-    ) -> None:
+    def __init__(self, system: System, recurrence: Recurrence, tolerance: float) -> None:
         self._recurrence, self._tolerance = recurrence, tolerance
         self._pressures, self._growth_rates = len(system.pair.pressure.index), system.growth_rates
         # Row sums are cheap and follow ‖L‖ closely, so a few trial ΔW give the ratio of the two.
         modes = len(system.noise)
         trials = np.cos(np.outer(np.arange(1, modes + 1) ** 2, [1, 2, 3])) if modes > 1 else [[1.0]]
         dW = np.array(trials)[:modes]
-        norms = [_norm_of_noise(system, increments, project) for increments in dW.T]
+        norms = [_norm_of_noise(system, recurrence, increments) for increments in dW.T]
         ratios = norms / np.maximum(recurrence.row_sums(dW), 1e-300)
         self._ratio = max(ratios.max() * (1.1 if modes > 1 else 1.02), 0.01)
 
@@ -110,10 +106,8 @@ class NoiseSeries:
         return NoiseResult(carried, multiplier, solved)
 
 
-def _norm_of_noise(
-    system: System, dW: np.ndarray, project: Callable[[np.ndarray], np.ndarray]
-) -> float:
-    """Estimate ‖L‖ from below, by Arnoldi's method. `project` is a `Projection`'s solve."""
+def _norm_of_noise(system: System, recurrence: Recurrence, dW: np.ndarray) -> float:
+    """Estimate ‖L‖ from below, by Arnoldi's method."""
     pair, unknowns = system.pair, system.unknowns
     noise, mass = dW @ system.noise, pair.mass.data
 
@@ -122,7 +116,7 @@ def _norm_of_noise(
         return unknowns.multiply(entries, pair.all_ranks(owned))
 
     def projected(load: np.ndarray) -> np.ndarray:
-        return project(np.pad(load, (0, unknowns.size - len(load))))[: unknowns.velocities]
+        return recurrence.project(np.pad(load, (0, unknowns.size - len(load))))[: len(load)]
 
     # This start is the same on any partition, and rough enough to hold every eigenvector.
     x = projected(np.sin(pair.velocity.index[unknowns.free].astype(float) ** 2))

@@ -170,9 +170,7 @@ class FlowSetup:
     @cached_property
     def snes_noise_flow(self) -> NoiseFlow:
         """The noise's exact flow, with MUMPS for its projections."""
-        projection = Projection(self.system, self.saddle)
-        recurrence = MumpsRecurrence(self.system, self.saddle, projection)
-        return NoiseSeries(self.system, recurrence, projection.solve, self._tolerance)
+        return NoiseSeries(self.system, MumpsRecurrence(self.system, self.saddle), self._tolerance)
 
 
 def law_of(settings: Settings, case: Case) -> tuple[ViscosityLaw, tuple[float, ...]]:

@@ -6,7 +6,7 @@ additive (`LinearStep`). The other is the projection in each term of the noise's
 all lanes at once.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -154,6 +154,7 @@ class BatchedRecurrence:
     def __init__(self, kernels: Kernels, mass_factors: SharedFactors, entries: int) -> None:
         """`entries` is the number of entries in a mode's matrix."""
         self._kernels, self._solve = kernels, mass_factors.substitutions
+        self.project: Callable[[np.ndarray], np.ndarray] = mass_factors.solve_one
         self._summed = entries if kernels.problem.modes > FEW_MODES else 0
         self._room: dict[int, list[np.ndarray]] = {}
 

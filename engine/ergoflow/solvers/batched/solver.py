@@ -20,7 +20,7 @@ from ergoflow.solvers.batched.library import Kernels, PrintedLaw, pack
 from ergoflow.solvers.batched.shared import BatchedRecurrence, LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
 from ergoflow.solvers.costs import FEW_LANES, lanes_that_fit, no_kernel
-from ergoflow.solvers.interfaces import Midpoint, MidpointSolver, NoiseFlow, Outcome
+from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, MidpointSolver, NoiseFlow, Outcome
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.system import Drift, System
 
@@ -62,8 +62,9 @@ class BatchedSystem:
         if has_dense_basis(system):
             return DenseFlow(system, kernels, self.tolerance)
         factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
-        recurrence = BatchedRecurrence(kernels, factors, pair.mass.nnz)
-        return NoiseSeries(system, recurrence, factors.solve_one, self.tolerance)
+        return NoiseSeries(
+            system, BatchedRecurrence(kernels, factors, pair.mass.nnz), self.tolerance
+        )
 
 
 class BatchedSolver:
@@ -134,15 +135,8 @@ class BatchedSolver:
     def forget(self) -> None:
         self._shortcuts.clear()
 
-    def solve(
-        self,
-        tau: float,
-        old: np.ndarray,
-        guess: np.ndarray,
-        dW: np.ndarray,
-        live: np.ndarray,
-        noise_on_old: bool = False,
-    ) -> Midpoint:
+    def solve(self, step: ImplicitStep) -> Midpoint:
+        tau, old, guess, dW, live, noise_on_old = step
         kernels, width = self.kernels, len(live)
         rules = self.rules(tau)
         dissipation, counts = np.zeros(width), np.zeros((3, width), dtype=np.int64)
@@ -163,15 +157,15 @@ class BatchedSolver:
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             outputs = midpoint, multiplier, dissipation, *counts
-            step = pack("ImplicitStep", width, noise_on_old, old, guess, dW, live, *outputs)
+            packed = pack("ImplicitStep", width, noise_on_old, old, guess, dW, live, *outputs)
             if not live[FEW_LANES:].any():
                 kernels = self._few_kernels()
-            kernels.run("step", rules, step)
+            kernels.run("step", rules, packed)
 
         # The snes solver takes the step again for each lane that has failed.
         unsolved = live & ((outcome == Outcome.FAILED) | ~np.isfinite(dissipation))
         if unsolved.any():
-            retry = self._fallback().solve(tau, old, guess, dW, unsolved, noise_on_old)
+            retry = self._fallback().solve(step._replace(guess=guess, live=unsolved))
             np.copyto(midpoint, retry.velocity, where=unsolved)
             np.copyto(multiplier, retry.multiplier, where=unsolved)
             np.copyto(dissipation, retry.dissipation, where=unsolved)

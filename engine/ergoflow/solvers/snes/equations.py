@@ -86,7 +86,7 @@ class StepEquations:
     def set_step(self, tau: float, old: np.ndarray, dW: np.ndarray, noise_on_old: bool) -> None:
         """Set the linear part and the right-hand side of the step from the field uⁿ = `old`.
 
-        `MidpointSolver.solve` says what the arguments mean.
+        `ImplicitStep` says what the arguments mean.
         """
         flow, unknowns = self._system.flow, self._unknowns
         if flow.unsteady:

@@ -6,7 +6,7 @@ solver cannot do. `MumpsRecurrence` is its part of the split scheme's noise.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ergoflow.errors import InputError
-from ergoflow.solvers.interfaces import Midpoint, Outcome
+from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, Outcome
 from ergoflow.solvers.saddle import Projection, Saddle
 from ergoflow.solvers.snes.equations import StepEquations
 from ergoflow.solvers.snes.newton import Newton
@@ -72,32 +72,24 @@ class SnesSolver:
     def forget(self) -> None:
         """Free nothing, since one set of factors serves every step size."""
 
-    def solve(
-        self,
-        tau: float,
-        old: np.ndarray,
-        guess: np.ndarray,
-        dW: np.ndarray,
-        live: np.ndarray,
-        noise_on_old: bool = False,
-    ) -> Midpoint:
+    def solve(self, step: ImplicitStep) -> Midpoint:
         # Every lane counts as failed, and stands still, until it is solved.
-        width = len(live)
+        width = len(step.live)
         multiplier = np.zeros((len(self._system.pair.pressure.index), width))
         counts = np.full(width, Outcome.FAILED), *np.zeros((2, width), dtype=np.int64)
-        solution = Midpoint(old.copy(), multiplier, np.zeros(width), *counts)
-        for lane in np.flatnonzero(live).tolist():
-            self._equations.set_step(tau, old[:, lane], dW[:, lane], noise_on_old)
-            self._solve_lane(guess[:, lane], dW[:, lane], solution, lane)
+        solution = Midpoint(step.old.copy(), multiplier, np.zeros(width), *counts)
+        for lane in np.flatnonzero(step.live).tolist():
+            self._solve_lane(step, lane, solution)
         return solution
 
-    def _solve_lane(self, guess: np.ndarray, dW: np.ndarray, solution: Midpoint, lane: int) -> None:
-        """Solve the step that has been set, and fill in one lane of the solution."""
-        unknowns, equations = self._system.unknowns, self._equations
+    def _solve_lane(self, step: ImplicitStep, lane: int, solution: Midpoint) -> None:
+        """Solve one lane of the step, and fill it into the solution."""
+        unknowns, equations, dW = self._system.unknowns, self._equations, step.dW[:, lane]
+        equations.set_step(step.tau, step.old[:, lane], dW, step.noise_on_old)
         is_new_matrix = bool(np.delete(dW, self._system.additive).any()) or not equations.linear
         for outcome in (Outcome.SOLVED, Outcome.RETRIED):
             newton = self._quick if outcome == Outcome.SOLVED else self._careful
-            equations.load(self._x, guess)
+            equations.load(self._x, step.guess[:, lane])
             with np.errstate(all="ignore"):
                 converged = newton.solve(self._x)
             solution.iterations[lane] += newton.iterations
@@ -114,8 +106,9 @@ class SnesSolver:
 class MumpsRecurrence:
     """A `Recurrence` of solvers/series.py, with one solve by MUMPS for each term."""
 
-    def __init__(self, system: System, saddle: Saddle, projection: Projection) -> None:
-        self._system, self._saddle, self._projection = system, saddle, projection
+    def __init__(self, system: System, saddle: Saddle) -> None:
+        self._system, self._saddle, self._projection = system, saddle, Projection(system, saddle)
+        self.project: Callable[[np.ndarray], np.ndarray] = self._projection.solve
         self._noise = saddle.velocity_block(system.pair.mass.data)
         self._x, self._load = self._noise.createVecs()
 
@@ -153,7 +146,7 @@ class MumpsRecurrence:
             self._noise.mult(self._x, self._load)
             if k % 2:  # φ_(k−1) is an even term, and so has the boundary values and the source
                 self._load.array[:n] += lift
-            rate = self._projection.solve(self._load.array_r)
+            rate = self.project(self._load.array_r)
             previous, phi = phi, min(k, 2) * rate + previous
             total += coefficients[k] * phi
             sizes.append(np.abs(phi[:n]).max(initial=0))
