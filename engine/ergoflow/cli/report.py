@@ -1,6 +1,5 @@
 """`ergoflow report`: write the page of figures and tables."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -41,9 +40,6 @@ def report(
     Example:
       ergoflow report exp1-forced.h5 exp2-cavity.h5 -o report
     """
-    from rich.console import Console
-    from rich.progress import track
-
     from ergoflow.report.page import write_report
     from ergoflow.store.results import read_results
 
@@ -52,14 +48,6 @@ def report(
     names = [name for text in [*(only or []), *map(str, further)] for name in text.split(",")]
     runs = read_results([file for file in files if file not in further] or files)
     runs = [run.after(burn_in) for run in runs]
-    console = Console(stderr=True)
-    bar = partial(
-        track,
-        description="Drawing",
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
-    for warning in write_report(runs, output, tolerance, names, bar):
+    for warning in write_report(runs, output, tolerance, names):
         warn(warning)
     print(output / "index.html")

@@ -12,7 +12,7 @@ import os
 import re
 import signal
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +20,8 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from rich.console import Console
+from rich.progress import track
 
 from ergoflow.errors import InputError, suggestion, writing
 from ergoflow.report import cautions, convergence, mixing, sections
@@ -30,7 +32,6 @@ from ergoflow.report.words import spaced, state_of, without_stationary
 from ergoflow.requirements import __version__
 from ergoflow.store.results import Results
 
-Track = Callable[[Sequence[Any]], Iterable[Any]]  # yields what it is given, and may show progress
 VELOCITY = "velocity"  # for --only, the name of the maps of the flow and of its strong errors
 DPI = 150
 MAX_WORKERS = 4  # since a login node is shared
@@ -40,7 +41,7 @@ _inherited: list[Section] = []
 
 
 def write_report(
-    runs: Sequence[Results], folder: Path, tolerance: float, only: Sequence[str], track: Track
+    runs: Sequence[Results], folder: Path, tolerance: float, only: Sequence[str]
 ) -> list[str]:
     """Write index.html and a folder of files for each run, and return the page's warnings.
 
@@ -59,7 +60,7 @@ def write_report(
         for run in runs:
             stem = re.sub(r"[^A-Za-z0-9_-]+", "-", run.name.removesuffix(".h5")).strip("-")
             own_folder = folder / _take_free_name(stem or "run", taken)
-            chapters.append(_write_chapter(Selection(run, only), own_folder, tolerance, track))
+            chapters.append(_write_chapter(Selection(run, only), own_folder, tolerance))
         page = template.render(chapters=chapters, version=__version__)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return [f"{c['run'].name}: {caution}" for c in chapters for caution in c["cautions"]]
@@ -94,16 +95,14 @@ def _outline(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
     ]
 
 
-def _write_chapter(
-    shown: Selection, folder: Path, tolerance: float, track: Track
-) -> dict[str, Any]:
+def _write_chapter(shown: Selection, folder: Path, tolerance: float) -> dict[str, Any]:
     """Write a run's files into its folder, and return what the template needs of the run."""
     run, taken = shown.run, set[str]()
     headings, contents = zip(*_outline(shown, tolerance), strict=True)
     if not shown.has_settled:
         headings = tuple(map(without_stationary, headings))
         contents = tuple(map(_not_called_stationary, contents))
-    rendered = _render_in_workers(contents, track)
+    rendered = _render_in_workers(contents)
     for item in (item for items in rendered for item in items):
         item.name = _take_free_name(item.name, taken)
         (folder / item.name).parent.mkdir(parents=True, exist_ok=True)
@@ -155,12 +154,17 @@ class Rendered:
     on_page: dict[str, Any]  # for the template: a table's head and rows, or an image and its width
 
 
-def _render_in_workers(contents: Sequence[Section], track: Track) -> list[list[Rendered]]:
+def _render_in_workers(contents: Sequence[Section]) -> list[list[Rendered]]:
+    """Render each section, with a bar of progress if there is a terminal to show it."""
     workers, fork = min(os.cpu_count() or 1, MAX_WORKERS), multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(workers, fork, _start_worker, (contents,))
     try:
         futures = [pool.submit(_render_section, k) for k in range(len(contents))]
-        return [future.result() for future in track(futures)]
+        console = Console(stderr=True)
+        bar = track(
+            futures, "Drawing", console=console, transient=True, disable=not console.is_terminal
+        )
+        return [future.result() for future in bar]
     finally:
         pool.shutdown(cancel_futures=True)
 
