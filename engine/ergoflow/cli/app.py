@@ -9,7 +9,6 @@ from typing import Annotated
 import typer
 
 from ergoflow.cli import check, constants, doctor, export, init, merge, report, run, status, submit
-from ergoflow.cli.arguments import Invocation
 from ergoflow.cli.messages import Status, say
 from ergoflow.cluster.local import is_launched_by_us, tell_parent
 from ergoflow.errors import InputError, describe
@@ -23,19 +22,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (
-    init.init,
-    check.check,
-    run.run,
-    status.status,
-    submit.submit,
-    merge.merge,
-    report.report,
-    export.export,
-    constants.constants,
-    doctor.doctor,
-):
-    app.command()(_command)
+app.command()(init.init)
+app.command()(check.check)
+app.command()(run.run)
+app.command()(status.status)
+app.command()(submit.submit)
+app.command()(merge.merge)
+app.command()(report.report)
+app.command()(export.export)
+app.command()(constants.constants)
+app.command()(doctor.doctor)
 
 
 def _version(asked: bool) -> None:
@@ -73,7 +69,7 @@ def command_line(arguments: list[str], stop: Stop) -> int:
     silent = arguments[:1] == ["run"] and launched_rank() > 0
     code: int = Status.DONE
     try:
-        app(arguments, prog_name="ergoflow", obj=Invocation(arguments, stop))
+        app(arguments, prog_name="ergoflow", obj=(arguments, stop))  # `run` needs these two
     except SystemExit as leaving:
         code = int(leaving.code or 0)
     except Exception as error:

@@ -1,14 +1,12 @@
 """Arguments that several commands share."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ergoflow.errors import InputError
-from ergoflow.parallel.launcher import Stop
 
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
@@ -27,6 +25,9 @@ ResultsFile = Annotated[
         "--output", "-o", metavar="RESULTS.h5", help="The results. [default: the job's name, here]"
     ),
 ]
+ResultsFiles = Annotated[
+    list[Path], typer.Argument(metavar="RESULTS.h5...", help="Results, checkpoints or shards.")
+]
 BurnIn = Annotated[
     float | None,
     typer.Option(metavar="TIME", help="Take the means from this later time on, rounded up."),
@@ -43,14 +44,6 @@ Plugin = Annotated[
         metavar="NAME", help="srun's MPI plugin, or mpiexec. [default: one that suits our MPI]"
     ),
 ]
-
-
-@dataclass(frozen=True)
-class Invocation:
-    """The process's arguments, which `run -n` passes on, and the signals that it has had."""
-
-    arguments: list[str]
-    stop: Stop
 
 
 def duration(option: str, text: str) -> float:

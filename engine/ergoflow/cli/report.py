@@ -5,14 +5,12 @@ from typing import Annotated
 
 import typer
 
-from ergoflow.cli.arguments import BurnIn
+from ergoflow.cli.arguments import BurnIn, ResultsFiles
 from ergoflow.cli.messages import warn
 
 
 def report(
-    files: Annotated[
-        list[Path], typer.Argument(metavar="RESULTS.h5...", help="Results, checkpoints or shards.")
-    ],
+    files: ResultsFiles,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="For index.html and its files.")
     ] = Path("report"),

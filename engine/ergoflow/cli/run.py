@@ -62,6 +62,7 @@ def run(
     from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options
 
+    command, stop = context.obj  # the process's arguments, and the signals that it has had
     share = Shard.parse(shard or "0/1", "--shard")
     default = arguments.default_output(job)
     options = Options(
@@ -70,10 +71,10 @@ def run(
         share,
         arguments.duration("--checkpoint-every", checkpoint_every),
         overwrite,
-        stop=context.obj.stop,
+        stop=stop,
         on_warning=warn,
     )
-    options.stop.wall_time = arguments.duration("--wall-time", wall_time) if wall_time else math.inf
+    stop.wall_time = arguments.duration("--wall-time", wall_time) if wall_time else math.inf
     if timings and not (timings.suffix == ".json" and os.access(timings.parent, os.W_OK)):
         raise InputError("--timings", timings, "name a .json file in a folder that can be written")
     if ranks is None or local.is_launched_by_us():
@@ -82,7 +83,7 @@ def run(
     count = local.rank_count(ranks, ranks_per_trajectory)
     options.check(arguments.load_job(job, overrides, options.stored_settings()), count)
     require_stack()
-    raise typer.Exit(local.launch(count, context.obj.arguments, options.stop))
+    raise typer.Exit(local.launch(count, command, stop))
 
 
 def _run_here(

@@ -6,15 +6,13 @@ from typing import Annotated
 
 import typer
 
-from ergoflow.cli.arguments import BurnIn
+from ergoflow.cli.arguments import BurnIn, ResultsFiles
 from ergoflow.cli.messages import print_estimates, print_table, warn
 from ergoflow.errors import RunError
 
 
 def status(
-    files: Annotated[
-        list[Path], typer.Argument(metavar="RESULTS.h5...", help="Results, checkpoints or shards.")
-    ],
+    files: ResultsFiles,
     steps: Annotated[
         bool, typer.Option("--steps", help="Print only the number of steps that are saved.")
     ] = False,
