@@ -48,7 +48,7 @@ def status(
 
 def _show_submitted(files: list[Path]) -> list[Path]:
     """Show the elements of submitted runs, and return the files that there are to read."""
-    from ergoflow.cluster.array_status import Submission, whole_output
+    from ergoflow.cluster.submission import Submission, whole_output
 
     for output in dict.fromkeys(map(whole_output, files)):
         if record := Submission.unmerged(output):

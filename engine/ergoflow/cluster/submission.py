@@ -1,14 +1,25 @@
-"""Submits the unfinished shards of a job to SLURM, and their merge."""
+"""Submits the unfinished shards of a job to SLURM, with their merge, and follows those jobs.
 
+Each submission leaves a record beside its scripts. By that record a second submission is refused
+while the first is queued, and `ergoflow status` finds the state of each shard.
+"""
+
+import itertools
+import re
+import shlex
 import shutil
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 from ergoflow.cluster import slurm
-from ergoflow.cluster.array_status import Submission
-from ergoflow.cluster.scripts import Request, batch_scripts
+from ergoflow.cluster.scripts import Request, batch_scripts, folder_of
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError, suggestion, writing
 from ergoflow.job.job import Job
 from ergoflow.store.output import ResultsWriter
+from ergoflow.store.reading import open_file
 from ergoflow.store.resuming import resume
 
 MAX_SHARDS = 10_000
@@ -73,3 +84,113 @@ def submit(job: Job, request: Request, unfinished: list[int]) -> list[slurm.JobI
             after = [f"--dependency=afterok:{queued.number}", "--kill-on-invalid-dep=yes"]
             where = queued.where
     return record.jobs
+
+
+# The states of a job that has ended. SLURM keeps adding others, and all of those are alive.
+ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
+ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"}
+HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"}
+WORDS = {"PENDING": "queued", "CONFIGURING": "queued", "COMPLETING": "running"}
+
+
+def _in_words(job: slurm.JobId, state: str, requeued: bool, reason: str) -> str:
+    """A job's state as `status` shows it."""
+    if state in ENDED:
+        return state.lower() if state in ("CANCELLED", "FAILED") else f"failed ({state})"
+    if state in HELD or (state == "PENDING" and "held" in reason.lower()):
+        return f"held; run: {shlex.join(['scontrol', *job.where, 'release', job.number])}"
+    word = WORDS.get(state, state.lower().replace("_", " "))
+    if requeued and word in ("queued", "running"):
+        return "requeued" if word == "queued" else "running, after a requeue"
+    return word
+
+
+def whole_output(path: Path) -> Path:
+    """The merged results that a shard's file, or a pattern of them, belongs to."""
+    return path.parent / re.sub(r"\.shard-[^.]*", "", path.name)
+
+
+@dataclass(frozen=True)
+class Submission:
+    """The jobs that were last submitted for an output: an array, if need be, and the merge."""
+
+    output: Path
+    jobs: list[slurm.JobId]
+    shards: int
+    elements: list[int]  # the shards that the array runs
+
+    @classmethod
+    def read(cls, output: Path) -> "Submission | None":
+        with suppress(OSError, ValueError, TypeError):
+            jobs, _, array = (folder_of(output) / "submitted").read_text().partition("\n")
+            shards, *elements = map(int, array.split() or "0")
+            return cls(output, list(map(slurm.JobId.parse, jobs.split())), shards, elements)
+        return None
+
+    @classmethod
+    def unmerged(cls, output: Path) -> "Submission | None":
+        """The last submission, unless the output has been finished since."""
+        record = cls.read(output)
+        return record if record and record.shards and not record._has_finished(output) else None
+
+    @property
+    def shard_files(self) -> list[Path]:
+        """The files that the shards have written so far."""
+        paths = (Shard(index, self.shards).output(self.output) for index in range(self.shards))
+        return [path for path in paths if path.exists()]
+
+    def write(self) -> None:
+        lines = (" ".join(map(str, words)) for words in (self.jobs, [self.shards, *self.elements]))
+        (folder_of(self.output) / "submitted").write_text("\n".join(lines))
+
+    def refuse_if_queued(self) -> None:
+        """Refuse to submit again while any of these jobs is in the queue, and say what to do."""
+        where = self.jobs[0].where
+        queued = slurm.ask(*slurm.squeue(where, "--format=%F")).split()
+        if alive := [job.number for job in self.jobs if job.number in queued]:
+            states = (state for (number, _), state in self._queue().items() if number in alive)
+            held = next((state for state in states if state.startswith("held")), None)
+            advice = f", but {held}, or else" if held else "; wait, or first run"
+            cancel = shlex.join(["scancel", *where, *alive])
+            raise InputError(self.output, f"it is submitted already{advice}: {cancel}")
+
+    def _has_finished(self, path: Path) -> bool:
+        """Whether a results file has been finished since this submission."""
+        submitted = (folder_of(self.output) / "submitted").stat().st_mtime
+        with suppress(InputError), open_file(path) as file:
+            return bool(file.attrs["complete"]) and path.stat().st_mtime >= submitted
+        return False
+
+    def _queue(self) -> dict[tuple[str, str], str]:
+        """The state of each job and element that SLURM still remembers."""
+        columns = "--Format=ArrayJobID:20,ArrayTaskID:20,State:20,RestartCnt:20,Reason:60"
+        command = slurm.squeue(self.jobs[0].where, "--array", "--states=all", columns)
+        states = {}
+        for line in slurm.ask_once(*command, timeout=10).splitlines():
+            if len(words := line.split(maxsplit=4)) >= 4:
+                number, element, state, restarts, *reason = words
+                job = slurm.JobId(number, self.jobs[0].cluster)
+                states[number, element] = _in_words(job, state, restarts != "0", "".join(reason))
+        return states
+
+    def table(self) -> list[list[str]]:
+        """A row for each state: the elements that are in it, and the log of the first."""
+        queue, folder, by_state = self._queue(), folder_of(self.output), defaultdict(list)
+        gone = "failed or cancelled"
+        for index in self.elements:
+            done = self._has_finished(Shard(index, self.shards).output(self.output))
+            state = "done" if done else queue.get((self.jobs[0].number, str(index)), gone)
+            by_state[state].append(index)
+        rows = [
+            [f"shard {_ranges(indices)}", state, str(folder / f"shard-{indices[0]}.log")]
+            for state, indices in by_state.items()
+        ]
+        merge = queue.get((self.jobs[-1].number, "N/A"), gone)
+        return [*rows, ["merge", merge, str(folder / "merge.log")]]
+
+
+def _ranges(numbers: list[int]) -> str:
+    """Write rising numbers as SLURM does, such as 0-3,7."""
+    runs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    parts = ([number for _, number in run] for _, run in runs)
+    return ",".join(f"{part[0]}-{part[-1]}" if len(part) > 1 else str(part[0]) for part in parts)
