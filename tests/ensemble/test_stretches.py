@@ -88,7 +88,7 @@ def test_all_cases_have_the_same_stretches_from_the_first_edge_after_a_time(unev
                 paths = paths[..., : len(time)]
                 parts = np.split(paths, np.searchsorted(time, edges[:-1]), axis=-1)[1:]
                 squares = np.stack([(part**2).mean(axis=-1) for part in parts], axis=-1)
-                np.testing.assert_allclose(stretches.mean_squares, squares, 1e-12)
+                np.testing.assert_allclose(stretches.variances + stretches.means**2, squares, 1e-12)
                 window = paths[..., time >= start]
                 np.testing.assert_allclose(stretches.mean, window.mean(axis=-1), 1e-12, 1e-16)
                 np.testing.assert_allclose(stretches.variance, window.var(axis=-1), 1e-9)

@@ -6,6 +6,7 @@ If that fails in any way, the root writes the file alone.
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -14,7 +15,7 @@ from mpi4py import MPI
 
 from ergoflow.parallel.world import aborting, run_collectively
 from ergoflow.store.output import ResultsWriter
-from ergoflow.store.tree import LIBVER, ArrayTree, Skeleton
+from ergoflow.store.tree import LIBVER, ArrayTree
 
 MOST_WRITERS = 16  # more would only wait for each other at every dataset
 LARGE = 2**16  # bytes; the root writes smaller arrays by itself
@@ -53,8 +54,7 @@ def _slabs(
 
 def _write_slabs(comm: MPI.Intracomm, path: Path | None, tree: ArrayTree | None) -> list[str]:
     """Write a file on all ranks, and return the errors that any of them has met."""
-    skeleton: Skeleton
-    path, skeleton = comm.bcast((path, tree and tree.skeleton))
+    path, skeleton = comm.bcast((path, tree and replace(tree, arrays={})))  # without the numbers
     # Open MPI hangs in opening a file that only some ranks can reach.
     if not all(comm.allgather(path and os.access(path.parent, os.W_OK))):
         return ["not every rank can write to the folder"]

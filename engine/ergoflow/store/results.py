@@ -77,10 +77,6 @@ class Stretches:
         return np.diff(self.edges) / (self.edges[-1] - self.edges[0])
 
     @property
-    def mean_squares(self) -> np.ndarray:
-        return self.variances + self.means**2
-
-    @property
     def mean(self) -> np.ndarray:
         """Return each sample's mean over the whole window."""
         return (self.weights * self.means).sum(axis=-1)

@@ -13,7 +13,7 @@ import json
 import posixpath
 import zlib
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -32,16 +32,25 @@ DIMENSION_SCALES = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "DIMENS
 CHECKSUMS = "/checkpoint/checksums"
 
 
+@dataclass(frozen=True, eq=False)
+class DatasetShape:
+    """All that it takes to create a dataset, without its numbers."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    axes: tuple[str, ...]
+
+
+@dataclass(eq=False)
 class ArrayTree:
     """The arrays and attributes of a file, by their absolute paths.
 
     A tree that was read from a file has no axes, so it is parsed but never written.
     """
 
-    def __init__(self) -> None:
-        self.arrays: dict[str, np.ndarray] = {}
-        self.attributes: dict[str, dict[str, Any]] = {}
-        self.skeleton = Skeleton({}, self.attributes)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    datasets: dict[str, DatasetShape] = field(default_factory=dict)
 
     def add(self, path: str, array: Any, *axes: str, **attributes: Any) -> None:
         """Add an array. An axis that has no scale yet gets one beside it, which counts from 0."""
@@ -49,10 +58,10 @@ class ArrayTree:
         if array.dtype.kind == "U":  # of fixed length, since parallel HDF5 writes no other text
             array = np.char.encode(array, "utf-8")
         self.arrays[path] = array
-        self.skeleton.datasets[path] = DatasetShape(array.shape, array.dtype.str, axes)
+        self.datasets[path] = DatasetShape(array.shape, array.dtype.str, axes)
         self.annotate(path, **attributes)
         for axis, length in zip(axes, array.shape, strict=True):
-            if self.skeleton.scale_of(path, axis) is None:
+            if self.scale_of(path, axis) is None:
                 self.add(posixpath.join(posixpath.dirname(path), axis), np.arange(length), axis)
 
     def add_flat(self, path: str, array: np.ndarray) -> None:
@@ -65,7 +74,7 @@ class ArrayTree:
 
     def label(self, group: str, axis: str, labels: Any) -> None:
         """Give an axis its scale in a group, unless it has one there or above."""
-        if self.skeleton.scale_of(f"{group}/{axis}", axis) is None:
+        if self.scale_of(f"{group}/{axis}", axis) is None:
             self.add(f"{group}/{axis}", labels, axis)
 
     def annotate(self, path: str, **attributes: Any) -> None:
@@ -75,7 +84,7 @@ class ArrayTree:
 
     def write(self, file: h5py.File) -> None:
         """Write the whole tree into an empty file, from one process."""
-        for path, dataset in self.skeleton.create(file).items():
+        for path, dataset in self.create(file).items():
             dataset.id.write(h5py.h5s.ALL, h5py.h5s.ALL, self.arrays[path])
 
     @property
@@ -83,23 +92,6 @@ class ArrayTree:
         """An upper bound on the bytes of the file."""
         text = sum(len(str(v)) for group in self.attributes.values() for v in group.values())
         return sum(array.nbytes + 8192 for array in self.arrays.values()) + 4 * text + 65536
-
-
-@dataclass(frozen=True, eq=False)
-class DatasetShape:
-    """All that it takes to create a dataset, without its numbers."""
-
-    shape: tuple[int, ...]
-    dtype: str
-    axes: tuple[str, ...]
-
-
-@dataclass(eq=False)
-class Skeleton:
-    """A skeleton is a file without its numbers. Each rank of a parallel write must create it."""
-
-    datasets: dict[str, DatasetShape]
-    attributes: dict[str, dict[str, Any]]
 
     def scale_of(self, path: str, axis: str) -> str | None:
         """Return the path of an axis's scale: the nearest dataset of its name above `path`."""
@@ -112,6 +104,7 @@ class Skeleton:
     def create(self, file: h5py.File) -> dict[str, h5py.Dataset]:
         """Create the groups, the attributes and the empty datasets, and return the datasets.
 
+        It needs no `arrays`, so each rank of a parallel write can call it on a tree without them.
         This uses h5py's low level, which is several times as fast for a sweep's many datasets.
         """
         without_times = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
