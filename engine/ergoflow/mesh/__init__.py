@@ -5,8 +5,8 @@ nor the division of a mesh among ranks can change a result.
 
 - `simplicial`: the class `Mesh`, its geometry, its refinement, and meshes of boxes.
 - `msh`, `gmsh`, `soundness`: parsing a Gmsh file, making a mesh of it, and finding its faults.
-- `gmsh_wall`, `outline`, `wall`: what a file tells of its curved wall, and its reconstruction.
-- `pieces`, `arcs`, `surfaces`: the wall's smooth pieces, and the curves and surfaces through them.
+- `pieces`, `outline`, `wall`: a curved wall's smooth pieces, the curves along their edges, and the
+  surfaces between those.
 - `curving`: refinement that follows the wall.
 - `periodic`: joining opposite sides.
 - `nodes`, `elements`, `grid`: spaces of polynomials, stable pairs of them, and a pair on a mesh.
