@@ -120,8 +120,8 @@ def watching(owner, method, calls):
 def trial(comm, job, recordings, output, seconds):
     """A run with blocks of so many seconds, which is stopped after its checkpoints. Collective."""
     from ergoflow.parallel.checkpoints import Checkpoints
+    from ergoflow.parallel.leaders import Root
     from ergoflow.parallel.options import Options
-    from ergoflow.parallel.root import Root
     from ergoflow.parallel.run import run_ensemble
 
     simulation = SimpleNamespace(versions={}, warnings=[], recordings=recordings, seconds=seconds)
@@ -137,7 +137,7 @@ def trial(comm, job, recordings, output, seconds):
     with (
         mock.patch("ergoflow.parallel.group.RunningBlock", SleepingBlock),
         mock.patch("ergoflow.parallel.run._open", lambda *_: contextlib.nullcontext(simulation)),
-        mock.patch("ergoflow.parallel.root.MANY_GROUPS", 0),
+        mock.patch("ergoflow.parallel.leaders.MANY_GROUPS", 0),
         watching(Root, "deliver", results),
         watching(Root, "_ask", asks),
         watching(Root, "_serve", serves),
@@ -200,8 +200,8 @@ def full_checkpoint(path, recordings, samples, scratch):
 
 def model(trials, groups, recordings, samples, writing, memory):
     """Each cost of the trials grows in proportion to the groups."""
+    from ergoflow.parallel.leaders import HELD
     from ergoflow.parallel.mailbox import MOST_ARRIVING
-    from ergoflow.parallel.root import HELD
 
     block = statistics.fmean(recording.seconds for recording in recordings.values())
     result = 1 / max(row["taken, 1/s"] for row in trials)

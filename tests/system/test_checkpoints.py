@@ -105,7 +105,7 @@ from mpi4py import MPI
 from ergoflow.parallel.options import Stopwatch
 from ergoflow.parallel.mailbox import Mailbox, wait_until
 from ergoflow.parallel.launcher import Stop
-from ergoflow.parallel.worker import Worker
+from ergoflow.parallel.leaders import Worker
 arrived = pathlib.Path("arrived")
 if MPI.COMM_WORLD.rank:
     worker, result = Worker(MPI.COMM_WORLD, Stop(), Stopwatch(0)), np.zeros(275_000_000)

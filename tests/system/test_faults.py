@@ -153,8 +153,7 @@ def test_an_unforeseen_error_costs_only_the_block_that_it_strikes(ranks, group, 
     solve(ensemble__samples=2)
     # One rank fails between a step and its observers, once any other group is in mid-block too.
     patch = f"""
-from ergoflow.parallel.root import Root
-from ergoflow.parallel.worker import Worker
+from ergoflow.parallel.leaders import Root, Worker
 from ergoflow.ensemble.quantities import SeriesRecorder
 advance, steps = SeriesRecorder.advance, []
 def failing(self):

@@ -89,7 +89,7 @@ if rank == {rank}:
 @pytest.mark.slow
 def test_a_group_holds_dear_blocks_in_advance_only_while_dear_work_is_left(samples, held):
     count = """
-from ergoflow.parallel.root import Root
+from ergoflow.parallel.leaders import Root
 hand_out = Root._hand_out
 def counted(self):
     hand_out(self)

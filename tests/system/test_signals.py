@@ -85,7 +85,7 @@ def test_a_run_removes_the_folders_of_dead_runs_and_no_others(tmp_path, monkeypa
 
 @pytest.mark.slow
 def test_a_stopped_rank_is_named_and_holds_up_neither_checkpoints_nor_the_stop():
-    hasty = with_patch("import ergoflow.parallel.root as root; root.PATIENCE = 1")
+    hasty = with_patch("from ergoflow.parallel import leaders; leaders.PATIENCE = 1")
     with running("mpiexec", "-n", 2, *hasty, "run", write_job(**ENDLESS), *OFTEN) as process:
         wait_for_a_checkpoint()
         os.kill(ranks()[1], signal.SIGSTOP)
@@ -116,7 +116,7 @@ def test_a_signal_saves_the_run(number, tmp_path):
 def test_a_signal_to_one_worker_saves_the_whole_run():
     patch = """
 import signal
-from ergoflow.parallel.worker import Worker
+from ergoflow.parallel.leaders import Worker
 poll = Worker.poll
 def polled(self, position):
     if position.step == 3:
@@ -170,7 +170,7 @@ def test_a_message_is_written_in_one_piece():
 def test_the_wall_time_saves_the_run():
     # The clock stands until the third step, however long the start takes.
     late = """
-from ergoflow.parallel.root import Root
+from ergoflow.parallel.leaders import Root
 poll = Root.poll
 def polled(self, position):
     if position.step < 3:

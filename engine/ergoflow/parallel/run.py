@@ -16,10 +16,9 @@ from ergoflow.parallel.checkpoints import BlockSaver, Checkpoints
 from ergoflow.parallel.collective import write_finished_file
 from ergoflow.parallel.group import Group
 from ergoflow.parallel.launcher import keep_signals_from_petsc
+from ergoflow.parallel.leaders import Root, Worker
 from ergoflow.parallel.mailbox import ROOT
 from ergoflow.parallel.options import Options, RunOutcome, Stopwatch
-from ergoflow.parallel.root import Root
-from ergoflow.parallel.worker import Worker
 from ergoflow.parallel.world import AbortError, abort, aborting, after_saving, run_collectively
 from ergoflow.solvers.interfaces import Simulation
 from ergoflow.store.output import ResultsWriter

@@ -1,13 +1,17 @@
-"""The root is rank 0. It hands out blocks, merges their results, and writes the checkpoints.
+"""The leaders of the groups, and the messages that they exchange.
 
-It also steps blocks of its own, so that no core is spent on waiting. It therefore serves the other
-groups only between its steps, and never blocks on a message. For a checkpoint it asks each group to
-save its block, and waits only so long for the answers, so that one stuck node cannot cost the rest
-their work.
+The `Root` is rank 0. It hands out blocks, merges their results, and writes the checkpoints. Every
+other group's leader is a `Worker`, which takes blocks from the root and sends their results back.
+
+The root also steps blocks of its own, so that no core is spent on waiting. It therefore serves the
+other groups only between its steps, and never blocks on a message. For a checkpoint it asks each
+group to save its block, and waits only so long for the answers, so that one stuck node cannot cost
+the rest their work.
 """
 
 import math
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +23,7 @@ from ergoflow.errors import RunError
 from ergoflow.parallel.backlog import Backlog, Forecast
 from ergoflow.parallel.checkpoints import Checkpoints
 from ergoflow.parallel.group import Instruction, Position
+from ergoflow.parallel.launcher import Stop
 from ergoflow.parallel.losses import LossWarnings
 from ergoflow.parallel.mailbox import ROOT, Mailbox, MessageType, wait_until
 from ergoflow.parallel.options import Options, Stopwatch
@@ -29,6 +34,7 @@ HELD = 3  # the most blocks that a group holds, with the one that it works on
 MANY_GROUPS = 100  # from here on the root only serves, since its own block would lag
 PATIENCE = 15.0  # seconds, besides ten steps, that a checkpoint waits for a group
 STOP_PATIENCE = 10.0  # seconds after which a stopping run writes what it has so far
+REPORTS_PER_SECOND = 100  # of progress, from all ranks together
 
 
 class Root:
@@ -222,3 +228,60 @@ class Root:
             wait_until(self._serve_until_all_have_stopped)
             self._mailbox.flush()
         self._options.on_progress(self._forecast.progress())
+
+
+class Worker:
+    """A worker gets blocks from the root, and holds a few in advance so that it never waits."""
+
+    def __init__(self, comm: MPI.Intracomm, stop: Stop, stopwatch: Stopwatch) -> None:
+        self._mailbox, self._stop, self._stopwatch = Mailbox(comm), stop, stopwatch
+        self._held: deque[SavedBlock] = deque()
+        self._must_save = self._stopped = False
+        self._interval = max(0.5, comm.size / REPORTS_PER_SECOND)
+        self._report_at = time.monotonic() + self._interval * comm.rank / comm.size
+
+    def _receive(self) -> None:
+        for _, kind, content in self._mailbox.poll():
+            if kind == MessageType.ASSIGN:
+                self._held.append(content)
+            self._must_save |= kind == MessageType.SAVE
+            self._stopped |= kind == MessageType.STOP
+
+    def _is_ready(self) -> bool:
+        """Answer the root while the group is idle, and tell whether there is a block or a stop."""
+        self._receive()
+        if self._must_save and not self._held:
+            self.save(None)
+        return bool(self._held) or self._stopped
+
+    def next_block(self) -> SavedBlock | None:
+        with self._stopwatch.during("waiting"):
+            wait_until(lambda: self._is_ready() or self._stop.signals)
+        return None if self._stopped or self._stop.signals else self._held.popleft()
+
+    def poll(self, position: Position) -> Instruction:
+        self._receive()
+        while self._mailbox.is_transferring():
+            self._receive()
+        if time.monotonic() > self._report_at:
+            self._mailbox.send(ROOT, MessageType.POSITION, position)
+            self._report_at = time.monotonic() + self._interval
+        if self._stopped:
+            return Instruction.STOP
+        return Instruction.SAVE if self._must_save else Instruction.GO
+
+    def save(self, saved: SavedBlock | None) -> None:
+        self._mailbox.send(ROOT, MessageType.SAVED, saved)
+        self._must_save = False
+
+    def deliver(self, position: Position, statistics: Mapping[str, CaseStatistics]) -> None:
+        with self._stopwatch.during("reducing"):
+            self._mailbox.send(ROOT, MessageType.RESULT, (position, statistics))
+
+    def close(self) -> None:
+        with self._stopwatch.during("waiting"):
+            if not self._stopped:
+                self._mailbox.send(ROOT, MessageType.REQUEST_STOP)
+            wait_until(lambda: self._is_ready() and self._stopped)
+            self._mailbox.send(ROOT, MessageType.STOPPED)
+            self._mailbox.flush()
