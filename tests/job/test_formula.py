@@ -8,8 +8,7 @@ import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ergoflow.job.formula import ARGUMENTS, COMPARISONS, FUNCTIONS, HIDEABLE, Formula
-from ergoflow.job.tabulated import Tabulated
+from ergoflow.job.formula import ARGUMENTS, COMPARISONS, FUNCTIONS, HIDEABLE, Formula, Tabulated
 from support import load
 
 POINTS = np.array([[0.3, 0.7], [0.9, 0.2]])
@@ -105,8 +104,7 @@ IN_LAWS += ["where(x > 0 and not x > 0.5 or x < -0.5, x, 2)"]
 
 @pytest.mark.parametrize("text", IN_LAWS)
 def test_a_law_has_every_function_with_its_derivative(text):
-    from ergoflow.model.fluid import evaluate
-    from ergoflow.model.formulas import as_ufl
+    from ergoflow.model.fluid import as_ufl, evaluate
 
     formula = Formula.parse(text, ["x"], [TABLE])
 

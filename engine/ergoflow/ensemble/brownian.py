@@ -15,8 +15,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ergoflow.ensemble.block import NOISE_FREE, Block
-from ergoflow.job.case import Case
 from ergoflow.job.job import Job
+from ergoflow.job.schema import Case
 
 AT_ONCE = 2**20  # the most normal numbers to hold in memory while they are summed
 

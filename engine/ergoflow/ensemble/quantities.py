@@ -15,9 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.ensemble.histogram import Histogram, packed_size
-from ergoflow.job.case import Case
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers import OBSERVERS
 from ergoflow.observers.moments import Moments

@@ -17,11 +17,10 @@ from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard
 from ergoflow.ensemble.brownian import time_unit
 from ergoflow.ensemble.quantities import Quantities
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
-from ergoflow.job.case import Case
 from ergoflow.job.identity import identity
 from ergoflow.job.increments import Increments
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import CaseTotals

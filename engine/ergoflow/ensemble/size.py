@@ -9,9 +9,8 @@ from collections import Counter
 
 from ergoflow.ensemble.brownian import steps_per_draw
 from ergoflow.ensemble.quantities import Quantities, recorder_shapes, stretch_edges, windows
-from ergoflow.job.case import Case
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 
 MAX_BLOCK_BYTES = 2 * 2**30

@@ -12,7 +12,7 @@ import numpy as np
 
 from ergoflow.ensemble.histogram import Histogram
 from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
-from ergoflow.job.case import Case
+from ergoflow.job.schema import Case
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import TrajectoryOutput
 

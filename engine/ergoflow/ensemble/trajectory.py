@@ -21,8 +21,8 @@ from ergoflow.ensemble.block import NOISE_FREE, SavedBlock
 from ergoflow.ensemble.brownian import BlockNoise
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows, collected
-from ergoflow.job.case import Case
 from ergoflow.job.job import Job
+from ergoflow.job.schema import Case
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import Arrays, Context, StepData
 from ergoflow.solvers.interfaces import Outcome, Simulation, Step, Stepper

@@ -12,7 +12,6 @@ import numpy as np
 from ergoflow.errors import InputError
 from ergoflow.job import mesh_checks
 from ergoflow.job.boundary import boundary_nodes
-from ergoflow.job.case import FLUID, Case
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import (
     COORDINATES,
@@ -24,7 +23,9 @@ from ergoflow.job.formula import (
     with_numbers,
 )
 from ergoflow.job.job import Job
+from ergoflow.job.schema import Case
 from ergoflow.job.tables import MAX_MODES
+from ergoflow.job.values import FLUID
 from ergoflow.mesh.locating import Locator, evenly_spread, pairs_apart
 from ergoflow.mesh.simplicial import gauss_rule, volumes
 from ergoflow.mesh.soundness import show_point

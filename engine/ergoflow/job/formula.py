@@ -1,11 +1,13 @@
 """Formulas that users type, such as "sin(pi*x) * y".
 
 Python's parser reads the text, and only the syntax that is listed here is let through. The result
-is a small tree, which is evaluated with NumPy. No text is ever given to `eval`.
+is a small tree, which is evaluated with NumPy. No text is ever given to `eval`. A formula may
+also call the functions of the job's [tables], each of which is a `Tabulated`.
 """
 
 import ast
 import functools
+import hashlib
 import math
 import re
 import warnings
@@ -16,10 +18,10 @@ from typing import Any
 import numpy as np
 
 from ergoflow.errors import suggestion
-from ergoflow.job.tabulated import Tabulated
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
+ROUNDING = 1e-11  # by this share an argument may pass the end of a table, as the last nτ does
 
 COORDINATES = ("x", "y", "z")
 VELOCITIES = ("u", "v", "w")
@@ -78,6 +80,36 @@ DIALECTS = [
 # A number, a variable, or an operation followed by its operands. The operation is a name in
 # OPERATIONS, or one of the job's tables.
 Tree = float | str | tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A function of one number that is linear between a table's rows, and NaN beyond them."""
+
+    name: str
+    text: str  # tells the table from any other, in a few words
+    arguments: np.ndarray = field(compare=False, repr=False)  # ascending
+    values: np.ndarray = field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, name: str, rows: np.ndarray) -> "Tabulated":
+        """Return the function that has these rows, each an argument and its value."""
+        digest = hashlib.sha256((rows + 0.0).astype("<f8").tobytes()).hexdigest()  # −0 is 0
+        return cls(name, f"{len(rows):,} rows with SHA-256 {digest}", *rows.T.copy())
+
+    @property
+    def rows(self) -> list[list[float]]:
+        return np.column_stack([self.arguments, self.values]).tolist()
+
+    def outside(self, argument: np.ndarray) -> np.ndarray:
+        """Tell for each argument whether it lies beyond the rows."""
+        first, last = self.arguments[[0, -1]]
+        slack = ROUNDING * max(abs(first), abs(last))
+        return (argument < first - slack) | (argument > last + slack)
+
+    def __call__(self, argument: np.ndarray) -> np.ndarray:
+        inside = np.interp(argument, self.arguments, self.values)
+        return np.where(self.outside(argument), np.nan, inside)
 
 
 @dataclass(frozen=True)

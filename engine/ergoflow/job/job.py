@@ -13,13 +13,12 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, under_pressure
-from ergoflow.job.case import Case
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of
 from ergoflow.job.increments import Increments
 from ergoflow.job.mesh_checks import read_domain
 from ergoflow.job.reading import settings_from, with_overrides
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.job.transport_noise import kraichnan_modes
 from ergoflow.mesh.curving import refined_along
 from ergoflow.mesh.elements import ELEMENTS, Element

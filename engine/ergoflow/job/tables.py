@@ -21,10 +21,10 @@ from pydantic import (
 )
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.case import FLUID, MAX_CASES
 from ergoflow.job.formula import COORDINATES, Formula
 from ergoflow.job.transport_noise import wave_vectors
 from ergoflow.job.values import (
+    FLUID,
     ByName,
     Coefficient,
     Component,
@@ -41,6 +41,7 @@ from ergoflow.job.values import (
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.simplicial import MAX_CELLS
 
+MAX_CASES = 2_500
 MAX_STEPS = 10_000_000
 MAX_SAMPLES = 10_000_000
 MAX_MODES = 10_000

@@ -22,7 +22,6 @@ from pydantic import (
 )
 
 from ergoflow.errors import InputError
-from ergoflow.job.case import FLUID
 from ergoflow.job.formula import (
     COORDINATES,
     DERIVATIVES,
@@ -31,9 +30,11 @@ from ergoflow.job.formula import (
     HIDEABLE,
     VELOCITIES,
     Formula,
+    Tabulated,
 )
-from ergoflow.job.tabulated import MAX_ROWS, Tabulated
 
+FLUID = ("p", "kappa", "viscosity")  # the numbers of the power law
+MAX_ROWS = 100_000  # of one of [tables]
 OUTFLOW = "outflow"  # a side whose components are all free
 SideData = list[Formula] | dict[str, Formula] | str  # a velocity, {"pressure": P}, or OUTFLOW
 

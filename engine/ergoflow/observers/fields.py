@@ -8,8 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ergoflow.job.case import Case
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.observer import (
     Arrays,

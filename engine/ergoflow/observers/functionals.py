@@ -11,9 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ergoflow.job.case import Case
 from ergoflow.job.formula import COORDINATES, VELOCITIES
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.locating import Locator
 from ergoflow.observers.observer import (

@@ -21,9 +21,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
 from ergoflow.solvers.interfaces import Step, Stepper

@@ -12,9 +12,8 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 from scipy import sparse
 
-from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.locating import Locator, Passes, Walker, evenly_spread
 from ergoflow.mesh.nodes import Nodes, Polynomials

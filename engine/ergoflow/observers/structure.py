@@ -11,8 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from ergoflow.job.case import Case
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.locating import Locator, pairs_apart
 from ergoflow.observers.observer import (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import width_that_fits
-from ergoflow.job.case import Case
+from ergoflow.job.schema import Case
 from ergoflow.parallel.group import Position
 from ergoflow.parallel.options import Progress
 from ergoflow.solvers.interfaces import Costs

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from ergoflow.ensemble.block import NOISE_FREE
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import CaseStatistics
-from ergoflow.job.case import Case
+from ergoflow.job.schema import Case
 from ergoflow.parallel.group import Position
 
 MOST_NAMED = 5  # a run can lose thousands of samples for one reason

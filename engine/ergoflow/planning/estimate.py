@@ -17,8 +17,8 @@ from ergoflow.ensemble.block import Block, Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import results_bytes, width_that_fits
 from ergoflow.ensemble.trajectory import Trajectory
-from ergoflow.job.case import Case
 from ergoflow.job.job import Job
+from ergoflow.job.schema import Case
 from ergoflow.parallel.backlog import Backlog
 from ergoflow.solvers.costs import block_width, step_seconds
 from ergoflow.store.resuming import begin

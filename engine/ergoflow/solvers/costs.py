@@ -13,10 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.case import Case
 from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 
 PAPER_UNKNOWNS = 1226  # of the paper's mesh, on which the costs were measured
 

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from ergoflow.job.case import Case
+from ergoflow.job.schema import Case
 
 
 class Outcome(IntEnum):

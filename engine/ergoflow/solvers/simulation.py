@@ -21,12 +21,11 @@ from ergoflow.errors import InputError, RunError
 from ergoflow.fem.compiler import compiling, private_cache, share_kernels
 from ergoflow.fem.measuring import Measures
 from ergoflow.fem.pair import Pair
-from ergoflow.job.case import Case
 from ergoflow.job.checks import least_shear
 from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
 from ergoflow.job.mesh_checks import too_coarse
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.model.fluid import Fluid, ViscosityLaw, formula_law, power_law
 from ergoflow.requirements import __version__
 from ergoflow.solvers.batched.library import CompilerError

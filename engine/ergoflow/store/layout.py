@@ -24,11 +24,10 @@ from ergoflow.ensemble.histogram import Histogram
 from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows
-from ergoflow.job.case import Case
 from ergoflow.job.formula import COORDINATES
 from ergoflow.job.identity import fingerprint
 from ergoflow.job.reading import parse_settings
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes

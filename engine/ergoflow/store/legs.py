@@ -18,10 +18,9 @@ from ergoflow.ensemble.block import NOISE_FREE, Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
 from ergoflow.errors import InputError
-from ergoflow.job.case import Case
 from ergoflow.job.identity import differences, identity
 from ergoflow.job.job import Job
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.observers.fields import LAST_STATES
 from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
 from ergoflow.store.reading import Header, read_header, read_run_state

@@ -28,9 +28,8 @@ from ergoflow.ensemble.quantities import stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, Rows
 from ergoflow.errors import InputError
-from ergoflow.job.case import Case
 from ergoflow.job.identity import fingerprint
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.observer import Quantity
 from ergoflow.store.merging import combine

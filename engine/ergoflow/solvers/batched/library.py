@@ -23,8 +23,14 @@ import petsctools
 
 from ergoflow.errors import RunError
 from ergoflow.fem.compiler import private_folder
-from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, NUMPY, Fluid, translate
-from ergoflow.model.formulas import TRIGONOMETRIC
+from ergoflow.model.fluid import (
+    LEAST_IN_TANGENT,
+    LEAST_SQUARE,
+    NUMPY,
+    TRIGONOMETRIC,
+    Fluid,
+    translate,
+)
 from ergoflow.solvers.interfaces import Outcome
 from ergoflow.solvers.iteration import Tangent
 

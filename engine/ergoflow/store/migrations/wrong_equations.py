@@ -18,10 +18,9 @@ import numpy as np
 
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
-from ergoflow.job.case import Case
 from ergoflow.job.job import Job
 from ergoflow.job.mesh_checks import check_sides
-from ergoflow.job.schema import Settings
+from ergoflow.job.schema import Case, Settings
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.simplicial import unit_normals
 from ergoflow.observers.moments import Moments
