@@ -91,7 +91,8 @@ def test_all_cases_have_the_same_stretches_from_the_first_edge_after_a_time(unev
                 np.testing.assert_allclose(stretches.variances + stretches.means**2, squares, 1e-12)
                 window = paths[..., time >= start]
                 np.testing.assert_allclose(stretches.mean, window.mean(axis=-1), 1e-12, 1e-16)
-                np.testing.assert_allclose(stretches.variance, window.var(axis=-1), 1e-9)
+                whole = stretches.joined([0, len(stretches.edges) - 1])
+                np.testing.assert_allclose(whole.variances[..., 0], window.var(axis=-1), 1e-9)
 
 
 def test_a_later_burn_in_gives_the_means_and_limits_of_a_run_with_that_burn_in():

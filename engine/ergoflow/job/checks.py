@@ -56,17 +56,14 @@ def check_meshes(job: Job) -> None:
 
 def check_data(job: Job) -> None:
     """Check all the rest, on meshes that have passed `check_meshes`."""
-    for check in (
-        _points,
-        _lookups,
-        _law,
-        _quadrature,
-        _flows,
-        _increments,
-        _integrands,
-        _reactions,
-    ):
-        check(job)
+    _points(job)
+    _lookups(job)
+    _law(job)
+    _quadrature(job)
+    _flows(job)
+    _increments(job)
+    _integrands(job)
+    _reactions(job)
     job.warnings = list(dict.fromkeys([*job.warnings, *_warnings(job)]))
 
 

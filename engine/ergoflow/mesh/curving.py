@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ergoflow.mesh.outline import normals_of
 from ergoflow.mesh.simplicial import (
@@ -73,8 +74,6 @@ def _without_folds(
     The band of vertices that move grows from the distorted cells, so the cost is in proportion to
     the wall and not to the mesh.
     """
-    from scipy import sparse
-
     # A vertex on a periodic side moves as its partner does.
     labels = components(len(moves), *mesh.joined_pairs.swapaxes(0, 1).reshape(2, -1))
     masters = np.unique(labels, return_index=True)[1][labels]
@@ -164,7 +163,6 @@ def _smoothest(
     The sum is over the cells, and their volumes play no part. So thin cells move almost rigidly,
     and thick ones take up the difference.
     """
-    from scipy import sparse
     from scipy.sparse.linalg import LinearOperator, cg
 
     near = band[masters[mesh.cells]].any(axis=1)
@@ -205,7 +203,6 @@ def _solver_of_strongest_couplings(matrix: Any) -> Callable[[np.ndarray], np.nda
     The tree runs across thin layers, where the matrix is stiffest. Its factors have no fill, while
     those of the whole matrix would cost the square of its size in three dimensions.
     """
-    from scipy import sparse
     from scipy.sparse.csgraph import minimum_spanning_tree
     from scipy.sparse.linalg import splu
 

@@ -18,7 +18,7 @@ import numpy as np
 from ergoflow.errors import suggestion
 from ergoflow.mesh import soundness
 from ergoflow.mesh.msh import EDGES, ElementBlock, Entity, MeshFile, NodeTable, parse
-from ergoflow.mesh.simplicial import UNKNOWN, Mesh, WallData, label_rows, rims, shared_rims
+from ergoflow.mesh.simplicial import UNKNOWN, Mesh, WallData, label_rows, look_up, rims, shared_rims
 from ergoflow.mesh.soundness import MeshError, RegionError, show_facet, show_point
 
 ENTITIES = ("Point", "Curve", "Surface", "Volume")
@@ -281,14 +281,6 @@ def _wall_data(file: MeshFile, nodes: NodeTable, mesh: Mesh, rows: np.ndarray) -
     )
 
 
-def _look_up(wanted: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the place of each wanted row among these rows, or −1."""
-    labels = label_rows(np.concatenate([rows, wanted]))
-    places = np.full(len(labels), -1)
-    places[labels[: len(rows)]] = np.arange(len(rows))
-    return places[labels[len(rows) :]]
-
-
 def _entities(file: MeshFile, nodes: NodeTable, facets: np.ndarray) -> np.ndarray:
     """Return the tag of the curve or surface that each of these facets lies on.
 
@@ -303,7 +295,7 @@ def _entities(file: MeshFile, nodes: NodeTable, facets: np.ndarray) -> np.ndarra
 
     blocks = [block for block in file.blocks if block.dimension == dimension]
     if blocks:
-        saved = _look_up(np.sort(facets), np.sort(np.vstack([nodes.corners(b) for b in blocks])))
+        saved = look_up(np.sort(facets), np.sort(np.vstack([nodes.corners(b) for b in blocks])))
         saved_tags = np.repeat([b.entity for b in blocks], [len(b.nodes) for b in blocks])
         entities[saved >= 0] = saved_tags[saved[saved >= 0]]
     if dimension == 1:
@@ -351,7 +343,7 @@ def _edge_nodes(file: MeshFile, nodes: NodeTable, edges: np.ndarray, dimension: 
     between = cells[:, dimension + 1 :][:, : count * len(EDGES[dimension])].reshape(-1, count)
     near = np.isin(ends, nodes.tags[edges]).all(axis=1)
     ends, between = (np.concatenate([tags[near], tags[near, ::-1]]) for tags in (ends, between))
-    points = nodes.points[nodes.rows(between[_look_up(nodes.tags[edges], ends)])]
+    points = nodes.points[nodes.rows(between[look_up(nodes.tags[edges], ends)])]
     if not np.isfinite(points).all():
         raise MeshError("a node's coordinate is not finite")
     return points[..., :dimension]

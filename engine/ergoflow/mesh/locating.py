@@ -231,7 +231,10 @@ class Walker(Locator):
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return each point's matrix [i, j, point] times its vector [j, point], as [i, point]."""
+    """Return each point's matrix [i, j, point] times its vector [j, point], as [i, point].
+
+    Matrices [i, j, 1, point] may also multiply matrices [j, k, point], column by column.
+    """
     product = matrices[:, 0] * vectors[0]
     for j in range(1, len(vectors)):
         product += matrices[:, j] * vectors[j]

@@ -176,10 +176,7 @@ class Mesh:
         """Return a place of each facet [..., vertex], or −1 for one that the mesh lacks."""
         ours, wanted = self.facets.reshape(-1, self.dimension), facets.reshape(-1, self.dimension)
         near = np.flatnonzero(np.isin(ours, wanted).all(axis=1))
-        labels = label_rows(np.concatenate([ours[near], np.sort(wanted)]))
-        places = np.full(len(labels), -1)
-        places[labels[: len(near)]] = near
-        return places[labels[len(near) :]].reshape(facets.shape[:-1])
+        return np.append(near, -1)[look_up(np.sort(wanted), ours[near])].reshape(facets.shape[:-1])
 
     def marked(self, facets: np.ndarray) -> np.ndarray:
         """Return the mask of these facets [..., vertex]. An inner one has both places marked."""
@@ -365,6 +362,14 @@ def label_rows(rows: np.ndarray) -> np.ndarray:
     labels = np.zeros(len(rows), dtype=np.int64)
     labels[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
     return labels
+
+
+def look_up(wanted: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the place of each wanted row among these rows, or −1."""
+    labels = label_rows(np.concatenate([rows, wanted]))
+    places = np.full(len(labels), -1)
+    places[labels[: len(rows)]] = np.arange(len(rows))
+    return places[labels[len(rows) :]]
 
 
 def components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:

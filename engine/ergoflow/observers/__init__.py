@@ -6,7 +6,7 @@ that its job asks for. Their order does not matter to stored runs, whose columns
 
 from ergoflow.observers.distances import SecondStartDistance, StrongErrors
 from ergoflow.observers.fields import Fields, LastStates
-from ergoflow.observers.functionals import Energy, Forces, Integrals, Probes, Torques
+from ergoflow.observers.functionals import Energy, Forces, Integrals, Probes
 from ergoflow.observers.observer import Observer
 from ergoflow.observers.particles import Particles
 from ergoflow.observers.structure import StructureFunctions
@@ -19,7 +19,6 @@ OBSERVERS: list[type[Observer]] = [
     StrongErrors,
     LastStates,
     Forces,
-    Torques,
     SecondStartDistance,
     StructureFunctions,
     Particles,

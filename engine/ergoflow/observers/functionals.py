@@ -165,7 +165,7 @@ class Probes(Observer):
 
 
 class Forces(Observer):
-    """Records the fluid's force on the sides of `observe.forces`, which each step computes."""
+    """Records the loads of `observe.forces` and `observe.torques`, which each step computes."""
 
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
@@ -173,23 +173,12 @@ class Forces(Observer):
             axes: Axes = {"side": sides, "component": range(grid.dimension)}
             definition = "the force of the fluid on each side, over a step"
             yield Quantity("boundary_force", definition, axes, of_steps=True)
-
-    def on_step(self, step_data: StepData) -> Arrays:
-        assert step_data.step.forces is not None
-        return {"boundary_force": step_data.step.forces}
-
-
-class Torques(Observer):
-    """Records the fluid's torque on the sides of `observe.torques`, which each step computes."""
-
-    @classmethod
-    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Quantity]:
         if pivots := settings.observe.torques:
             components = {"component": range(3)} if grid.dimension == 3 else {}
-            axes: Axes = {"torque_side": list(pivots), **components}
+            axes = {"torque_side": list(pivots), **components}
             definition = "the torque of the fluid on each side about its point, over a step"
             yield Quantity("boundary_torque", definition, axes, of_steps=True)
 
     def on_step(self, step_data: StepData) -> Arrays:
-        assert step_data.step.torques is not None
-        return {"boundary_torque": step_data.step.torques}
+        loads = {"boundary_force": step_data.step.forces, "boundary_torque": step_data.step.torques}
+        return {name: load for name, load in loads.items() if load is not None and load.size}

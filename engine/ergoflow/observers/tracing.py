@@ -61,11 +61,11 @@ def carry(
             continue
 
         # `motion` and `change` add up the four stages of X and of F, with their weights.
-        h, rate = remaining / substeps, _matrix_product(gradient, F)
+        h, rate = remaining / substeps, times(gradient[:, :, None], F)
         motion, change = u.copy(), rate.copy()
         for ahead, weight in ((h / 2, 2), (h / 2, 2), (h, 1)):
             u, gradient = field(walker.walk(start, start.points + ahead * u).places, lanes)
-            rate = _matrix_product(gradient, F + ahead * rate)
+            rate = times(gradient[:, :, None], F + ahead * rate)
             motion += weight * u
             change += weight * rate
         end, shifts, left = walker.walk(start, start.points + h / 6 * motion, passes(lanes))
@@ -78,14 +78,6 @@ def carry(
         going = (substeps > 1) & ~left
         active, remaining = active[going], (remaining - h)[going]
     return too_fast
-
-
-def _matrix_product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """Return AB at each point, for matrices that are [i, j, point]."""
-    product = A[:, 0, None] * B[0]
-    for k in range(1, len(B)):
-        product += A[:, k, None] * B[k]
-    return product
 
 
 def _substep_rate(places: Places, u: np.ndarray, gradient: np.ndarray, span: float) -> np.ndarray:

@@ -9,14 +9,13 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
-from ergoflow.job.identity import identity
 from ergoflow.job.reading import parse_settings
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import FORMAT_VERSION, parse_run_state
@@ -56,11 +55,6 @@ class Header(NamedTuple):
     file_digests: dict[str, str]
     shard: Shard
     complete: bool
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        """Each key that determines the run's numbers, with its value."""
-        return identity(self.settings, self.file_digests)
 
 
 def read_header(path: Path) -> Header:

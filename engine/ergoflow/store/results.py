@@ -28,7 +28,7 @@ from ergoflow.ensemble.quantities import stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, Rows
 from ergoflow.errors import InputError
-from ergoflow.job.identity import fingerprint
+from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.observer import Quantity
@@ -79,11 +79,6 @@ class Stretches:
     def mean(self) -> np.ndarray:
         """Return each sample's mean over the whole window."""
         return (self.weights * self.means).sum(axis=-1)
-
-    @property
-    def variance(self) -> np.ndarray:
-        """Return each sample's mean square about that mean."""
-        return self.joined([0, len(self.edges) - 1]).variances[..., 0]
 
     def joined(self, kept: Sequence[int]) -> "Stretches":
         """Return the stretches between some of the edges, given by their ascending indices."""
@@ -369,8 +364,8 @@ def read_results(paths: Sequence[Path]) -> list[Results]:
     for path in dict.fromkeys(without_side_files(paths)):
         # The fingerprint that a file stores depends on its format, but the header's identity is
         # that of the upgraded job. So shards of different releases find each other.
-        header = read_header(path)
-        key = (fingerprint(header.identity), header.shard.count) if header.shard.count > 1 else path
+        settings, digests, shard, _ = read_header(path)
+        key = (fingerprint(identity(settings, digests)), shard.count) if shard.count > 1 else path
         runs.setdefault(key, []).append(path)
     return [
         Results.of(combine(files, True) if len(files) > 1 else read_run_state(files[0])[0], files)
