@@ -1,9 +1,8 @@
-"""Steady flows along curved walls against exact and published values, and the cost of refinement.
+"""Steady flows along curved walls against exact values, and the cost of refinement.
 
 Each mesh is coarse, and is refined along its wall. Couette flow between circles or spheres has
-exact values. Those for the square arrays of rods are Sangani and Acrivos's. The ellipse has no
-circle in it, so it shows the error of the wall's reconstruction beside its estimate. Gmsh must be
-installed. Runs that have finished are reused.
+exact values. The ellipse has no circle in it, so it shows the error of the wall's reconstruction
+beside its estimate. Gmsh must be installed. Runs that have finished are reused.
 """
 
 import math
@@ -100,22 +99,6 @@ def couette(folder):
             yield from compared(f"Couette, p = {fluid['p']}, order {order}", results, exact)
 
 
-def rods(folder):
-    for share, drag, digit in ((0.1, 24.83, 0.01), (0.3, 102.9, 0.1)):
-        shapes = f"""Rectangle(1) = {{0, 0, 0, 1, 1}};
-        Disk(2) = {{0.5, 0.5, 0, Sqrt({share} / Pi)}};
-        BooleanDifference(3) = {{Surface{{1}}; Delete;}}{{Surface{{2}}; Delete;}};"""
-        results = solved(
-            meshed(folder / f"rods-{100 * share:g}", 0.1, shapes),
-            [1, 2, 3],
-            mesh={"periodic": ["x", "y"]},
-            flow={"force": [1, 0]},
-            observe={"integrals": {"flow_rate": "u"}},
-        )
-        rounding = digit / 2 / drag**2
-        yield from compared(f"rods that fill {share}", results, {"flow_rate": 1 / drag}, rounding)
-
-
 def ellipse(folder):
     """The flow that a force drives round inside an ellipse with the half axes 1 and b.
 
@@ -185,10 +168,10 @@ def main():
     options = reporting.parse(parser)
     folder = options.runs / "curved_walls"
     folder.mkdir(parents=True, exist_ok=True)
-    rows = [*couette(folder), *rods(folder), *ellipse(folder)]
-    reporting.write(options.folder, "curved_walls", rows)
-    reporting.write(options.folder, "curved_spheres", spheres(folder))
-    reporting.write(options.folder, "curved_refinement", list(refinement_times(folder)))
+    rows = [*couette(folder), *ellipse(folder)]
+    reporting.write(options.folder, "curved-walls", rows)
+    reporting.write(options.folder, "curved-spheres", spheres(folder))
+    reporting.write(options.folder, "curved-refinement", list(refinement_times(folder)))
     if not all(row["holds"] for row in rows):
         sys.exit("a bound does not hold the exact value")
 

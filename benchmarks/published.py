@@ -1,8 +1,9 @@
-"""Navier–Stokes flow without noise, against the published values of two benchmarks.
+"""Flows without noise, against the published values of three benchmarks.
 
 The cavity's are Botella and Peyret's. The cylinder is Schäfer and Turek's, with the values that
 later and finer computations have given it; those for the inflow that rises and falls are John's.
-Runs that have finished are reused.
+Those for the square arrays of rods are Sangani and Acrivos's. Gmsh must be installed. Runs that
+have finished are reused.
 """
 
 import sys
@@ -11,12 +12,14 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+import curved_walls
 import ergoflow
 import reporting
 
 CAVITY = reporting.JOBS / "cavity-navier-stokes.toml"
 CYLINDER = reporting.JOBS / "cylinder.toml"
 DIAMETER = 0.1
+STEADY_DRAG = 5.57953523
 CALM = {"flow__noise": [], "ensemble__samples": 1, "solver__stepper": "snes"}
 
 
@@ -112,7 +115,7 @@ FLOWS = {
     "cylinder, Re = 20": (
         steady_cylinder,
         {
-            "drag": (5.57953523, 0.3),
+            "drag": (STEADY_DRAG, 0.3),
             "lift": (0.01061895, 3),
             "pressure difference": (0.11752017, 0.3),
         },
@@ -132,6 +135,37 @@ FLOWS = {
 }
 
 
+def rods(folder):
+    """Yield the limits of the flow rate that a unit pressure gradient drives through the rods."""
+    for share, drag, digit in ((0.1, 24.83, 0.01), (0.3, 102.9, 0.1)):
+        shapes = f"""Rectangle(1) = {{0, 0, 0, 1, 1}};
+        Disk(2) = {{0.5, 0.5, 0, Sqrt({share} / Pi)}};
+        BooleanDifference(3) = {{Surface{{1}}; Delete;}}{{Surface{{2}}; Delete;}};"""
+        results = curved_walls.solved(
+            curved_walls.meshed(folder / f"rods-{100 * share:g}", 0.1, shapes),
+            [1, 2, 3],
+            mesh={"periodic": ["x", "y"]},
+            flow={"force": [1, 0]},
+            observe={"integrals": {"flow_rate": "u"}},
+        )
+        rounding = digit / 2 / drag**2
+        yield from curved_walls.compared(
+            f"rods that fill {share}", results, {"flow_rate": 1 / drag}, rounding
+        )
+
+
+def cylinder_limit(folder):
+    """Yield the limit of the force along the channel at Re = 20, which is the drag times ½ Ū² d."""
+    output, inlet = folder / "published-cylinder_limit.h5", ["1.2 * y * (0.41 - y) / 0.41**2", 0]
+    settings = CALM | {"boundary__inlet": inlet, "boundary__cylinder": [0, 0], "parameters": {}}
+    settings |= {f"time__{key}": value for key, value in curved_walls.STEADY.items()}
+    settings |= {"mesh__refinements": [0, 1, 2], "solver__tolerance": 1e-8}
+    settings["ensemble__samples"] = [[1, 1, 1], [1, 1, 0], [1, 0, 0]]
+    reporting.measured(reporting.ergoflow("run", CYLINDER, "-o", output, **settings))
+    force = {"boundary_force[cylinder,0]": STEADY_DRAG * DIAMETER * 0.2**2 / 2}
+    yield from curved_walls.compared("cylinder, Re = 20", ergoflow.open_results(output), force)
+
+
 def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--runs", type=Path, default=Path("study"), help="the folder for results")
@@ -145,6 +179,10 @@ def main():
             errors = {"error, %": 100 * abs(found[quantity] / value - 1), "allowed, %": allowed}
             rows.append({"flow": flow, "quantity": quantity} | values | errors)
     reporting.write(options.folder, "published", rows)
+    limits = [*rods(options.runs), *cylinder_limit(options.runs)]
+    reporting.write(options.folder, "published-limits", limits)
+    if not all(row["holds"] for row in limits):
+        sys.exit("a bound does not hold the published value")
     if any(row["error, %"] > (row["allowed, %"] or np.inf) for row in rows):
         sys.exit("an error is larger than allowed")
 
