@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import ergoflow
+from geometries import between, job_on, meshed
 from reports import report_file, table, visible_text
-from support import DATA, EXPERIMENTS, SWIRL, quick, solve, write_job
+from support import DATA, EXPERIMENTS, SWIRL, needs, quick, solve, write_job
 
 FAST = {"solver__stepper": "batched", "fluid__p": 2}
 SETTLED = {"time__end": 1, "time__burn_in": 0.5, "ensemble__samples": 32}
@@ -69,6 +70,16 @@ def test_an_unmeasured_mesh_error_is_named_wherever_the_limit_is():
     solve(**FAST, **SETTLED | THREE_STEPS, flow__noise=[SWIRL])
     for text in remarks_everywhere():
         assert "The mesh's error is not measured" in text
+    assert float(table("limits")[0]["bound"]) > 0
+
+
+@needs("gmsh")
+def test_the_limit_of_a_polygon_is_called_so_wherever_it_is():
+    meshed(between(2, 0.4), "-format", "msh22")
+    steady = {"time__scheme": "implicit-euler", "time__step": [64, 32, 16], "time__end": 1024}
+    solve(job_on(**FAST, **steady, flow__force=["-y", "x"], mesh__refinements=[0, 1, 2]))
+    for text in remarks_everywhere():
+        assert "This is the limit for the mesh's polygon" in text and "-order 2" in text
     assert float(table("limits")[0]["bound"]) > 0
 
 
