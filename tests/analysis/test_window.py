@@ -53,6 +53,19 @@ def test_the_part_of_a_period_that_is_left_over_is_bounded(periods):
     assert window_error(found, SCALE).error < 4 / (np.pi * periods)  # four times the worst error
 
 
+@pytest.mark.parametrize("periods", [2.7, 4, 5.25, 7.4, 11.6])
+@pytest.mark.parametrize("rate", [0.01, 0.4, 4])
+def test_an_oscillation_hides_no_transient(periods, rate):
+    phases = 2 * np.pi * periods * TIMES + 1
+    found = profile(1 - np.exp(-rate * TIMES) + np.sin(phases) + 0.3 * np.cos(2 * phases))
+    error = window_error(found, SCALE).error
+    assert abs(found.mean.value - 1) < error if rate > 3 else np.isnan(error)
+
+
+def test_one_stretch_cannot_show_that_a_mean_has_settled():
+    assert not window_error(profile(1 - np.exp(-TIMES)).part(15), SCALE).is_bounded
+
+
 def test_the_noise_free_run_shows_a_slow_transient_that_the_noise_hides():
     slow = 1 - 0.5 * np.exp(-0.01 * TIMES)
     noisy = profile(slow + 0.1 * noise(20, 32))

@@ -56,6 +56,16 @@ def test_the_split_scheme_is_advised_where_the_noise_changes_the_flow_much_in_on
     assert ("time.scheme=split" in followed(said)) == advised
 
 
+def test_advice_to_run_longer_says_how_far_a_table_must_reach():
+    ramp = {
+        "tables__ramp": [[0, 0], [0.25, 1]],
+        "flow__force": ["ramp(t) * y", 0],
+        "flow__noise": [],
+    }
+    said = quick("run", write_job(**FAST, **ramp, time__end=0.25), "-o", "results.h5")
+    assert "any table over time reaching t = 0.5" in said and "time.end=0.5" in followed(said)
+
+
 def remarks_everywhere():
     """Return what the terminal, the frame, the page, CSV and LaTeX say of the dissipation."""
     with warnings.catch_warnings(action="ignore"):

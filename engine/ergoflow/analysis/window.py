@@ -96,15 +96,15 @@ class WindowError:
         return not math.isnan(self.error)
 
 
-def _clear_values(profile: Profile, columns: np.ndarray, rounding: float) -> np.ndarray:
-    """Return the mean of each column [sample, …], or 0 if it may be due to chance or rounding."""
+def _clear_values(profile: Profile, columns: np.ndarray, least: float | np.ndarray) -> np.ndarray:
+    """Return the mean of each column [sample, …], or 0 unless it is clearly larger than `least`."""
     from scipy.special import stdtrit
 
     count = len(profile.samples)
     if count < 2:
         return np.zeros(columns.shape[1])
     means, errors = columns.mean(axis=0), columns.std(axis=0, ddof=1) / math.sqrt(count)
-    threshold = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * errors + rounding
+    threshold = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * errors + least
     return np.where(np.abs(means) > threshold, means, 0.0)
 
 
@@ -127,6 +127,36 @@ def _oscillates(profile: Profile, rounding: float) -> bool:
     """Whether the profile crosses its mean, by more than chance, several times."""
     deviations = _clear_values(profile, _deviations(profile), rounding)
     return int(np.count_nonzero(np.diff(np.sign(deviations[deviations != 0])))) >= LEAST_SWINGS
+
+
+def _centre_line_slopes(profile: Profile, rounding: float) -> np.ndarray:
+    """Return the slope beneath an oscillation, a quarter and three quarters through the window.
+
+    A parabola and some harmonics of one period are fitted to the profile. A slope is 0 if it may be
+    due to chance, or to what the fit leaves over, as it does in a chaotic flow.
+    """
+    from scipy.optimize import minimize_scalar
+    from scipy.special import stdtrit
+
+    edges, mean = (profile.edges - profile.edges[0]) / profile.duration, profile.means.mean(axis=0)
+    times, harmonics = (edges[1:] + edges[:-1]) / 2, np.arange(max((len(profile) - 4) // 5, 1)) + 1
+
+    def terms(periods: float) -> np.ndarray:
+        phases = 2 * np.pi * periods * np.outer(times, harmonics)
+        return np.column_stack([np.vander(times, 3), np.cos(phases), np.sin(phases)])
+
+    def misfit(periods: float) -> float:
+        columns = terms(periods)
+        return float(np.sum((mean - columns @ np.linalg.lstsq(columns, mean)[0]) ** 2))
+
+    # More periods than half of the stretches look like fewer.
+    near = min(np.arange(LEAST_SWINGS / 2 - 0.5, len(profile) / 2, 0.05), key=misfit)
+    best = minimize_scalar(misfit, bounds=(near - 0.05, near + 0.05), options={"xatol": 1e-9})
+    weights = np.array([[0.5, 1], [1.5, 1]]) @ np.linalg.pinv(terms(best.x))[:2]
+    spare = len(profile) - 4 - 2 * len(harmonics)
+    errors = np.linalg.norm(weights, axis=1) * math.sqrt(best.fun / spare)
+    least = stdtrit(spare, (1 + CONFIDENCE) / 2) * errors + rounding
+    return _clear_values(profile, profile.means @ weights.T, least)
 
 
 def _thirds(profile: Profile) -> list[Profile]:
@@ -191,10 +221,16 @@ def window_error(profile: Profile, scale: Scale, noise_free: Profile | None = No
     size, rounding = scale
     wander, theta, shift = _wander(profile, rounding), memory(profile, rounding), _shift(profile)
     rate, shows_enough = LEAST_DECAY / profile.duration, len(profile) >= LEAST_STRETCHES
-    if theta >= MOST_MEMORY * profile.duration:
+    if len(profile) == 1 or theta >= MOST_MEMORY * profile.duration:
         return WindowError(math.nan)
     if wander and not (shows_enough and _dies_away(profile, rate, rounding)):
         return WindowError(math.nan, transient=True)
+    transient = bool(wander) and not _oscillates(profile, rounding)
+    if wander and (not transient or _oscillates(profile.part(len(profile) // 2), rounding)):
+        early, late = _centre_line_slopes(profile, rounding)
+        if late and 0 <= early / late < math.exp(LEAST_DECAY / 2):
+            return WindowError(math.nan, transient=True)
+        transient = transient or bool(early)
 
     # The start may have been as far off as the quantity is large, and fades with the memory.
     fading = size * math.exp(-profile.edges[0] / theta) * theta / profile.duration if theta else 0.0
@@ -204,7 +240,7 @@ def window_error(profile: Profile, scale: Scale, noise_free: Profile | None = No
         if not without_noise.is_bounded:
             return WindowError(math.nan)
         hidden = max(hidden, without_noise.error)
-    if wander and not _oscillates(profile, rounding):
+    if transient:
         return WindowError(SAFETY * max(wander, shift.value + shift.error), transient=True)
     return WindowError(SAFETY * wander + (min(hidden, room) if hidden > rounding else 0.0))
 

@@ -104,6 +104,8 @@ def advice(results: Results, plan: Plan | None) -> str:
     if results.settings.flow.earlier or results.settings.ensemble.wiener_increments:
         return f"Next, {action}, with an earlier leg or given increments to match."
     changes = changes_to_the_job(results, plan)
+    if "time.end" in changes and results.settings.tables:
+        action += f", and any table over time reaching t = {changes['time.end']:g}"
     options = [f"--set {shlex.quote(f'{key}={_toml(value)}')}" for key, value in changes.items()]
     if plan.is_new_run:
         stem = results.name.removesuffix(".h5")
