@@ -15,8 +15,8 @@ SNES, SHORT = {"solver.stepper": "snes"}, {"time.step": 2**-12}
 WAYS = {
     "baseline": SNES,
     "snes": SNES,
-    "batched": {},
-    "split at 2⁻¹²": SHORT | {"time.scheme": "split"},
+    "batched": {"solver.stepper": "batched"},
+    "split at 2⁻¹²": SHORT | {"solver.stepper": "batched", "time.scheme": "split"},
 }
 # This program takes as many steps as each line of its input says.
 SERVER = """
