@@ -143,6 +143,53 @@ def test_what_vanishes_but_for_rounding_does_not_drift(initial, wall):
     assert "settled" not in quick("status", "results.h5")
 
 
+CHANNEL = {"mesh.cells": [2, 4], "mesh.periodic": ["x"], "fluid.law": "1", "ensemble.samples": 1}
+STEADY = {"time.scheme": "implicit-euler", "time.step": [4, 2, 1], "time.end": 64}
+STEADY |= {"mesh.refinements": [0, 1, 2], "ensemble.samples": [[1, 1, 1], [1, 1, 0], [1, 1, 0]]}
+
+
+def test_an_integrand_that_jumps_within_the_cells():
+    """The flow is u = 4y(1 − y), and each integral is its rate above some height."""
+    heights = np.array([0.18, 0.24, 0.42, 0.51, 0.57])
+    integrals = {f"above{k}": f"where(y > {a}, u, 0)" for k, a in enumerate(heights)}
+    found = limits(CHANNEL | STEADY | {"flow.force": [8, 0], "observe.integrals": integrals})
+    assert holds(found.loc[list(integrals)], 2 / 3 - 2 * heights**2 + 4 * heights**3 / 3).all()
+
+
+def test_a_force_that_jumps_within_the_cells():
+    """A unit force below the height a drives the flow rate a²/4 − a³/6."""
+    a = np.array([0.24, 0.42, 0.5, 0.51, 0.57])
+    job = {"parameters.a": a, "flow.force": ["where(y < a, 1, 0)", 0]}
+    found = limits(CHANNEL | STEADY | job | {"observe.integrals": {"rate": "u"}}).loc["rate"]
+    assert holds(found, a**2 / 4 - a**3 / 6).all()
+    assert found.bound.iloc[2] < 1e-6  # That jump lies between the cells, and does no harm.
+
+
+def test_data_that_jump_within_a_step_get_no_limit():
+    """A pump is on for a share of each period, and that share is also the mean flow rate."""
+    job = {"parameters.share": [0.25, 0.26], "flow.force": ["where(t % 1 < share, 12, 0)", 0]}
+    job |= {"time.step": [1 / 8, 1 / 16, 1 / 32], "time.end": 8, "observe.integrals": {"rate": "u"}}
+    between, within = limits(CHANNEL | job).loc["rate"].itertuples()
+    assert holds(between, 0.25)
+    assert math.isnan(within.limit) and "jump within a step" in within.remark
+
+
+def test_thinned_paths_give_no_quantile_of_an_oscillation():
+    job = {"flow.force": ["30 * cos(8*pi*t)", 0], "time.step": [2**-5, 2**-6, 2**-7], "time.end": 3}
+    energy = limits(CHANNEL | job | {"observe.every": 32}, statistic=0.95).iloc[0]
+    assert math.isnan(energy.limit) and "--set observe.every=1" in energy.remark
+
+
+def test_what_is_infinite_at_a_jump_of_the_boundarys_velocity_gets_no_limit():
+    """An inflow slips a little at the top wall. Its first meshes seem to converge."""
+    job = {"mesh.cells": [4, 2], "mesh.size": [2, 1], "fluid.law": "1", "parameters.slip": [0, 0.1]}
+    job |= {"boundary.left": ["sin(pi*y) + slip * y", 0], "boundary.right": ["free", 0]}
+    found = limits(job | STEADY | {"observe.forces": ["top", "bottom"]})
+    infinite = found[found.remark.str.contains("stress is infinite")]
+    assert set(infinite.index) == {"dissipation", "boundary_force[top,0]", "boundary_force[top,1]"}
+    assert infinite.limit.isna().all() and (infinite.slip == 0.1).all()
+
+
 @pytest.mark.slow
 @needs("gmsh")
 def test_one_problem_of_each_family_of_the_bank():

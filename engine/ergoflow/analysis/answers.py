@@ -5,6 +5,7 @@ does not ring, and the tails are light. The time averages then go to analysis/li
 docs/bounds.md explains the rules, and benchmarks/bounds.py measures how often they hold.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,12 +19,15 @@ from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.limits import Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, window_error
+from ergoflow.job import jumps
+from ergoflow.job.formula import depends_on_time
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint
 
 Statistic = Literal["mean", "standard_deviation"] | float  # a number is a quantile's level
 Profiles = Mapping[CaseResults, Profile]
 RINGING_ORDER = 0.25  # the increments of a flow that the steps resolve fall faster than this
 NEGLIGIBLE_TRANSIENT = 1e-3  # as a share of the scale; with less, a mean may be called stationary
+MISPLACEMENT = 0.25  # by this share of a cell, the quadrature of all meshes may misplace a jump
 WALL_FACTOR = 8  # a relative error in a wall's place changes a mean by less than so many times that
 
 
@@ -121,6 +125,8 @@ class Judge:
             return NoLimitReason.LOST
         if self._rings:
             return NoLimitReason.RINGING
+        if self._jumps_within_steps:
+            return NoLimitReason.JUMP_IN_TIME
         bounded = self._window(ENERGY).is_bounded and self._window(scalar).is_bounded
         return None if bounded else NoLimitReason.DRIFT
 
@@ -143,6 +149,17 @@ class Judge:
             rounding**2 / size if size and self._results.settings.flow.additive_noise else rounding
         )
         return last.value > least and excess.value > excess.error
+
+    @cached_property
+    def _jumps_within_steps(self) -> bool:
+        """Whether the data jump within the longest of the three steps that give the limit."""
+        longest = self._point.ladder[-3:][0]
+        return jumps.within_steps(self._results.settings, longest.case, longest.grid.mesh)
+
+    @cached_property
+    def _jumps_within_cells(self) -> bool:
+        coarsest = min(self._point.cases, key=lambda results: results.case.refinements)
+        return jumps.within_cells(self._results.settings, coarsest.case, coarsest.grid.mesh)
 
     @cached_property
     def _tail_of_the_energy(self) -> float:
@@ -179,6 +196,11 @@ class Judge:
             drift = self._judge_window(profiles, scale).error
             return self._extrapolated(scalar, profiles, scale, drift, tail).sqrt()
 
+        # Noise shifts the phase of a flow's own oscillation, but not that of its data.
+        formulas = itertools.chain(*self._results.settings.flow_formulas.values())
+        keeps_time = not self._best.noisy or depends_on_time(list(formulas))
+        if keeps_time and self._results.settings.observe.every > 1:
+            return NoLimitReason.THINNED_PATHS
         quantiles = [measure.quantile_profile(case, scalar, statistic) for case in profiles]
         if None in quantiles:
             return NoLimitReason.FEW_PATHS
@@ -195,8 +217,16 @@ class Judge:
             return Limit(self._point.finest.case.refinements, reason=reason)
         averages = {(r.case.refinements, r.case.step): p.averages for r, p in profiles.items()}
         found = limit(averages, self._orders(scalar), *scale, drift, tail)
-        of_the_wall = WALL_FACTOR * self._results.wall_error * scale.size
-        return replace(found, mesh_error=found.mesh_error + of_the_wall)
+        unseen = WALL_FACTOR * self._results.wall_error  # by the differences between the meshes
+        if self._is_rough(scalar):
+            finest = max((case.grid.mesh for case in profiles), key=lambda mesh: len(mesh.cells))
+            unseen += MISPLACEMENT / len(finest.cells) ** (1 / finest.dimension)
+        return replace(found, mesh_error=found.mesh_error + unseen * scale.size)
+
+    def _is_rough(self, scalar: Scalar) -> bool:
+        """Whether the data jump within the cells, or the scalar's integrand may."""
+        integrand = self._results.settings.observe.integrals.get(scalar.quantity)
+        return self._jumps_within_cells or bool(integrand and jumps.may_jump(integrand))
 
     def _orders(self, scalar: Scalar) -> Orders:
         """Return the orders that the job's scheme, element and walls allow for a scalar."""
@@ -205,9 +235,15 @@ class Judge:
         space = at_points.get(scalar.quantity)
         # An integral has twice the gradient's order, unless straight cells cut off a curve.
         of_integrals = 2 if self._results.wall_error else 2 * element.velocity.degree
+        cases, is_rough = self._point.cases, self._is_rough(scalar)
+        touching = [
+            self._results.singular[r.case] for r in cases if r.case in self._results.singular
+        ]
+        side = scalar.labels.get("side", scalar.labels.get("torque_side"))
         return Orders(
             settings.scheme.weak_order(settings.flow),
-            space.degree + 1 if space else of_integrals,
-            at_a_point=space is not None,
-            leaks=any(r.case in self._results.leaking for r in self._point.cases),
+            1 if is_rough else space.degree + 1 if space else of_integrals,
+            erratic=is_rough or space is not None,
+            singular=any(scalar.quantity == "dissipation" or side in sides for sides in touching),
+            leaks=any(r.case in self._results.leaking for r in cases),
         )

@@ -35,10 +35,13 @@ class NoLimitReason(Enum):
     LOST = auto()  # samples were lost to failed solves, and the others are no fair choice
     DRIFT = auto()  # it has not settled within the window
     RINGING = auto()  # the flow flips from step to step, however short the step
+    JUMP_IN_TIME = auto()  # the data jump within a step, which several steps may misplace alike
     HEAVY_TAIL = auto()  # rare, large values carry it, so the samples' spread says nothing
     FEW_PATHS = auto()  # too few of the kept paths reach beyond a quantile
+    THINNED_PATHS = auto()  # they may hold only a few phases of an oscillation
     NO_SQUARES = auto()  # a run from an older release has not kept what a variance needs
     LEAK = auto()  # a leak past the corners of a lid may be hidden by other errors
+    SINGULAR = auto()  # it takes in the infinite stress at a jump of the boundary's velocity
     UNPAIRED = auto()  # neighbouring meshes share no step
     TOO_FEW = auto()  # there are fewer than three steps or meshes
     STALLED = auto()  # the differences do not fall with an order
@@ -173,13 +176,14 @@ def richardson(
     # The remainder if an error of a low order hides behind one of the best order.
     mixed = _two_term_remainder(sizes, differences, (cautious, best_order))
     order, low = _measured_order(sizes, differences)
+    changes_sign = differences[-1].value * differences[-2].value < 0
     if math.isfinite(order):
         orders = best_order, order, min(low, SLOWDOWN * order)
         least, factor, most = (remainder_factor(sizes, min(q, best_order)) for q in orders)
         error = largest_last * max(most - factor, factor - least)
     elif last.value <= max(SMALL * scale, last.half_width(CONFIDENCE)):
         factor, error = 0.0, largest_last * remainder_factor(sizes, cautious)
-    elif differences[-1].value * differences[-2].value < 0 and before.is_significant(CONFIDENCE):
+    elif not last.error or (changes_sign and before.is_significant(CONFIDENCE)):
         return RichardsonCorrection(reason=NoLimitReason.STALLED)
     else:
         return RichardsonCorrection(reason=NoLimitReason.NOISY)

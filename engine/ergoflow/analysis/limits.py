@@ -48,7 +48,8 @@ class Orders:
 
     in_step: float
     in_mesh: float
-    at_a_point: bool = False  # whether the quantity is a value at a point, and no integral
+    erratic: bool = False  # whether the error in h depends on a point's or a jump's place in a cell
+    singular: bool = False  # whether the quantity takes in an infinite stress
     leaks: bool = False  # whether fluid leaks past the corners of a lid
 
 
@@ -156,8 +157,10 @@ def _in_mesh(
 ) -> RichardsonCorrection:
     """Extrapolate the gains of the refinements to h = 0."""
     sizes = [2.0**-r for r in refinements]
+    if orders.singular:
+        return RichardsonCorrection(reason=NoLimitReason.SINGULAR)
     if not orders.leaks:
-        if orders.at_a_point:
+        if orders.erratic:
             return at_a_point(sizes, gains, scale, orders.in_mesh)
         return richardson(sizes, gains, scale, orders.in_mesh, negligible)
     # A leak's error can cancel the others on coarse meshes, which then seem to converge fast.

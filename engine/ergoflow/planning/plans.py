@@ -24,9 +24,9 @@ from ergoflow.solvers.costs import step_seconds
 from ergoflow.store.results import CaseResults, Results, SweepPoint
 
 LEAST_SAMPLES = 8  # in any case, so that its variance is still known
-LARGE_CHANGE = (
-    0.1  # of the flow's norm; Crank–Nicolson cannot follow a noise that does so in a step
-)
+LARGE_CHANGE = 0.1  # of the flow's norm in a step, by noise; Crank–Nicolson cannot follow that
+# No further cases or samples cure these.
+BEYOND_COMPUTING = NoLimitReason.HEAVY_TAIL, NoLimitReason.JUMP_IN_TIME, NoLimitReason.SINGULAR
 
 
 class Action(Enum):
@@ -84,7 +84,7 @@ def next_plans(results: Results, answers: Sequence[Answer]) -> list[Plan | None]
 def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None:
     """Choose the action and the cases, from the reason why there is no limit."""
     settings, end = results.settings, results.settings.time.end
-    if math.isfinite(limit.mesh_error) or limit.reason == NoLimitReason.HEAVY_TAIL:
+    if math.isfinite(limit.mesh_error) or limit.reason in BEYOND_COMPUTING:
         return None
     if not results.finished and limit.reason != NoLimitReason.LOST:
         return Plan(Action.FINISH)
@@ -109,6 +109,8 @@ def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None
             return Plan(Action.CLOSE_CORNERS, cases, (("flow.leaky_corners", False),))
         case NoLimitReason.NO_SQUARES:
             return Plan(Action.KEEP_MORE, cases)
+        case NoLimitReason.THINNED_PATHS:
+            return Plan(Action.KEEP_MORE, cases, (("observe.every", 1),))
         case NoLimitReason.FEW_PATHS if kept < 4 * most:
             keys = (("observe.keep_paths", 4 * most),)
             return Plan(

@@ -22,10 +22,15 @@ CAUSES = {
     NoLimitReason.LOST: "samples were lost to failed solves, so every mean may be biased",
     NoLimitReason.DRIFT: "the mean has not settled yet, or the run is too short to show it",
     NoLimitReason.RINGING: "the flow rings from step to step, since all steps are too long for it",
+    NoLimitReason.JUMP_IN_TIME: (
+        "the data jump within a step. Take steps that end at each jump, or smooth the jumps"
+    ),
     NoLimitReason.HEAVY_TAIL: "its tail is heavy, so the samples' spread says nothing of its error",
     NoLimitReason.FEW_PATHS: "fewer than five of the kept paths reach beyond this quantile",
+    NoLimitReason.THINNED_PATHS: "the kept paths skip steps, and may miss part of an oscillation",
     NoLimitReason.NO_SQUARES: "the release that began this run kept no mean squares",
     NoLimitReason.LEAK: "fluid leaks through the walls next to a moving side",
+    NoLimitReason.SINGULAR: "the stress is infinite where the boundary's velocity jumps",
     NoLimitReason.UNPAIRED: "neighbouring meshes have no step in common",
     NoLimitReason.TOO_FEW: "the {size}'s error is not measured. That takes three {sizes}",
     NoLimitReason.STALLED: "the changes between the finest {sizes} do not shrink steadily",
@@ -68,8 +73,6 @@ def caveats(results: Results, answer: Answer) -> list[str]:
         )
         cause = CAUSES[limit.reason].format(size=size, sizes=sizes)
         where = f" in {letter}" if "{sizes}" in CAUSES[limit.reason] or limit.in_step_alone else ""
-        if limit.reason == NoLimitReason.STALLED and letter == "h" and answer.statistic == "mean":
-            cause += ". It may have none, like the dissipation under a lid"
         found.append(f"No limit{where}: {cause}.")
     if not results.finished:
         found.append(_unfinished(results))

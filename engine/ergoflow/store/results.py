@@ -29,6 +29,7 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, Rows
 from ergoflow.errors import InputError
 from ergoflow.job.identity import fingerprint, identity
+from ergoflow.job.jumps import singular_sides
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.observer import Quantity
@@ -261,6 +262,8 @@ class Results:
     # The cases on the coarsest mesh in which fluid leaks past the corners of a moving side. Only
     # the extrapolation in h needs them, so with one mesh the set is left empty.
     leaking: set[Case]
+    # Likewise the cases whose boundary velocity jumps, each with the sides that touch a jump.
+    singular: dict[Case, set[str]]
     # The error of the curved wall that refinement follows, which no refinement removes. It is an
     # estimate, relative to the wall's radius of curvature or to half the gap, whichever is less.
     wall_error: float
@@ -287,7 +290,7 @@ class Results:
             quantities,
             {name: _scalars(quantities[name]) for name in names},
             cases,
-            leaking=_leaking_cases(run_state),
+            *_leaks_and_jumps(run_state),
             wall_error=run_state.wall_error,
             polygonal=run_state.polygonal,
             shard=run_state.shard,
@@ -380,16 +383,18 @@ def _scalars(quantity: Quantity) -> list[Scalar]:
     return [Scalar(name, index, dict(zip(axes, at, strict=True))) for index, at in entries]
 
 
-def _leaking_cases(run_state: RunState) -> set[Case]:
-    """Find the leaks from the job's boundary data, which tell of them however small they are."""
-    if not run_state.settings.flow.leaky_corners or len(run_state.grids) == 1:
-        return set()
+def _leaks_and_jumps(run_state: RunState) -> tuple[set[Case], dict[Case, set[str]]]:
+    """Find both from the job's boundary data, which tell of them however little they show."""
+    if not run_state.settings.boundary or len(run_state.grids) == 1:
+        return set(), {}
     job = run_state.job(Path())
     coarsest = {case for case in job.settings.cases if case.refinements == min(run_state.grids)}
     try:
-        return {case for case in coarsest if job.flow(case).boundary.leaks}
+        leaking = {case for case in coarsest if job.flow(case).boundary.leaks}
+        touching = {case: singular_sides(job.flow(case), case) for case in coarsest}
     except InputError:  # A stored job that would be refused today must still give its report.
-        return coarsest
+        return coarsest if job.settings.flow.leaky_corners else set(), {}
+    return leaking, {case: sides for case, sides in touching.items() if sides is not None}
 
 
 def _stationary_rows(case: Case) -> slice:
