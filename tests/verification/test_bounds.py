@@ -192,6 +192,15 @@ def test_what_is_infinite_at_a_jump_of_the_boundarys_velocity_gets_no_limit():
 
 @pytest.mark.slow
 @needs("gmsh")
+def test_errors_that_cancel_at_a_re_entrant_corner_do_not_pass_for_a_high_order():
+    drawn = bank.draw("errors that cancel", seed=2)
+    assert not any(
+        trial.missed or trial.reason for trial in problem.trials(drawn.truths, problem.solve(drawn))
+    )
+
+
+@pytest.mark.slow
+@needs("gmsh")
 def test_one_problem_of_each_family_of_the_bank():
     trials = {}
     for family in bank.FAMILIES:

@@ -21,6 +21,7 @@ from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, window_error
 from ergoflow.job import jumps
 from ergoflow.job.formula import depends_on_time
+from ergoflow.mesh.simplicial import is_convex
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint
 
 Statistic = Literal["mean", "standard_deviation"] | float  # a number is a quantile's level
@@ -69,6 +70,7 @@ class Judge:
         self._scales = Scales(results.settings, point.finest)
         most = max(len(case.samples) for case in point.cases)
         self._best = SweepPoint([case for case in point.cases if len(case.samples) == most]).finest
+        self._coarsest = min(point.cases, key=lambda results: results.case.refinements)
         self._windows: dict[Scalar, WindowError] = {}
 
     def answer(self, scalar: Scalar, statistic: Statistic) -> Answer:
@@ -158,8 +160,15 @@ class Judge:
 
     @cached_property
     def _jumps_within_cells(self) -> bool:
-        coarsest = min(self._point.cases, key=lambda results: results.case.refinements)
-        return jumps.within_cells(self._results.settings, coarsest.case, coarsest.grid.mesh)
+        settings, coarsest = self._results.settings, self._coarsest
+        return jumps.within_cells(settings, coarsest.case, coarsest.grid.mesh)
+
+    @cached_property
+    def _is_convex(self) -> bool:
+        # With one mesh no order in h is needed.
+        return len(self._results.settings.mesh.refinements) == 1 or is_convex(
+            self._coarsest.grid.mesh
+        )
 
     @cached_property
     def _tail_of_the_energy(self) -> float:
@@ -233,8 +242,10 @@ class Judge:
         settings, element = self._results.settings, self._point.finest.grid.element
         at_points = {"probe_velocity": element.velocity, "probe_pressure": element.pressure}
         space = at_points.get(scalar.quantity)
-        # An integral has twice the gradient's order, unless straight cells cut off a curve.
-        of_integrals = 2 if self._results.wall_error else 2 * element.velocity.degree
+        # An integral has twice the gradient's order, unless straight cells cut off a curve or the
+        # stress is singular at a re-entrant corner.
+        is_regular = not self._results.wall_error and self._is_convex
+        of_integrals = 2 * element.velocity.degree if is_regular else 2
         cases, is_rough = self._point.cases, self._is_rough(scalar)
         touching = [
             self._results.singular[r.case] for r in cases if r.case in self._results.singular

@@ -355,6 +355,15 @@ def gauss_rule(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     return points, weights / weights.sum()
 
 
+def is_convex(mesh: Mesh) -> bool:
+    """Whether the domain has no hole, plate or re-entrant corner: its hull has the same surface."""
+    from scipy.spatial import ConvexHull
+
+    surface = np.linalg.norm(outward_normals(mesh, *mesh.boundary), axis=1).sum()
+    hull = ConvexHull(mesh.points[np.unique(mesh.facets[mesh.boundary])], qhull_options="QJ")
+    return math.isclose(surface, hull.area, rel_tol=1e-4)
+
+
 def label_rows(rows: np.ndarray) -> np.ndarray:
     """Return a number for each row, which equal rows share. They ascend in lexicographic order."""
     order = np.lexsort(rows.T[::-1])
