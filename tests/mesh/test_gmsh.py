@@ -66,8 +66,9 @@ def test_tetrahedra_with_a_lid_by_its_tag():
     meshed(CUBE + "Physical Surface(11) = {4}; Physical Volume(1) = {1};", "-bin")
     job = load(job_on(boundary__11=[1, 0, 0]))
     flow = job.flow(job.settings.cases[0])
-    moving, (x, y, _) = flow.boundary.values[:, 0] == 1, flow.grid.velocity_nodes.points.T
-    np.testing.assert_array_equal(moving, np.isclose(y, 1) & (abs(x - 0.5) < 0.499))
+    moving, (x, y, z) = flow.boundary.values[:, 0] == 1, flow.grid.velocity_nodes.points.T
+    inside_the_rim = np.maximum(abs(x - 0.5), abs(z - 0.5)) < 0.499
+    np.testing.assert_array_equal(moving, np.isclose(y, 1) & inside_the_rim)
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def test_parts_that_cannot_be_solved_are_refused():
     assert "the torque on 'floor' depends on the pressure" in quick("check", job, status=2)
     # The formulas balance, but what their interpolant lets in has no way out of the part.
     job = job_on(
-        boundary__outer=["where(x < 0.5, pi/2*abs(sin(3*pi*y)), 1)", 0], boundary__floor=[0, 0]
+        boundary__outer=["where(x < 0.5, pi/2*abs(sin(4*pi*y)), 1)", 0], boundary__floor=[0, 0]
     )
     assert "cut off; refine the boundary" in quick("check", job, status=2)
 

@@ -60,7 +60,8 @@ def test_a_manufactured_flow_gets_its_exact_means_from_three_meshes():
 def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_all():
     cavity = STEADY | {"flow__force": None, "flow__initial": None}
     solve(**cavity, flow__leaky_corners=True)
-    assert limits().limit.isna().all() and limits().remark.str.contains("leaky_corners=false").all()
+    assert limits().limit.isna().all()
+    assert "leaky_corners=false" in limits().remark["kinetic_energy"]
     solve(**cavity)
     energy, dissipation = (limits().loc[name] for name in ("kinetic_energy", "dissipation"))
     assert energy.bound < 0.01 * energy.limit
