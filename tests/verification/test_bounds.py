@@ -9,7 +9,9 @@ from scipy import stats
 import bank
 import ergoflow
 from bank import problem
-from support import needs, quick
+from ergoflow.job.jumps import Discontinuities
+from geometries import job_on, meshed
+from support import load, needs, quick
 
 TORUS = {"mesh.periodic": True, "fluid.p": 2, "ensemble.samples": 1}
 # The amplitude a of sin 2πy then follows da = (1 − a) dt, and the noise.
@@ -156,6 +158,14 @@ def test_an_integrand_that_jumps_within_the_cells():
     assert holds(found.loc[list(integrals)], 2 / 3 - 2 * heights**2 + 4 * heights**3 / 3).all()
 
 
+def test_a_jump_that_is_written_as_a_table_or_an_angle():
+    a, job = 0.42, {"tables.mask": [[0, 0], [0.4199, 0], [0.4201, 1], [1, 1]], "flow.force": [8, 0]}
+    job["observe.integrals"] = {"masked": "mask(y) * u", "angle": f"atan2(y - {a}, -1)"}
+    found = limits(CHANNEL | STEADY | job)
+    assert holds(found.loc["masked"], 2 / 3 - 2 * a**2 + 4 * a**3 / 3)
+    assert holds(found.loc["angle"], np.arctan2((np.arange(10_000) + 0.5) / 10_000 - a, -1).mean())
+
+
 def test_a_force_that_jumps_within_the_cells():
     """A unit force below the height a drives the flow rate a²/4 − a³/6."""
     a = np.array([0.24, 0.42, 0.5, 0.51, 0.57])
@@ -174,20 +184,69 @@ def test_data_that_jump_within_a_step_get_no_limit():
     assert math.isnan(within.limit) and "jump within a step" in within.remark
 
 
+@pytest.mark.parametrize("switch", ["where(t % 1 < 0.056, 1, 0)", "abs(t - 1.56) / (t - 1.56)"])
+def test_a_small_actuator_that_switches_within_a_step_gets_no_limit(switch):
+    bump = "max(0, 1 - ((x - 0.7)**2 + (y - 0.45)**2) / 0.1**2)**2"
+    job = {"flow.force": [f"{bump} * {switch}", 0], "time.step": [1 / 8, 1 / 16, 1 / 32]}
+    found = limits(CHANNEL | job | {"time.end": 2})
+    assert found.remark.str.contains("jump within a step").all()
+
+
+def test_a_torus_never_forgets_a_jump_in_its_start_or_in_an_early_push():
+    """Its momentum stays the width of a jet of speed 1, or the length of a unit push."""
+    job = TORUS | STEADY | {"mesh.cells": [4, 4], "observe.integrals": {"momentum": "u"}}
+    jet = limits(job | {"flow.initial": ["where(abs(y - 0.5) < 0.175, 1, 0)", 0]})
+    assert holds(jet.loc["momentum"], 0.35)
+    pushed = limits(job | {"flow.force": ["where(t < 4.3, 1, 0)", 0]})
+    assert "jump within a step" in pushed.remark["momentum"]
+
+
+def test_an_inflow_that_jumps_or_has_a_kink_between_two_vertices():
+    """The integral of u is the flux through the slot 0 < y < a."""
+    a = np.array([0.27, 0.5, 0.52, 0.77])
+    job = STEADY | {"mesh.cells": [2, 4], "fluid.law": "1", "boundary.right": "outflow"}
+    job |= {"parameters.a": a, "observe.integrals": {"flux": "u"}}
+    jet = limits(job | {"boundary.left": ["max(0, 4*y * (a - y) / a**2)", 0]}).loc["flux"]
+    assert holds(jet, 2 * a / 3).all()
+    plug = limits(job | {"boundary.left": ["where(y < a, 1, 0)", 0]}).loc["flux"]
+    assert plug.remark.str.contains("between two vertices").tolist() == list(a != 0.5)
+    assert holds(plug.iloc[1], 0.5)
+
+
 def test_thinned_paths_give_no_quantile_of_an_oscillation():
     job = {"flow.force": ["30 * cos(8*pi*t)", 0], "time.step": [2**-5, 2**-6, 2**-7], "time.end": 3}
     energy = limits(CHANNEL | job | {"observe.every": 32}, statistic=0.95).iloc[0]
     assert math.isnan(energy.limit) and "--set observe.every=1" in energy.remark
 
 
-def test_what_is_infinite_at_a_jump_of_the_boundarys_velocity_gets_no_limit():
+@pytest.mark.parametrize("element", ["taylor-hood", "crouzeix-raviart"])
+def test_what_is_infinite_at_a_jump_of_the_boundarys_velocity_gets_no_limit(element):
     """An inflow slips a little at the top wall. Its first meshes seem to converge."""
     job = {"mesh.cells": [4, 2], "mesh.size": [2, 1], "fluid.law": "1", "parameters.slip": [0, 0.1]}
     job |= {"boundary.left": ["sin(pi*y) + slip * y", 0], "boundary.right": ["free", 0]}
-    found = limits(job | STEADY | {"observe.forces": ["top", "bottom"]})
+    found = limits(job | STEADY | {"observe.forces": ["top", "bottom"], "mesh.element": element})
     infinite = found[found.remark.str.contains("stress is infinite")]
     assert set(infinite.index) == {"dissipation", "boundary_force[top,0]", "boundary_force[top,1]"}
     assert infinite.limit.isna().all() and (infinite.slip == 0.1).all()
+
+
+@pytest.mark.parametrize("belt", ["where(x < 0.5, 0.95, 1)", "1 - x / 20"])
+def test_a_belt_whose_speed_jumps_at_a_vertex_or_at_the_periodic_seam(belt):
+    found = limits(CHANNEL | STEADY | {"boundary.top": [belt, 0]})
+    assert "stress is infinite" in found.remark["dissipation"]
+
+
+@needs("gmsh")
+def test_a_profile_that_vanishes_on_a_pipes_wall_does_not_jump_there():
+    """Between its vertices the mesh's rim lies in the fluid, where the profile is not zero."""
+    pipe = """SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 1, 0, 0, 1};
+    Physical Volume(1) = {1}; Physical Surface("ends") = {2, 3};"""
+    meshed(pipe)
+    for speed, jumps in (("1 - y**2 - z**2", False), ("1", True)):
+        job = load(job_on(boundary__ends=[speed, 0, 0]))
+        found = Discontinuities(job.settings, job.settings.cases[0], job.grid(0).mesh)
+        assert found.at_vertices.any() == jumps
+        assert not (found.within_facets or found.kink_within_facets)
 
 
 @pytest.mark.slow

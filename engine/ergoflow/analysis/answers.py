@@ -19,8 +19,8 @@ from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.limits import Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, window_error
-from ergoflow.job import jumps
 from ergoflow.job.formula import depends_on_time
+from ergoflow.job.jumps import Discontinuities, may_jump
 from ergoflow.mesh.simplicial import is_convex
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint
 
@@ -71,6 +71,8 @@ class Judge:
         most = max(len(case.samples) for case in point.cases)
         self._best = SweepPoint([case for case in point.cases if len(case.samples) == most]).finest
         self._coarsest = min(point.cases, key=lambda results: results.case.refinements)
+        self._jumps = Discontinuities(results.settings, self._coarsest.case, results.first_mesh)
+        self._one_mesh = len({results.case.refinements for results in point.cases}) == 1
         self._windows: dict[Scalar, WindowError] = {}
 
     def answer(self, scalar: Scalar, statistic: Statistic) -> Answer:
@@ -156,19 +158,11 @@ class Judge:
     def _jumps_within_steps(self) -> bool:
         """Whether the data jump within the longest of the three steps that give the limit."""
         longest = self._point.ladder[-3:][0]
-        return jumps.within_steps(self._results.settings, longest.case, longest.grid.mesh)
-
-    @cached_property
-    def _jumps_within_cells(self) -> bool:
-        settings, coarsest = self._results.settings, self._coarsest
-        return jumps.within_cells(settings, coarsest.case, coarsest.grid.mesh)
+        return replace(self._jumps, case=longest.case).within_steps
 
     @cached_property
     def _is_convex(self) -> bool:
-        # With one mesh no order in h is needed.
-        return len(self._results.settings.mesh.refinements) == 1 or is_convex(
-            self._coarsest.grid.mesh
-        )
+        return is_convex(self._coarsest.grid.mesh)
 
     @cached_property
     def _tail_of_the_energy(self) -> float:
@@ -227,34 +221,44 @@ class Judge:
         averages = {(r.case.refinements, r.case.step): p.averages for r, p in profiles.items()}
         found = limit(averages, self._orders(scalar), *scale, drift, tail)
         unseen = WALL_FACTOR * self._results.wall_error  # by the differences between the meshes
-        if self._is_rough(scalar):
+        if not self._one_mesh and self._is_rough(scalar):
             finest = max((case.grid.mesh for case in profiles), key=lambda mesh: len(mesh.cells))
-            unseen += MISPLACEMENT / len(finest.cells) ** (1 / finest.dimension)
+            cells_a_side = len(finest.cells) ** (1 / finest.dimension)
+            unseen += MISPLACEMENT / cells_a_side * self._scales.cancellation(scalar)
         return replace(found, mesh_error=found.mesh_error + unseen * scale.size)
 
     def _is_rough(self, scalar: Scalar) -> bool:
         """Whether the data jump within the cells, or the scalar's integrand may."""
         integrand = self._results.settings.observe.integrals.get(scalar.quantity)
-        return self._jumps_within_cells or bool(integrand and jumps.may_jump(integrand))
+        return self._jumps.within_cells or bool(integrand and may_jump(integrand))
 
     def _orders(self, scalar: Scalar) -> Orders:
-        """Return the orders that the job's scheme, element and walls allow for a scalar."""
+        """Return the orders that the job's scheme, element, walls and data allow for a scalar."""
         settings, element = self._results.settings, self._point.finest.grid.element
+        in_step = settings.scheme.weak_order(settings.flow)
+        if self._one_mesh:
+            return Orders(in_step, math.nan)
         at_points = {"probe_velocity": element.velocity, "probe_pressure": element.pressure}
-        space = at_points.get(scalar.quantity)
+        erratic = [space.degree + 1] if (space := at_points.get(scalar.quantity)) else []
+        erratic += [2] if self._jumps.kink_within_facets else []
+        erratic += [1] if self._is_rough(scalar) else []
         # An integral has twice the gradient's order, unless straight cells cut off a curve or the
         # stress is singular at a re-entrant corner.
         is_regular = not self._results.wall_error and self._is_convex
-        of_integrals = 2 * element.velocity.degree if is_regular else 2
-        cases, is_rough = self._point.cases, self._is_rough(scalar)
-        touching = [
-            self._results.singular[r.case] for r in cases if r.case in self._results.singular
-        ]
-        side = scalar.labels.get("side", scalar.labels.get("torque_side"))
         return Orders(
-            settings.scheme.weak_order(settings.flow),
-            1 if is_rough else space.degree + 1 if space else of_integrals,
-            erratic=is_rough or space is not None,
-            singular=any(scalar.quantity == "dissipation" or side in sides for sides in touching),
-            leaks=any(r.case in self._results.leaking for r in cases),
+            in_step,
+            min(erratic, default=2 * element.velocity.degree if is_regular else 2),
+            erratic=bool(erratic),
+            obstacle=self._obstacle_in_mesh(scalar),
+            leaks=any(r.case in self._results.leaking for r in self._point.cases),
         )
+
+    def _obstacle_in_mesh(self, scalar: Scalar) -> NoLimitReason | None:
+        """Return the jump of the boundary's velocity that forbids a limit in h, if there is one."""
+        if self._jumps.within_facets:
+            return NoLimitReason.JUMP_IN_FACET
+        side = scalar.labels.get("side", scalar.labels.get("torque_side"))
+        if side is not None and self._jumps.touches(side):
+            return NoLimitReason.SINGULAR
+        is_infinite = scalar.quantity == "dissipation" and self._jumps.at_vertices.any()
+        return NoLimitReason.SINGULAR if is_infinite else None

@@ -41,6 +41,7 @@ class NoLimitReason(Enum):
     THINNED_PATHS = auto()  # they may hold only a few phases of an oscillation
     NO_SQUARES = auto()  # a run from an older release has not kept what a variance needs
     LEAK = auto()  # a leak past the corners of a lid may be hidden by other errors
+    JUMP_IN_FACET = auto()  # of the boundary's velocity, which several meshes may misplace alike
     SINGULAR = auto()  # it takes in the infinite stress at a jump of the boundary's velocity
     UNPAIRED = auto()  # neighbouring meshes share no step
     TOO_FEW = auto()  # there are fewer than three steps or meshes

@@ -49,7 +49,7 @@ class Orders:
     in_step: float
     in_mesh: float
     erratic: bool = False  # whether the error in h depends on a point's or a jump's place in a cell
-    singular: bool = False  # whether the quantity takes in an infinite stress
+    obstacle: NoLimitReason | None = None  # what forbids a limit in h, however the meshes agree
     leaks: bool = False  # whether fluid leaks past the corners of a lid
 
 
@@ -157,8 +157,8 @@ def _in_mesh(
 ) -> RichardsonCorrection:
     """Extrapolate the gains of the refinements to h = 0."""
     sizes = [2.0**-r for r in refinements]
-    if orders.singular:
-        return RichardsonCorrection(reason=NoLimitReason.SINGULAR)
+    if orders.obstacle:
+        return RichardsonCorrection(reason=orders.obstacle)
     if not orders.leaks:
         if orders.erratic:
             return at_a_point(sizes, gains, scale, orders.in_mesh)

@@ -62,6 +62,11 @@ class Scales:
         size = max(time_averages(self._case, scalar).scale, SHARE * typical)
         return Scale(size, self._rounding * size)
 
+    def cancellation(self, scalar: Scalar) -> float:
+        """Return how many times its scale a scalar would be, if no parts of it cancelled."""
+        size = self.of(scalar).size
+        return max(1.0, self._typical.get(scalar.quantity, 0.0) / size) if size else 1.0
+
 
 def _typical_value(
     integrand: Formula, points: np.ndarray, sizes: dict[str, float], gradient: float

@@ -14,7 +14,6 @@ Sides = Mapping[str, Sequence[Formula]]
 
 PARALLEL = 1e-6  # the angle within which a side with free components must follow the axes
 STRAIGHT = 1e-3  # an angle that counts as none, so that a direction may be typed with four digits
-LEAST_JUMP = 1e-3  # a smaller share of the top speed is taken for the rounding of typed numbers
 # Data in time are tried at these times, which suit any unit of time and hit no round number.
 TRIAL_TIMES = np.geomspace(1e-6, 1e6, 49) * 0.5**0.5
 
@@ -128,12 +127,6 @@ class Corners:
         return bool((np.abs(lacking) > 1e-11 * np.abs(values).max()).any())
 
     @np.errstate(all="ignore")
-    def jumps(self, time: float) -> np.ndarray:
-        """Return for each corner the most by which its sides differ in a component."""
-        low, high = _extremes(self._corner, self._claims_at(time))
-        return (high - low).max(axis=1)
-
-    @np.errstate(all="ignore")
     def at(self, time: float) -> np.ndarray:
         """Return the velocities [corner, axis] that give each side its own normal velocity.
 
@@ -180,11 +173,6 @@ class BoundaryData:
         """Whether `leaky_corners` denies some side or wall its own normal velocity."""
         times = [0.0, *TRIAL_TIMES] if self.unsteady else [0.0]
         return self.leaky_corners and any(self._corners.crossed(self.at(t), t) for t in times)
-
-    def corners_that_jump(self, time: float) -> np.ndarray:
-        """Return the nodes at which sides with different velocities meet."""
-        least = LEAST_JUMP * np.abs(self.at(time)).max()
-        return self._corners.nodes[self._corners.jumps(time) > least]
 
     @np.errstate(all="ignore")
     def at(self, time: float) -> np.ndarray:

@@ -1,94 +1,199 @@
 """Find where a job's data jump, since no order of convergence holds across a jump.
 
 Three steps or meshes that all misplace a jump alike agree with each other, and are all wrong. So
-the rules of the bound ask the formulas themselves.
+the rules of the bound ask the formulas themselves, by trying them along short *lines*: the edges
+of the cells, or the steps at one point. An array of lines is [end, line, variable], and its
+variables are t and then the coordinates.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ergoflow.job.boundary import boundary_nodes
-from ergoflow.job.flow import Flow
-from ergoflow.job.formula import COMPARISONS, COORDINATES, Formula, nodes_of
+from ergoflow.job.boundary import under_pressure
+from ergoflow.job.formula import COMPARISONS, COORDINATES, FREE, ZERO, Formula, Tabulated, nodes_of
 from ergoflow.job.schema import Case, Settings
-from ergoflow.mesh.simplicial import Mesh
+from ergoflow.mesh.simplicial import Mesh, components
 
-JUMPING = ("sign", "floor", "ceil", "mod", *(symbol for symbol, _ in COMPARISONS.values()))
-MOST_STEPS, MOST_POINTS = 2048, 32  # at which data are tried for a jump in time
-Ends = Mapping[str, np.ndarray]  # for each variable, its values [end, …] at both ends of some lines
-
-
-def may_jump(formula: Formula) -> bool:
-    """Whether a formula has an operation that jumps. It may be continuous all the same."""
-    return any(isinstance(node, tuple) and node[0] in JUMPING for node in nodes_of(formula.tree))
+JUMPING = ("sign", "floor", "ceil", "mod", "atan2", *(symbol for symbol, _ in COMPARISONS.values()))
+LEAST_JUMP = 1e-3  # a smaller share of the top speed is taken for the rounding of typed numbers
+MOST_STEPS = 4096  # a longer stretch of time is tried in so many steps at each of its ends
+LINES_AT_ONCE = 10_000  # bounds the memory
 
 
-def _jumps_between(formula: Formula, ends: Ends) -> bool:
-    """Whether a formula jumps on any of these lines. A jump at the very end of one does not count.
+def may_jump(formula: Formula, jumping: tuple[str, ...] = JUMPING) -> bool:
+    """Whether a formula has a table or an operation that jumps. It may be continuous even so."""
+    operations = (node[0] for node in nodes_of(formula.tree) if isinstance(node, tuple))
+    return any(isinstance(one, Tabulated) or one in jumping for one in operations)
 
-    The largest change between neighbouring points falls with their spacing, unless it is a jump.
+
+def _is_suspect(formula: Formula) -> bool:
+    """Whether a formula is worth trying. A jump may be written as abs(s)/s or as a steep tanh."""
+    return may_jump(formula, (*JUMPING, "abs", "tanh"))
+
+
+def _values(formula: Formula, events: np.ndarray) -> np.ndarray:
+    """Return a formula's values at events [..., variable], with NaN where it is not finite."""
+    values = formula(dict(zip(("t", *COORDINATES), np.moveaxis(events, -1, 0), strict=False)))
+    return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), events.shape[:-1])
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.fmax.reduce(np.abs(values), axis=None, initial=0))
+
+
+def _breaks(formula: Formula, lines: np.ndarray, order: int = 1) -> bool:
+    """Whether a formula jumps on any of these lines or, with order 2, has a kink there.
+
+    A smooth formula's largest difference of this order falls like the spacing of the points to
+    that power. A break takes one power away. The spacings tried here differ by a factor of 9.
     """
+    coarse = fine = size = 0.0
+    for start, end in np.array_split(lines, 1 + lines.shape[1] // LINES_AT_ONCE, axis=1):
+        values = _values(formula, np.linspace(start, end, 64))
+        coarse = max(coarse, _largest(np.diff(values[::9], order, axis=0)))
+        fine = max(fine, _largest(np.diff(values, order, axis=0)))
+        size = max(size, _largest(values))
+    return fine > max(coarse / 2 / 9 ** (order - 1), 1e-9 * size)
 
-    def largest_change(points: int) -> float:
-        shares = np.linspace(1e-6, 1 - 1e-6, points)
-        values = formula(
-            {x: a[..., None] + shares * (b - a)[..., None] for x, (a, b) in ends.items()}
+
+def _events(times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return each of the points [..., axis] at each time, as [time, ..., variable]."""
+    return np.stack([np.insert(points, 0, time, axis=-1) for time in times])
+
+
+def _nudged(ends: np.ndarray) -> np.ndarray:
+    """Move the corners [simplex, corner, variable] just inside, since a jump may lie on the rim."""
+    return ends + 1e-6 * (ends.mean(axis=1, keepdims=True) - ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Discontinuities:
+    """These are the jumps and kinks of one case's data, as its steps and its mesh meet them."""
+
+    settings: Settings
+    case: Case
+    mesh: Mesh
+
+    def _data(self) -> Iterator[tuple[Formula, np.ndarray]]:
+        """Yield each formula that may jump, with the cells or facets on which it acts.
+
+        The boundary's velocity is left out, and so is a start that the flow forgets.
+        """
+        settings = self.settings
+        left_out = ("boundary.", "observe.", *([] if self._keeps_momentum else ["flow.initial"]))
+        data = [(P, self.mesh.sides[side]) for side, P in settings.pressures.items()]
+        for key, field in settings.flow_formulas.items():
+            data += [
+                (formula, self.mesh.cells) for formula in field if not key.startswith(left_out)
+            ]
+        return (
+            (formula.bound(self.case.values), on) for formula, on in data if _is_suspect(formula)
         )
-        changes = np.abs(np.diff(values + 0 * shares))
-        return changes[np.isfinite(changes)].max(initial=0)
 
-    return may_jump(formula) and largest_change(64) > largest_change(8) / 2
+    @cached_property
+    def _velocities(self) -> dict[str, list[Formula]]:
+        """The velocity on each listed side."""
+        sides = {
+            side: data if isinstance(data, list) else [FREE] * self.mesh.dimension
+            for side, data in self.settings.boundary.items()
+            if side in self.mesh.sides  # An old run's mesh may have lost them.
+        }
+        sides |= {side: under_pressure(self.mesh, side) for side in self.settings.pressures}
+        return {side: [c.bound(self.case.values) for c in field] for side, field in sides.items()}
 
+    def _given_components(self) -> Iterator[tuple[Formula, np.ndarray]]:
+        """Yield each given component of the boundary's velocity, with its side's facets."""
+        for side, field in self._velocities.items():
+            yield from ((c, self.mesh.sides[side]) for c in field if c != FREE)
 
-def _data(settings: Settings, case: Case, boundary: bool) -> list[Formula]:
-    """Return the formulas that drive a case, with or without the boundary's."""
-    left_out = ("flow.initial", "observe.", *(() if boundary else ["boundary."]))
-    fields = (
-        field for key, field in settings.flow_formulas.items() if not key.startswith(left_out)
-    )
-    return [
-        formula.bound(case.values) for field in fields for formula in field if may_jump(formula)
-    ]
+    @cached_property
+    def _keeps_momentum(self) -> bool:
+        """Whether no wall holds the flow along some axis, so that it never forgets a push."""
+        free_sides = (
+            [side for side, field in self._velocities.items() if field[axis] == FREE]
+            for axis in range(self.mesh.dimension)
+        )
+        return any(self.mesh.covered(sides)[self.mesh.walls].all() for sides in free_sides)
 
+    @cached_property
+    def _first_step(self) -> int:
+        """The first step whose data count in the stationary means."""
+        return self.case.first if self._keeps_momentum else self.case.burn_in
 
-def _trial_times(case: Case) -> np.ndarray:
-    """Return some times of the stationary window, none of which is a round number."""
-    shares = np.arange(1, 5) * 0.5**0.5 % 1
-    return case.step * (case.burn_in + shares * (case.steps - case.burn_in))
+    def _trial_times(self, count: int) -> np.ndarray:
+        """Return times that are spread over the steps that count, and are no round numbers."""
+        shares = np.arange(1, count + 1) * 0.5**0.5 % 1
+        return self.case.step * (self._first_step + shares * (self.case.steps - self._first_step))
 
+    def _breaks_on(self, formula: Formula, simplices: np.ndarray, order: int = 1) -> bool:
+        """Whether a formula `_breaks` within any of these cells or facets."""
+        times = self._trial_times(8 if "t" in formula.variables else 1)
+        corners = _events(times, _nudged(self.mesh.points[simplices]))
+        pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
+        ends = np.moveaxis(corners[:, :, pairs], 3, 0)
+        return _breaks(formula, ends.reshape(2, -1, corners.shape[-1]), order)
 
-def _edges(mesh: Mesh, simplices: np.ndarray, case: Case) -> Ends:
-    """Return the ends of the edges of some cells or facets, at each trial time."""
-    pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
-    ends = mesh.points[simplices[:, pairs].reshape(-1, 2)].T[..., None]  # [axis, end, edge, time]
-    return dict(zip(COORDINATES, ends, strict=False)) | {"t": np.tile(_trial_times(case), (2, 1))}
+    def _jumps_in_time(self, formula: Formula, simplices: np.ndarray) -> bool:
+        """Whether a formula jumps within a step, at the points where it varies most."""
+        chance = np.random.default_rng(0)
+        corners = self.mesh.points[chance.choice(simplices, 1024)]
+        weights = chance.dirichlet(np.ones(simplices.shape[1]), len(corners))
+        points = np.einsum("sc,sca->sa", weights, corners)
+        values = np.nan_to_num(_values(formula, _events(self._trial_times(512), points)))
+        liveliest = points[np.argsort(np.ptp(values, axis=0))[-2:]]
+        steps = np.arange(self._first_step, self.case.steps)
+        steps = np.union1d(steps[:MOST_STEPS], steps[-MOST_STEPS:])
+        ends = [_events(self.case.step * (steps + share), liveliest) for share in (1e-6, 1 - 1e-6)]
+        return _breaks(formula, np.reshape(ends, (2, -1, 1 + self.mesh.dimension)))
 
+    @cached_property
+    def within_steps(self) -> bool:
+        """Whether any data jump in time within a step."""
+        data = itertools.chain(self._data(), self._given_components())
+        return any(
+            "t" in f.variables and _is_suspect(f) and self._jumps_in_time(f, on) for f, on in data
+        )
 
-def within_steps(settings: Settings, case: Case, mesh: Mesh) -> bool:
-    """Whether any data jump in time within one of the stationary window's last steps."""
-    steps = np.arange(max(case.burn_in, case.steps - MOST_STEPS), case.steps)
-    centres = mesh.corners[:: 1 + len(mesh.cells) // MOST_POINTS].mean(axis=1)
-    ends = {x: np.tile(at, (2, 1)) for x, at in zip(COORDINATES, centres.T, strict=False)}
-    ends["t"] = case.step * np.stack([steps, steps + 1])[..., None]
-    return any(_jumps_between(formula, ends) for formula in _data(settings, case, boundary=True))
+    @cached_property
+    def within_cells(self) -> bool:
+        """Whether the force, the noise, a side's pressure or the start jumps within a cell."""
+        return any(self._breaks_on(*datum) for datum in self._data())
 
+    @cached_property
+    def within_facets(self) -> bool:
+        """Whether the boundary's velocity jumps between two vertices."""
+        return any(_is_suspect(c) and self._breaks_on(c, on) for c, on in self._given_components())
 
-def within_cells(settings: Settings, case: Case, mesh: Mesh) -> bool:
-    """Whether the force or the noise jumps within a cell."""
-    formulas = _data(settings, case, boundary=False)
-    return any(_jumps_between(formula, _edges(mesh, mesh.cells, case)) for formula in formulas)
+    @cached_property
+    def kink_within_facets(self) -> bool:
+        """Whether the boundary's velocity has a kink between two vertices."""
+        return any(self._breaks_on(c, on, order=2) for c, on in self._given_components())
 
+    @cached_property
+    def at_vertices(self) -> np.ndarray:
+        """The mask of the vertices at which the boundary's velocity jumps, as at a lid's ends."""
+        mesh, times = self.mesh, self._trial_times(8)
+        walls = mesh.facets[mesh.walls][~mesh.covered(self._velocities)[mesh.walls]]
+        sides = [(mesh.sides[side], field) for side, field in self._velocities.items()]
+        # A vertex and its periodic copies are one place.
+        place = components(len(mesh.points), *mesh.joined_pairs.swapaxes(0, 1).reshape(2, -1))
+        low, high = np.full((2, mesh.dimension, len(place), len(times)), np.nan)
+        top_speed = 0.0
+        for facets, field in [*sides, (walls, [ZERO] * mesh.dimension)]:
+            corners = np.moveaxis(_events(times, _nudged(mesh.points[facets])), 0, 2)
+            for axis in (axis for axis, component in enumerate(field) if component != FREE):
+                values = _values(field[axis], corners)
+                np.fmin.at(low[axis], place[facets], values)
+                np.fmax.at(high[axis], place[facets], values)
+                # A side of one facet may be at rest in all of its corners.
+                middles = _values(field[axis], corners.mean(axis=1))
+                top_speed = max(top_speed, _largest(values), _largest(middles))
+        return (high - low > LEAST_JUMP * top_speed).any(axis=(0, 2))[place]
 
-def singular_sides(flow: Flow, case: Case) -> set[str] | None:
-    """Return the sides that touch a jump of the boundary's velocity, or None if it has no jump."""
-    mesh, nodes, boundary = flow.grid.mesh, flow.grid.velocity_nodes, flow.boundary
-    places = [boundary.corners_that_jump(time) for time in _trial_times(case).tolist()]
-    for side, field in boundary.sides.items():
-        if any(_jumps_between(formula, _edges(mesh, mesh.sides[side], case)) for formula in field):
-            places.append(boundary.nodes[side])
-    if not len(at_jumps := flow.grid.velocity_masters[np.concatenate(places)]):
-        return None
-    on_side = {s: flow.grid.velocity_masters[boundary_nodes(mesh, nodes, s)] for s in mesh.sides}
-    return {side for side, its_nodes in on_side.items() if np.isin(its_nodes, at_jumps).any()}
+    def touches(self, side: str) -> bool:
+        """Whether the boundary's velocity jumps at a vertex of this side."""
+        return side in self.mesh.sides and bool(self.at_vertices[self.mesh.sides[side]].any())

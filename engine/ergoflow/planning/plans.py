@@ -26,7 +26,12 @@ from ergoflow.store.results import CaseResults, Results, SweepPoint
 LEAST_SAMPLES = 8  # in any case, so that its variance is still known
 LARGE_CHANGE = 0.1  # of the flow's norm in a step, by noise; Crank–Nicolson cannot follow that
 # No further cases or samples cure these.
-BEYOND_COMPUTING = NoLimitReason.HEAVY_TAIL, NoLimitReason.JUMP_IN_TIME, NoLimitReason.SINGULAR
+BEYOND_COMPUTING = (
+    NoLimitReason.HEAVY_TAIL,
+    NoLimitReason.JUMP_IN_TIME,
+    NoLimitReason.JUMP_IN_FACET,
+    NoLimitReason.SINGULAR,
+)
 
 
 class Action(Enum):

@@ -30,6 +30,10 @@ CAUSES = {
     NoLimitReason.THINNED_PATHS: "the kept paths skip steps, and may miss part of an oscillation",
     NoLimitReason.NO_SQUARES: "the release that began this run kept no mean squares",
     NoLimitReason.LEAK: "fluid leaks through the walls next to a moving side",
+    NoLimitReason.JUMP_IN_FACET: (
+        "the boundary's velocity jumps between two vertices. Take a first mesh that has vertices "
+        "at each jump, or smooth the jumps"
+    ),
     NoLimitReason.SINGULAR: "the stress is infinite where the boundary's velocity jumps",
     NoLimitReason.UNPAIRED: "neighbouring meshes have no step in common",
     NoLimitReason.TOO_FEW: "the {size}'s error is not measured. That takes three {sizes}",

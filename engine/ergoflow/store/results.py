@@ -29,9 +29,10 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, Rows
 from ergoflow.errors import InputError
 from ergoflow.job.identity import fingerprint, identity
-from ergoflow.job.jumps import singular_sides
+from ergoflow.job.job import Job
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
+from ergoflow.mesh.simplicial import Mesh
 from ergoflow.observers.observer import Quantity
 from ergoflow.store.merging import combine
 from ergoflow.store.output import without_side_files
@@ -262,8 +263,6 @@ class Results:
     # The cases on the coarsest mesh in which fluid leaks past the corners of a moving side. Only
     # the extrapolation in h needs them, so with one mesh the set is left empty.
     leaking: set[Case]
-    # Likewise the cases whose boundary velocity jumps, each with the sides that touch a jump.
-    singular: dict[Case, set[str]]
     # The error of the curved wall that refinement follows, which no refinement removes. It is an
     # estimate, relative to the wall's radius of curvature or to half the gap, whichever is less.
     wall_error: float
@@ -276,6 +275,7 @@ class Results:
     lost_samples: int
     core_seconds: float  # with start-up
     versions: Mapping[str, str]  # of the libraries that solved it
+    _job: Job
 
     @classmethod
     def of(cls, run_state: RunState, files: Sequence[Path] = ()) -> "Results":
@@ -290,7 +290,7 @@ class Results:
             quantities,
             {name: _scalars(quantities[name]) for name in names},
             cases,
-            *_leaks_and_jumps(run_state),
+            leaking=_leaking_cases(run_state),
             wall_error=run_state.wall_error,
             polygonal=run_state.polygonal,
             shard=run_state.shard,
@@ -299,6 +299,7 @@ class Results:
             lost_samples=run_state.lost_samples,
             core_seconds=run_state.core_seconds,
             versions=run_state.versions,
+            _job=run_state.job(Path()),
         )
 
     def after(self, burn_in: float | None) -> "Results":
@@ -339,6 +340,18 @@ class Results:
     def finished(self) -> bool:
         """Whether this is a whole run, and not a shard, and has all of its samples."""
         return self.has_all_samples and self.shard == Shard()
+
+    @cached_property
+    def first_mesh(self) -> Mesh:
+        """Return the coarsest of several meshes, or else the one before any refinement.
+
+        Unlike the cases' grids it has its sides and periodic pairs, if the job can still build it.
+        """
+        refinements = self.settings.mesh.refinements
+        try:
+            return self._job.grid(min(refinements) if len(refinements) > 1 else 0).mesh
+        except InputError:  # A stored job that would be refused today must still give its report.
+            return min(self.cases, key=lambda results: results.case.refinements).grid.mesh
 
     @cached_property
     def begun(self) -> list[CaseResults]:
@@ -383,18 +396,16 @@ def _scalars(quantity: Quantity) -> list[Scalar]:
     return [Scalar(name, index, dict(zip(axes, at, strict=True))) for index, at in entries]
 
 
-def _leaks_and_jumps(run_state: RunState) -> tuple[set[Case], dict[Case, set[str]]]:
-    """Find both from the job's boundary data, which tell of them however little they show."""
-    if not run_state.settings.boundary or len(run_state.grids) == 1:
-        return set(), {}
+def _leaking_cases(run_state: RunState) -> set[Case]:
+    """Find the leaks from the job's boundary data, which tell of them however small they are."""
+    if not run_state.settings.flow.leaky_corners or len(run_state.grids) == 1:
+        return set()
     job = run_state.job(Path())
     coarsest = {case for case in job.settings.cases if case.refinements == min(run_state.grids)}
     try:
-        leaking = {case for case in coarsest if job.flow(case).boundary.leaks}
-        touching = {case: singular_sides(job.flow(case), case) for case in coarsest}
+        return {case for case in coarsest if job.flow(case).boundary.leaks}
     except InputError:  # A stored job that would be refused today must still give its report.
-        return coarsest if job.settings.flow.leaky_corners else set(), {}
-    return leaking, {case: sides for case, sides in touching.items() if sides is not None}
+        return coarsest
 
 
 def _stationary_rows(case: Case) -> slice:
