@@ -156,8 +156,8 @@ def rods(folder):
 
 def cylinder_limit(folder):
     """Yield the limit of the force along the channel at Re = 20, which is the drag times ½ Ū² d."""
-    output, inlet = folder / "published-cylinder_limit.h5", ["1.2 * y * (0.41 - y) / 0.41**2", 0]
-    settings = CALM | {"boundary__inlet": inlet, "boundary__cylinder": [0, 0], "parameters": {}}
+    output, inlet = folder / "published-cylinder_limit.h5", ["4 * U * y * (0.41 - y) / 0.41**2", 0]
+    settings = CALM | {"boundary__inlet": inlet, "boundary__cylinder": [0, 0], "parameters__U": 0.3}
     settings |= {f"time__{key}": value for key, value in curved_walls.STEADY.items()}
     settings |= {"mesh__refinements": [0, 1, 2], "solver__tolerance": 1e-8}
     settings["ensemble__samples"] = [[1, 1, 1], [1, 1, 0], [1, 0, 0]]
