@@ -217,7 +217,8 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Lim
             label = values_text({n: v for n, v in others[index].items() if n not in shared})
             style = {"color": colour, "marker": MARKERS[k % len(MARKERS)]}
             errors = curve[f"{column}_half_width"]
-            panel.errorbar(x, curve[column], errors, label=label or "with noise", **style)
+            label = label or ("with noise" if lines[index][0].noisy else "as solved")
+            panel.errorbar(x, curve[column], errors, label=label, **style)
             if column == "mean":
                 panel.plot(x, curve["deterministic"], ":", color=colour, lw=1)
         _mark_values(panel, name, values)
