@@ -185,9 +185,11 @@ def corner(chance):
         "boundary.walls": list(map(str, smooth)),
         "boundary.rim": list(map(str, smooth + singular)),
     }
-    probes = [
-        _polar(chance.uniform(0.1, 0.6), turn) for turn in chance.uniform(-0.9, 0.9, 2) * alpha
-    ]
+    probes = []
+    for turn in chance.uniform(-0.9, 0.9, 2) * alpha:
+        radius = chance.uniform(0.1, 0.6)
+        rim = 0.7 * math.cos(alpha / 4) / math.cos(turn % (alpha / 2) - alpha / 4)
+        probes.append(_polar(radius if radius < rim else radius / 2, turn))
     return _problem(chance, smooth + singular, NEWTONIAN, np.hstack(fan), probes, keys, geometry)
 
 
