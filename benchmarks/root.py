@@ -99,7 +99,7 @@ class SleepingBlock:
     def save(self):
         return replace(self._recording.midway, block=self.block)
 
-    def statistics(self):
+    def finish(self):
         return {self.block.cases[0]: self._recording.result(self.block, self._keep_paths)}
 
 
