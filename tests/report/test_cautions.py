@@ -89,7 +89,8 @@ def test_the_limit_of_a_polygon_is_called_so_wherever_it_is():
     steady = {"time__scheme": "implicit-euler", "time__step": [64, 32, 16], "time__end": 1024}
     solve(job_on(**FAST, **steady, flow__force=["-y", "x"], mesh__refinements=[0, 1, 2]))
     for text in remarks_everywhere():
-        assert "This is the limit for the mesh's polygon" in text and "order 2 and run" in text
+        assert "This is the limit for the mesh's polygon" in text
+        assert "-order 2" in text.replace("-{}", "-")  # LaTeX's hyphen is kept from becoming a dash
     assert float(table("limits")[0]["bound"]) > 0
 
 

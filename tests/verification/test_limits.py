@@ -62,6 +62,7 @@ def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_al
     solve(**cavity, flow__leaky_corners=True)
     assert limits().limit.isna().all()
     assert "leaky_corners=false" in limits().remark["kinetic_energy"]
+    assert "stress is infinite" in limits().remark["dissipation"]  # Closing the leak is no cure.
     solve(**cavity)
     energy, dissipation = (limits().loc[name] for name in ("kinetic_energy", "dissipation"))
     assert energy.bound < 0.01 * energy.limit
