@@ -42,6 +42,19 @@ def under_pressure(mesh: Mesh, side: str) -> list[Formula]:
     return [FREE if crossed or across.sum() > 1 else ZERO for crossed in across]
 
 
+def side_velocities(table: Mapping[str, object], mesh: Mesh, values: Mapping[str, float]) -> Sides:
+    """Return the velocity on each side of a job's [boundary], with numbers for the parameters."""
+    sides = {}
+    for side, data in table.items():
+        if isinstance(data, list):
+            sides[side] = [component.bound(values) for component in data]
+        elif isinstance(data, dict):
+            sides[side] = under_pressure(mesh, side)
+        else:  # "outflow"
+            sides[side] = [FREE] * mesh.dimension
+    return sides
+
+
 def given_part(field: Sequence[Formula]) -> list[Formula]:
     """Return a side's data, with zero for a free component."""
     return [ZERO if component == FREE else component for component in field]

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ergoflow.errors import InputError
-from ergoflow.job.boundary import BoundaryData, under_pressure
+from ergoflow.job.boundary import BoundaryData, side_velocities
 from ergoflow.job.flow import Field, Flow
-from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of
+from ergoflow.job.formula import COORDINATES, Formula, evaluate, variables_of
 from ergoflow.job.increments import Increments
 from ergoflow.job.mesh_checks import read_domain
 from ergoflow.job.reading import settings_from, with_overrides
@@ -164,12 +164,8 @@ class Job:
             return [formula.bound(values) for formula in formulas]
 
         table = self.settings.flow
-        sides = {
-            side: bound(data) if isinstance(data, list) else [FREE] * self.dimension
-            for side, data in self.settings.boundary.items()
-        }
+        sides = side_velocities(self.settings.boundary, self.domain, values)
         pressures = {side: P.bound(values) for side, P in self.settings.pressures.items()}
-        sides |= {side: under_pressure(self.domain, side) for side in pressures}
         noise = [bound(mode) for mode in table.noise]
         if spectrum := table.kraichnan:
             slope = evaluate(spectrum.slope, values)

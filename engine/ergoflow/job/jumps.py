@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ergoflow.job.boundary import under_pressure
+from ergoflow.job.boundary import Sides, side_velocities
 from ergoflow.job.formula import COMPARISONS, COORDINATES, FREE, ZERO, Formula, Tabulated, nodes_of
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.simplicial import Mesh, components
@@ -65,9 +65,9 @@ def _events(times: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.stack([np.insert(points, 0, time, axis=-1) for time in times])
 
 
-def _nudged(ends: np.ndarray) -> np.ndarray:
-    """Move the corners [simplex, corner, variable] just inside, since a jump may lie on the rim."""
-    return ends + 1e-6 * (ends.mean(axis=1, keepdims=True) - ends)
+def _nudged(corners: np.ndarray) -> np.ndarray:
+    """Move the corners [simplex, corner, axis] just inside, since a jump may lie on the rim."""
+    return corners + 1e-6 * (corners.mean(axis=1, keepdims=True) - corners)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,31 +79,22 @@ class Discontinuities:
     mesh: Mesh
 
     def _data(self) -> Iterator[tuple[Formula, np.ndarray]]:
-        """Yield each formula that may jump, with the cells or facets on which it acts.
+        """Yield each formula that drives the flow, with the cells or facets on which it acts.
 
         The boundary's velocity is left out, and so is a start that the flow forgets.
         """
-        settings = self.settings
+        for side, P in self.settings.pressures.items():
+            yield P.bound(self.case.values), self.mesh.sides[side]
         left_out = ("boundary.", "observe.", *([] if self._keeps_momentum else ["flow.initial"]))
-        data = [(P, self.mesh.sides[side]) for side, P in settings.pressures.items()]
-        for key, field in settings.flow_formulas.items():
-            data += [
-                (formula, self.mesh.cells) for formula in field if not key.startswith(left_out)
-            ]
-        return (
-            (formula.bound(self.case.values), on) for formula, on in data if _is_suspect(formula)
-        )
+        for key, field in self.settings.flow_formulas.items():
+            if not key.startswith(left_out):
+                yield from ((c.bound(self.case.values), self.mesh.cells) for c in field)
 
     @cached_property
-    def _velocities(self) -> dict[str, list[Formula]]:
-        """The velocity on each listed side."""
-        sides = {
-            side: data if isinstance(data, list) else [FREE] * self.mesh.dimension
-            for side, data in self.settings.boundary.items()
-            if side in self.mesh.sides  # An old run's mesh may have lost them.
-        }
-        sides |= {side: under_pressure(self.mesh, side) for side in self.settings.pressures}
-        return {side: [c.bound(self.case.values) for c in field] for side, field in sides.items()}
+    def _velocities(self) -> Sides:
+        """The velocity on each listed side, unless an old run's mesh has lost that side."""
+        table = {s: data for s, data in self.settings.boundary.items() if s in self.mesh.sides}
+        return side_velocities(table, self.mesh, self.case.values)
 
     def _given_components(self) -> Iterator[tuple[Formula, np.ndarray]]:
         """Yield each given component of the boundary's velocity, with its side's facets."""
@@ -161,7 +152,7 @@ class Discontinuities:
     @cached_property
     def within_cells(self) -> bool:
         """Whether the force, the noise, a side's pressure or the start jumps within a cell."""
-        return any(self._breaks_on(*datum) for datum in self._data())
+        return any(_is_suspect(f) and self._breaks_on(f, on) for f, on in self._data())
 
     @cached_property
     def within_facets(self) -> bool:
