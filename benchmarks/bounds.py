@@ -16,7 +16,7 @@ import numpy as np
 import bank
 import reporting
 from bank.problem import solve, trials
-from ergoflow.store.results import read_results
+from ergoflow.store.extracting import read_results
 
 
 def solved(family, seed, folder):

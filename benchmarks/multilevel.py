@@ -13,7 +13,8 @@ from ergoflow.analysis.convergence import by_step
 from ergoflow.analysis.estimates import mean_of, telescoped, time_averages
 from ergoflow.planning.plans import allocate_samples
 from ergoflow.report.words import plus_minus
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import ENERGY
 
 JOB = reporting.EXPERIMENTS[0]
 TRIALS = ((1, 9), (0.1, 9), (0.1, 11))  # the noise's strength, and −log₂ of the finest step

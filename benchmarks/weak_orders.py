@@ -10,7 +10,8 @@ import reporting
 from ergoflow.analysis import convergence
 from ergoflow.analysis.extrapolation import local_orders
 from ergoflow.report.words import plus_minus
-from ergoflow.store.results import Scalar, read_results
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import Scalar
 
 FORCED = reporting.EXPERIMENTS[0]
 MANY_MODES = reporting.JOBS / "many-modes.toml"

@@ -10,7 +10,7 @@ from pathlib import Path
 import ergoflow
 from ergoflow.analysis.answers import answers
 from ergoflow.analysis.estimates import mean_of
-from ergoflow.store.results import read_results
+from ergoflow.store.extracting import read_results
 
 SCHEMES = ("crank-nicolson", "split", "implicit-euler")
 

@@ -157,8 +157,8 @@ def replay(results: "AnyPath | DataTree", case: str, sample: int) -> "Iterator[F
 def _read(results: "AnyPath | DataTree") -> "tuple[Results, RunState]":
     """Read a file, and warn the user's code if the run is unfinished or has lost samples."""
     from ergoflow.report.cautions import of_the_run
+    from ergoflow.store.extracting import results_of
     from ergoflow.store.reading import open_file, read_run_state
-    from ergoflow.store.results import Results
 
     if isinstance(results, str | os.PathLike):
         path = Path(results)
@@ -170,7 +170,7 @@ def _read(results: "AnyPath | DataTree") -> "tuple[Results, RunState]":
     else:
         raise TypeError(f"give a path or what open_results returns, not {type(results).__name__}")
     run_state = read_run_state(path)[0]
-    read = Results.of(run_state, [path])
+    read = results_of(run_state, [path])
     for caution in of_the_run(read):
         warnings.warn(f"{path}: {caution}", stacklevel=3)
     return read, run_state

@@ -16,7 +16,8 @@ from ergoflow.ensemble.brownian import wiener_increments
 from ergoflow.planning.plans import allocate_samples
 from ergoflow.report.convergence import multilevel
 from ergoflow.report.sections import Selection
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import ENERGY
 from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
 
 

@@ -12,7 +12,8 @@ import ergoflow
 from ergoflow.ensemble import quantities
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder, stretch_edges
 from ergoflow.job.schema import Case
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import ENERGY
 from reports import visible_text
 from support import DATA, assert_same, cases, in_attempts, load, quick, solve, write_job
 

@@ -11,7 +11,8 @@ from ergoflow.analysis.answers import answers
 from ergoflow.ensemble import brownian
 from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
 from ergoflow.report.summary import limits_frame
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import ENERGY
 from support import solve
 
 SETTLED = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.5}

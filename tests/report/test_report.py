@@ -15,8 +15,9 @@ import ergoflow
 from ergoflow.analysis import distributions, stationarity
 from ergoflow.observers import OBSERVERS
 from ergoflow.observers.observer import Observer, Quantity
+from ergoflow.store.extracting import read_results
 from ergoflow.store.reading import read_run_state
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.results import ENERGY
 from reports import report_file, table, visible_text
 from support import DATA, SWIRL, load, needs, quick, read, shell, solve, stopping_after
 

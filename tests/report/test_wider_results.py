@@ -9,7 +9,7 @@ import xarray as xr
 
 import ergoflow
 from ergoflow.report.figures import maps
-from ergoflow.store.results import read_results
+from ergoflow.store.extracting import read_results
 from reports import table
 from support import SWIRL, assert_same, load, quick, solve, stopping_after
 

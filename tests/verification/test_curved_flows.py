@@ -9,7 +9,7 @@ import pytest
 
 import ergoflow
 from ergoflow.errors import InputError
-from ergoflow.store.results import read_results
+from ergoflow.store.extracting import read_results
 from geometries import between, job_on, meshed, solids
 from support import DATA, command, load, needs, quick, read, solve
 

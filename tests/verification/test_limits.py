@@ -7,7 +7,7 @@ import pytest
 
 import ergoflow
 from ergoflow.report.words import plus_minus
-from ergoflow.store.results import read_results
+from ergoflow.store.extracting import read_results
 from reports import table, visible_text
 from support import EXPERIMENTS, quick, reference, solve
 

@@ -15,7 +15,8 @@ from ergoflow.analysis.mixing import DISTANCE, forgetting, lyapunov_exponent
 from ergoflow.mesh.locating import Locator, Walker, pairs_apart
 from ergoflow.mesh.simplicial import box_mesh
 from ergoflow.report import cautions
-from ergoflow.store.results import ENERGY, read_results
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import ENERGY
 from reports import report_file, table, visible_text
 from support import (
     JOBS,

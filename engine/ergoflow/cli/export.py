@@ -37,8 +37,8 @@ def export(
       ergoflow export quickstart.h5 --netcdf quickstart.nc --vtk fields
     """
     from ergoflow.report.words import state_of
+    from ergoflow.store.extracting import results_of
     from ergoflow.store.reading import read_run_state
-    from ergoflow.store.results import Results
 
     if sample is not None and vtk is None:
         raise InputError("--sample", "it needs --vtk FOLDER")
@@ -47,7 +47,7 @@ def export(
     if netcdf is None and vtk is None:
         raise InputError(file, "give --netcdf FILE.nc, --vtk FOLDER or both")
     run_state = read_run_state(file)[0]
-    results = Results.of(run_state, [file])
+    results = results_of(run_state, [file])
     if not results.finished:
         warn(f"{file}: {state_of(results)}")
     if netcdf:

@@ -27,9 +27,9 @@ def merge(
       ergoflow merge exp1-forced.shard-*.h5 -o exp1-forced.h5
     """
     from ergoflow.store import merging
-    from ergoflow.store.results import Results
+    from ergoflow.store.extracting import results_of
 
     run_state = merging.merge(shards, output, partial, overwrite)
-    print_estimates(Results.of(run_state, [output]))
+    print_estimates(results_of(run_state, [output]))
     print(f"{output} is {'a PARTIAL merge' if run_state.partial_merge else 'finished'}")
     raise typer.Exit(Status.LOST_SAMPLES if run_state.lost_samples else Status.DONE)

@@ -39,7 +39,7 @@ def report(
       ergoflow report exp1-forced.h5 exp2-cavity.h5 -o report
     """
     from ergoflow.report.page import write_report
-    from ergoflow.store.results import read_results
+    from ergoflow.store.extracting import read_results
 
     # An option takes one value, so further names after --only arrive among the files.
     further = [file for file in files if only and file.name.isidentifier() and not file.is_file()]

@@ -101,7 +101,7 @@ def _run_here(
         raise
     from ergoflow.parallel.run import run_ensemble
     from ergoflow.parallel.world import aborting, run_collectively, world
-    from ergoflow.store.results import Results
+    from ergoflow.store.extracting import results_of
 
     comm = world()
     with aborting(comm):
@@ -125,7 +125,7 @@ def _run_here(
         say("stopped before the first step; run the same command to start again")
         return Status.STOPPED
     if outcome.run_state:
-        print_estimates(Results.of(outcome.run_state, [options.output]))
+        print_estimates(results_of(outcome.run_state, [options.output]))
         took = f"{clock(time.monotonic() - options.stop.started)} on {comm.size} rank(s)"
         if outcome.already_finished:
             print(f"{options.output} is finished already; more samples would extend it")

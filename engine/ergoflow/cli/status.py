@@ -29,7 +29,7 @@ def status(
     """
     from ergoflow.parallel.options import clock
     from ergoflow.report.words import state_of
-    from ergoflow.store.results import read_results
+    from ergoflow.store.extracting import read_results
 
     if not steps:
         files = _show_submitted(files)

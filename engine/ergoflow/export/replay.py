@@ -19,8 +19,9 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.trajectory import Trajectory
 from ergoflow.errors import InputError, RunError, suggestion
 from ergoflow.job.increments import KEY
+from ergoflow.store.extracting import case_results
 from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
-from ergoflow.store.results import ENERGY, case_results
+from ergoflow.store.results import ENERGY
 
 if TYPE_CHECKING:
     from firedrake import Function
