@@ -1,6 +1,5 @@
 """Arguments that several commands share."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,8 +10,6 @@ from ergoflow.errors import InputError
 if TYPE_CHECKING:
     from ergoflow.job.job import Job
     from ergoflow.job.schema import Settings
-
-SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job's TOML file.")]
 Overrides = Annotated[
@@ -48,18 +45,12 @@ Plugin = Annotated[
 
 def duration(option: str, text: str) -> float:
     """The seconds that an option's text stands for."""
-    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text.strip()):
-        parts = zip(clock.groups(default="0"), "dhms", strict=True)
-    elif re.fullmatch(r"(\d*\.?\d+[smhd])+", text.strip()):
-        parts = zip(re.findall(r"[\d.]+", text), re.findall("[smhd]", text), strict=True)
-    else:
-        bare = "has no unit, and SLURM would read it as minutes"
-        cause = bare if re.fullmatch(r"[\d.]+", text) else "is not a duration"
-        raise InputError(option, f"{text!r} {cause}; write 90s, 20m, 2h or HH:MM:SS")
-    seconds = sum(float(number) * SECONDS[unit] for number, unit in parts)
-    if not seconds:
-        raise InputError(option, "the duration must be above zero")
-    return seconds
+    from ergoflow.job.plan import seconds_of
+
+    try:
+        return seconds_of(text)
+    except ValueError as error:
+        raise InputError(option, error) from None
 
 
 def load_job(path: Path, overrides: list[str] | None, stored: "Settings | None" = None) -> "Job":

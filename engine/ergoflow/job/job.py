@@ -1,5 +1,6 @@
 """A job: its settings together with the mesh, the flows and the files that they describe."""
 
+import copy
 import hashlib
 import itertools
 import os
@@ -17,8 +18,9 @@ from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import COORDINATES, Formula, evaluate, variables_of
 from ergoflow.job.increments import Increments
 from ergoflow.job.mesh_checks import read_domain
-from ergoflow.job.reading import settings_from, with_overrides
-from ergoflow.job.schema import Case, Settings
+from ergoflow.job.plan import PLAN_KEYS, Plan, PlanKeys
+from ergoflow.job.reading import given_plan, settings_from, with_overrides
+from ergoflow.job.schema import Case, Point, Settings
 from ergoflow.job.transport_noise import kraichnan_modes
 from ergoflow.mesh.curving import refined_along
 from ergoflow.mesh.elements import ELEMENTS, Element
@@ -41,6 +43,7 @@ class Job:
     settings: Settings
     stated: dict[str, Any] = field(default_factory=dict)  # the tables, without any defaults
     warnings: list[str] = field(default_factory=list)
+    planned: dict[str, Any] = field(default_factory=dict)  # the keys that [accuracy] has chosen
 
     def __post_init__(self) -> None:
         self.folder = self.path.absolute().parent
@@ -55,8 +58,28 @@ class Job:
     def with_values(self, values: Mapping[str, Any]) -> "Job":
         """Return the job as if it also stated these keys. Its files are not read again."""
         stated = with_overrides(self.stated, values, self.path)
-        job = Job(self.path, settings_from(stated, self.path), stated)
+        settings = settings_from(with_overrides(stated, self.planned, self.path), self.path)
+        job = Job(self.path, settings, stated, planned=self.planned)
         job.folder, job.mesh_file, job.increments = self.folder, self.mesh_file, self.increments
+        return job
+
+    @cached_property
+    def given(self) -> PlanKeys:
+        """The parts of the plan that the job states, and which [accuracy] thus holds fixed."""
+        return given_plan(self.stated, self.path)
+
+    def with_plans(self, plans: Mapping[Point, Plan]) -> "Job":
+        """Return the job with a plan for each point. It shares the meshes that are built."""
+        tables = [plan.to_table() for plan in plans.values()]
+        planned = {PLAN_KEYS[name]: value for name, value in tables[0].items()}
+        if any(table != tables[0] for table in tables):
+            swept = self.settings.swept
+            places = ({name: value for name, value in point if name in swept} for point in plans)
+            planned["plan"] = [{"where": at} | one for at, one in zip(places, tables, strict=True)]
+        job = copy.copy(self)
+        job.planned, job.warnings = planned, []
+        job.settings = settings_from(with_overrides(self.stated, planned, self.path), self.path)
+        vars(job).pop("resolved", None)
         return job
 
     def error(self, key: str, cause: str) -> InputError:
@@ -102,7 +125,7 @@ class Job:
     @property
     def wall_error(self) -> float:
         """The relative error of the curved wall that the refined meshes follow, or 0."""
-        followed = max(self.settings.mesh.refinements) and not self.polygonal
+        followed = max(self.settings.meshes) and not self.polygonal
         return self.wall.error if followed and self.wall else 0.0
 
     def _box(self, refinements: int) -> Mesh:
@@ -145,7 +168,7 @@ class Job:
 
     @property
     def grids(self) -> dict[int, Grid]:
-        return {r: self.grid(r) for r in self.settings.mesh.refinements}
+        return {r: self.grid(r) for r in self.settings.meshes}
 
     def flow(self, case: Case) -> Flow:
         """Return a case's flow. Cases share it if no formula of the flow tells them apart."""

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from ergoflow.errors import InputError, suggestion
+from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, PlanKeys, PlanTable
 from ergoflow.job.schema import Settings
 from ergoflow.job.tables import EarlierLeg, Kraichnan, ParticlesTable
 
@@ -36,7 +37,7 @@ TAGS = ("<field>", "<leg>", "[key]")  # pydantic puts these into the path of a k
 # The model of each table, by its key.
 TABLES: dict[str, Any] = {name: field.annotation for name, field in Settings.model_fields.items()}
 TABLES |= {"": Settings, "flow.initial": EarlierLeg, "flow.kraichnan": Kraichnan}
-TABLES |= {"observe.particles": ParticlesTable}
+TABLES |= {"observe.particles": ParticlesTable, "plan": PlanTable, "accuracy": AccuracyTable}
 # A table and the keys of which it needs one, with what to ask for if it has none of them.
 REQUIRED: dict[tuple[str, ...], str] = {
     ("mesh", "cells", "file"): "cells = [12, 12], or a Gmsh file as mesh.file",
@@ -116,8 +117,23 @@ def settings_from(tables: Mapping[str, Any], source: Path) -> Settings:
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         if first["type"] != "extra_forbidden" and (missing := _missing(tables)):
             wanted = "; ".join(missing.values())
+            if chosen := [key for key in missing if key in PLAN_KEYS.values()]:
+                wanted += f". Or give accuracy.tolerance, and ergoflow chooses {', '.join(chosen)}"
             raise InputError(source, ", ".join(missing), f"missing; give {wanted}") from None
         raise InputError(source, *_explain(first)) from None
+
+
+def given_plan(tables: Mapping[str, Any], source: Path) -> PlanKeys:
+    """Return the parts of a plan that a job's tables give, each checked by itself."""
+    keys = {name: key.partition(".")[0] for name, key in PLAN_KEYS.items()}
+    given = {
+        name: tables[table][name] for name, table in keys.items() if name in tables.get(table, ())
+    }
+    try:
+        return PlanKeys.model_validate(given)
+    except ValidationError as error:
+        name, cause = _explain(error.errors()[0])
+        raise InputError(source, PLAN_KEYS[name], cause) from None
 
 
 def _missing(tables: Mapping[str, Any]) -> dict[str, str]:

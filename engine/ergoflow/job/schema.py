@@ -17,6 +17,7 @@ from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
 from ergoflow.job.formula import FREE, Formula, evaluate, with_numbers
+from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Plan, PlanTable, samples_by_level
 from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, chosen_scheme
 from ergoflow.job.tables import (
     MAX_CASES,
@@ -29,8 +30,12 @@ from ergoflow.job.tables import (
     SolverTable,
     Swept,
     TimeTable,
+    check_steps,
 )
 from ergoflow.job.values import FLUID, ByName, Number, OwnNames, ParameterName, Side, Tables
+
+# The values of the fluid and of each parameter, in the order of the job, at one point of its sweep.
+Point = tuple[tuple[str, float], ...]
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,14 @@ class Case:
     @property
     def refinements(self) -> int:
         return int(self.values["refinements"])
+
+    @property
+    def point(self) -> Point:
+        return tuple(item for item in self.values.items() if item[0] != "refinements")
+
+    @property
+    def end(self) -> float:
+        return self.steps * self.step
 
     @property
     def key(self) -> tuple[frozenset[tuple[str, float]], int]:
@@ -87,6 +100,8 @@ class Settings(JobTable):
     ensemble: EnsembleTable
     observe: ObserveTable = ObserveTable()
     solver: SolverTable = SolverTable()
+    plan: list[PlanTable] = Field(default_factory=list, max_length=MAX_CASES)
+    accuracy: AccuracyTable | None = None
 
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any]) -> Self:
@@ -97,12 +112,6 @@ class Settings(JobTable):
 
     @model_validator(mode="after")
     def _across_tables(self) -> Self:
-        self._check_samples()
-        if self.observe.convergence and len(self.time.step) < 2:
-            raise InputError("observe.convergence", "it needs two or more sizes in time.step")
-        for time in self.observe.snapshots:
-            if not 0 <= time <= self.time.end * (1 + 1e-12):
-                raise InputError("observe.snapshots", f"{time:g} is not between 0 and time.end")
         settings = self.model_copy(update={"time": self._time_with_defaults()})
         assert settings.cases  # making the cases checks the fluid's numbers in each
         return settings
@@ -110,12 +119,16 @@ class Settings(JobTable):
     def _time_with_defaults(self) -> TimeTable:
         time, defaults = self.time, dict[str, Any]()
         if "burn_in" not in time.model_fields_set:
-            defaults["burn_in"] = min((self.flow.start + time.end) / 2, time.end - max(time.step))
+            defaults["burn_in"] = self._halfway(time.end, time.step)
         if "damped_start" not in time.model_fields_set:
             defaults["damped_start"] = time.scheme == "auto"
         given = bool(self.ensemble.wiener_increments)
         defaults["scheme"] = chosen_scheme(time.scheme, self.flow, given).name
         return time.model_copy(update=defaults)
+
+    def _halfway(self, end: float, steps: list[float]) -> float:
+        """Return the default burn-in."""
+        return min((self.flow.start + end) / 2, end - max(steps))
 
     @property
     def scheme(self) -> Scheme:
@@ -128,22 +141,47 @@ class Settings(JobTable):
             return case.steps
         return DAMPED_STEPS if self.time.damped_start else 0
 
-    def _check_samples(self) -> None:
-        key, table = "ensemble.samples", self.ensemble.samples
-        meshes, steps = len(self.mesh.refinements), len(self.time.step)
-        if len(table) not in (1, meshes):
-            cause = f"{len(table)} rows for {meshes} entries of mesh.refinements; give one for each"
-            raise InputError(key, cause)
-        for row in table:
-            if len(row) not in (1, steps):
-                cause = f"{len(row)} counts for {steps} step sizes; give one, or one for each"
-                raise InputError(key, cause)
-        counts = self.sample_counts
-        if len({r for r, _ in counts}) < meshes or len({n for _, n in counts}) < steps:
-            raise InputError(key, "each step size and each mesh needs 1 sample or more, not 0")
-        for (coarse, many), (fine, few) in itertools.pairwise(counts.items()):
-            if coarse[0] == fine[0] and many < few:
-                raise InputError(key, "a finer step has more samples than a coarser one")
+    @cached_property
+    def plans(self) -> dict[Point, Plan]:
+        """Each point's plan, which is the first [[plan]] that holds there, or else the job's."""
+        common, plans, unused = self._checked_plan(None), {}, set(range(len(self.plan)))
+        for point in _points(self):
+            k = next((k for k, table in enumerate(self.plan) if table.holds_at(dict(point))), None)
+            plans[point] = common if k is None else self._checked_plan(self.plan[k])
+            unused.discard(k)
+        for k in unused:
+            where = with_numbers(self.plan[k].where, self.plan[k].where)
+            raise InputError("plan.where", f"the sweep has no point{where} that lacks a plan")
+        return plans
+
+    def _checked_plan(self, table: PlanTable | None) -> Plan:
+        """Return the job's own plan, with whatever a [[plan]] table gives in its place."""
+        time, given = self.time, table.model_dump(exclude_none=True) if table else {}
+        steps, end = given.get("step", time.step), given.get("end", time.end)
+        burn_in = given.get(
+            "burn_in", self._halfway(end, steps) if "end" in given else time.burn_in
+        )
+        meshes = given.get("refinements", self.mesh.refinements)
+        try:
+            check_steps(steps, end, burn_in)
+            samples = samples_by_level(given.get("samples", self.ensemble.samples), meshes, steps)
+        except InputError as error:
+            name, cause = error.args
+            if not table:
+                raise InputError(PLAN_KEYS[name], cause) from None
+            where = with_numbers(table.where, table.where).strip()
+            raise InputError(f"plan.{name}", f"{where}, {cause}") from None
+        if self.observe.convergence and len(steps) < 2:
+            raise InputError("observe.convergence", "it needs two or more sizes in time.step")
+        for snapshot in self.observe.snapshots:
+            if not 0 <= snapshot <= end * (1 + 1e-12):
+                raise InputError("observe.snapshots", f"{snapshot:g} is not between 0 and time.end")
+        return Plan(end, burn_in, samples)
+
+    @cached_property
+    def meshes(self) -> list[int]:
+        """The refinements that any point of the sweep has, in ascending order."""
+        return sorted({r for plan in self.plans.values() for r in plan.meshes})
 
     @property
     def lists(self) -> dict[str, list[Any]]:
@@ -197,19 +235,14 @@ class Settings(JobTable):
     @property
     def swept(self) -> list[str]:
         """The names that have two or more values, such as "kappa". The step is left out."""
-        keys = (key for key, entries in self.lists.items() if len(entries) > 1)
-        return [key.partition(".")[2] for key in keys if key != "time.step"]
+        lists = self.lists | {"mesh.refinements": self.meshes, "time.step": []}
+        return [key.partition(".")[2] for key, entries in lists.items() if len(entries) > 1]
 
     @property
     def sample_counts(self) -> dict[tuple[int, int], int]:
         """The samples by (refinements, steps), from coarse to fine. Zeros are left out."""
-        rows = itertools.cycle(self.ensemble.samples)
-        counts = (
-            ((refinements, round(self.time.end / step)), samples)
-            for refinements, row in zip(self.mesh.refinements, rows, strict=False)
-            for step, samples in zip(self.time.step, itertools.cycle(row))
-        )
-        return {level: samples for level, samples in sorted(counts) if samples}
+        plan = self._checked_plan(None)
+        return {(r, round(plan.end / step)): count for (r, step), count in plan.samples.items()}
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """Return the settings with other values for some keys, such as "time.end"."""
@@ -258,7 +291,7 @@ class Settings(JobTable):
                 tables[table][key] = entries[0]
         if self.fluid.law:
             tables["fluid"] = {key: v for key, v in tables["fluid"].items() if key not in FLUID}
-        optional = "parameters", "tables"
+        optional = "parameters", "tables", "plan"
         return {name: table for name, table in tables.items() if table or name not in optional}
 
     def to_toml(self) -> str:
@@ -293,31 +326,43 @@ def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]
     return numbers
 
 
-def _sweep(settings: Settings) -> Iterator[Case]:
-    """Yield a case for each combination of the parameters, the fluid, the mesh and the step."""
-    fluid, counts = settings.fluid, settings.sample_counts
-    lengths = {key: len(entries) for key, entries in settings.lists.items()}
+def _points(settings: Settings) -> Iterator[Point]:
+    """Yield each combination of the parameters and the fluid's numbers."""
+    fluid, lengths = settings.fluid, {key: len(entries) for key, entries in settings.lists.items()}
     points = math.prod(lengths.values()) // (lengths["mesh.refinements"] * lengths["time.step"])
-    if points * len(counts) > MAX_CASES:
-        cause = f"the lists make {points * len(counts):,} cases; the limit is {MAX_CASES:,}"
-        raise InputError(max(lengths, key=lengths.__getitem__), cause)
+    _check_cases(settings, points)
     for numbers in itertools.product(*settings.parameters.values()):
         parameters = dict(zip(settings.parameters, numbers, strict=True))
         lists = [_fluid_values(name, getattr(fluid, name), parameters) for name in fluid.numbers]
         for values in itertools.product(*lists):
-            point = dict(zip(fluid.numbers, values, strict=True)) | parameters
-            for (refinements, steps), samples in counts.items():
-                yield _case(settings, point | {"refinements": refinements}, steps, samples)
+            yield *zip(fluid.numbers, values, strict=True), *parameters.items()
 
 
-def _case(settings: Settings, values: dict[str, float], steps: int, samples: int) -> Case:
-    """Name a case, and turn the job's times into numbers of its steps."""
-    time, observe = settings.time, settings.observe
-    named = dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept])
-    name = "_".join([*(f"{key}{values[key]}".removesuffix(".0") for key in named), f"n{steps}"])
-    step = next(step for step in time.step if round(time.end / step) == steps)
+def _check_cases(settings: Settings, count: int) -> None:
+    if count > MAX_CASES:
+        longest = max(settings.lists, key=lambda key: len(settings.lists[key]))
+        raise InputError(longest, f"the lists make {count:,} cases; the limit is {MAX_CASES:,}")
+
+
+def _sweep(settings: Settings) -> Iterator[Case]:
+    """Yield a case for each point of the sweep, and each mesh and step of its plan."""
+    _check_cases(settings, sum(len(plan.samples) for plan in settings.plans.values()))
+    named = list(dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept]))
+    for point, plan in settings.plans.items():
+        for (refinements, step), samples in plan.samples.items():
+            values = dict(point) | {"refinements": refinements}
+            parts = [f"{key}{values[key]}".removesuffix(".0") for key in named]
+            name = "_".join([*parts, f"n{round(plan.end / step)}"])
+            yield _case(settings, name, values, plan, step, samples)
+
+
+def _case(
+    settings: Settings, name: str, values: dict[str, float], plan: Plan, step: float, samples: int
+) -> Case:
+    """Turn the times of a case into numbers of its steps."""
+    observe, steps = settings.observe, round(plan.end / step)
     first = round(settings.flow.start / step)
-    burn_in = min(max(math.ceil(time.burn_in / step - 1e-9), first), steps - 1)
+    burn_in = min(max(math.ceil(plan.burn_in / step - 1e-9), first), steps - 1)
     nearest = {steps, *(round(t / step) for t in observe.snapshots)}
     snapshots = tuple(sorted(n for n in nearest if n > first or not first))
     return Case(name, values, step, steps, samples, burn_in, snapshots, first, observe.every)

@@ -53,6 +53,8 @@ Swept = Annotated[list[T], OneOrMore, Field(min_length=1, max_length=MAX_CASES),
 # An empty list counts as none, so that both spellings are the same run.
 EmptyIsNone = AfterValidator(lambda entries: entries or None)
 SideName = Annotated[str, BeforeValidator(str)]  # a Gmsh file's side may be given by its tag
+Refinements = Swept[Annotated[Whole, Field(ge=0, le=20)]]
+Steps = Annotated[list[Positive], OneOrMore, Field(min_length=1)]
 Lowered = BeforeValidator(lambda name: re.sub("[_ –]", "-", str(name).strip().lower()))
 
 
@@ -69,7 +71,7 @@ class MeshTable(JobTable):
     file: str | None = None
     element: Annotated[str, Lowered] = "taylor-hood"
     degree: Annotated[Whole, Field(ge=1, le=8)] | None = None
-    refinements: Swept[Annotated[Whole, Field(ge=0, le=20)]] = [0]
+    refinements: Refinements = [0]
     periodic: list[str] | bool | None = None
     # The groups of a Gmsh file's cells that hold fluid, or true for all of them.
     regions: list[str] | bool | None = None
@@ -221,7 +223,7 @@ class FlowTable(JobTable):
 class TimeTable(JobTable):
     """[time] gives the step sizes, the end, the burn-in and the scheme."""
 
-    step: Annotated[list[Positive], OneOrMore, Field(min_length=1)]
+    step: Steps
     end: Positive
     # These three have defaults that depend on other tables, so `Settings` fills them in.
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
@@ -230,25 +232,28 @@ class TimeTable(JobTable):
 
     @model_validator(mode="after")
     def _steps_fit(self) -> Self:
-        for step in self.step:
-            steps = self.end / step
-            if steps > MAX_STEPS:
-                raise InputError("step", f"{steps:.3g} steps are over the limit of {MAX_STEPS:,}")
-            if steps < 0.5 or not math.isclose(steps, round(steps), rel_tol=1e-11):
-                hint = f'try "{self.end:.15g}/{max(1, math.ceil(steps))}"'
-                cause = f"{step:.12g} does not divide time.end = {self.end:.12g}; {hint}"
-                raise InputError("step", cause)
-        counts = sorted(round(self.end / step) for step in self.step)
-        for coarse, fine in itertools.pairwise(counts):
-            if coarse == fine:
-                raise InputError("step", "a value is listed twice")
-            if fine % coarse or (fine // coarse).bit_count() != 1:
-                pair = f"{self.end / coarse:g} and {self.end / fine:g}"
-                raise InputError("step", f"{pair} must differ by a power of two, to share noise")
-        last = self.end - max(self.step)
-        if self.burn_in > last + 1e-9 * max(self.step):
-            raise InputError("burn_in", f"{self.burn_in:g} leaves no step; the last is at {last:g}")
+        check_steps(self.step, self.end, self.burn_in)
         return self
+
+
+def check_steps(steps: list[float], end: float, burn_in: float) -> None:
+    """Check that the steps divide the run, can share their noise, and leave a window."""
+    for step in steps:
+        count = end / step
+        if count > MAX_STEPS:
+            raise InputError("step", f"{count:.3g} steps are over the limit of {MAX_STEPS:,}")
+        if count < 0.5 or not math.isclose(count, round(count), rel_tol=1e-11):
+            hint = f'try "{end:.15g}/{max(1, math.ceil(count))}"'
+            raise InputError("step", f"{step:.12g} does not divide time.end = {end:.12g}; {hint}")
+    for coarse, fine in itertools.pairwise(sorted(round(end / step) for step in steps)):
+        if coarse == fine:
+            raise InputError("step", "a value is listed twice")
+        if fine % coarse or (fine // coarse).bit_count() != 1:
+            pair = f"{end / coarse:g} and {end / fine:g}"
+            raise InputError("step", f"{pair} must differ by a power of two, to share noise")
+    last = end - max(steps)
+    if burn_in > last + 1e-9 * max(steps):
+        raise InputError("burn_in", f"{burn_in:g} leaves no step; the last is at {last:g}")
 
 
 def _rows(value: Any) -> Any:
@@ -257,14 +262,17 @@ def _rows(value: Any) -> Any:
     return row if any(isinstance(entry, list) for entry in row) else [row]
 
 
+# A row for each mesh and a column for each step size. A single row or column stands for all.
+Samples = Annotated[
+    list[Annotated[list[Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)]], Field(min_length=1)]],
+    BeforeValidator(_rows),
+]
+
+
 class EnsembleTable(JobTable):
     """[ensemble] gives the number of samples and their Brownian paths."""
 
-    # A row for each mesh and a column for each step size. A single row or column stands for all.
-    samples: Annotated[
-        list[Annotated[list[Annotated[Whole, Field(ge=0, le=MAX_SAMPLES)]], Field(min_length=1)]],
-        BeforeValidator(_rows),
-    ]
+    samples: Samples
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     wiener_increments: str | None = None
     keep_states: bool = False
