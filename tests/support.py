@@ -112,12 +112,13 @@ def solve(job=None, output="results.h5", **changes):
     return results if len(results) > 1 else results.popitem()[1]
 
 
-def assert_same(path, other, tolerance=None, lacking=()):
+def assert_same(path, other, tolerance=None, lacking=(), summed_anew=False):
     """Two results have equal paths and counts, and sums that are equal to rounding.
 
     With a tolerance, paths and sums need only be that close. The histograms and the solver's
     counts of its work are then left out, since the least change can move them by one.
     Either may be without the datasets whose paths start with one of `lacking`.
+    With `summed_anew`, the stretches and the window's halves too may differ by rounding.
     """
     ours, theirs = cases(path), cases(other)
     assert ours.keys() == theirs.keys()
@@ -130,6 +131,7 @@ def assert_same(path, other, tolerance=None, lacking=()):
             if tolerance and name.startswith(("histograms", *(f"@{n}" for n in EFFORTS))):
                 continue
             rounded = tolerance or name.startswith(("moments", "fields"))
+            rounded = rounded or (summed_anew and ("stretches/" in name or "_half/" in name))
             if not (rounded and np.asarray(value).dtype.kind == "f"):
                 np.testing.assert_array_equal(value, expected, err_msg=label)
                 continue

@@ -139,9 +139,6 @@ def test_a_sample_that_one_leg_lost_stays_lost(stepper):
 def test_a_leg_that_cannot_go_on_is_refused():
     changes = {"solver__stepper": "batched", "ensemble__samples": 2}
     solve(**changes | FIRST | {"ensemble__keep_states": False}, output="first.h5")
-    for key in ("time__end", "time__burn_in"):
-        with pytest.raises(ValueError, match=r"time\..*keep_states.*results ="):
-            ergoflow.run(load("job.toml", **{key: 2**-4}), "first.h5")
     with pytest.raises(ValueError, match="keep_states"):
         load(**changes, **LATER)
 

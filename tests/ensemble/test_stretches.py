@@ -33,7 +33,7 @@ def uneven(tmp_path_factory):
     return folder / "results.h5"
 
 
-@given(st.integers(1, 3000), st.integers(1, 8), st.floats(0, 1, exclude_max=True))
+@given(st.integers(1, 30_000), st.integers(1, 8), st.floats(0, 1, exclude_max=True))
 def test_stretches_are_equal_and_a_finer_step_has_the_edges_of_a_coarser_one(steps, k, share):
     burn_in = share * (steps - 1)
     coarse, fine = (
@@ -45,7 +45,9 @@ def test_stretches_are_equal_and_a_finer_step_has_the_edges_of_a_coarser_one(ste
         assert (edges[0], edges[-1]) == (np.ceil(r * burn_in), r * steps)
         first, *others = lengths = np.diff(edges)
         assert min(16, lengths.sum()) <= len(lengths) < 32
-        assert all(length == lengths[-1] <= first < 2 * length for length in others)
+        assert all(length == lengths[1] <= first < 2 * length for length in others[:-1])
+        # The last also takes what is left of a grain, which is 1/1024 of the window at most.
+        assert all(0 <= last - lengths[1] <= lengths.sum() // 1024 for last in others[-1:])
 
 
 def test_a_variance_does_not_drown_in_the_rounding_of_a_large_mean(monkeypatch):

@@ -50,7 +50,7 @@ def run(
         typer.Option(metavar="FILE.json", help="Write each group's seconds in each phase."),
     ] = None,
 ) -> None:
-    """Run a job, continue it, or extend it to more samples.
+    """Run a job, continue it, or extend it to more samples or a later end.
 
     It also runs under mpiexec and srun --mpi=pmix. Ctrl-C or SIGUSR1 saves and stops. A duration
     is 90s, 20m, 2h or HH:MM:SS.
@@ -73,6 +73,7 @@ def run(
         overwrite,
         stop=stop,
         on_warning=warn,
+        on_note=say,
     )
     stop.wall_time = arguments.duration("--wall-time", wall_time) if wall_time else math.inf
     if timings and not (timings.suffix == ".json" and os.access(timings.parent, os.W_OK)):
@@ -128,7 +129,9 @@ def _run_here(
         print_estimates(results_of(outcome.run_state, [options.output]))
         took = f"{clock(time.monotonic() - options.stop.started)} on {comm.size} rank(s)"
         if outcome.already_finished:
-            print(f"{options.output} is finished already; more samples would extend it")
+            print(
+                f"{options.output} is finished already; more samples or a later end would extend it"
+            )
         elif outcome.complete:
             print(f"{options.output} is finished, after {took}")
         else:

@@ -6,12 +6,30 @@ A sample is known by its number, which alone decides its noise. So no division c
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ergoflow.errors import InputError
+from ergoflow.job.schema import Case
 
 NOISE_FREE = -1  # the sample number of the noise-free run, whose increments are all zero
+
+
+class Times(NamedTuple):
+    """The times are all that changes in a case when its run gets longer, as numbers of steps."""
+
+    burn_in: int
+    steps: int
+    snapshots: tuple[int, ...]
+
+    @classmethod
+    def of(cls, case: Case) -> "Times":
+        return cls(case.burn_in, case.steps, case.snapshots)
+
+    def given_to(self, case: Case) -> Case:
+        """Return the case as it was when it had these times."""
+        return replace(case, burn_in=self.burn_in, steps=self.steps, snapshots=self.snapshots)
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,7 @@ class Block:
     counted: tuple[str, ...]
     samples: tuple[int, ...]
     time_unit: float = 1.0  # of the noise; see `brownian.time_unit`
+    head_start: int = 0  # the finest steps that its samples had taken, if they go on from states
 
     @property
     def key(self) -> str:
@@ -46,6 +65,7 @@ class SavedBlock:
     state: dict[str, np.ndarray]  # by "K/name", where K is the case's position in the block
     file: str = ""  # the side file that holds the state, if the results file does not
     columns: tuple[str, ...] = ()  # the quantities in the tables of the state, in their order
+    earlier: tuple[Times, ...] = ()  # of each case when it was saved, if the run is longer now
 
     def renamed(self, names: Mapping[str, str]) -> "SavedBlock":
         """Return the saved block with a new name for each of its cases."""

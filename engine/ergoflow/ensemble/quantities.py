@@ -5,6 +5,9 @@ The table has a row for each time index n, and a column for each number that the
 `SeriesRecorder` fills the table for a block of samples, and reduces it as it goes to time averages,
 the means and variances over stretches of time, histograms, and the rows that `observe.every` keeps.
 So a long run needs no more memory than that.
+
+When a run gets longer, the stretches and the halves of its window move. The recorder can follow,
+since it keeps either every row, or the sums over *pieces* of the window from which those are made.
 """
 
 import itertools
@@ -24,6 +27,7 @@ from ergoflow.observers.observer import Quantity, SavedArray, TrajectoryOutput
 
 CHUNK = 4096  # the rows that a recorder collects before it reduces them
 STRETCHES = 16  # the fewest into which a stationary window is cut, if it has so many steps
+GRAINS = 1024  # likewise, for the finer parts that a thinned run keeps so that it can get longer
 
 
 def windows(case: Case) -> dict[str, slice]:
@@ -40,21 +44,78 @@ def windows(case: Case) -> dict[str, slice]:
     }
 
 
+def _grain(case: Case) -> int:
+    """Return the power of two of which the window holds GRAINS to twice as many, or else 1."""
+    return 1 << max(((case.steps - case.burn_in) // GRAINS).bit_length() - 1, 0)
+
+
 def stretch_edges(case: Case) -> list[int]:
     """Return the n that cut the stationary window into stretches, from the burn-in to the end.
 
     There are 16 to 31 stretches, or one for each step if the window has fewer. They are equally
-    long, but for the first, which also takes what is left over and so is up to twice as long.
+    long, but for the first, which also takes what is left over and so is up to twice as long. The
+    edges inside the window are multiples of its grain, so the last may be longer by up to a grain.
 
     The edges follow from the case alone, so they stay when a run gains steps. Yet they are the same
     times in all cases, because a stretch is a whole number of each longer step that the job could
     have, unless that step is longer than it. Such a case has some of the others' edges.
     """
-    window, longer_step = case.steps - case.burn_in, 1
-    while case.steps % (2 * longer_step) == 0 and window // (2 * longer_step) >= STRETCHES:
+    end = case.steps - case.steps % _grain(case)
+    window, longer_step = end - case.burn_in, 1
+    while end % (2 * longer_step) == 0 and window // (2 * longer_step) >= STRETCHES:
         longer_step *= 2
     length = longer_step * max(window // (longer_step * STRETCHES), 1)
-    return [case.burn_in, *range(case.burn_in + window % length + length, case.steps + 1, length)]
+    return [case.burn_in, *range(case.burn_in + window % length + length, end, length), case.steps]
+
+
+def _buffer_start(case: Case, n: int) -> int:
+    """Return the first row that a recorder has not yet reduced, when it has come to row n."""
+    return max(case.first, min(n, case.steps - 1) // CHUNK * CHUNK)
+
+
+def piece_edges(case: Case) -> np.ndarray:
+    """Return the n that cut the window into pieces, as far as it is reduced before the end.
+
+    Each multiple of the grain is an edge, and a longer window has a multiple of that grain. So its
+    stretches consist of whole pieces. So do its halves, if the burn-in and the new end are kept
+    times, because there is also an edge at each kept time and midway between two of them.
+    """
+    start, stop, grain = case.burn_in, _buffer_start(case, case.steps), _grain(case)
+    if case.every == 1:
+        return np.arange(start, stop + 1)
+    edges = np.r_[
+        start,
+        windows(case)["second_half"].start,
+        start // grain * grain : stop : grain,
+        0 : stop + 1 : CHUNK,
+        np.arange(2 * start // case.every, 2 * stop // case.every + 1) * case.every // 2,
+    ]
+    return np.unique(edges[(start <= edges) & (edges <= stop)])
+
+
+def can_cut_anew(earlier: Case, n: int, case: Case) -> bool:
+    """Return whether the pieces that are summed by row n make up those of a longer window."""
+    if case.every == 1 or (reduced := _buffer_start(earlier, n)) <= case.burn_in:
+        return True
+    edges = piece_edges(case)
+    return bool(np.isin(edges[edges < reduced], piece_edges(earlier)).all())
+
+
+def _joined(sums: np.ndarray, edges: np.ndarray, fewer: np.ndarray) -> np.ndarray:
+    """Return sums [part, column, 2, lane] between some of their edges, with the same two ends.
+
+    The two sums of a part are its mean and Σ(x − mean)².
+    """
+    places, counts = np.searchsorted(edges, fewer), np.diff(edges)[:, None, None]
+    parts, squares = sums[:, :, 0], sums[:, :, 1]
+    means = np.add.reduceat(counts * parts, places[:-1]) / np.diff(fewer)[:, None, None]
+    squares = squares + counts * (parts - means.repeat(np.diff(places), axis=0)) ** 2
+    return np.stack([means, np.add.reduceat(squares, places[:-1])], axis=2)
+
+
+def _as_sums(rows: np.ndarray) -> np.ndarray:
+    """Return rows [n, column, lane] as the sums of parts that have one row each."""
+    return np.stack([rows, np.zeros_like(rows)], axis=2)
 
 
 class Quantities:
@@ -131,10 +192,23 @@ def recorder_shapes(case: Case, quantities: Quantities) -> dict[str, tuple[int, 
         # The mean and Σ(x − mean)² of each stretch.
         "stretch_sums": (len(stretch_edges(case)) - 1, quantities.stored_width, 2),
     }
-    # Histograms need a place only if stationary rows are reduced before the end.
+    # Histograms and pieces need a place only if stationary rows are reduced before the end.
     if case.burn_in // CHUNK < (case.steps - 1) // CHUNK:
         shapes["histograms"] = (sum(quantities.packed_sizes.values()),)
+        if case.every > 1:  # or else the kept rows are the pieces
+            shapes["piece_sums"] = (len(piece_edges(case)) - 1, quantities.stored_width, 2)
     return shapes
+
+
+def filled_lengths(case: Case, n: int) -> dict[str, int]:
+    """Return how much is written by row n, of those arrays of a recorder that fill gradually."""
+    start = _buffer_start(case, n)
+    lengths = {"recent_rows": n - start + 1, "kept_rows": int(np.searchsorted(case.kept, start))}
+    if start <= case.burn_in:
+        return lengths | {"histograms": 0, "stretch_sums": 0, "piece_sums": 0}
+    if case.every > 1:
+        lengths["piece_sums"] = int(np.searchsorted(piece_edges(case), start))
+    return lengths
 
 
 class SeriesRecorder:
@@ -153,11 +227,12 @@ class SeriesRecorder:
             name: np.zeros((*shape, lanes), np.int64 if name == "histograms" else float)
             for name, shape in recorder_shapes(case, quantities).items()
         }
+        self._piece_edges = piece_edges(case) if "piece_sums" in self.state else np.zeros(0, int)
 
     @property
     def _start(self) -> int:
         """The n of the buffer's first row."""
-        return max(self._case.first, min(self.n, self._case.steps - 1) // CHUNK * CHUNK)
+        return _buffer_start(self._case, self.n)
 
     @property
     def row(self) -> np.ndarray:
@@ -177,8 +252,18 @@ class SeriesRecorder:
             if stationary.size:
                 for lane, table in enumerate(stationary):
                     self._count_in_histograms(lane, table)
+                if "piece_sums" in self.state:
+                    self._sum_pieces(stationary.transpose(1, 2, 0))
             self.state["recent_rows"][:] = 0
         self.n += 1
+
+    def _sum_pieces(self, rows: np.ndarray) -> None:
+        """Fill the pieces that consist of these rows [n, column, lane], the last ones so far."""
+        edges = np.arange(self.n + 1 - len(rows), self.n + 2)
+        first, last = np.searchsorted(self._piece_edges, edges[[0, -1]])
+        sums = _as_sums(rows[:, : self._quantities.stored_width])
+        pieces = self._piece_edges[first : last + 1]
+        self.state["piece_sums"][first:last] = _joined(sums, edges, pieces)
 
     def _count_in_histograms(self, lane: int, table: np.ndarray) -> None:
         """Add the rows of a table to a lane's packed histograms."""
@@ -218,16 +303,53 @@ class SeriesRecorder:
 
     def filled(self) -> dict[str, np.ndarray]:
         """Return the state without the parts that are not written yet, for a checkpoint."""
-        start = self._start
-        lengths = {
-            "recent_rows": self.n - start + 1,
-            "kept_rows": int(np.searchsorted(self._kept, start)),
-        }
-        if start <= self._case.burn_in:
-            lengths |= {"histograms": 0, "stretch_sums": 0}
+        lengths = filled_lengths(self._case, self.n)
         return {name: array[: lengths.get(name)] for name, array in self.state.items()}
 
-    def in_our_order(self, name: str, saved: np.ndarray, columns: Sequence[str]) -> np.ndarray:
+    def restore(
+        self, saved: Mapping[str, np.ndarray], columns: Sequence[str], n: int, earlier: Case
+    ) -> None:
+        """Go on from what `filled` gave at row n, when the case had the times of `earlier`."""
+        case, reduced = self._case, _buffer_start(earlier, n)
+        arrays = {k: self._in_our_order(k, saved[k], columns) for k in self.state if k in saved}
+        if case.burn_in != earlier.burn_in:  # then the new window has not begun
+            arrays = {name: arrays[name] for name in ("recent_rows", "kept_rows", "window_sums")}
+            arrays["window_sums"] = arrays["window_sums"][:1]  # that of the whole run
+        elif case.steps != earlier.steps and reduced > case.burn_in:
+            arrays |= self._cut_anew(arrays, earlier, reduced)
+        for name, array in arrays.items():
+            self.state[name][: len(array)] = array
+        self.n = n
+        if reduced < self._start:  # the old end filled the buffer, which is reduced only now
+            last, self.n = arrays["recent_rows"][-1], n - 1
+            self.advance()
+            self.row[:] = last
+
+    def _cut_anew(
+        self, saved: Mapping[str, np.ndarray], earlier: Case, reduced: int
+    ) -> dict[str, np.ndarray]:
+        """Return our sums over the rows before n = `reduced`, from a shorter window's pieces."""
+        case, edges = self._case, piece_edges(earlier)
+        edges = edges[edges <= reduced]
+        if case.every == 1:
+            pieces = _as_sums(saved["kept_rows"][case.burn_in - case.first :])
+        else:
+            pieces = saved["piece_sums"]
+        cuts = {"stretch_sums": np.array(stretch_edges(case)), "piece_sums": self._piece_edges}
+        sums = {
+            name: _joined(pieces, edges, np.append(cuts[name][cuts[name] < reduced], reduced))
+            for name in cuts.keys() & self.state.keys()
+        }
+        totals = np.diff(edges)[:, None, None] * pieces[:, :, 0]
+        sums["window_sums"] = saved["window_sums"].copy()
+        for k, (name, n) in enumerate(windows(case).items()):
+            if name.endswith("_half"):
+                first, last = np.searchsorted(edges, [n.start, n.stop])
+                # Unlike `sum`, this adds in the same order however many lanes there are.
+                sums["window_sums"][k] = totals[first:last].cumsum(axis=0)[-1:].sum(axis=0)
+        return sums
+
+    def _in_our_order(self, name: str, saved: np.ndarray, columns: Sequence[str]) -> np.ndarray:
         """Reorder an array of a saved state, whose quantities are in the order of `columns`."""
         if name != "histograms":
             return saved[:, self._quantities.columns_in(columns)[: saved.shape[1]]]

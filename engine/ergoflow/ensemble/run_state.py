@@ -2,20 +2,32 @@
 
 Only the root rank holds it. It merges finished blocks into it, and asks it for the work to hand
 out. A results file is this state written down (store/layout.py), so a run that is stopped, or that
-gains samples or cases, simply goes on from the state that is read back.
+gains samples or cases, simply goes on from the state that is read back. So does one that gets
+longer, from the last states of its samples (last_states.py).
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard
+from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard, Times
 from ergoflow.ensemble.brownian import time_unit
+from ergoflow.ensemble.last_states import (
+    Ending,
+    LastStates,
+    Obstacle,
+    block_from,
+    common_endings,
+    obstacle,
+    reached,
+)
 from ergoflow.ensemble.quantities import Quantities
+from ergoflow.ensemble.size import quotas_of_states
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
 from ergoflow.job.identity import identity
 from ergoflow.job.increments import Increments
@@ -24,6 +36,15 @@ from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import CaseTotals
+
+
+class Outlook(NamedTuple):
+    """An outlook says what new times do to a case's begun samples and its noise-free run."""
+
+    going_on: int  # how many go on from where they are
+    steps_kept: int  # the steps that those have taken, in all
+    again: int  # how many start again
+    obstacle: Obstacle | None  # why, if there are any
 
 
 @dataclass(eq=False)
@@ -62,32 +83,137 @@ class RunState:
     def take_on(self, job: Job) -> None:
         """Grow to a job's cases, and keep the files that a replay needs."""
         self.grow(job.resolved, job.grids)
-        self.mesh_file = job.mesh_file
+        self.file_digests, self.mesh_file = job.file_digests, job.mesh_file
         self.wall_error, self.polygonal = job.wall_error, job.polygonal
         self.increments = job.increments.held if job.increments else None
 
     def grow(self, settings: Settings, grids: Mapping[int, Grid]) -> None:
-        """Take on settings that have all the cases so far, and perhaps more cases or samples.
+        """Take on settings with more samples, with other cases, or with other times in some.
 
-        A case's name shows what is swept, so it can change when a list grows.
+        A case is known by its key, since its name shows what is swept, and its end. A case that the
+        settings lack is forgotten. One with new times begins its statistics anew, and `outlook`
+        says which of its samples go on.
         """
-        by_key = {case.key: case.name for case in settings.cases}
-        names = {case.name: by_key[case.key] for case in self.settings.cases}
-        was_finest = {names[ladder[-1].name] for ladder in self.settings.ladders}
-        self.settings, self.grids = settings, {**grids, **self.grids}
-        self.starts = {names[old]: starts for old, starts in self.starts.items()}
-        renamed = [saved.renamed(names) for saved in self.saved_blocks.values()]
-        self.saved_blocks = {saved.block.key: saved for saved in renamed}
-        self.by_case = {names[old]: statistics for old, statistics in self.by_case.items()}
+        successors = self._successors(settings)
+        names = {old: new.name for old, new in successors.items()}
+        retimed = self._retimed(successors)
+        finest = [ladder[-1].name for ladder in self.settings.ladders]
+        was_finest = {names[name] for name in finest if name in names}
+        states = {names[old]: self._states_that_go_on(old, new) for old, new in retimed.items()}
+        blocks = self._blocks_that_go_on(successors)
+
+        known = {**grids, **self.grids}
+        self.settings = settings
+        self.grids = {case.refinements: known[case.refinements] for case in settings.cases}
+        self.starts = {names[old]: starts for old, starts in self.starts.items() if old in names}
+        self.saved_blocks = {saved.block.key: saved for saved in blocks}
+        kept = {names[old]: self.by_case[old] for old in names.keys() - retimed.keys()}
+        self.by_case, quotas = {}, quotas_of_states(settings, self.grids)
         for ladder in settings.ladders:
             for case in ladder:
                 declared = self.declared(case)
                 blank = CaseStatistics.blank(case, declared, settings.flow.modes(self.dimension))
-                statistics = self.by_case.setdefault(case.name, blank)
-                # Errors against the finest step are void once there is a finer one.
+                blank.last_states = states.get(case.name, {})
+                statistics = self.by_case[case.name] = kept.get(case.name, blank)
+                # Errors against the finest step are void once another is the finest.
                 for name, output in declared.outputs.items():
                     if output.compared and ladder[-1].name not in was_finest:
                         statistics.outputs[name] = blank.outputs[name]
+                # A state that its sample has yet to go on from stays, even beyond the quota.
+                statistics.last_states = {
+                    sample: state
+                    for sample, state in statistics.last_states.items()
+                    if sample < quotas[case.name]
+                    or (sample < case.samples and state.ending.times != Times.of(case))
+                }
+
+    def outlook(self, settings: Settings) -> dict[str, Outlook]:
+        """Say what `grow` would keep, in each case that has other times in the new settings.
+
+        The cases go by their new names. No other case loses a sample.
+        """
+        successors = self._successors(settings)
+        before = {new.name: old for old, new in self._retimed(successors).items()}
+        states = defaultdict[str, LastStates](dict)
+        for name, old in before.items():
+            states[name] = self._states_that_go_on(old, successors[old])
+        blocks, outlooks = self._blocks_that_go_on(successors), {}
+        for ladder in settings.ladders:
+            coupled = range(ladder[-1].samples if settings.observe.convergence else 0)
+            for case in (case for case in ladder if case.name in before):
+                places = {}  # the n from which each sample goes on
+                for sample in states[case.name]:
+                    cases = ladder if sample in coupled else (case,)
+                    if endings := common_endings(cases, states, sample):
+                        places[sample] = reached(case, endings[-1].step, cases[-1].step)
+                for saved in (saved for saved in blocks if case.name in saved.block.counted):
+                    n = reached(case, saved.step, settings.case(saved.block.cases[-1]).step)
+                    places |= dict.fromkeys(saved.block.samples, n)
+                earlier = self.settings.case(before[case.name])
+                outlooks[case.name] = self._outlook_of(earlier, case, places)
+        return outlooks
+
+    def _outlook_of(self, old: Case, new: Case, places: Mapping[int, int]) -> Outlook:
+        """Return a case's outlook, given the n from which each sample goes on if it does."""
+        statistics = self.by_case[old.name]
+        begun = np.union1d(self.started(old), list(statistics.last_states))
+        again = np.setdiff1d(begun[begun < new.samples], list(places))
+        if not len(again):
+            reason = None
+        elif statistics.stretches is None:
+            reason = Obstacle.OLD_FORMAT
+        elif not (reason := obstacle(Times.of(old), old.steps, new)):
+            has_state = np.isin(again, list(statistics.last_states)).any()
+            reason = Obstacle.OTHER_STEPS if has_state else Obstacle.NOT_KEPT
+        steps = sum(n - new.first for n in places.values())
+        return Outlook(len(places), steps, len(again), reason)
+
+    def _successors(self, settings: Settings) -> dict[str, Case]:
+        """Return, by the name of each of our cases that new settings have, the case there."""
+        by_key = {case.key: case for case in settings.cases}
+        ours = (old for old in self.settings.cases if old.name in self.by_case)  # none, if blank
+        return {old.name: by_key[old.key] for old in ours if old.key in by_key}
+
+    def _retimed(self, successors: Mapping[str, Case]) -> dict[str, Case]:
+        """Return those of the successors whose times are new."""
+        case = self.settings.case
+        return {old: new for old, new in successors.items() if Times.of(new) != Times.of(case(old))}
+
+    def _states_that_go_on(self, name: str, new: Case) -> LastStates:
+        """Return those of a case's last states from which its successor can go on."""
+        states = self.by_case[name].last_states
+        endings = {state.ending for state in states.values()}
+        fit = {e for e in endings if not obstacle(e.times, reached(new, e.step, e.finest), new)}
+        return {k: state for k, state in states.items() if k < new.samples and state.ending in fit}
+
+    def _blocks_that_go_on(self, successors: Mapping[str, Case]) -> list[SavedBlock]:
+        """Return the blocks in progress that the successors can go on with, under their names."""
+        names, retimed = (
+            {old: new.name for old, new in successors.items()},
+            self._retimed(successors),
+        )
+        blocks = []
+        for saved in self.saved_blocks.values():
+            cases = saved.block.cases
+            if not all(name in successors for name in cases):
+                continue
+            if not any(name in retimed for name in cases):
+                blocks.append(saved.renamed(names))
+                continue
+            earlier = saved.earlier or tuple(Times.of(self.settings.case(name)) for name in cases)
+            new = [successors[name] for name in cases]
+            if (
+                # The cases that do not count it would run it again, and have its errors twice.
+                saved.block.counted == cases
+                and max(saved.block.samples) < new[-1].samples
+                and all(self.by_case[name].stretches is not None for name in cases)
+                and not any(
+                    obstacle(times, reached(case, saved.step, new[-1].step), case)
+                    for times, case in zip(earlier, new, strict=True)
+                )
+            ):
+                blocks.append(replace(saved.renamed(names), earlier=earlier))
+        return blocks
 
     def job(self, path: Path) -> Job:
         """Return the run's job. A file of which it has no copy is looked for beside `path`."""
@@ -151,10 +277,29 @@ class RunState:
                 state[f"{k}/failed_at"] = np.where(lost, self.settings.case(name).first, -1)
         return SavedBlock(block, 0, state)
 
+    def take_up(self, block: Block) -> SavedBlock:
+        """Return a pending block with its samples' last states, or else before its first step."""
+        if block.head_start:
+            cases, states = list(map(self.settings.case, block.cases)), self._states_in(block.cases)
+            # Another block of the same samples may have replaced the states in the meantime.
+            endings = {common_endings(cases, states, sample) for sample in block.samples}
+            if len(endings) == 1 and all(endings):
+                return block_from(block, [[states[n][k] for k in block.samples] for n in states])
+        return self.start(block)
+
+    def _states_in(self, names: Iterable[str]) -> dict[str, LastStates]:
+        return {name: self.by_case[name].last_states for name in names}
+
     def enter(self, block: Block, by_case: Mapping[str, CaseStatistics]) -> None:
         """Add a finished block's statistics to the run's, and forget its saved state."""
         for name, statistics in by_case.items():
-            self.by_case[name].merge(statistics)
+            total = self.by_case[name]
+            for sample in block.samples:  # a state that is not replaced is out of date too
+                total.last_states.pop(sample, None)
+            total.merge(statistics)
+            if total.stretches is None:  # an earlier release's block lacks some of a state's sums
+                for sample in block.samples:
+                    total.last_states.pop(sample, None)
         self.saved_blocks.pop(block.key, None)
 
     def wanted(self, case: Case) -> int:
@@ -180,6 +325,12 @@ class RunState:
             if case.name in saved.block.counted:
                 finest = self.settings.case(saved.block.cases[-1])
                 done += len(saved.block.samples) * (saved.step * case.steps // finest.steps)
+        if any(state.ending.times != Times.of(case) for state in statistics.last_states.values()):
+            ladder = next(ladder for ladder in self.settings.ladders if case in ladder)
+            for waiting in self._pending_in(ladder):
+                if case.name in waiting.counted:
+                    n = reached(case, waiting.head_start, waiting.cases[-1].step)
+                    done += len(waiting.samples) * (n - case.first)
         return done, (self.wanted(case) + 1) * case.length
 
     def started(self, case: Case) -> np.ndarray:
@@ -204,7 +355,21 @@ class RunState:
         return sorted((waiting for waiting in pending if len(waiting.samples)), key=dearest_first)
 
     def _pending_in(self, ladder: tuple[Case, ...]) -> Iterator["PendingSamples"]:
-        """Yield the work left in a ladder, the cases that differ only in their step."""
+        """Yield the work left in a ladder, apart by where its samples go on from."""
+        for waiting in self._lacking_in(ladder):
+            states = self._states_in(case.name for case in waiting.cases)
+            with_state = np.isin(waiting.samples, list(states[waiting.cases[-1].name]))
+            alike: dict[tuple[Ending, ...], list[int]] = defaultdict(list)
+            for sample in waiting.samples[with_state].tolist():
+                if endings := common_endings(waiting.cases, states, sample):
+                    alike[endings].append(sample)
+            going_on = [sample for samples in alike.values() for sample in samples]
+            yield replace(waiting, samples=np.setdiff1d(waiting.samples, going_on, True))
+            for endings, samples in alike.items():
+                yield replace(waiting, samples=np.array(samples), head_start=endings[-1].step)
+
+    def _lacking_in(self, ladder: tuple[Case, ...]) -> Iterator["PendingSamples"]:
+        """Yield the samples that a ladder lacks. Its cases differ only in their step."""
         left, unit = {}, self.time_unit
         for case in ladder:
             started, share = self.started(case), self.shard.share(case.samples)
@@ -237,10 +402,11 @@ class PendingSamples:
     counted: tuple[str, ...]
     samples: np.ndarray
     time_unit: float
+    head_start: int = 0
 
     def blocks(self, width: int) -> Iterator[Block]:
         """Cut the samples into blocks of at most `width` samples."""
         names = tuple(case.name for case in self.cases)
         for start in range(0, len(self.samples), width):
             samples = tuple(self.samples[start : start + width].tolist())
-            yield Block(names, self.counted, samples, self.time_unit)
+            yield Block(names, self.counted, samples, self.time_unit, self.head_start)

@@ -1,25 +1,38 @@
 """Estimate the memory that a job's results and its blocks in progress will take.
 
-The estimates refuse a job that could not fit before it starts, and limit the samples in a block.
-They count the arrays of this package, at 8 bytes a number, and not what a solver holds.
+The estimates refuse a job that could not fit before it starts, and limit the samples in a block
+and those that keep their last states. They count the arrays of this package, at 8 bytes a number,
+and not what a solver holds.
 """
 
 import math
 from collections import Counter
+from collections.abc import Mapping
+from functools import lru_cache
 
 from ergoflow.ensemble.brownian import steps_per_draw
-from ergoflow.ensemble.quantities import Quantities, recorder_shapes, stretch_edges, windows
+from ergoflow.ensemble.quantities import (
+    Quantities,
+    filled_lengths,
+    recorder_shapes,
+    stretch_edges,
+    windows,
+)
+from ergoflow.ensemble.statistics import EFFORTS
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 
 MAX_BLOCK_BYTES = 2 * 2**30
 MAX_RESULTS_BYTES = 32 * 10**9
+# Last states may take the first size, or as much as the other results do, up to the second.
+STATES_BYTES, MAX_STATES_BYTES = 256 * 10**6, 8 * 10**9
+NONLINEAR = 10  # roughly the cost of a nonlinear step over that of a linear one
 
 
 def check_size(job: Job) -> None:
     """Refuse a job if the root could not hold its results together with one block in progress."""
-    settings, numbers = job.settings, _numbers_by_key(job)
+    settings, numbers = job.settings, _numbers_by_key(job.settings, job.grids)
     # With `observe.convergence`, a block holds all step sizes at once.
     together = sum if settings.observe.convergence else max
     # One ladder of steps on each mesh is enough, since the other lists do not change the size.
@@ -40,8 +53,51 @@ def check_size(job: Job) -> None:
 
 
 def results_bytes(job: Job) -> int:
-    """Return the size of the job's finished results."""
-    return 8 * _numbers_by_key(job).total()
+    """Return the size of the job's finished results, with the last states of its samples."""
+    settings, grids, quotas = job.settings, job.grids, state_quotas(job)
+    states = (
+        quotas[c.name] * _state_bytes(settings, c, grids[c.refinements]) for c in settings.cases
+    )
+    return 8 * _numbers_by_key(settings, grids).total() + sum(states)
+
+
+@lru_cache(maxsize=1)
+def state_quotas(job: Job) -> dict[str, int]:
+    """Return the job's `quotas_of_states`. Every block asks for them, so they are found once."""
+    return quotas_of_states(job.settings, job.grids)
+
+
+def quotas_of_states(settings: Settings, grids: Mapping[int, Grid]) -> dict[str, int]:
+    """Return, by the name of each case, how many of its first samples keep their last states.
+
+    The room goes first to the states that save the most work for their size. The noise-free runs
+    always keep theirs, which are smaller than their cases' other results.
+    """
+    sizes = {c.name: _state_bytes(settings, c, grids[c.refinements]) for c in settings.cases}
+    room = max(STATES_BYTES, 8 * _numbers_by_key(settings, grids).total())
+    room = MAX_STATES_BYTES if settings.ensemble.keep_states else min(room, MAX_STATES_BYTES)
+
+    def work_for_a_byte(cases: tuple[Case, ...]) -> float:
+        unknowns = grids[cases[0].refinements].velocity_nodes.points.size
+        work = sum(case.length for case in cases) * unknowns**1.5  # as a factorisation grows
+        return work * (1 if settings.is_linear(cases[0]) else NONLINEAR) / size_of(cases)
+
+    def size_of(cases: tuple[Case, ...]) -> int:
+        return sum(sizes[case.name] for case in cases)
+
+    # With `observe.convergence`, a sample can go on only with its states at all step sizes.
+    groups = settings.ladders if settings.observe.convergence else [(c,) for c in settings.cases]
+    quotas: dict[str, int] = {}
+    for cases in sorted(groups, key=work_for_a_byte, reverse=True):
+        quota = min(cases[-1].samples, room // size_of(cases))
+        room -= quota * size_of(cases)
+        quotas |= {case.name: quota for case in cases}
+    for case in settings.cases:  # such a ladder's further samples run alone
+        if quotas[case.name] and settings.observe.convergence:
+            more = min(case.samples - quotas[case.name], room // sizes[case.name])
+            room -= more * sizes[case.name]
+            quotas[case.name] += more
+    return quotas
 
 
 def width_that_fits(width: int, settings: Settings, case: Case, grid: Grid) -> int:
@@ -51,23 +107,37 @@ def width_that_fits(width: int, settings: Settings, case: Case, grid: Grid) -> i
     return width
 
 
+def _observers_numbers(quantities: Quantities, grid: Grid) -> int:
+    """Return how many numbers the observers remember of one sample."""
+    velocity = grid.velocity_nodes.points.size
+    unknowns = {"velocity": velocity, "pressure": len(grid.pressure_nodes), None: 1}
+    return sum(math.prod(a.shape) * unknowns[a.field] for a in quantities.saved_arrays)
+
+
+def _state_bytes(settings: Settings, case: Case, grid: Grid) -> int:
+    """Return the size of one sample's last state, in one case."""
+    quantities, filled = Quantities(settings, case, grid), filled_lengths(case, case.steps)
+    numbers = _observers_numbers(quantities, grid) + 2 * grid.velocity_nodes.points.size
+    for name, (length, *shape) in recorder_shapes(case, quantities).items():
+        numbers += filled.get(name, length) * math.prod(shape)
+    return 8 * (numbers + len(EFFORTS) + 1)
+
+
 def _sample_bytes(settings: Settings, case: Case, grid: Grid) -> int:
     """Return the memory of one sample in progress, in one case."""
     modes, quantities = settings.flow.modes(grid.dimension), Quantities(settings, case, grid)
-    velocity = grid.velocity_nodes.points.size
-    unknowns = {"velocity": velocity, "pressure": len(grid.pressure_nodes), None: 1}
-    numbers = sum(math.prod(a.shape) * unknowns[a.field] for a in quantities.saved_arrays)
+    numbers = _observers_numbers(quantities, grid)
     numbers += sum(map(math.prod, recorder_shapes(case, quantities).values()))
-    numbers += 8 * velocity  # for the fields that a step makes
+    numbers += 8 * grid.velocity_nodes.points.size  # for the fields that a step makes
     steps = steps_per_draw(case, modes) + (case.steps if settings.ensemble.wiener_increments else 0)
     return 8 * (numbers + steps * modes * settings.scheme.substeps)
 
 
-def _numbers_by_key(job: Job) -> Counter[str]:
+def _numbers_by_key(settings: Settings, grids: Mapping[int, Grid]) -> Counter[str]:
     """Count the numbers in the results, each under the job's key that would make them fewer."""
-    settings, modes, numbers = job.settings, job.settings.flow.modes(job.dimension), Counter[str]()
+    modes, numbers = settings.flow.modes(next(iter(grids.values())).dimension), Counter[str]()
     for case in settings.cases:
-        grid = job.grid(case.refinements)
+        grid = grids[case.refinements]
         quantities = Quantities(settings, case, grid)
         rows, columns = case.length // case.every + 2, quantities.stored_width
         paths = min(settings.observe.keep_paths, case.samples)

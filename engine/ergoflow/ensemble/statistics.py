@@ -6,11 +6,12 @@ not grow with the samples. The few numbers that are kept for each sample are `Ro
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ergoflow.ensemble.histogram import Histogram
+from ergoflow.ensemble.last_states import LastStates
 from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
 from ergoflow.job.schema import Case
 from ergoflow.observers.moments import Moments
@@ -40,6 +41,9 @@ class CaseStatistics:
     effort: np.ndarray  # one count for each of EFFORTS
     noise_free: "NoiseFreeRun | None" = None  # until it has ended
     seconds: float = 0.0  # of core time for the steps of these samples, without any set-up
+    # Where some samples ended, be it at this case's end, or at an earlier one from which they have
+    # yet to go on. Lost samples and the noise-free run are among them.
+    last_states: LastStates = field(default_factory=dict)
 
     @classmethod
     def blank(cls, case: Case, quantities: Quantities, modes: int) -> "CaseStatistics":
@@ -76,6 +80,11 @@ class CaseStatistics:
         self.effort = self.effort + other.effort
         self.seconds += other.seconds
         self.noise_free = self.noise_free or other.noise_free
+        for sample, state in other.last_states.items():
+            # Each shard has the noise-free run, and one of them may not have taken it on yet.
+            ours = self.last_states.get(sample, state)
+            if state.ending.times.steps >= ours.ending.times.steps:
+                self.last_states[sample] = state
 
     @property
     def settled(self) -> int:

@@ -17,9 +17,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ergoflow.ensemble.block import NOISE_FREE, SavedBlock
+from ergoflow.ensemble.block import NOISE_FREE, SavedBlock, Times
 from ergoflow.ensemble.brownian import BlockNoise
+from ergoflow.ensemble.last_states import last_states, reached
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder
+from ergoflow.ensemble.size import state_quotas
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows, collected
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
@@ -47,7 +49,8 @@ class Trajectory:
         `finest` is the state of the trajectory that errors are measured against, if it is another.
         """
         self.stepper, self.case, self.block = stepper, case, start.block
-        self._prefix = f"{self.block.cases.index(case.name)}/"  # of its arrays in a saved block
+        position = self.block.cases.index(case.name)
+        self._prefix = f"{position}/"  # of its arrays in a saved block
         self._keep_paths, flow = job.settings.observe.keep_paths, job.flow(case)
         self._quantities = Quantities(job.settings, case, flow.grid)
         # A stepper may want more lanes than there are samples, to fill its vector registers.
@@ -75,14 +78,19 @@ class Trajectory:
 
         # Observers set their arrays up from the first velocity, which may be an earlier leg's last.
         # A block that is under way then replaces those arrays by its saved ones.
+        saved = self._our_arrays(start)
         if not start.step:
-            self._restore(start)
+            self._restore(saved, case)
         context = Context(job.settings, case, flow, stepper, self.state, finest or self.state)
         self._observers = [observer(context) for observer in self._quantities.observers]
         if start.step:
-            self._restore(start)
-            finest_steps = job.settings.case(self.block.cases[-1]).steps
-            self.series.n += start.step * case.steps // finest_steps
+            earlier = start.earlier[position].given_to(case) if start.earlier else case
+            n = reached(case, start.step, job.settings.case(self.block.cases[-1]).step)
+            self._restore(saved, earlier)
+            self.series.restore(saved, start.columns, n, earlier)
+            if Times.of(earlier) != Times.of(case):
+                for observer in self._observers:
+                    observer.on_new_times(earlier, n)
         else:
             self._observe_state()
 
@@ -135,21 +143,29 @@ class Trajectory:
             saved[self._prefix + name] = numbering.gather(used) if numbering else used.copy()
         return saved
 
-    def _restore(self, saved: SavedBlock) -> None:
-        """Put the arrays of a saved block in place of ours. Those that it lacks stay."""
+    def _our_arrays(self, saved: SavedBlock) -> Arrays:
+        """Return this case's arrays of a saved block, with our lanes and this rank's unknowns."""
         # An unused lane repeats the last sample, so that its numbers are finite.
         lanes = np.minimum(np.arange(len(self._used)), len(self.block.samples) - 1)
-        for state in (self.state, self.series.state):
-            for name, blank in state.items():
-                if (array := saved.state.get(self._prefix + name)) is None:
-                    continue
+        arrays = {}
+        for name in (*self.state, *self.series.state):
+            if (array := saved.state.get(self._prefix + name)) is not None:
                 if numbering := self._numberings.get(name):
                     array = array.take(numbering.index, axis=-2)
-                if state is self.series.state:
-                    array = self.series.in_our_order(name, array, saved.columns)
-                array = array.take(lanes, axis=-1)
-                state[name] = np.zeros(blank.shape, blank.dtype)
-                state[name][: len(array)] = array  # the recorder saves only its filled rows
+                arrays[name] = array.take(lanes, axis=-1)
+        return arrays
+
+    def _restore(self, saved: Arrays, earlier: Case) -> None:
+        """Put saved arrays in place of ours. The case had the times of `earlier` then."""
+        by_snapshot = {array.name for array in self._quantities.saved_arrays if array.by_snapshot}
+        for name in self.state.keys() & saved.keys():
+            array = saved[name]
+            if name in by_snapshot:
+                taken, rest = np.split(array, [len(earlier.snapshots)])
+                at = dict(zip(earlier.snapshots, taken, strict=True))
+                to_come = np.zeros(array.shape[1:])
+                array = np.array([*(at.get(n, to_come) for n in self.case.snapshots), *rest])
+            self.state[name] = array.astype(self.state[name].dtype, order="C")
 
     def finish(self, compared: np.ndarray) -> CaseStatistics:
         """Return what these samples add to the case's statistics, after their last step.
@@ -213,6 +229,7 @@ class RunningBlock:
         # A block that was begun before the job gained a finer step has no errors to give.
         is_finest = any(ladder[-1].name == last.name for ladder in job.settings.ladders)
         self._compares = is_finest and self.block.samples != (NOISE_FREE,)
+        self._quotas = state_quotas(job)
 
     @property
     def step(self) -> int:
@@ -239,9 +256,15 @@ class RunningBlock:
 
     def finish(self) -> dict[str, CaseStatistics]:
         """Return what the finished block adds to the statistics of each of its cases."""
-        used = len(self.block.samples)
+        used, finest = len(self.block.samples), self.finest.case
+        keeps_states = self.step and min(self.block.samples) < self._quotas[finest.name]
+        saved = self.save() if keeps_states else None  # first, since finishing changes the sums
         compared = self.finest.live[:used] & self._compares
         by_case = {c.case.name: c.finish(compared & c.live[:used]) for c in self._coarse}
         # If the finest case only runs for the others' errors, it has its own already.
-        name = self.finest.case.name
-        return by_case | {name: self.finest.finish(compared & (name in self.block.counted))}
+        by_case[finest.name] = self.finest.finish(compared & (finest.name in self.block.counted))
+        if saved:
+            for case in (level.case for level in self._levels):
+                quota = self._quotas[case.name]
+                by_case[case.name].last_states = last_states(saved, case, finest, quota)
+        return by_case

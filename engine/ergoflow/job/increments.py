@@ -24,7 +24,7 @@ class Increments:
         """Read the file at `path`, unless `held` is given. `source` is the job, for messages."""
         self._source, self._path = source, path
         increments = self._opened() if held is None else held
-        self.held = np.array(increments, dtype="<f8") if increments.size <= MOST_HELD else None
+        self.held = np.array(increments, "<f8", order="C") if increments.size <= MOST_HELD else None
         self.shape, self.finite, self._checksums = increments.shape, [], []
         digest = hashlib.sha256()
         for sample in np.atleast_1d(increments if self.held is None else self.held):
@@ -56,6 +56,15 @@ class Increments:
                 return numbers
         cause = "has changed since the job was loaded; put it back as it was to continue"
         raise RunError(f"{self._source}: {KEY}: {self._path} {cause}")
+
+    def begins_with(self, digest: str | None, steps: int) -> bool:
+        """Return whether the first steps of the first samples are a file that had this digest."""
+        so_far = hashlib.sha256()
+        for sample in range(self.shape[0]):
+            so_far.update((self._read(sample) if self.held is None else self.held[sample])[:steps])
+            if so_far.hexdigest() == digest:
+                return True
+        return False
 
     def summed(self, sample: int, steps: int) -> np.ndarray:
         """Return one sample's increments, summed to so many steps, as [step, mode]."""

@@ -69,9 +69,9 @@ class Case:
         return self.steps * self.step
 
     @property
-    def key(self) -> tuple[frozenset[tuple[str, float]], int]:
-        """What identifies the case when the job's lists grow, which can change its name."""
-        return frozenset(self.values.items()), self.steps
+    def key(self) -> tuple[frozenset[tuple[str, float]], float]:
+        """What identifies the case when the run grows, which can change its name."""
+        return frozenset(self.values.items()), self.step
 
     @property
     def length(self) -> int:

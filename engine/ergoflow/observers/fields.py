@@ -33,8 +33,8 @@ class Fields(Observer):
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Declaration]:
         count = len(case.snapshots) + 2
-        yield SavedArray("velocity_fields", (count,), "velocity")
-        yield SavedArray("pressure_fields", (count,), "pressure")
+        yield SavedArray("velocity_fields", (count,), "velocity", by_snapshot=True)
+        yield SavedArray("pressure_fields", (count,), "pressure", by_snapshot=True)
         unknowns = grid.velocity_nodes.points.size + len(grid.pressure_nodes)
         axes = {"field": range(count), "unknown": range(unknowns)}
         yield TrajectoryOutput("fields", "the velocity, and then the pressure", axes, "moments")
@@ -56,6 +56,10 @@ class Fields(Observer):
             _accumulate(velocities, step_data.old, count)
             _accumulate(pressures, pressure, count)
         return {}
+
+    def on_new_times(self, earlier: Case, n: int) -> None:
+        if self.case.burn_in != earlier.burn_in:
+            self.state["velocity_fields"][-2:] = self.state["pressure_fields"][-2:] = 0
 
     def finish(self) -> Arrays:
         velocities = self.space.velocity.gather(self.state["velocity_fields"])

@@ -7,7 +7,8 @@ An observer measures something along a trajectory. Before a run it declares thre
 - a `SavedArray` is what it must remember from step to step, and so across a restart.
 
 Statistics, checkpoints, merges, the results file, exports and the report all follow from these
-declarations. tests/trial_observer.py is a complete example.
+declarations. tests/trial_observer.py is a complete example. So does a run that gets longer, unless
+a saved array depends on the burn-in or the end: see `Observer.on_new_times`.
 
 Several samples are stepped side by side, each in its own lane, and every array that an observer
 sees or returns has the lane as its last axis. Throughout, uⁿ is the velocity after n steps, and m
@@ -55,6 +56,13 @@ class Observer:
     def on_state(self, velocity: np.ndarray) -> Arrays:
         """Return the quantities of uⁿ. This is called at the start, and after each `on_step`."""
         return {}
+
+    def on_new_times(self, earlier: Case, n: int) -> None:
+        """Make the saved arrays what they would be at uⁿ, had the case always had its times.
+
+        They were saved when it was `earlier`, with an end at n or later. The burn-in is either
+        the same, or has moved to n or later.
+        """
 
     def lose(self, lanes: np.ndarray, step_data: "StepData") -> None:
         """Give up the samples in a mask of lanes, as if their step had failed."""
@@ -142,6 +150,7 @@ class SavedArray:
     name: str
     shape: tuple[int, ...] = ()
     field: Literal["velocity", "pressure"] | None = None
+    by_snapshot: bool = False  # whether its first axis begins with an entry for each snapshot
 
 
 Declaration = Quantity | TrajectoryOutput | SavedArray

@@ -62,7 +62,8 @@ class Particles(Observer):
             yield SavedArray(f"particle_{name}", (*[dimension] * rank, count))
         # Deformations are kept at norm 1, so that they cannot overflow. This is log ‖∂X/∂X₀‖.
         yield SavedArray("particle_logarithms", (count,))
-        yield SavedArray("particle_snapshots", (len(case.snapshots), count, dimension))
+        shape = len(case.snapshots), count, dimension
+        yield SavedArray("particle_snapshots", shape, by_snapshot=True)
         for name, definition in QUANTITIES.items():
             yield Quantity(name, definition, has_limit=False)
         times = [n * case.step for n in case.snapshots]

@@ -62,6 +62,14 @@ class StructureFunctions(Observer):
         self._n = step_data.n + 1
         return {}
 
+    def on_new_times(self, earlier: Case, n: int) -> None:
+        moved = self.case.burn_in != earlier.burn_in
+        if moved:
+            self.state["increment_counts"][:] = 0
+        if moved or n == earlier.steps:  # then uⁿ is not counted, and may be stationary now
+            self._n = n
+            self.on_state(self.state["velocity"])
+
     def on_state(self, velocity: np.ndarray) -> Arrays:
         lanes, means = velocity.shape[1], []
         for matrix, counts in zip(self._maps, self.state["increment_counts"], strict=True):

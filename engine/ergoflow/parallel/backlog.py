@@ -5,9 +5,10 @@ from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock
+from ergoflow.ensemble.last_states import reached
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import width_that_fits
-from ergoflow.job.schema import Case
+from ergoflow.job.schema import Case, Settings
 from ergoflow.parallel.group import Position
 from ergoflow.parallel.options import Progress
 from ergoflow.solvers.interfaces import Costs
@@ -20,10 +21,17 @@ class BlockKind(NamedTuple):
     counted: tuple[str, ...]
     samples: int
     noise_free: bool  # such a flow may settle, or stay at rest, and then its steps cost little
+    head_start: int
 
     @classmethod
     def of(cls, block: Block) -> "BlockKind":
-        return cls(block.cases, block.counted, len(block.samples), block.samples == (NOISE_FREE,))
+        noise_free = block.samples == (NOISE_FREE,)
+        return cls(block.cases, block.counted, len(block.samples), noise_free, block.head_start)
+
+    def steps(self, settings: Settings, name: str) -> int:
+        """Return the steps that such a block takes in one of its cases."""
+        case = settings.case(name)
+        return case.steps - reached(case, self.head_start, settings.case(self.cases[-1]).step)
 
 
 class Backlog:
@@ -40,24 +48,26 @@ class Backlog:
             return width_that_fits(costs.width(case), run_state.settings, case, grid)
 
         pending = [(waiting, min(map(widest, waiting.cases))) for waiting in run_state.pending()]
-        fresh = (
-            run_state.start(block) for waiting, width in pending for block in waiting.blocks(width)
-        )
-        self._blocks = itertools.chain(iter(saved), fresh)
+        fresh = (block for waiting, width in pending for block in waiting.blocks(width))
+        self._blocks = itertools.chain(iter(saved), map(run_state.take_up, fresh))
 
         self.counts = Counter(BlockKind.of(start.block) for start in saved)
         for waiting, width in pending:
             names = tuple(case.name for case in waiting.cases)
             full, rest = divmod(len(waiting.samples), width)
             noise_free = NOISE_FREE in waiting.samples
-            self.counts[BlockKind(names, waiting.counted, width, noise_free)] += full
-            self.counts[BlockKind(names, waiting.counted, rest, noise_free)] += rest > 0
+            kind = BlockKind(names, waiting.counted, width, noise_free, waiting.head_start)
+            self.counts[kind] += full
+            self.counts[kind._replace(samples=rest)] += rest > 0
         self.counts = +self.counts  # drops the kinds that have no block
 
-        cases = {case.name: case for case in run_state.settings.cases}
+        settings = run_state.settings
         # The stepper's guess at the seconds for a whole block.
         self.costs = {
-            kind: sum(costs.cost(cases[n], kind.samples) * cases[n].length for n in kind.cases)
+            kind: sum(
+                costs.cost(settings.case(name), kind.samples) * kind.steps(settings, name)
+                for name in kind.cases
+            )
             for kind in self.counts
         }
         self._left = self.counts.total()
@@ -95,7 +105,11 @@ class Forecast:
 
     def __init__(self, run_state: RunState, backlog: Backlog, groups: int) -> None:
         self._backlog, self._groups = backlog, groups
-        self._steps = {case.name: case.length for case in run_state.settings.cases}
+        # For each kind, the steps that a block takes in each of its cases.
+        self._steps = {
+            kind: {name: kind.steps(run_state.settings, name) for name in kind.cases}
+            for kind in backlog.counts
+        }
         self._has_noise = run_state.settings.flow.modes(run_state.dimension) > 0
         done, wanted = zip(*map(run_state.steps, run_state.settings.cases), strict=True)
         self._done, self._total = sum(done), sum(wanted)
@@ -108,10 +122,14 @@ class Forecast:
         self._under_way: dict[str, tuple[BlockKind, float, float]] = {}
         for saved in run_state.saved_blocks.values():
             kind = BlockKind.of(saved.block)
-            part = saved.step / self._steps[kind.cases[-1]]
+            part = self._part(kind, saved.step)
             self._under_way[saved.block.key] = kind, part, 0.0
             self._left[kind] -= part
         self._cost_at_start = self._guessed_cost(self._left)
+
+    def _part(self, kind: BlockKind, step: int) -> float:
+        """The part of a block's work that is done at a step."""
+        return max(step - kind.head_start, 0) / max(self._steps[kind][kind.cases[-1]], 1)
 
     def _guessed_cost(self, blocks: dict[BlockKind, float]) -> float:
         return sum(self._backlog.costs[kind] * count for kind, count in blocks.items())
@@ -119,7 +137,7 @@ class Forecast:
     def note(self, position: Position, finished: bool = False) -> None:
         """Record how far a block has come, and how long that took."""
         kind, key = BlockKind.of(position.block), position.block.key
-        part = 1.0 if finished else position.step / self._steps[kind.cases[-1]]
+        part = 1.0 if finished else self._part(kind, position.step)
         _, part_before, seconds_before = self._under_way.pop(key, (kind, 0.0, 0.0))
         if not finished:
             self._under_way[key] = kind, part, position.seconds
@@ -127,7 +145,7 @@ class Forecast:
         if part > part_before:
             self._timed[kind] += part - part_before
             self._seconds[kind] += position.seconds - seconds_before
-        for steps in map(self._steps.__getitem__, kind.counted):
+        for steps in map(self._steps[kind].__getitem__, kind.counted):
             self._done += kind.samples * (round(part * steps) - round(part_before * steps))
 
     def _scale(self, noise_free: bool) -> float:

@@ -64,7 +64,13 @@ class Checkpoints:
         if self._is_new:
             self.run_state, self.already_finished = begin(job, options.shard), False
         else:
-            self.run_state, self.already_finished = resume(job, options.shard, output.path)
+            resumed = resume(job, options.shard, output.path)
+            self.run_state, self.already_finished = resumed.run_state, resumed.finished
+            for warning in resumed.restarts:
+                options.on_warning(warning)
+            if resumed.old_end is not None:
+                copy = output.keep_copy(resumed.old_end).name
+                options.on_note(f"{output.path} gets longer; {copy} keeps it as it was")
         self._counted_until = options.stop.started
         if not output.locked:
             options.on_warning(

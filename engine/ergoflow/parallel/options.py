@@ -77,6 +77,7 @@ class Options:
     # Only the root calls these.
     on_progress: Callable[[Progress], None] = lambda progress: None
     on_warning: Callable[[str], None] = lambda text: None
+    on_note: Callable[[str], None] = lambda text: None  # of what is worth knowing, and no fault
 
     @property
     def same_command(self) -> str:

@@ -6,7 +6,7 @@ has three parts, of which docs/results.md describes the first two:
 - /mesh, or /meshes/refinementsK if there are several;
 - /cases/NAME, with the statistics as a user wants them;
 - /checkpoint, with what only ergoflow needs to go on: the raw sums behind those statistics in
-  accumulators/, and the blocks in progress in flights/.
+  accumulators/, the samples' last states beside them, and the blocks in progress in flights/.
 
 Some stored names are not the code's: "twin" is the noise-free run, and "sittings" are attempts.
 A change to the layout needs a new FORMAT_VERSION, and an upgrade in migrations/.
@@ -15,12 +15,15 @@ A change to the layout needs a new FORMAT_VERSION, and an upgrade in migrations/
 import json
 import posixpath
 from collections import defaultdict
+from dataclasses import astuple
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ergoflow.ensemble.block import Block, SavedBlock, Shard
+from ergoflow.ensemble.block import Block, SavedBlock, Shard, Times
 from ergoflow.ensemble.histogram import Histogram
+from ergoflow.ensemble.last_states import Ending, LastState, LastStates
 from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows
@@ -214,12 +217,24 @@ def _add_sums(tree: ArrayTree, run_state: RunState, case: Case) -> None:
     if case.name in run_state.starts:
         tree.add_flat(f"{root}/start_samples", run_state.starts[case.name].samples)
         tree.add_flat(f"{root}/starts", run_state.starts[case.name].values)
+    if statistics.last_states:
+        _add_last_states(tree, root, statistics.last_states)
+
+
+def _add_last_states(tree: ArrayTree, group: str, states: LastStates) -> None:
+    """Add a case's states as one array, with each one's sample and the number of its ending."""
+    samples, endings = sorted(states), dict[Ending, int]()
+    numbers = [endings.setdefault(states[sample].ending, len(endings)) for sample in samples]
+    tree.add_flat(f"{group}/last_samples", np.array([samples, numbers]))
+    tree.add_flat(f"{group}/last_states", np.concatenate([states[k].numbers for k in samples]))
+    tree.annotate(f"{group}/last_states", endings=json.dumps(list(map(astuple, endings))))
 
 
 def _add_saved_block(tree: ArrayTree, group: str, saved: SavedBlock) -> None:
     cases, counted = " ".join(saved.block.cases), " ".join(saved.block.counted)
     tree.annotate(group, cases=cases, counted=counted, samples=saved.block.samples)
     tree.annotate(group, step=saved.step, file=saved.file, columns=json.dumps(saved.columns))
+    tree.annotate(group, earlier=json.dumps(saved.earlier))
     for name, array in saved.state.items():
         tree.add_flat(f"{group}/{name}", array)
 
@@ -327,7 +342,31 @@ def _parse_case(tree: ArrayTree, run_state: RunState, case: Case) -> CaseStatist
         effort=np.array([tree.attributes[root][name] for name in EFFORTS]),
         noise_free=noise_free,
         seconds=float(tree.attributes[sums]["seconds"]),
+        last_states=_parse_last_states(tree, sums),
     )
+
+
+def _tuples(text: str) -> Any:
+    """Return JSON's value with tuples in place of its lists."""
+
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    return frozen(json.loads(text))
+
+
+def _parse_last_states(tree: ArrayTree, group: str) -> LastStates:
+    """Undo `_add_last_states`."""
+    if (path := f"{group}/last_states") not in tree.arrays:
+        return {}
+    stored = _tuples(tree.attributes[path]["endings"])
+    endings = [Ending(Times(*times), *rest) for times, *rest in stored]
+    samples, numbers = tree.unflattened(f"{group}/last_samples")
+    ends = np.cumsum(np.array([ending.size for ending in endings])[numbers])
+    # As copies, each is freed once its sample has gone on.
+    rows = map(np.copy, np.split(tree.arrays[path], ends[:-1]))
+    states = map(LastState, map(endings.__getitem__, numbers), rows)
+    return dict(zip(samples.tolist(), states, strict=True))
 
 
 def _parse_histogram(tree: ArrayTree, group: str) -> Histogram:
@@ -351,5 +390,7 @@ def _parse_saved_blocks(tree: ArrayTree, time_unit: float) -> dict[str, SavedBlo
             cases, counted = (tuple(attributes[name].split()) for name in ("cases", "counted"))
             block = Block(cases, counted, tuple(attributes["samples"].tolist()), time_unit)
             step, columns = int(attributes["step"]), tuple(json.loads(attributes["columns"]))
-            blocks[block.key] = SavedBlock(block, step, states[key], attributes["file"], columns)
+            earlier = tuple(Times(*times) for times in _tuples(attributes["earlier"]))
+            file = attributes["file"]
+            blocks[block.key] = SavedBlock(block, step, states[key], file, columns, earlier)
     return blocks

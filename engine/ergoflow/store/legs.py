@@ -22,6 +22,7 @@ from ergoflow.job.identity import differences, identity
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case, Settings
 from ergoflow.observers.fields import LAST_STATES
+from ergoflow.store.lengthening import with_longer_tables
 from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
 from ergoflow.store.reading import Header, read_header, read_run_state
 
@@ -82,14 +83,12 @@ def check_later_leg(job: Job) -> None:
 
 def _with_longer_tables(earlier: Settings, job: Job, path: Path) -> Settings:
     """Return the earlier leg's settings with the job's [tables], which may have gained rows."""
-    longer = {}
+    longer = with_longer_tables(earlier, job.settings)
     for name, table in job.settings.tables.items():
-        if (before := earlier.tables.get(name)) and before != table:
-            if table.rows[: len(before.values)] != before.rows:
-                cause = f"it does not begin with the rows that it has in {path}; a later leg may"
-                raise job.error(f"tables.{name}", f"{cause} add rows, or a table of another name")
-            longer[f"tables.{name}"] = table.rows
-    return earlier.with_values(longer) if longer else earlier
+        if longer.tables.get(name, table) != table:
+            cause = f"it does not begin with the rows that it has in {path}; a later leg may"
+            raise job.error(f"tables.{name}", f"{cause} add rows, or a table of another name")
+    return longer
 
 
 def start_alike(ours: Mapping[str, Rows], theirs: Mapping[str, Rows]) -> bool:

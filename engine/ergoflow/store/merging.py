@@ -15,8 +15,10 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import Rows
 from ergoflow.errors import InputError
 from ergoflow.job.identity import differences
+from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out
 from ergoflow.store.legs import start_alike
+from ergoflow.store.lengthening import end_of, is_longer, refused_changes
 from ergoflow.store.migrations.wrong_equations import refuse_to_mix
 from ergoflow.store.output import ResultsWriter, without_side_files
 from ergoflow.store.reading import read_run_state
@@ -34,7 +36,9 @@ def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> 
     merged.saved_blocks = {key: s for key, s in merged.saved_blocks.items() if not s.file}
     with ResultsWriter(path) as writer:
         if path.exists() and not overwrite:
-            _check_nothing_lost(merged, path)
+            there = _check_nothing_lost(merged, path)
+            if is_longer(merged.settings, there):
+                writer.keep_copy(end_of(there))
         writer.write(lay_out(merged, complete=merged.finished))
     return merged
 
@@ -72,9 +76,11 @@ def combine(paths: Sequence[Path], partial: bool, to_write: bool = False) -> Run
 
 def _check_belongs(part: RunState, path: Path, total: RunState, first: Path, partial: bool) -> None:
     """Refuse a shard that does not belong with those so far, of which `first` is the first."""
-    for key, (ours, theirs) in differences(part.identity, total.identity).items():
+    changed, grown = differences(part.identity, total.identity), {*total.settings.lists, "time.end"}
+    for key in sorted(changed, key=lambda key: key != "time.end"):  # the burn-in may follow it
+        ours, theirs = changed[key]
         cause = f"it is of another job: {ours} here, but {theirs} in {first}"
-        hint = "; to grow a run, run each shard again" if key in total.settings.lists else ""
+        hint = "; to grow a run, run each shard again" if key in grown else ""
         raise InputError(path, key, cause + hint)
     if not start_alike(part.starts, total.starts):
         raise InputError(path, "flow.initial", f"it goes on from another run than {first} does")
@@ -115,14 +121,19 @@ def _add_shard(total: RunState, part: RunState) -> None:
     total.increments = part.increments if total.increments is None else total.increments
 
 
-def _check_nothing_lost(merged: RunState, path: Path) -> None:
-    """Refuse to replace a file, unless it is of the same run and the shards have its samples."""
+def _check_nothing_lost(merged: RunState, path: Path) -> Settings:
+    """Refuse to replace a file, unless it is of the same run and the shards have its samples.
+
+    Return its settings, whose end may be an earlier one.
+    """
     way_out = "choose another output, or replace it with --overwrite"
     try:
         there, _ = read_run_state(path)
     except InputError as error:
         raise InputError(f"{error}; {way_out}") from None
-    for key in differences(merged.identity, there.identity, merged.settings.lists):
+    job = merged.job(path)
+    job.resolved, job.file_digests = merged.settings, merged.file_digests  # without their files
+    for key in refused_changes(job, there):
         raise InputError(path, key, f"the file holds another job; {way_out}")
     if not start_alike(merged.starts, there.starts):
         raise InputError(path, "flow.initial", f"the file goes on from another run; {way_out}")
@@ -133,3 +144,4 @@ def _check_nothing_lost(merged: RunState, path: Path) -> None:
         if not np.isin(there.by_case[case.name].settled_samples, ours.get(case.key, [])).all():
             raise InputError(path, f"the file holds samples that these shards lack; {way_out}")
     keep_owners_attributes(merged, there, path)
+    return there.settings

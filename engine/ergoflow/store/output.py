@@ -1,18 +1,22 @@
 """Write a results file so that the disk always holds a whole one, and only one run writes it.
 
 A new file is written beside the old one, synced, and then renamed over it. So a kill or a full disk
-at any moment leaves the last checkpoint as it was. A run may keep three things beside NAME.h5:
+at any moment leaves the last checkpoint as it was. A run may keep four things beside NAME.h5:
 
 - NAME.h5.tmp, the next file while it is being written;
 - NAME.h5.lock, which keeps a second run out;
-- NAME.h5.blocks/, with the saved blocks that are too large to pass through the root rank.
+- NAME.h5.blocks/, with the saved blocks that are too large to pass through the root rank;
+- NAME.h5.until-END, the file as it was before the run was made longer.
 """
 
 import fcntl
+import filecmp
 import io
+import itertools
 import os
 import re
 import secrets
+import shutil
 import socket
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,7 +32,7 @@ from ergoflow.ensemble.block import SavedBlock
 from ergoflow.errors import InputError, RunError
 from ergoflow.store.tree import LIBVER, ArrayTree
 
-SIDE_SUFFIXES = TEMPORARY, LOCK, BLOCKS = ".tmp", ".lock", ".blocks"
+TEMPORARY, LOCK, BLOCKS, UNTIL = ".tmp", ".lock", ".blocks", ".until-"
 BLOCK_FILE = re.compile(r"block-[0-9a-f]{16}\.npz")
 
 
@@ -141,6 +145,21 @@ class ResultsWriter:
             self.temporary.write_bytes(image.getbuffer())
             self._replace()
 
+    def keep_copy(self, end: float) -> Path:
+        """Give the file, whose run goes to `end`, a second name that later writes leave alone."""
+        name = f"{self._target.name}{UNTIL}{end:.12g}"
+        others = (f"{name}-{k}" for k in itertools.count(2))
+        copies = map(self._target.with_name, itertools.chain([name], others))
+        with self._writing():
+            copy = next(c for c in copies if not c.exists() or filecmp.cmp(c, self._target))
+            with suppress(OSError):  # it may be there already, or the file system has no links
+                copy.hardlink_to(self._target)
+            if not copy.exists():
+                shutil.copyfile(self._target, self.temporary)
+                _sync(self.temporary)
+                self.temporary.replace(copy)
+        return copy
+
     def check_space(self, tree: ArrayTree) -> None:
         """Check that the disk and the quota have room, since a parallel write can hang without."""
         with self._writing():
@@ -234,5 +253,9 @@ class BlockFiles:
 
 def without_side_files(paths: Sequence[Path]) -> list[Path]:
     """Return the paths without their side files, which a pattern such as run.shard-* matches."""
-    sides = tuple(path.suffix + side for path in paths if path.suffix for side in SIDE_SUFFIXES)
-    return [path for path in paths if not path.name.endswith(sides)]
+    suffixes = {path.suffix for path in paths if path.suffix}
+    sides = tuple(suffix + side for suffix in suffixes for side in (TEMPORARY, LOCK, BLOCKS))
+    names = {path.name for path in paths}
+    copies = [path for path in paths if UNTIL in path.name]
+    of_given = {path for path in copies if path.name.rpartition(UNTIL)[0] in names}
+    return [path for path in paths if not path.name.endswith(sides) and path not in of_given]

@@ -1,8 +1,9 @@
 """Begin a run, or continue one from the file that it left.
 
-A job continues a stored run if it is the same but for more samples, or more values in its lists.
-Anything else that would change a number is refused, by the name of its key. A key that the job
-leaves out keeps its stored value, so a run does not depend on the defaults of a later release.
+A job continues a stored run if it is the same but for more samples, more values in its lists, or a
+later end (lengthening.py). Anything else that would change a number is refused, by the name of its
+key. A key that the job leaves out keeps its stored value, so a run does not depend on the defaults
+of a later release.
 
 Continuing writes the file anew. Attributes that its owner has added are carried over.
 """
@@ -11,6 +12,7 @@ import copy
 import glob
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 
@@ -22,10 +24,19 @@ from ergoflow.job.job import Job
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out, mesh_group
 from ergoflow.store.legs import NOISE, take_starts
+from ergoflow.store.lengthening import (
+    end_of,
+    is_longer,
+    keys_that_follow_the_end,
+    refused_changes,
+    restarts,
+    with_longer_tables,
+)
 from ergoflow.store.migrations.wrong_equations import (
     refuse_if_sides_were_guessed,
     refuse_if_solved_wrongly,
 )
+from ergoflow.store.output import UNTIL
 from ergoflow.store.reading import open_file, read_header, read_run_state
 from ergoflow.store.tree import DIMENSION_SCALES
 
@@ -35,10 +46,15 @@ TERMS_OF_THE_FLOW = (
     *("parameters.", "tables.", "mesh.cells", "mesh.periodic", "fluid.law", "fluid.convection"),
     *("flow.initial", "flow.force", *NOISE, "boundary."),
 )
-HOW_TO_RUN_LONGER = (
-    "To go on from a run's end, give it ensemble.keep_states = true, and give a later job with "
-    'another output flow.initial = {results = "first-leg.h5"}'
-)
+
+
+class Resumed(NamedTuple):
+    """This is a stored run, made ready for a job that continues it."""
+
+    run_state: RunState
+    finished: bool  # whether the file has all that the job asks for
+    restarts: tuple[str, ...] = ()  # warnings of the samples that a later end makes start again
+    old_end: float | None = None  # if the end is later, and the file has what a checkpoint loses
 
 
 def begin(job: Job, shard: Shard) -> RunState:
@@ -48,22 +64,27 @@ def begin(job: Job, shard: Shard) -> RunState:
     return run_state
 
 
-def resume(job: Job, shard: Shard, path: Path) -> tuple[RunState, bool]:
-    """Return the state to go on with, and whether the file has all that the job asks for."""
+def resume(job: Job, shard: Shard, path: Path) -> Resumed:
+    """Read the run that a job continues, and let it grow to that job."""
     try:
         run_state, complete = read_run_state(path)
     except InputError as error:
         raise InputError(f"{error}; {WAY_OUT}") from None
     lists = job.settings.lists
-    if changed := differences(identity(job.resolved, job.file_digests), run_state.identity, lists):
+    if changed := refused_changes(job, run_state):
         # Name a key that the user changed, and not a default that followed it, as a burn-in does.
         key = min(changed, key=lambda key: not _is_decided_by(job, key))
         ours, theirs = changed[key]
         cause = f"it is {ours} here, but {theirs} in {path}; {WAY_OUT}"
         if key in lists:
             cause += ". A list may gain values, but must keep those that it has"
-        elif key in ("time.end", "time.burn_in"):
-            cause += f". {HOW_TO_RUN_LONGER}"
+        elif key == "time.end":
+            cause += ". A run can get longer, but not shorter"
+            if (shorter := Path(f"{path}{UNTIL}{job.settings.time.end:.12g}")).exists():
+                cause += f"; {shorter} is the file as it was with that end"
+        elif key == "time.burn_in":
+            cause += ". It can move along with a later time.end, and `status --burn-in` takes"
+            cause += " the means from a later one"
         raise job.error(key, cause)
     refuse_if_solved_wrongly(job, run_state, path)
     if run_state.shard != shard:
@@ -72,20 +93,30 @@ def resume(job: Job, shard: Shard, path: Path) -> tuple[RunState, bool]:
 
     wanted = {case.key: case.samples for case in job.settings.cases}
     held = {case.key: case.samples for case in run_state.settings.cases}
-    if complete and all(samples <= held.get(key, 0) for key, samples in wanted.items()):
+    longer = is_longer(job.settings, run_state.settings)
+    if (
+        complete
+        and not longer
+        and all(samples <= held.get(key, 0) for key, samples in wanted.items())
+    ):
         take_starts(job, copy.copy(run_state))  # to see that an earlier leg is still the same
-        return run_state, True
+        return Resumed(run_state, True)
     for case in run_state.settings.cases:
-        started, samples = run_state.started(case).max(initial=0) + 1, wanted.get(case.key, 0)
+        with_state = max(run_state.by_case[case.name].last_states, default=0)
+        started = run_state.started(case).max(initial=max(with_state, 0)) + 1
+        samples = wanted.get(case.key, 0)
         if started > samples:
             cause = f"{samples} is fewer than {path} has reached in {case.name}, {started}"
             raise job.error("ensemble.samples", f"{cause}; ask for as many, or {WAY_OUT}")
-    before = copy.copy(run_state)
+    before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.settings, path))
+    has_results = warnings or any(done.settled for done in run_state.by_case.values())
     run_state.take_on(job)
     run_state.partial_merge = False
     keep_owners_attributes(run_state, before, path)
     take_starts(job, run_state)
-    return run_state, False
+    return Resumed(
+        run_state, False, warnings, end_of(before.settings) if longer and has_results else None
+    )
 
 
 def stored_settings(output: Path, shard: Shard) -> Settings | None:
@@ -112,7 +143,10 @@ def with_stored_values(job: Job, stored: Settings) -> Job:
 
     Its first warning lists those values. A job that cannot continue that run stays as it is.
     """
-    changed = differences(identity(job.settings, {}), identity(stored, {}), job.settings.lists)
+    if following := keys_that_follow_the_end(job.settings, stored):
+        stored = with_longer_tables(stored, job.settings)
+    different = differences(identity(job.settings, {}), identity(stored, {}), job.settings.lists)
+    changed = [key for key in different if not (key in following and job.states(key))]
     if any(_is_decided_by(job, key) for key in changed):
         return job
     tables, kept = stored.to_tables(), {}

@@ -6,7 +6,7 @@ Format 2 differs in these ways:
 - its digest of a mesh file leaves out the sides whose forces are recorded;
 - its refinement never followed a curved wall, and it does not say whether there is one;
 - the columns of its checkpoint have no names, and are in a fixed order;
-- it does not record the seconds that each case has taken;
+- it does not record the seconds that each case has taken, nor any last state but a leg's;
 - it has no stretches. Nothing can supply those, so its cases go on without them, and the halves of
   the window serve as their two stretches.
 """
@@ -94,5 +94,6 @@ def upgrade_arrays(tree: ArrayTree, path: Path) -> None:
     for group, attributes in tree.attributes.items():
         if posixpath.dirname(group) == SAVED_BLOCKS:
             attributes.update(columns=json.dumps(names), file=attributes.get("file", ""))
+            attributes["earlier"] = "[]"
     for case in settings.cases:
         tree.annotate(f"{SUMS}/{case.name}", seconds=0.0)
