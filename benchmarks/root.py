@@ -27,6 +27,7 @@ import reporting
 from ergoflow.cluster import local
 from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard
 from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.size import state_quotas
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
 from ergoflow.ensemble.trajectory import RunningBlock
 from ergoflow.store.loading import load
@@ -46,18 +47,23 @@ class Recording:
     statistics: CaseStatistics
     noise_free: CaseStatistics
 
-    def result(self, block, keep_paths):
+    def result(self, block, job):
         """The recorded result, under a block's own sample numbers."""
         samples, statistics = np.array(block.samples), self.statistics
-        kept = samples[samples < keep_paths]
+        kept = samples[samples < job.settings.observe.keep_paths]
         if block.samples == (NOISE_FREE,):
             return self.noise_free
+        state = self.noise_free.last_states[NOISE_FREE]  # as large as a sample's, and always kept
+        quota = state_quotas(job)[block.cases[0]]
         return replace(
             statistics,
             time_averages=Rows(samples, statistics.time_averages.values.copy()),
             stretches=Rows(samples, statistics.stretches.values.copy()),
             paths=Rows(kept, statistics.paths.values[: len(kept)]),
             wiener_increments=Rows(kept, statistics.wiener_increments.values[: len(kept)]),
+            last_states={
+                k: state._replace(numbers=state.numbers.copy()) for k in block.samples if k < quota
+            },
         )
 
 
@@ -89,7 +95,7 @@ class SleepingBlock:
     def __init__(self, job, simulation, start):
         self.block, self.step, self.finished = start.block, 0, False
         self._recording = simulation.recordings[start.block.cases[0]]
-        self._keep_paths, self._end = job.settings.observe.keep_paths, time.monotonic()
+        self._job, self._end = job, time.monotonic()
         self._end += simulation.seconds
 
     def advance(self):
@@ -100,7 +106,7 @@ class SleepingBlock:
         return replace(self._recording.midway, block=self.block)
 
     def finish(self):
-        return {self.block.cases[0]: self._recording.result(self.block, self._keep_paths)}
+        return {self.block.cases[0]: self._recording.result(self.block, self._job)}
 
 
 @contextlib.contextmanager
@@ -186,11 +192,11 @@ def full_checkpoint(path, recordings, samples, scratch):
     from ergoflow.store.output import ResultsWriter
 
     job = load(path, {"ensemble.samples": samples})
-    run_state, keep = RunState.blank(job, Shard()), job.settings.observe.keep_paths
+    run_state = RunState.blank(job, Shard())
     for batch in run_state.pending():
         for block in batch.blocks(WIDTH):
             run_state.enter(
-                block, {name: recordings[name].result(block, keep) for name in block.cases}
+                block, {name: recordings[name].result(block, job) for name in block.cases}
             )
     start = time.monotonic()
     with ResultsWriter(scratch / "full.h5") as output:

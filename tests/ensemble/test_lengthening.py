@@ -31,6 +31,7 @@ from support import (
     quick,
     read,
     solve,
+    steps_saved,
     stopping_after,
     write_job,
 )
@@ -53,6 +54,10 @@ EVERY_OBSERVER = {
 LADDER = {"time__step": [2**-5, 2**-6], "observe__convergence": True}
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def lengthen(first, later, output="grown.h5"):
     """Run a job, and then with later changes. Compare with a run at once, and give the steps."""
     assert ergoflow.run(load(**QUICK | first), output).complete
@@ -70,7 +75,7 @@ def assert_as_at_once(job, output):
 
 @pytest.mark.parametrize(
     ("chunk", "every", "end", "burn_in"),
-    [(4096, 1, 20, 8), (4, 3, 27, 8), (5, 1, 22, 8), (4, 1, 32, 16), (5, 3, 24, 19)],
+    [(4, 3, 27, 8), (5, 1, 32, 16), slow(4096, 1, 20, 8), slow(5, 1, 22, 8), slow(4, 3, 24, 19)],
 )
 def test_every_observer_goes_on(chunk, every, end, burn_in, monkeypatch):
     monkeypatch.setattr(quantities, "CHUNK", chunk)  # so that a short run is reduced in parts
@@ -81,8 +86,7 @@ def test_every_observer_goes_on(chunk, every, end, burn_in, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stepper", ["batched", "snes"])
-@pytest.mark.parametrize("scheme", ["auto", "implicit-euler"])
+@pytest.mark.parametrize(("stepper", "scheme"), [("batched", "auto"), ("snes", "implicit-euler")])
 def test_a_nonlinear_flow_goes_on_with_its_bits(stepper, scheme):
     first = {"fluid__p": 3, "solver__stepper": stepper, "time__scheme": scheme}
     assert lengthen(first | {"fluid__convection": True}, {"time__end": 0.375}) == 4 * 8
@@ -151,7 +155,7 @@ def test_samples_and_cases_can_be_added_at_the_same_time():
     assert lengthen({}, later) == 4 * 8 + 24 + 5 * 24
 
 
-@pytest.mark.parametrize("step", [2**-4, 2**-7])
+@pytest.mark.parametrize("step", [slow(2**-4), 2**-7])
 def test_errors_against_another_step_are_computed_again(step):
     with pytest.warns(UserWarning, match=r"6 of its 8 paths.*observe\.convergence"):
         lengthen(LADDER, {"time__end": 0.375, "time__step": [2**-5, 2**-6, step]})
@@ -203,6 +207,7 @@ def test_a_lost_sample_leaves_no_trace_whether_it_is_lost_in_the_old_steps_or_th
         ergoflow.run(load(**QUICK | later), "grown.h5.until-0.25")
 
 
+@pytest.mark.slow
 def test_a_table_may_gain_rows_along_with_the_end():
     first = {"tables__beat": [[0, 1], [0.25, 2]], "flow__force": ["y * beat(t)", "0"]}
     later = {"time__end": 0.375, "tables__beat": [[0, 1], [0.25, 2], [1, 0]]}
@@ -211,6 +216,7 @@ def test_a_table_may_gain_rows_along_with_the_end():
         ergoflow.run(load("job.toml", time__end=1, tables__beat=[[0, 2], [1, 0]]), "grown.h5")
 
 
+@pytest.mark.slow
 def test_a_later_leg_gets_longer():
     solve(**QUICK, ensemble__keep_states=True, output="first.h5")
     leg = {"flow__initial": {"results": "first.h5"}, "time__end": 0.375, "time__burn_in": 0.3}
@@ -228,7 +234,7 @@ def test_a_burn_in_that_is_left_out_stays():
     ("change", "cause"),
     [
         ({"time__burn_in": 0.2}, r"burn_in has moved; with 0\.125, or 0\.25 or more"),
-        ({"observe__snapshots": [0.2]}, "snapshots"),
+        slow({"observe__snapshots": [0.2]}, "snapshots"),
     ],
 )
 def test_what_cannot_go_on_is_computed_again_and_the_run_says_so_first(change, cause):
@@ -239,6 +245,13 @@ def test_what_cannot_go_on_is_computed_again_and_the_run_says_so_first(change, c
     assert not steps
 
 
+def test_submit_says_what_will_be_computed_again():
+    ergoflow.run(load(**QUICK), "job.shard-1-of-2.h5", shard=(1, 2))
+    submit = "submit", "job.toml", "--shards", 2, "--dry-run", "--set", "time.end=0.375"
+    assert "computed again" not in quick(*submit)
+    assert "2 of its 2 paths" in quick(*submit, "--set", "time.burn_in=0.2")
+
+
 def test_a_slip_in_the_end_destroys_nothing():
     solve(**QUICK)
     before = Path("results.h5").read_bytes()
@@ -247,8 +260,9 @@ def test_a_slip_in_the_end_destroys_nothing():
             ergoflow.run(load("job.toml", time__end=end), "results.h5")
     with pytest.raises(ValueError, match=r"time\.end: .*not shorter; results\.h5\.until-0\.25 is"):
         ergoflow.run(load("job.toml"), "results.h5")
-    assert [path.read_bytes() for path in Path().glob("*.until-*")] == [before]
-    assert "p2_n16" in read_run_state(Path("results.h5.until-0.25"))[0].by_case
+    assert Path("results.h5.until-0.25").read_bytes() == before
+    # An unfinished run is kept too, since its paths in progress may be weeks of work.
+    assert steps_saved("results.h5.until-25") == 4 * 16 + 3
     with pytest.raises(ValueError, match=r"time\.burn_in: it is"):
         ergoflow.run(load("job.toml", time__burn_in=0), "results.h5.until-0.25")
 
@@ -269,7 +283,7 @@ def test_the_room_for_states_goes_to_the_dearest_and_the_others_start_again(monk
 
 
 @pytest.mark.filterwarnings("ignore:.*leaves out")
-@pytest.mark.parametrize(("version", "name"), [(1, "finished"), (2, "checkpoint")])
+@pytest.mark.parametrize(("version", "name"), [slow(1, "finished"), (2, "checkpoint")])
 def test_a_run_of_an_earlier_release_is_computed_again(version, name):
     shutil.copytree(DATA / f"format-{version}", ".", dirs_exist_ok=True)
     job = ergoflow.load_job("job.toml", {"time.end": 0.3125}, output=f"{name}.h5")

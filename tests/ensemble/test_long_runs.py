@@ -1,12 +1,13 @@
 """Thinned series, long steps, and runs in several legs."""
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import ergoflow
-from ergoflow.ensemble import brownian, quantities
+from ergoflow.ensemble import brownian, quantities, size
 from support import assert_same, cases, in_attempts, load, quick, read, solve, stopping_after
 
 SERIES = ["kinetic_energy", "probe_velocity", "dissipation", "wiener_increment"]
@@ -88,7 +89,8 @@ def test_an_increment_is_the_same_whichever_others_are_drawn(step):
 def test_a_second_leg_equals_the_second_half_of_a_long_run(stepper, scheme):
     changes = {"solver__stepper": stepper, "time__scheme": scheme, "ensemble__samples": 2}
     long = solve(**changes)
-    solve(**changes | FIRST, output="first.h5")
+    # A leg goes on from the datasets of `keep_states`, or else from the states that any run keeps.
+    solve(**changes | FIRST | {"ensemble__keep_states": scheme == "split"}, output="first.h5")
     assert in_attempts(load(**changes, **LATER), "second.h5", 7) > 1
     (second,) = cases("second.h5").values()
 
@@ -127,7 +129,8 @@ def test_a_sample_that_one_leg_lost_stays_lost(stepper):
     changes["solver__stepper"] = stepper
     np.save("dW.npy", increments[:, :8])
     with pytest.warns(UserWarning, match="sample 0 is LOST"):
-        ergoflow.run(load(**changes, **FIRST), "first.h5")
+        first = FIRST | {"ensemble__keep_states": stepper == "snes"}
+        ergoflow.run(load(**changes, **first), "first.h5")
     np.save("dW.npy", increments)
     with pytest.warns(UserWarning, match="sample 0 was LOST in an earlier leg") as caught:
         assert ergoflow.run(load(**changes, **LATER), "second.h5").lost_samples == 1
@@ -138,8 +141,9 @@ def test_a_sample_that_one_leg_lost_stays_lost(stepper):
 
 def test_a_leg_that_cannot_go_on_is_refused():
     changes = {"solver__stepper": "batched", "ensemble__samples": 2}
-    solve(**changes | FIRST | {"ensemble__keep_states": False}, output="first.h5")
-    with pytest.raises(ValueError, match="keep_states"):
+    with mock.patch.object(size, "MAX_STATES_BYTES", 0):
+        solve(**changes | FIRST | {"ensemble__keep_states": False}, output="first.h5")
+    with pytest.raises(ValueError, match=r"no last state of sample 0 .*keep_states"):
         load(**changes, **LATER)
 
     solve(**changes | FIRST, output="first.h5")

@@ -4,11 +4,12 @@ import re
 import time
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from ergoflow.analysis.answers import answers
-from ergoflow.ensemble import brownian
+from ergoflow.ensemble import brownian, size
 from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
 from ergoflow.report.summary import limits_frame
 from ergoflow.store.extracting import read_results
@@ -42,7 +43,11 @@ def test_a_plan_gives_its_cases_and_the_cost_of_their_steps():
     more = Plan(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
     assert core_seconds(run, more) == pytest.approx(12 * 10)
     longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), (("time.end", 2),))
-    assert core_seconds(run, longer) == pytest.approx(5 * 2 * 10)
+    assert core_seconds(run, longer) == pytest.approx(5 * 10)  # they go on from the old end
+    finer = replace(longer, cases=(*longer.cases, PlannedCase(0, 2**-7, 4)))
+    assert core_seconds(run, finer) == pytest.approx(5 * 10 + 5 * 2 * 2 * 10)
+    with mock.patch.object(size, "MAX_STATES_BYTES", 0):  # only the noise-free run goes on
+        assert core_seconds(run, longer) == pytest.approx(4 * 2 * 10 + 10)
     # A mesh that is far too large to build has a cost too, of at least its share of unknowns.
     assert core_seconds(run, Plan(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10
     assert 0 < core_seconds(having_taken(run, 0), more) < 12 * 10  # An old file has no times.

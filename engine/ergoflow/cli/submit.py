@@ -85,10 +85,10 @@ def submit(
     stored = stored or stored_settings(request.shard_files[0], Shard(0, shards))
     loaded = arguments.load_job(job, overrides, stored)
     Options(request.output, ranks_per_trajectory).check(loaded, tasks)
-    unfinished = submission.unfinished_shards(loaded, request)
+    unfinished = submission.unfinished_shards(loaded, request, warn)
     print_statement(loaded, sys.stderr, ranks_per_trajectory)
     if unfinished is None:
-        print(f"{request.output} is finished already; more samples would extend it")
+        print(f"{request.output} is finished already; more samples or a later end would extend it")
         return
     if request.output.exists() and not any(map(Path.exists, request.shard_files)):
         warn(f"{request.output} has no shards beside it, so its samples will be computed again")

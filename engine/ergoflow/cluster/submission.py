@@ -9,6 +9,7 @@ import re
 import shlex
 import shutil
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,21 +26,27 @@ from ergoflow.store.resuming import resume
 MAX_SHARDS = 10_000
 
 
-def unfinished_shards(job: Job, request: Request) -> list[int] | None:
+def unfinished_shards(job: Job, request: Request, warn: Callable[[str], None]) -> list[int] | None:
     """The shards that still have work, or None if even the merged output is finished.
 
-    This also refuses now what the cluster would refuse hours later.
+    This also refuses now what the cluster would refuse hours later, and warns if a later end makes
+    samples start again.
     """
     most = min(max(case.samples for case in job.settings.cases), MAX_SHARDS)
     if request.shards > most:
         raise job.error("--shards", f"{request.shards} are too many; this job can fill {most}")
-    if request.output.exists() and resume(job, Shard(), request.output)[1]:
+    if request.output.exists() and resume(job, Shard(), request.output).finished:
         return None
-    return [
-        index
-        for index, path in enumerate(request.shard_files)
-        if not (path.exists() and resume(job, Shard(index, request.shards), path)[1])
-    ]
+    unfinished, restarts = [], tuple[str, ...]()
+    for index, path in enumerate(request.shard_files):
+        resumed = resume(job, Shard(index, request.shards), path) if path.exists() else None
+        if not (resumed and resumed.finished):
+            unfinished.append(index)
+        if resumed and not restarts:  # one shard speaks for the others
+            restarts = resumed.restarts
+    for warning in restarts:
+        warn(warning)
+    return unfinished
 
 
 def _check_site(request: Request) -> None:

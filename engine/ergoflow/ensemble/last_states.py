@@ -64,12 +64,24 @@ class Ending:
         """How many numbers a state has."""
         return sum(math.prod(shape) for _, shape in self.shapes)
 
+    def arrays(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut the numbers [number, ...] of such states into their arrays, by name."""
+        arrays, rest = {}, numbers
+        for name, shape in self.shapes:
+            part, rest = np.split(rest, [math.prod(shape)])
+            arrays[name] = part.reshape((*shape, *numbers.shape[1:]))
+        return arrays
+
 
 class LastState(NamedTuple):
     """The last state of one sample in one case."""
 
     ending: Ending
     numbers: np.ndarray  # its arrays in a row; the counts among them are exact as floats
+
+    def array(self, name: str) -> np.ndarray:
+        """Return one of its arrays."""
+        return self.ending.arrays(self.numbers)[name]
 
 
 LastStates = dict[int, LastState]  # by sample
@@ -101,11 +113,9 @@ def common_endings(
 
 def block_from(block: Block, states: Sequence[Sequence[LastState]]) -> SavedBlock:
     """Put states [case][lane] side by side. Those of one case must have the same ending."""
-    arrays, endings = {}, [lanes[0].ending for lanes in states]
+    arrays, endings = dict[str, np.ndarray](), [lanes[0].ending for lanes in states]
     for k, (ending, lanes) in enumerate(zip(endings, states, strict=True)):
-        rest = np.column_stack([state.numbers for state in lanes])
-        for name, shape in ending.shapes:
-            part, rest = np.split(rest, [math.prod(shape)])
-            arrays[f"{k}/{name}"] = part.reshape(*shape, len(lanes))
+        numbers = np.column_stack([state.numbers for state in lanes])
+        arrays |= {f"{k}/{name}": array for name, array in ending.arrays(numbers).items()}
     times, last = tuple(ending.times for ending in endings), endings[-1]
     return SavedBlock(block, last.step, arrays, columns=last.columns, earlier=times)

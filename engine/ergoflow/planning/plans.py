@@ -19,9 +19,10 @@ from ergoflow.analysis.answers import Answer
 from ergoflow.analysis.convergence import ByStep, change_by_noise
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.limits import Limit
+from ergoflow.ensemble.size import quotas_of_states
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import step_seconds
-from ergoflow.store.results import CaseResults, Results, SweepPoint
+from ergoflow.store.results import ENERGY, CaseResults, Results, SweepPoint
 
 LEAST_SAMPLES = 8  # in any case, so that its variance is still known
 LARGE_CHANGE = 0.1  # of the flow's norm in a step, by noise; Crank–Nicolson cannot follow that
@@ -38,13 +39,13 @@ class Action(Enum):
     """An action is the kind of change that a plan makes to the job."""
 
     FINISH = auto()  # no change: the run has yet to finish
-    # These add cases or samples to the run.
+    # These add cases, samples or steps to the run.
     PAIR_MESHES = auto()
     MORE_SAMPLES = auto()
     FINER_STEPS = auto()
     FINER_MESHES = auto()
-    # These change what each sample is, and so begin a new run.
     LONGER_WINDOW = auto()
+    # These change what each sample is, and so begin a new run.
     SHORTER_STEPS = auto()
     DAMP_THE_START = auto()
     SPLIT_SCHEME = auto()
@@ -69,13 +70,13 @@ class Plan:
     """
 
     action: Action
-    cases: tuple[PlannedCase, ...] = ()  # those to add or enlarge, or all those of a new run
+    cases: tuple[PlannedCase, ...] = ()  # those to add or enlarge, or all of a new or longer run
     keys: tuple[tuple[str, Any], ...] = ()  # the job's other keys that change, with their values
     core_seconds: float = math.nan  # without start-up
 
     @property
     def is_new_run(self) -> bool:
-        return self.action.value >= Action.LONGER_WINDOW.value
+        return self.action.value >= Action.SHORTER_STEPS.value
 
 
 def next_plans(results: Results, answers: Sequence[Answer]) -> list[Plan | None]:
@@ -105,7 +106,8 @@ def _next_plan(results: Results, point: SweepPoint, limit: Limit) -> Plan | None
                 Action.SHORTER_STEPS, tuple(replace(c, step=c.step * shrink) for c in cases)
             )
         case NoLimitReason.DRIFT:
-            # Since all is computed anew, it may as well have the steps that a limit needs.
+            # The burn-in moves to the old end, so that the samples go on from there. The steps that
+            # a limit lacks are added now, which saves the user a round.
             cases += _finer_steps(point.finest, 3 - len(point.ladder)).cases
             return Plan(Action.LONGER_WINDOW, cases, (("time.end", 2 * end), ("time.burn_in", end)))
         case NoLimitReason.RINGING if not settings.euler_steps(point.finest.case):
@@ -195,20 +197,40 @@ def core_seconds(results: Results, plan: Plan) -> float:
     """
     settings, total = results.settings, 0.0
     longer = dict(plan.keys).get("time.end", settings.time.end) - settings.time.end
+    going_on = _samples_that_go_on(results, plan) if longer else {}
     for point in results.points:
         for planned in plan.cases:
             near = min(point.cases, key=functools.partial(_distance, planned))
             known = PlannedCase(near.case.refinements, near.case.step, len(near.samples))
-            if not plan.is_new_run and _distance(planned, near) == (0, 0):
-                blocks = [max(planned.samples - known.samples, 0)]
+            # Each part of the work is some samples, and the time through which they are stepped.
+            whole = near.case.length * near.case.step + longer
+            is_there = not plan.is_new_run and _distance(planned, near) == (0, 0)
+            if is_there and not longer:
+                parts = [(max(planned.samples - known.samples, 0), whole)]
+            elif is_there and (kept := going_on.get(near.case.name)) is not None:
+                parts = [(kept, longer), (planned.samples - kept, whole), (1, longer)]
             else:
-                blocks = [planned.samples, 1]  # with the noise-free run
-            duration = near.case.length * near.case.step
+                parts = [(planned.samples, whole), (1, whole)]  # with the noise-free run
             modelled = near.case.length * _step_seconds(settings, near, known)
             slowdown = near.work.seconds / modelled or 1.0
-            step = sum(_step_seconds(settings, near, replace(planned, samples=n)) for n in blocks)
-            total += slowdown * step * (duration + longer) / planned.step
+            for samples, duration in parts:
+                step = _step_seconds(settings, near, replace(planned, samples=samples))
+                total += slowdown * step * duration / planned.step
     return total
+
+
+def _samples_that_go_on(results: Results, plan: Plan) -> dict[str, int]:
+    """Return how many samples a longer plan takes on from their last states, by case.
+
+    A case is left out if even its noise-free run starts again, as in a run of an earlier release.
+    """
+    settings = results.settings
+    quotas = quotas_of_states(settings, {r.case.refinements: r.grid for r in results.cases})
+    # Errors are measured along the way, so all steps run again beside a new one.
+    if settings.observe.convergence and {c.step for c in plan.cases} - set(settings.time.step):
+        quotas = dict.fromkeys(quotas, 0)
+    recent = (r for r in results.cases if not np.isnan(r.series[ENERGY].stretches.variances).any())
+    return {r.case.name: quotas[r.case.name] for r in recent}
 
 
 def _distance(planned: PlannedCase, results: CaseResults) -> tuple[int, float]:

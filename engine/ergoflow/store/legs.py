@@ -2,10 +2,11 @@
 
 The two runs are the earlier and the later leg. Each sample of the later leg goes on from its own
 last state, along its own Brownian path, and time still counts from 0. So two legs give the same
-paths as one long run. The earlier leg must have been run with `ensemble.keep_states`.
+paths as one long run. Unlike a run that gets longer, a later leg may change the flow, and takes
+only the velocity from the last states. `ensemble.keep_states` makes sure that all samples have one.
 
-`as_later_leg` and `check_later_leg` are part of loading the job, and read only the earlier file's
-header. `take_starts` reads its states, on the root rank, when the run begins or continues.
+`as_later_leg` and `check_later_leg` are part of loading the job, and read no field of the earlier
+file. `take_starts` reads its states, on the root rank, when the run begins or continues.
 """
 
 import math
@@ -24,7 +25,7 @@ from ergoflow.job.schema import Case, Settings
 from ergoflow.observers.fields import LAST_STATES
 from ergoflow.store.lengthening import with_longer_tables
 from ergoflow.store.migrations.wrong_equations import refuse_if_solved_wrongly
-from ergoflow.store.reading import Header, read_header, read_run_state
+from ergoflow.store.reading import Header, read_header, read_run_state, samples_without_states
 
 KEY = "flow.initial"
 # If one of these keys changed, the earlier state would not fit, or the noise would be another.
@@ -78,7 +79,13 @@ def check_later_leg(job: Job) -> None:
         raise job.error("mesh.file", f"it is not the mesh of {path}; a later leg must keep it")
     if any(time <= start for time in job.settings.observe.snapshots):
         job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier leg")
-    _earlier_cases(job, earlier.settings, path)
+    for name, case in _earlier_cases(job, earlier.settings, path).items():
+        if earlier.settings.ensemble.keep_states:
+            continue
+        lacking = samples_without_states(path, case)
+        if len(lacking) and lacking[0] < job.settings.case(name).samples:
+            cause = f"{path} has no last state of sample {lacking[0]} in {case.name}"
+            raise job.error(KEY, f"{cause}; run its job afresh with ensemble.keep_states = true")
 
 
 def _with_longer_tables(earlier: Settings, job: Job, path: Path) -> Settings:
@@ -116,24 +123,32 @@ def take_starts(job: Job, run_state: RunState) -> None:
     for name, before in _earlier_cases(job, earlier.settings, path).items():
         # Every shard has sample 0 too, so that a merge can see that all had one earlier leg.
         samples = [0, *run_state.shard.share(job.settings.case(name).samples)]
-        starts[name] = _last_states(earlier.by_case[before.name], samples)
+        unknowns = earlier.grid(before).velocity_nodes.points.size
+        starts[name] = _last_states(earlier.by_case[before.name], samples, unknowns)
     if not start_alike(starts, run_state.starts):
         raise job.error(KEY, f"{path} is no longer the run that this leg began from")
     run_state.time_unit, run_state.starts = earlier.time_unit, starts
 
 
-def _last_states(statistics: CaseStatistics, wanted: list[int]) -> Rows:
+def _last_states(statistics: CaseStatistics, wanted: list[int], unknowns: int) -> Rows:
     """Return where the wanted samples and the noise-free run ended, unless they were lost.
 
     Each has the velocity and the last midpoint, as [sample, 2, unknown].
     """
+    if LAST_STATES.keys().isdisjoint(statistics.outputs):  # it ran without `keep_states`
+        held = statistics.last_states
+        live = [
+            k for k in sorted({NOISE_FREE, *wanted} & held.keys()) if held[k].array("failed_at") < 0
+        ]
+        fields = [[held[k].array(name) for name in LAST_STATES.values()] for k in live]
+        return Rows(np.array(live), np.reshape(fields, (len(live), 2, unknowns)))
     states = [rows for name in LAST_STATES if isinstance(rows := statistics.outputs[name], Rows)]
     chosen = np.isin(states[0].samples, wanted)
     samples, values = states[0].samples[chosen], np.stack([s.values[chosen] for s in states], 1)
     if statistics.noise_free and not statistics.noise_free.failed:
         noise_free = np.array([[statistics.noise_free.outputs[name] for name in LAST_STATES]])
         samples, values = np.append(NOISE_FREE, samples), np.concatenate([noise_free, values])
-    return Rows(samples, values.reshape(*values.shape[:2], math.prod(values.shape[2:])))
+    return Rows(samples, values.reshape(len(values), 2, unknowns))
 
 
 def _earlier_path(job: Job) -> Path:
@@ -148,8 +163,6 @@ def _earlier_header(job: Job) -> Header:
         earlier = read_header(path)
     except InputError as error:
         raise job.error(KEY, str(error)) from None
-    if not earlier.settings.ensemble.keep_states:
-        raise job.error(KEY, f"{path} has no states; run its job with ensemble.keep_states = true")
     if not earlier.complete or earlier.shard != Shard():
         raise job.error(KEY, f"{path} is unfinished or a shard; finish it, and merge its shards")
     return earlier

@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import h5py
+import numpy as np
 
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.reading import parse_settings
-from ergoflow.job.schema import Settings
-from ergoflow.store.layout import FORMAT_VERSION, parse_run_state
+from ergoflow.job.schema import Case, Settings
+from ergoflow.store.layout import FORMAT_VERSION, SUMS, parse_run_state
 from ergoflow.store.migrations import read_root, read_tree
 
 
@@ -63,6 +64,14 @@ def read_header(path: Path) -> Header:
         root = read_root(file, path)
         settings, digests = parse_settings(root["job"], path), json.loads(root["file_digests"])
         return Header(settings, digests, Shard.parse(root["shard"], path), bool(root["complete"]))
+
+
+def samples_without_states(path: Path, case: Case) -> np.ndarray:
+    """Return a case's counted samples whose last states the file lacks, without reading any."""
+    with open_file(path) as file:
+        counted = file[f"/cases/{case.name}/time_averages/sample"][()]
+        held = file.get(f"{SUMS}/{case.name}/last_samples")
+        return counted if held is None else np.setdiff1d(counted, held[()].reshape(2, -1)[0])
 
 
 def read_run_state(path: Path) -> tuple[RunState, bool]:
