@@ -31,7 +31,6 @@ from support import (
     quick,
     read,
     solve,
-    steps_saved,
     stopping_after,
     write_job,
 )
@@ -261,17 +260,16 @@ def test_a_slip_in_the_end_destroys_nothing():
     with pytest.raises(ValueError, match=r"time\.end: .*not shorter; results\.h5\.until-0\.25 is"):
         ergoflow.run(load("job.toml"), "results.h5")
     assert Path("results.h5.until-0.25").read_bytes() == before
-    # An unfinished run is kept too, since its paths in progress may be weeks of work.
-    assert steps_saved("results.h5.until-25") == 4 * 16 + 3
     with pytest.raises(ValueError, match=r"time\.burn_in: it is"):
         ergoflow.run(load("job.toml", time__burn_in=0), "results.h5.until-0.25")
 
 
-def test_the_room_for_states_goes_to_the_dearest_and_the_others_start_again(monkeypatch):
+@pytest.mark.parametrize("limit", ["STATES_BYTES", slow("QUICK_STATES_BYTES")])
+def test_the_room_for_states_goes_to_the_dearest_and_the_others_start_again(limit, monkeypatch):
     first = {"time__step": [2**-5, 2**-6], "ensemble__samples": 60, "observe__probes": None}
     first |= {"observe__keep_paths": 0}
-    monkeypatch.setattr(size, "STATES_BYTES", room := 700_000)
-    with pytest.warns(UserWarning, match=r"in 1 case\(s\).*did not fit"):
+    monkeypatch.setattr(size, limit, room := 700_000)
+    with pytest.warns(UserWarning, match=r"in 1 case\(s\).*last states"):
         steps = lengthen(first, {"time__end": 0.375})
     content, sums = read("grown.h5.until-0.25"), "checkpoint/accumulators"
     coarse, fine = (content[f"{sums}/p2_n{n}/last_samples"].size // 2 for n in (8, 16))

@@ -28,6 +28,8 @@ MAX_RESULTS_BYTES = 32 * 10**9
 # Last states may take the first size, or as much as the other results do, up to the second.
 STATES_BYTES, MAX_STATES_BYTES = 256 * 10**6, 8 * 10**9
 NONLINEAR = 10  # roughly the cost of a nonlinear step over that of a linear one
+# Paths of fewer linear steps are quick to compute again, so their states get only this much room.
+QUICK_STEPS, QUICK_STATES_BYTES = 256, 16 * 10**6
 
 
 def check_size(job: Job) -> None:
@@ -74,29 +76,36 @@ def quotas_of_states(settings: Settings, grids: Mapping[int, Grid]) -> dict[str,
     always keep theirs, which are smaller than their cases' other results.
     """
     sizes = {c.name: _state_bytes(settings, c, grids[c.refinements]) for c in settings.cases}
-    room = max(STATES_BYTES, 8 * _numbers_by_key(settings, grids).total())
-    room = MAX_STATES_BYTES if settings.ensemble.keep_states else min(room, MAX_STATES_BYTES)
+    room, quick_room = MAX_STATES_BYTES, MAX_STATES_BYTES
+    if not settings.ensemble.keep_states:
+        room = min(room, max(STATES_BYTES, 8 * _numbers_by_key(settings, grids).total()))
+        quick_room = QUICK_STATES_BYTES
+
+    def linear_steps(cases: tuple[Case, ...]) -> int:
+        return sum(case.length * (1 if settings.is_linear(case) else NONLINEAR) for case in cases)
 
     def work_for_a_byte(cases: tuple[Case, ...]) -> float:
         unknowns = grids[cases[0].refinements].velocity_nodes.points.size
-        work = sum(case.length for case in cases) * unknowns**1.5  # as a factorisation grows
-        return work * (1 if settings.is_linear(cases[0]) else NONLINEAR) / size_of(cases)
+        work = linear_steps(cases) * unknowns**1.5  # as a factorisation grows
+        return work / sum(sizes[case.name] for case in cases)
 
-    def size_of(cases: tuple[Case, ...]) -> int:
-        return sum(sizes[case.name] for case in cases)
-
-    # With `observe.convergence`, a sample can go on only with its states at all step sizes.
-    groups = settings.ladders if settings.observe.convergence else [(c,) for c in settings.cases]
-    quotas: dict[str, int] = {}
-    for cases in sorted(groups, key=work_for_a_byte, reverse=True):
-        quota = min(cases[-1].samples, room // size_of(cases))
-        room -= quota * size_of(cases)
-        quotas |= {case.name: quota for case in cases}
-    for case in settings.cases:  # such a ladder's further samples run alone
-        if quotas[case.name] and settings.observe.convergence:
-            more = min(case.samples - quotas[case.name], room // sizes[case.name])
-            room -= more * sizes[case.name]
-            quotas[case.name] += more
+    # With `observe.convergence`, the finest step's samples can go on only with their states at all
+    # step sizes. So those come first, and then the samples that each case runs alone.
+    ladders = settings.ladders if settings.observe.convergence else []
+    groups = sorted(ladders, key=work_for_a_byte, reverse=True)
+    groups += sorted([(case,) for case in settings.cases], key=work_for_a_byte, reverse=True)
+    coupled = {case.name: ladder[-1].samples for ladder in ladders for case in ladder}
+    quotas = dict.fromkeys(sizes, 0)
+    for cases in groups:
+        size, last = sum(sizes[case.name] for case in cases), cases[-1]
+        if len(cases) == 1 and quotas[last.name] < coupled.get(last.name, 0):
+            continue
+        is_quick = linear_steps(cases) < QUICK_STEPS
+        fitting = (min(room, quick_room) if is_quick else room) // size
+        more = min(last.samples - quotas[last.name], fitting)
+        room -= more * size
+        quick_room -= more * size if is_quick else 0
+        quotas |= {case.name: quotas[case.name] + more for case in cases}
     return quotas
 
 

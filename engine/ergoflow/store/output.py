@@ -30,7 +30,7 @@ import numpy as np
 
 from ergoflow.ensemble.block import SavedBlock
 from ergoflow.errors import InputError, RunError
-from ergoflow.store.tree import LIBVER, ArrayTree
+from ergoflow.store.tree import LIBVER, ArrayTree, array_checksum
 
 TEMPORARY, LOCK, BLOCKS, UNTIL = ".tmp", ".lock", ".blocks", ".until-"
 BLOCK_FILE = re.compile(r"block-[0-9a-f]{16}\.npz")
@@ -172,7 +172,8 @@ class ResultsWriter:
         with self._writing():
             with h5py.File(self.temporary, "r", locking=False) as file:
                 for path, array in tree.arrays.items():
-                    if not np.array_equal(file[path][()], array, equal_nan=array.dtype.kind == "f"):
+                    # Checksums need no further copies of an array, which may be very large.
+                    if array_checksum(file[path][()]) != array_checksum(array):
                         raise OSError(f"{path} did not read back as it was written")
             self._replace()
 
