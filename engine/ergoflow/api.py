@@ -41,6 +41,7 @@ class RunStatus:
 
     complete: bool  # if not, the same call continues the run
     lost_samples: int
+    accurate: bool | None = None  # whether accuracy.tolerance is reached; None without one
 
 
 def load_job(
@@ -95,10 +96,13 @@ def run(
     with options.stop.listening(), watching as options:
         require_stack()
         from ergoflow.parallel.run import run_ensemble
-        from ergoflow.parallel.world import world
+        from ergoflow.parallel.world import ranks_on_a_node, world
+        from ergoflow.planning.rounds import Planner
 
-        outcome = run_ensemble(job, options, world() if comm is None else comm)
-    return RunStatus(outcome.complete, outcome.lost_samples)
+        comm = world() if comm is None else comm
+        planner = Planner(ranks_on_a_node(comm), ranks_per_trajectory)
+        outcome = run_ensemble(job, replace(options, plan_round=planner), comm)
+    return RunStatus(outcome.complete, outcome.lost_samples, outcome.accurate)
 
 
 def open_results(path: AnyPath) -> "DataTree":

@@ -15,8 +15,9 @@ from typing import Literal
 import numpy as np
 
 from ergoflow.analysis import measure
+from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.extrapolation import NoLimitReason
-from ergoflow.analysis.limits import Limit, Orders, limit
+from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, window_error
 from ergoflow.job.formula import depends_on_time
@@ -90,6 +91,10 @@ class Judge:
         bounded = own.is_bounded and self._window(ENERGY).is_bounded
         return bounded and not (own.transient and own.error > negligible)
 
+    def has_transient(self, scalar: Scalar) -> bool:
+        """Whether a transient shows in the window, however small it is."""
+        return self._window(scalar).transient
+
     def has_settled_without_noise(self, case: CaseResults, scalar: Scalar) -> bool:
         """Whether the same holds for a case's noise-free run, or that run has not finished."""
         profile = Profile.without_noise(case, scalar)
@@ -129,7 +134,7 @@ class Judge:
             return NoLimitReason.LOST
         if self._rings:
             return NoLimitReason.RINGING
-        if self._jumps_within_steps:
+        if self._jumps_within_steps and not self._results.at_one_step:
             return NoLimitReason.JUMP_IN_TIME
         bounded = self._window(ENERGY).is_bounded and self._window(scalar).is_bounded
         return None if bounded else NoLimitReason.DRIFT
@@ -220,12 +225,15 @@ class Judge:
             return Limit(self._point.finest.case.refinements, reason=reason)
         averages = {(r.case.refinements, r.case.step): p.averages for r, p in profiles.items()}
         found = limit(averages, self._orders(scalar), *scale, drift, tail)
-        unseen = WALL_FACTOR * self._results.wall_error  # by the differences between the meshes
+        # The differences between the meshes show neither of these two errors.
+        of_wall, misplaced = WALL_FACTOR * self._results.wall_error * scale.size, 0.0
         if not self._one_mesh and self._is_rough(scalar):
             finest = max((case.grid.mesh for case in profiles), key=lambda mesh: len(mesh.cells))
             cells_a_side = len(finest.cells) ** (1 / finest.dimension)
-            unseen += MISPLACEMENT / cells_a_side * self._scales.cancellation(scalar)
-        return replace(found, mesh_error=found.mesh_error + unseen * scale.size)
+            misplaced = MISPLACEMENT / cells_a_side * self._scales.cancellation(scalar) * scale.size
+            part = ErrorPart(None, misplaced, Estimate.exact(misplaced), order=1)
+            found = replace(found, parts=(*found.parts, part))
+        return replace(found, mesh_error=found.mesh_error + of_wall + misplaced)
 
     def _is_rough(self, scalar: Scalar) -> bool:
         """Whether the data jump within the cells, or the scalar's integrand may."""
@@ -235,7 +243,9 @@ class Judge:
     def _orders(self, scalar: Scalar) -> Orders:
         """Return the orders that the job's scheme, element, walls and data allow for a scalar."""
         settings, element = self._results.settings, self._point.finest.grid.element
-        in_step = settings.scheme.weak_order(settings.flow)
+        in_step = (
+            math.nan if self._results.at_one_step else settings.scheme.weak_order(settings.flow)
+        )
         if self._one_mesh:
             return Orders(in_step, math.nan)
         at_points = {"probe_velocity": element.velocity, "probe_pressure": element.pressure}

@@ -33,8 +33,8 @@ from ergoflow.analysis.extrapolation import (
     remainder_factor,
     richardson,
 )
+from ergoflow.job.plan import Level
 
-Level = tuple[int, float]  # a case's refinement and step
 Levels = Mapping[Level, PerSample]
 # The bound as a whole must hold 95% of the time, and its other parts may fail too.
 SAMPLING_CONFIDENCE = 0.98
@@ -46,11 +46,28 @@ MASKED_LEAK_ORDER = 1.5  # if the measured order is this high, other errors hide
 class Orders:
     """These are the highest orders that the scheme and the element can keep up for a quantity."""
 
-    in_step: float
+    in_step: float  # NaN if the limit is asked for at the one step that there is
     in_mesh: float
     erratic: bool = False  # whether the error in h depends on a point's or a jump's place in a cell
     obstacle: NoLimitReason | None = None  # what forbids a limit in h, however the meshes agree
     leaks: bool = False  # whether fluid leaks past the corners of a lid
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorPart:
+    """This is one part of a limit's step or mesh error, with the difference that measures it."""
+
+    refinements: int | None  # the mesh whose finer steps would lessen it; None for the mesh's error
+    error: float
+    difference: Estimate
+    order: float = math.nan
+
+    @property
+    def noise_share(self) -> float:
+        """Return the share of the error that more samples would remove."""
+        value, error = abs(self.difference.value), self.difference.error
+        clear = math.sqrt(max(value**2 - 2 * error**2, 0))
+        return 1 - clear / (value + self.difference.half_width()) if error else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +87,22 @@ class Limit:
     tail_index: float = 0.0  # few samples mostly lack the rare large values, and seem too certain
     reason: NoLimitReason | None = None
     in_step_alone: "Limit | None" = None  # the limit on the base mesh, if only that in h is lacking
+    parts: tuple[ErrorPart, ...] = ()  # of the step and mesh errors, even if they are too large
 
     @property
     def value(self) -> float:
         return self.estimate.value
 
     @property
+    def sampling_bound(self) -> float:
+        """Return the part of the bound that is the sampling error's."""
+        return self.estimate.half_width(SAMPLING_CONFIDENCE) * (1 + 4 * self.tail_index**2)
+
+    @property
     def bound(self) -> float:
-        """Return the 95% bound on the whole error. With one mesh, it lacks the mesh's error."""
-        mesh_error = 0.0 if math.isnan(self.mesh_error) else self.mesh_error
-        sampling = self.estimate.half_width(SAMPLING_CONFIDENCE) * (1 + 4 * self.tail_index**2)
-        return sampling + self.step_error + mesh_error + self.drift_error
+        """Return the 95% bound on the whole error, without any part that is not measured."""
+        measured = np.nan_to_num([self.step_error, self.mesh_error]).sum()
+        return self.sampling_bound + float(measured) + self.drift_error
 
     @property
     def converged_in_step(self) -> bool:
@@ -131,25 +153,30 @@ def _multilevel_mean(levels: Levels, target: Level) -> Estimate:
 
 def _mesh_correction(
     means: Levels, meshes: tuple[int, int], in_step: Limit, scale: float, best_order: float
-) -> tuple[Estimate, float]:
+) -> tuple[Estimate, ErrorPart]:
     """Return the gain of one refinement as τ → 0, and the step's error that may be left in it."""
     coarse, fine = (_on_mesh(means, refinement) for refinement in meshes)
     gains = {step: fine[step] - coarse[step] for step in fine if step in coarse}
     steps = list(gains)
     gain = _multilevel_mean({(0, step): gains[step] for step in steps}, (0, steps[-1]))
+    if math.isnan(best_order):
+        return gain, ErrorPart(meshes[1], 0.0, Estimate.exact(0))
     if len(steps) == 1:
         # Nothing shows how the gain depends on τ: allow it the whole error of this step.
         known = _on_mesh(means, in_step.base)
         near = min((step for step in known if step >= steps[0]), default=max(known))
         left = _multilevel_mean(means, (in_step.base, near)) - in_step.estimate
-        return gain, abs(left.value) + left.half_width() + in_step.step_error
+        error = abs(left.value) + left.half_width() + in_step.step_error
+        return gain, ErrorPart(meshes[1], error, Estimate.exact(left.value))
     # A finer mesh is further from the asymptotic range in τ, so the base's order does not apply.
     changes = paired_differences(gains.values())
     own = richardson(steps, changes, scale, best_order)
     if math.isfinite(own.order):
-        return gain + changes[-1].scaled(own.factor), own.error
+        return gain + changes[-1].scaled(own.factor), ErrorPart(
+            meshes[1], own.error, changes[-1], own.order
+        )
     left = changes[-1].scaled(remainder_factor(steps, 1))
-    return gain + left, abs(left.value) + left.error
+    return gain + left, ErrorPart(meshes[1], abs(left.value) + left.error, left)
 
 
 def _in_mesh(
@@ -185,17 +212,21 @@ def limit(
     base, _ = finest = finest_level(means)
     by_step, negligible = _on_mesh(means, base), rounding + drift_error
     differences = paired_differences(by_step.values())
-    in_tau = richardson(list(by_step), differences, scale, orders.in_step, negligible)
-    if in_tau.reason:
-        return Limit(base, reason=in_tau.reason)
-    in_step = Limit(
-        base,
-        _multilevel_mean(means, finest) + differences[-1].scaled(in_tau.factor),
-        step_error=in_tau.error + rounding,
-        drift_error=drift_error,
-        step_order=in_tau.order,
-        tail_index=tail_index,
-    )
+    in_step = Limit(base, _multilevel_mean(means, finest), tail_index=tail_index)
+    if math.isnan(orders.in_step):
+        in_step = replace(in_step, drift_error=negligible)
+    else:
+        in_tau = richardson(list(by_step), differences, scale, orders.in_step, negligible)
+        if in_tau.reason:
+            return Limit(base, reason=in_tau.reason)
+        in_step = replace(
+            in_step,
+            estimate=in_step.estimate + differences[-1].scaled(in_tau.factor),
+            step_error=in_tau.error + rounding,
+            drift_error=drift_error,
+            step_order=in_tau.order,
+            parts=(ErrorPart(base, in_tau.error, differences[-1], in_tau.order),),
+        )
     refinements = sorted({refinement for refinement, _ in means})
     if len(refinements) == 1:
         return in_step
@@ -204,22 +235,25 @@ def limit(
     if not all(_on_mesh(means, a).keys() & _on_mesh(means, b).keys() for a, b in pairs):
         return Limit(base, reason=NoLimitReason.UNPAIRED, in_step_alone=in_step)
     corrections = [_mesh_correction(means, pair, in_step, scale, orders.in_step) for pair in pairs]
-    gains, errors = map(list, zip(*corrections, strict=True))
+    gains, of_gains = map(list, zip(*corrections, strict=True))
     in_h = _in_mesh(refinements, gains, scale, orders, negligible)
     if in_h.reason:
         return Limit(base, reason=in_h.reason, in_step_alone=in_step)
     # The base mesh's mean already has the gains up to it. The last gain also gives the remainder.
     weights = np.array([float(fine > base) for _, fine in pairs])
     weights[-1] += in_h.factor
-    step_error = in_step.step_error + float(weights @ errors)
+    of_gains = [replace(p, error=w * p.error) for w, p in zip(weights, of_gains, strict=True)]
+    step_error = in_step.step_error + float(sum(part.error for part in of_gains))
+    parts = *in_step.parts, *of_gains, ErrorPart(None, in_h.error, gains[-1], in_h.order)
     if step_error + in_h.error > FAR * scale:
         noisy = gains[-1].half_width() > in_h.error / 4
         reason = NoLimitReason.NOISY if noisy else NoLimitReason.TOO_FAR
-        return Limit(base, reason=reason, in_step_alone=in_step)
+        return Limit(base, reason=reason, in_step_alone=in_step, parts=parts)
     return replace(
         in_step,
         estimate=in_step.estimate + combination(weights, gains),
         step_error=step_error,
         mesh_error=in_h.error,
         mesh_order=in_h.order,
+        parts=parts,
     )

@@ -40,7 +40,7 @@ class Scales:
         # A fluid at rest under a pressure gradient moves by the pressure's rounding, and a rigid
         # motion dissipates only by that of the velocity.
         speed = max(math.sqrt(2 * energy / volume), 1e-6 * math.sqrt(pressure))
-        dissipation = max(dissipation, 1e-6 * speed**2 * volume / settings.time.end)
+        dissipation = max(dissipation, 1e-6 * speed**2 * volume / case.case.end)
         stress = max(pressure, dissipation * length / (speed * volume) if speed else 0.0)
         # The size that each quantity has in this flow, unless it vanishes for a special reason.
         self._typical = {

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ergoflow.cli.messages import Status, print_estimates
+from ergoflow.cli.messages import Status, print_estimates, status_of
 
 
 def merge(
@@ -26,10 +26,18 @@ def merge(
     Example:
       ergoflow merge exp1-forced.shard-*.h5 -o exp1-forced.h5
     """
+    from ergoflow.ensemble.block import whole_output
+    from ergoflow.parallel.options import RunOutcome
+    from ergoflow.planning.rounds import Planner
     from ergoflow.store import merging
     from ergoflow.store.extracting import results_of
 
-    run_state = merging.merge(shards, output, partial, overwrite)
+    run_state = merging.merge(shards, output, partial, overwrite, Planner())
     print_estimates(results_of(run_state, [output]))
+    if run_state.rounds and not (run_state.rounds.ending or run_state.partial_merge):
+        whole = whole_output(shards[0])
+        where = "" if whole.resolve() == output.resolve() else f", once it is named {whole}"
+        print(f"{output} has the next round's plan; run each shard again{where}, and merge again")
+        raise typer.Exit(Status.STOPPED)
     print(f"{output} is {'a PARTIAL merge' if run_state.partial_merge else 'finished'}")
-    raise typer.Exit(Status.LOST_SAMPLES if run_state.lost_samples else Status.DONE)
+    raise typer.Exit(status_of(RunOutcome.of(run_state)))

@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ergoflow.parallel.options import RunOutcome
     from ergoflow.store.results import Results
 
 
@@ -16,7 +17,15 @@ class Status(IntEnum):
     FAILED = 1
     BAD_INPUT = 2
     LOST_SAMPLES = 3
+    INACCURATE = 4
     STOPPED = 75
+
+
+def status_of(outcome: "RunOutcome") -> Status:
+    """The exit status of a run that has come to its end."""
+    if outcome.accurate is False:
+        return Status.INACCURATE
+    return Status.LOST_SAMPLES if outcome.lost_samples else Status.DONE
 
 
 def say(text: str) -> None:
@@ -37,6 +46,7 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 
 def print_estimates(results: "Results") -> None:
     """Print the means and their limits, and warn of what a reader must know about them."""
+    from ergoflow.report.accuracy import account
     from ergoflow.report.summary import for_the_terminal
 
     (cases, *others), cautions = for_the_terminal(results)
@@ -46,3 +56,5 @@ def print_estimates(results: "Results") -> None:
         print_table(table)
     for caution in cautions:
         warn(caution)
+    if results.rounds:
+        print("", *account(results.rounds), sep="\n", flush=True)

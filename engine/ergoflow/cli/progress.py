@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TextIO
@@ -30,6 +31,15 @@ class Display:
         self._bar = None
         with suppress(OSError):
             self._stack.close()
+
+    def announce(self, lines: Iterable[str]) -> None:
+        """Print what a new round is for, above the bar."""
+        with suppress(OSError):
+            for line in lines:
+                if self._bar:
+                    self._bar.console.print(line, markup=False, highlight=False, soft_wrap=True)
+                else:
+                    print(line, file=sys.stderr, flush=True)
 
     def show(self, progress: Progress) -> None:
         try:

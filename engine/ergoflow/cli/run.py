@@ -16,12 +16,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import Status, print_estimates, say, warn
+from ergoflow.cli.messages import Status, print_estimates, say, status_of, warn
 from ergoflow.cluster import local
 from ergoflow.errors import InputError, RunError
 from ergoflow.requirements import require_stack
 
 if TYPE_CHECKING:
+    from ergoflow.ensemble.run_state import RunState
+    from ergoflow.job.job import Job
     from ergoflow.parallel.options import Options
 
 
@@ -49,6 +51,8 @@ def run(
         Path | None,
         typer.Option(metavar="FILE.json", help="Write each group's seconds in each phase."),
     ] = None,
+    # For the batch scripts: leave a round of [accuracy] of more core-seconds to a larger job.
+    largest_round: Annotated[float, typer.Option(hidden=True)] = math.inf,
 ) -> None:
     """Run a job, continue it, or extend it to more samples or a later end.
 
@@ -79,7 +83,7 @@ def run(
     if timings and not (timings.suffix == ".json" and os.access(timings.parent, os.W_OK)):
         raise InputError("--timings", timings, "name a .json file in a folder that can be written")
     if ranks is None or local.is_launched_by_us():
-        raise typer.Exit(_run_here(job, overrides, options, timings))
+        raise typer.Exit(_run_here(job, overrides, options, timings, largest_round))
 
     count = local.rank_count(ranks, ranks_per_trajectory)
     options.check(arguments.load_job(job, overrides, options.stored_settings()), count)
@@ -88,11 +92,16 @@ def run(
 
 
 def _run_here(
-    path: Path, overrides: list[str] | None, options: "Options", timings: Path | None
-) -> Status:
+    path: Path,
+    overrides: list[str] | None,
+    options: "Options",
+    timings: Path | None,
+    largest_round: float,
+) -> int:
     """Run the job as one of the ranks of this process's world, which may be the only one."""
     from ergoflow.cli.progress import Display
     from ergoflow.cli.statement import print_statement
+    from ergoflow.cluster.scripts import LARGER_ROUND
     from ergoflow.parallel.options import clock
 
     try:
@@ -101,7 +110,9 @@ def _run_here(
         arguments.load_job(path, overrides)  # a fault of the job goes first
         raise
     from ergoflow.parallel.run import run_ensemble
-    from ergoflow.parallel.world import aborting, run_collectively, world
+    from ergoflow.parallel.world import aborting, ranks_on_a_node, run_collectively, world
+    from ergoflow.planning.rounds import Planner
+    from ergoflow.report.accuracy import under_way
     from ergoflow.store.extracting import results_of
 
     comm = world()
@@ -116,9 +127,17 @@ def _run_here(
     every = f"{options.output} is saved every {clock(options.checkpoint_every)}"
     how_to_continue = f"run {options.same_command} to continue"
     display = Display(f"{every}; if the run is killed, {how_to_continue}")
+    planner = Planner(ranks_on_a_node(comm), options.ranks_per_trajectory, largest_round)
+
+    def plan_round(job: "Job", run_state: "RunState") -> "Job | None":
+        if (due := planner(job, run_state)) and run_state.rounds and run_state.rounds.rounds:
+            display.announce(under_way(run_state.rounds))
+        return due
+
+    options = replace(options, on_progress=display.show, plan_round=plan_round)
     try:
         with closing(display):
-            outcome = run_ensemble(job, replace(options, on_progress=display.show), comm)
+            outcome = run_ensemble(job, options, comm)
     except Exception:
         # Ctrl-C also reaches a compiler that Firedrake is waiting for.
         if not options.stop.signals or display.started_at:
@@ -129,15 +148,15 @@ def _run_here(
         print_estimates(results_of(outcome.run_state, [options.output]))
         took = f"{clock(time.monotonic() - options.stop.started)} on {comm.size} rank(s)"
         if outcome.already_finished:
-            print(
-                f"{options.output} is finished already; more samples or a later end would extend it"
-            )
+            more = "a smaller tolerance" if job.settings.accuracy else "more samples or a later end"
+            print(f"{options.output} is finished already; {more} would extend it")
         elif outcome.complete:
             print(f"{options.output} is finished, after {took}")
         else:
             print(f"{options.output} is saved, after {took}; {how_to_continue}")
         if timings:
             timings.write_text(json.dumps(outcome.seconds))
-    if not outcome.complete:
-        return Status.STOPPED
-    return Status.LOST_SAMPLES if outcome.lost_samples else Status.DONE
+    if outcome.complete:
+        return status_of(outcome)
+    is_stopped = comm.allreduce(options.stop.requested) or largest_round == math.inf
+    return Status.STOPPED if is_stopped else LARGER_ROUND

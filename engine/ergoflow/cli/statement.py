@@ -7,6 +7,7 @@ from ergoflow.cli.messages import warn
 from ergoflow.job.boundary import under_pressure
 from ergoflow.job.formula import ZERO, Formula
 from ergoflow.job.job import Job
+from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import chosen_stepper
 
@@ -95,13 +96,27 @@ def _boundary(job: Job) -> str:
     return "; ".join(parts)
 
 
-def _time(settings: Settings) -> str:
+def _accuracy(job: Job) -> str:
+    if not (accuracy := job.settings.accuracy):
+        return ""
+    chosen = [key for name, key in PLAN_KEYS.items() if getattr(job.given, name) is None]
+    budget = f", in at most {accuracy.budget} of core time" if accuracy.budget else ""
+    wanted = f"{', '.join(accuracy.quantities)} to {100 * accuracy.tolerance:.6g}%{budget}"
+    return f"{wanted}; ergoflow chooses {', '.join(chosen) or 'nothing'}"
+
+
+def _time(job: Job) -> str:
+    settings = job.settings
     flow, time, scheme = settings.flow, settings.time, settings.scheme
     start = f"u = {_text(flow.initial_field)}" if flow.initial_field else "rest"
     start = f"the end of {flow.earlier.results}" if flow.earlier else start
     damped = time.damped_start and not (scheme.always_damped or flow.earlier)
     method = f"{scheme.title} with a damped start" if damped else scheme.title
     span = f"to t = {time.end:g}, with means from t = {time.burn_in:g}"
+    if settings.accuracy and not job.given.end:
+        span = "for as long as the tolerance needs"
+    elif len({(plan.end, plan.burn_in) for plan in settings.plans.values()}) > 1:
+        span = "to the end that each point's plan gives"
     return f"{method}, {span}; from {start}"
 
 
@@ -122,7 +137,8 @@ def print_statement(job: Job, file: TextIO, ranks_per_trajectory: int = 1) -> No
             f"{table.arguments[-1]:g}"
             for name, table in settings.tables.items()
         ),
-        "time": _time(settings),
+        "time": _time(job),
+        "accuracy": _accuracy(job),
         "solver": f"{settings.mesh.element} of degree {settings.mesh.degree}, stepper "
         f"{' and '.join(sorted(steppers))}, tolerance {settings.solver.tolerance:g}",
     }

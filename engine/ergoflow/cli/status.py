@@ -48,7 +48,9 @@ def status(
 
 def _show_submitted(files: list[Path]) -> list[Path]:
     """Show the elements of submitted runs, and return the files that there are to read."""
-    from ergoflow.cluster.submission import Submission, whole_output
+    from ergoflow.cluster.submission import Submission
+    from ergoflow.ensemble.block import whole_output
+    from ergoflow.store.reading import read_header
 
     for output in dict.fromkeys(map(whole_output, files)):
         if record := Submission.unmerged(output):
@@ -57,6 +59,8 @@ def _show_submitted(files: list[Path]) -> list[Path]:
                 print_table([["element", "state", "log"], *record.table()])
             except RunError as error:
                 warn(f"the states of its elements are not known: {error}")
+            if output in files and output.exists() and read_header(output).rounds:
+                continue  # Between its rounds, the whole run's file is the one to read.
             # The whole run's name, or a pattern that matches nothing yet, stands for its shards.
             ours = (path for path in files if whole_output(path) == output)
             if whole := {path for path in ours if path == output or not path.exists()}:

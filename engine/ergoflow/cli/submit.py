@@ -1,5 +1,6 @@
 """`ergoflow submit`: queue a job as a SLURM array and its merge."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -9,8 +10,12 @@ import typer
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import warn
 
+# These options of the command are in the job's copy, or are given anew for each round.
+NOT_REPEATED = ("job", "output", "overrides", "dry_run")
+
 
 def submit(
+    context: typer.Context,
     job: arguments.JobFile,
     output: arguments.ResultsFile = None,
     shards: Annotated[int, typer.Option(metavar="N", min=1, help="Elements of the array.")] = 1,
@@ -45,6 +50,12 @@ def submit(
     max_requeues: Annotated[
         int, typer.Option(metavar="N", min=0, help="How often an element may requeue itself.")
     ] = 100,
+    least_work: Annotated[
+        str,
+        typer.Option(
+            metavar="DURATION", help="A round of [accuracy] gets only ranks with so much work each."
+        ),
+    ] = "1m",
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the scripts, and submit nothing.")
     ] = False,
@@ -52,7 +63,7 @@ def submit(
     """Submit a job to SLURM, as an array and its merge.
 
     An element saves before its time limit and requeues itself. Submitting again finishes only what
-    is left.
+    is left. With [accuracy], each merge submits the next round.
 
     \b
     Example:
@@ -60,7 +71,7 @@ def submit(
     """
     from ergoflow.cli.statement import print_statement
     from ergoflow.cluster import submission
-    from ergoflow.cluster.scripts import Request, batch_scripts, shard_file
+    from ergoflow.cluster.scripts import Request, shard_file
     from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options
     from ergoflow.store.resuming import stored_settings
@@ -80,24 +91,41 @@ def submit(
         mpi=mpi,
         sbatch=sbatch or [],
         preamble=preamble or [],
+        least_work=arguments.duration("--least-work", least_work),
+        again=_options_again(context),
     )
     stored = stored_settings(request.output, Shard())
     stored = stored or stored_settings(request.shard_files[0], Shard(0, shards))
     loaded = arguments.load_job(job, overrides, stored)
     Options(request.output, ranks_per_trajectory).check(loaded, tasks)
-    unfinished = submission.unfinished_shards(loaded, request, warn)
+    scripts, unfinished = submission.work_left(loaded, request, warn)
     print_statement(loaded, sys.stderr, ranks_per_trajectory)
-    if unfinished is None:
-        print(f"{request.output} is finished already; more samples or a later end would extend it")
+    if not scripts:
+        more = "a smaller tolerance" if loaded.settings.accuracy else "more samples or a later end"
+        print(f"{request.output} is finished already; {more} would extend it")
         return
-    if request.output.exists() and not any(map(Path.exists, request.shard_files)):
+    if unfinished and request.output.exists() and not any(map(Path.exists, request.shard_files)):
         warn(f"{request.output} has no shards beside it, so its samples will be computed again")
     if dry_run:
-        print("\n".join(script.text for script in batch_scripts(request, unfinished)), end="")
+        print("\n".join(script.text for script in scripts), end="")
         return
-    jobs = submission.submit(loaded, request, unfinished)
+    jobs = submission.submit(loaded, request, scripts, unfinished)
     if unfinished:
         print(f"array job {jobs[0].number}: {len(unfinished)} of {shards} shard(s)")
-    print(f"merge job {jobs[-1].number}: writes {request.output}")
+    role = "job" if loaded.settings.accuracy else "merge job"
+    then = ", and queues any larger round" if loaded.settings.accuracy else ""
+    print(f"{role} {jobs[-1].number}: writes {request.output}{then}")
     print(f"logs: {request.folder}")
-    print(f"progress: ergoflow status {shard_file(request, '*')}")
+    files = shlex.quote(str(request.output)) if then else shard_file(request, "*")
+    print(f"progress: ergoflow status {files}")
+
+
+def _options_again(context: typer.Context) -> list[str]:
+    """Return the options that this command was given, as it takes them."""
+    given = {name: value for name, value in context.params.items() if name not in NOT_REPEATED}
+    return [
+        f"--{name.replace('_', '-')}={one}"
+        for name, value in given.items()
+        for one in (value if isinstance(value, list | tuple) else [value])
+        if one is not None
+    ]

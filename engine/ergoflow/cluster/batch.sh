@@ -5,6 +5,7 @@ export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE, and drop the
 unset SLURM_CLUSTERS "${!SQUEUE_@}"  # these could hide this job from squeue
 # A script that is submitted from inside another job inherits that job's memory and CPU masks, and
 # srun would take them for options. Without them it uses what this job has.
+export ERGOFLOW_MEM_PER_NODE=$SLURM_MEM_PER_NODE ERGOFLOW_MEM_PER_CPU=$SLURM_MEM_PER_CPU
 unset "${!SLURM_MEM_PER_@}" "${!SLURM_STEP_@}"
 [ -z "$SLURM_CPU_BIND_LIST" ] || unset "${!SLURM_CPU_BIND@}"
 [ -z "$SLURM_MEM_BIND_LIST" ] || unset "${!SLURM_MEM_BIND@}"

@@ -1,5 +1,8 @@
 """Writes the batch scripts of an array job and of its merge.
 
+For a job with [accuracy], an array is one round. The script that merges it then runs the rounds
+that are too small for an array, and submits the next that is not. With one shard, it runs them all.
+
 All of a user's text is quoted, except the preamble, which is meant as shell code.
 """
 
@@ -18,6 +21,8 @@ from ergoflow.errors import InputError
 # The options of sbatch that a user must not set, and those that make no sense for the merge.
 RESERVED = r"-[anto]|--(array|ntasks|time|output|signal|no-requeue|open-mode|wrap)\b(?!-)"
 ARRAY_ONLY = r"-[Ncd]|--(nodes|ntasks-per-\w+|cpus-per-task|exclusive|nodelist|dependency)\b"
+FUNCTIONS = Path(__file__).with_name("batch.sh")
+LARGER_ROUND = 76  # the status of `run --largest-round`, once it has planned a larger one
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Request:
     mpi: str | None
     sbatch: Sequence[str]
     preamble: Sequence[str]
+    least_work: float = 60.0  # a round of [accuracy] gets no more ranks than have so much each
+    again: Sequence[str] = ()  # the options of `submit`, with which a merge queues the next round
 
     def __post_init__(self) -> None:
         if "\\" in str(self.output):
@@ -50,6 +57,18 @@ class Request:
                 raise InputError("--sbatch", f"{option!r} is set by ergoflow submit itself")
         if self.margin >= self.time:
             raise InputError("--margin", "it leaves nothing of --time")
+
+    def tasks_for(self, core_seconds: float) -> int:
+        """The tasks of each shard, in whole groups, that a round of this cost can keep busy."""
+        size = self.ranks_per_trajectory
+        return min(
+            self.tasks, size * max(1, int(core_seconds / self.least_work / self.shards / size))
+        )
+
+    def options_for(self, tasks: int) -> list[str]:
+        """sbatch's options for so many tasks. The user's own layout holds for the full number."""
+        others = (option for option in self.sbatch if not re.match(ARRAY_ONLY, option))
+        return [f"--ntasks={tasks}", *(self.sbatch if tasks == self.tasks else others)]
 
     @property
     def clusters(self) -> list[str]:
@@ -118,53 +137,107 @@ def shard_file(request: Request, index: str) -> str:
     return index.join(map(shlex.quote, parts))
 
 
-def batch_scripts(request: Request, unfinished: Sequence[int]) -> list[Script]:
-    """The scripts to queue: an array if any shard is unfinished, and then the merge."""
-    array = [_array_script(request, unfinished)] if unfinished else []
-    return [*array, _merge_script(request)]
+def batch_scripts(
+    request: Request, unfinished: Sequence[int] | None, round_seconds: float | None = None
+) -> list[Script]:
+    """The scripts to queue: an array if any shard is unfinished, and then the merge.
+
+    A job with [accuracy] gives the cost of its next round. If that round takes no shards,
+    `unfinished` is None.
+    """
+    if round_seconds is None:
+        tasks, last = request.tasks, _merge_script(request)
+    else:
+        tasks = request.tasks_for(round_seconds)
+        own = tasks if request.shards == 1 else request.ranks_per_trajectory
+        last = _rounds_script(request, own, merges=unfinished is not None)
+    return [_array_script(request, unfinished, tasks), last] if unfinished else [last]
 
 
-def _array_script(request: Request, indices: Sequence[int]) -> Script:
-    whole = list(indices) == list(range(request.shards))
-    options = [
-        "--array=" + (f"0-{request.shards - 1}" if whole else ",".join(map(str, indices))),
-        f"--ntasks={request.tasks}",
-        f"--signal=B:USR1@{math.ceil(request.margin)}",
-        "--requeue",
-        *request.sbatch,
-    ]
-    body = f"""
-{Path(__file__).with_name("batch.sh").read_text()}
-mpi={shlex.quote(request.mpi or "")}
-shard={shard_file(request, '"$SLURM_ARRAY_TASK_ID"')}
-steps() {{ "${{ergoflow[@]}}" status --steps "$shard" 2> /dev/null || echo 0; }}
+def _time_limit_options(request: Request) -> list[str]:
+    return [f"--signal=B:USR1@{math.ceil(request.margin)}", "--requeue"]
+
+
+def _attempt(request: Request, output: str, option: str) -> str:
+    """The lines that run the job until it ends or the time is up, and leave `status`."""
+    return f"""mpi={shlex.quote(request.mpi or "")}
+output={output}
+steps() {{ "${{ergoflow[@]}}" status --steps "$output" 2> /dev/null || echo 0; }}
 
 before=$(steps)
 launch {shlex.quote(str(request.job_copy))} \\
-    --output "$shard" --shard "$SLURM_ARRAY_TASK_ID/{request.shards}" \\
+    --output "$output" {option} \\
     --ranks-per-trajectory {request.ranks_per_trajectory} \\
     --checkpoint-every {request.checkpoint_every:.3f}s
-status=$?
+status=$?"""
 
-# Lost samples must not hold up the merge, which reports them again.
-[ $status = 3 ] && exit 0
-[ $status = 75 ] || exit $status
-if [ "$(steps)" -le "$before" ]; then
+
+def _requeue(request: Request, job: str) -> str:
+    """The lines that end a script, and queue it again if it has stopped at its time limit."""
+    return f"""[ $status = 75 ] || exit $status
+if [ "$(steps)" = "$before" ]; then
     echo "ergoflow: this attempt made no progress; submit again with a longer --time" >&2
     exit 1
 fi
-# $SLURM_JOB_ID would, in the last element, name the whole array.
-requeue "${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID" {request.max_requeues}
-exit 75
+requeue "{job}" {request.max_requeues}
+exit 75"""
+
+
+def _array_script(request: Request, indices: Sequence[int], tasks: int) -> Script:
+    whole = list(indices) == list(range(request.shards))
+    array = "--array=" + (f"0-{request.shards - 1}" if whole else ",".join(map(str, indices)))
+    first, *others = request.options_for(tasks)
+    output = shard_file(request, '"$SLURM_ARRAY_TASK_ID"')
+    # $SLURM_JOB_ID would, in the last element, name the whole array.
+    element = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+    body = f"""
+{FUNCTIONS.read_text()}
+{_attempt(request, output, f'--shard "$SLURM_ARRAY_TASK_ID/{request.shards}"')}
+
+# Lost samples must not hold up the merge, which reports them again.
+[ $status = 3 ] && exit 0
+{_requeue(request, element)}
 """
+    options = [array, first, *_time_limit_options(request), *others]
     return _script(request, "shard", "shard-%a.log", options, body)
+
+
+def _merge(request: Request) -> str:
+    shards = shard_file(request, f"{{0..{request.shards - 1}}}")
+    return f""""${{ergoflow[@]}}" merge {shards} \\
+    --output {shlex.quote(str(request.output))}"""
 
 
 def _merge_script(request: Request) -> Script:
     others = (option for option in request.sbatch if not re.match(ARRAY_ONLY, option))
-    shards = shard_file(request, f"{{0..{request.shards - 1}}}")
-    body = f"""
-"${{ergoflow[@]}}" merge {shards} \\
-    --output {shlex.quote(str(request.output))}
+    return _script(request, "merge", "merge.log", ["--ntasks=1", *others], f"\n{_merge(request)}\n")
+
+
+def _rounds_script(request: Request, tasks: int, merges: bool) -> Script:
+    """The script that merges a round, runs those that suit its own tasks, and submits the next."""
+    size = request.ranks_per_trajectory
+    is_full = request.shards == 1 and tasks == request.tasks
+    largest = request.least_work * max(request.shards * size, tasks + size)
+    limit = "" if is_full else f"--largest-round {largest!r}"
+    merge = f"""{_merge(request)}
+status=$?
+[ $status = 75 ] || exit $status  # 75: the merge has planned another round
 """
-    return _script(request, "merge", "merge.log", ["--ntasks=1", *others], body)
+    again = shlex.join([str(request.job_copy), "--output", str(request.output), *request.again])
+    body = f"""
+{FUNCTIONS.read_text()}
+cores=$(nproc --all)
+export ERGOFLOW_RANKS_ON_A_NODE=$(({request.tasks} < cores ? {request.tasks} : cores))
+{merge if merges else ""}
+{_attempt(request, shlex.quote(str(request.output)), limit)}
+
+if [ $status = {LARGER_ROUND} ]; then
+    "${{ergoflow[@]}}" submit {again} && exit 0
+    echo "ergoflow: this job could not queue the next round; give the same submit command again" >&2
+    exit 75
+fi
+{_requeue(request, "$SLURM_JOB_ID")}
+"""
+    first, *others = request.options_for(tasks)
+    options = [first, *_time_limit_options(request), *others]
+    return _script(request, "merge", "merge.log", options, body)

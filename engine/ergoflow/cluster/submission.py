@@ -5,7 +5,7 @@ while the first is queued, and `ergoflow status` finds the state of each shard.
 """
 
 import itertools
-import re
+import os
 import shlex
 import shutil
 from collections import defaultdict
@@ -15,28 +15,36 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ergoflow.cluster import slurm
-from ergoflow.cluster.scripts import Request, batch_scripts, folder_of
+from ergoflow.cluster.scripts import Request, Script, batch_scripts, folder_of
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError, suggestion, writing
+from ergoflow.job.first_plan import without_plan
 from ergoflow.job.job import Job
+from ergoflow.job.schema import toml_text
 from ergoflow.store.output import ResultsWriter
-from ergoflow.store.reading import open_file
+from ergoflow.store.reading import open_file, read_header
 from ergoflow.store.resuming import resume
 
 MAX_SHARDS = 10_000
 
 
-def unfinished_shards(job: Job, request: Request, warn: Callable[[str], None]) -> list[int] | None:
-    """The shards that still have work, or None if even the merged output is finished.
+def work_left(
+    job: Job, request: Request, warn: Callable[[str], None]
+) -> tuple[list[Script], list[int]]:
+    """The scripts to queue and the shards that they run. A finished output needs none.
 
     This also refuses now what the cluster would refuse hours later, and warns if a later end makes
     samples start again.
     """
     most = min(max(case.samples for case in job.settings.cases), MAX_SHARDS)
+    most = MAX_SHARDS if job.settings.accuracy and job.settings.flow.noisy else most
     if request.shards > most:
         raise job.error("--shards", f"{request.shards} are too many; this job can fill {most}")
     if request.output.exists() and resume(job, Shard(), request.output).finished:
-        return None
+        return [], []
+    seconds = _next_round_seconds(job, request.output) if job.settings.accuracy else None
+    if seconds is not None and not 1 < request.shards <= seconds / request.least_work:
+        return batch_scripts(request, None, seconds), []
     unfinished, restarts = [], tuple[str, ...]()
     for index, path in enumerate(request.shard_files):
         resumed = resume(job, Shard(index, request.shards), path) if path.exists() else None
@@ -46,7 +54,16 @@ def unfinished_shards(job: Job, request: Request, warn: Callable[[str], None]) -
             restarts = resumed.restarts
     for warning in restarts:
         warn(warning)
-    return unfinished
+    return batch_scripts(request, unfinished, seconds), unfinished
+
+
+def _next_round_seconds(job: Job, output: Path) -> float:
+    """The cost of the round that an output has planned for this very job, or else 0."""
+    header = read_header(output) if output.exists() else None
+    if not (header and (record := header.rounds) and record.rounds) or record.ending:
+        return 0.0
+    same = record.accuracy == job.settings.accuracy and header.settings.plans == job.settings.plans
+    return record.rounds[-1].seconds if same and not record.rounds[-1].standings else 0.0
 
 
 def _check_site(request: Request) -> None:
@@ -64,17 +81,20 @@ def _check_site(request: Request) -> None:
         raise InputError("--shards", f"{cause}; take fewer, with more --tasks for each")
 
 
-def submit(job: Job, request: Request, unfinished: list[int]) -> list[slurm.JobId]:
+def submit(
+    job: Job, request: Request, scripts: list[Script], unfinished: list[int]
+) -> list[slurm.JobId]:
     """Queue the array of unfinished shards, and the merge to start once that has succeeded."""
     _check_site(request)
-    scripts = batch_scripts(request, unfinished)
     with ResultsWriter(request.output):
         if (last := Submission.read(request.output)) and last.jobs:
             last.refuse_if_queued()
         with writing(request.folder):
             request.folder.mkdir(exist_ok=True)
             # A queued job must not change when its file is edited.
-            request.job_copy.write_text(job.anchored.to_toml(), encoding="utf-8")
+            request.job_copy.write_text(
+                toml_text(without_plan(job.anchored, job.given)), encoding="utf-8"
+            )
             for script in scripts:
                 (request.folder / script.name).write_text(script.text, encoding="utf-8")
         record = Submission(request.output, [], request.shards, unfinished)
@@ -110,11 +130,6 @@ def _in_words(job: slurm.JobId, state: str, requeued: bool, reason: str) -> str:
     if requeued and word in ("queued", "running"):
         return "requeued" if word == "queued" else "running, after a requeue"
     return word
-
-
-def whole_output(path: Path) -> Path:
-    """The merged results that a shard's file, or a pattern of them, belongs to."""
-    return path.parent / re.sub(r"\.shard-[^.]*", "", path.name)
 
 
 @dataclass(frozen=True)
@@ -154,6 +169,8 @@ class Submission:
         """Refuse to submit again while any of these jobs is in the queue, and say what to do."""
         where = self.jobs[0].where
         queued = slurm.ask(*slurm.squeue(where, "--format=%F")).split()
+        if os.environ.get("SLURM_JOB_ID") == self.jobs[-1].number:
+            return  # This is their merge, which queues the next round.
         if alive := [job.number for job in self.jobs if job.number in queued]:
             states = (state for (number, _), state in self._queue().items() if number in alive)
             held = next((state for state in states if state.startswith("held")), None)

@@ -3,6 +3,7 @@
 A sample is known by its number, which alone decides its noise. So no division changes a result.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -99,3 +100,8 @@ class Shard:
     def output(self, whole: Path) -> Path:
         """Return the path of the shard's file, beside that of the whole run."""
         return whole.with_name(f"{whole.stem}.shard-{self.index}-of-{self.count}{whole.suffix}")
+
+
+def whole_output(path: Path) -> Path:
+    """Return the merged results that a shard's file, or a pattern of them, belongs to."""
+    return path.parent / re.sub(r"\.shard-[^.]*", "", path.name)

@@ -32,6 +32,7 @@ from ergoflow.ensemble.statistics import CaseStatistics, Rows
 from ergoflow.job.identity import identity
 from ergoflow.job.increments import Increments
 from ergoflow.job.job import Job
+from ergoflow.job.rounds import Rounds
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
@@ -69,6 +70,7 @@ class RunState:
     attempts: list[dict[str, Any]] = field(default_factory=list)
     core_seconds: float = 0.0
     partial_merge: bool = False  # whether it was merged from shards that lack some samples
+    rounds: Rounds | None = None  # if the job has [accuracy], which the settings here leave out
     # The attributes that the file's owner has added, by the path of their group or dataset.
     owners_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -82,7 +84,10 @@ class RunState:
 
     def take_on(self, job: Job) -> None:
         """Grow to a job's cases, and keep the files that a replay needs."""
-        self.grow(job.resolved, job.grids)
+        self.grow(job.resolved.model_copy(update={"accuracy": None}), job.grids)
+        so_far, self.rounds = self.rounds.rounds if self.rounds else [], None
+        if accuracy := job.settings.accuracy:
+            self.rounds = Rounds(accuracy=accuracy, given=job.given, rounds=so_far)
         self.file_digests, self.mesh_file = job.file_digests, job.mesh_file
         self.wall_error, self.polygonal = job.wall_error, job.polygonal
         self.increments = job.increments.held if job.increments else None
@@ -311,6 +316,12 @@ class RunState:
         """Whether every sample of this shard, and every noise-free run, is counted or lost."""
         cases = ((case, self.by_case[case.name]) for case in self.settings.cases)
         return all(done.noise_free and done.settled >= self.wanted(case) for case, done in cases)
+
+    @property
+    def complete(self) -> bool:
+        """Whether it has finished, and no further round of [accuracy] is to come in its file."""
+        is_last = not self.rounds or self.shard != Shard() or self.rounds.ending is not None
+        return self.finished and is_last
 
     @property
     def lost_samples(self) -> int:

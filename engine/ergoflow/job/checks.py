@@ -50,7 +50,7 @@ def check_meshes(job: Job) -> None:
         key = "flow.kraichnan.wavenumbers" if settings.flow.kraichnan else "flow"
         raise job.error(key, f"there are {modes:,} modes of noise; the limit is {MAX_MODES:,}")
     job.warnings += mesh_checks.check_sides(job.path, job.domain, settings.boundary)
-    for refinements in sorted(settings.mesh.refinements, reverse=True):
+    for refinements in reversed(settings.meshes):
         job.warnings += mesh_checks.check_grid(job.path, job.grid(refinements), settings.mesh)
 
 
@@ -105,7 +105,8 @@ def _lookups(job: Job) -> None:
     """Check that no formula in space and time takes a table beyond its rows."""
     settings = job.settings
     for key, formulas in (settings.flow_formulas | _integrals(job)).items():
-        uses = itertools.product([f for f in formulas if f.lookups], settings.cases)
+        by_end = sorted(settings.cases, key=lambda case: case.end)  # the longest of a kind counts
+        uses = itertools.product([f for f in formulas if f.lookups], by_end)
         for (formula, r), case in {(f.bound(c.values), c.refinements): c for f, c in uses}.items():
             grid = job.grid(r)
             points = grid.velocity_nodes.points
@@ -116,9 +117,7 @@ def _lookups(job: Job) -> None:
                 points = points[:1]
             # Data are taken at the ends and the middle of each step.
             halves = 2 * max(case.steps for case in settings.cases)
-            times = np.linspace(
-                0, settings.time.end, 1 + min(halves, 1 + MOST_ARGUMENTS // len(points))
-            )
+            times = np.linspace(0, case.end, 1 + min(halves, 1 + MOST_ARGUMENTS // len(points)))
             values = dict(zip(COORDINATES, points.T, strict=False)) | {"t": times[:, None]}
             if cause := formula.fault_of_lookups(values):
                 raise job.error(key, cause + with_numbers(variables_of(formulas), case.values))
@@ -132,7 +131,7 @@ def _law(job: Job) -> None:
 
 
 def _quadrature(job: Job) -> None:
-    least = 2 * (job.grid(min(job.settings.mesh.refinements)).velocity_nodes.degree - 1)
+    least = 2 * (job.grid(job.settings.meshes[0]).velocity_nodes.degree - 1)
     if job.quadrature_degree < least:
         cause = f"{job.quadrature_degree} is too low to integrate even a Newtonian stress"
         raise job.error("solver.quadrature_degree", f"{cause}; this element needs {least} or more")
@@ -140,9 +139,10 @@ def _quadrature(job: Job) -> None:
 
 def _flows(job: Job) -> None:
     """Check that each flow's data are finite, and that no net flux enters a closed domain."""
-    # Irrational shares of the run, so that data in time are not zero at all of them.
-    times = (job.settings.time.end * (np.arange(1, 9) * 0.5**0.5 % 1)).tolist()
-    for flow, case in {job.flow(case): case for case in job.settings.cases}.items():
+    by_end = sorted(job.settings.cases, key=lambda case: case.end)
+    for flow, case in {job.flow(case): case for case in by_end}.items():
+        # Irrational shares of the run, so that data in time are not zero at all of them.
+        times = (case.end * (np.arange(1, 9) * 0.5**0.5 % 1)).tolist()
         try:
             job.warnings += mesh_checks.check_boundary(flow, times)
             _check_finite(job, case, times)
@@ -224,12 +224,12 @@ def _warnings(job: Job) -> Iterator[str]:
         yield f"tables.{name}: no formula uses it"
     if particles and particles.with_noise and not flow.transported:
         yield "observe.particles.with_noise: only transport noise moves particles"
-    if settings.mesh.curved and max(settings.mesh.refinements) and job.polygonal:
+    if settings.mesh.curved and max(settings.meshes) and job.polygonal:
         yield (
             "mesh.file: it does not tell the wall's bends from its corners, so refinement keeps "
             "its polygon; save the mesh with gmsh -order 2"
         )
-    coarsest = max(settings.time.step)
+    coarsest = max(case.step for case in settings.cases)
     for time in settings.observe.snapshots:
         if abs(time / coarsest - round(time / coarsest)) > 1e-6:
             yield f"observe.snapshots: {time:g} is between steps; the nearest step is taken"

@@ -295,12 +295,15 @@ class Settings(JobTable):
         return {name: table for name, table in tables.items() if table or name not in optional}
 
     def to_toml(self) -> str:
-        tables = self.to_tables()
-        # tomli_w gives each number a line, which would take long rows over a job file's limit.
-        lines = [
-            f"{name} = {json.dumps(rows)}\n" for name, rows in tables.pop("tables", {}).items()
-        ]
-        return tomli_w.dumps(tables) + ("".join(["\n[tables]\n", *lines]) if lines else "")
+        return toml_text(self.to_tables())
+
+
+def toml_text(tables: Mapping[str, Any]) -> str:
+    """Return a job's tables as the text of a job file."""
+    # tomli_w gives each number a line, which would take long rows over a job file's limit.
+    lines = [f"{name} = {json.dumps(rows)}\n" for name, rows in tables.get("tables", {}).items()]
+    others = tomli_w.dumps({name: table for name, table in tables.items() if name != "tables"})
+    return others + ("".join(["\n[tables]\n", *lines]) if lines else "")
 
 
 def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]) -> list[float]:

@@ -9,11 +9,13 @@ import time
 from ergoflow.ensemble.block import SavedBlock
 from ergoflow.errors import InputError, RunError
 from ergoflow.job.job import Job
+from ergoflow.job.plan import Plan
+from ergoflow.job.schema import Point
 from ergoflow.parallel.options import Options, Stopwatch
 from ergoflow.solvers.interfaces import Simulation
 from ergoflow.store.layout import lay_out
 from ergoflow.store.output import BlockFiles, ResultsWriter
-from ergoflow.store.resuming import begin, resume
+from ergoflow.store.resuming import begin, follow_the_merge, resume
 from ergoflow.store.tree import ArrayTree
 
 THROUGH_ROOT = 2**27  # bytes of all groups' blocks together that a checkpoint may hold
@@ -71,7 +73,9 @@ class Checkpoints:
             if resumed.old_end is not None:
                 copy = output.keep_copy(resumed.old_end).name
                 options.on_note(f"{output.path} gets longer; {copy} keeps it as it was")
-        self._counted_until = options.stop.started
+        if not self.already_finished:
+            follow_the_merge(self.run_state, output.path)
+        self._counted_until, self._plan_round = options.stop.started, options.plan_round
         if not output.locked:
             options.on_warning(
                 f"{output.path}: its file system has no locks; start no second run on it"
@@ -111,6 +115,15 @@ class Checkpoints:
             self._files.remove(self._known_files - needed)
             self._known_files = needed
 
+    def plan_round(self, job: Job) -> dict[Point, Plan] | None:
+        """Plan the next round of [accuracy] and save that. Return its plans if it is to run now."""
+        before = self.run_state.rounds and self.run_state.rounds.model_dump_json()
+        due = self._plan_round(job, self.run_state)
+        is_news = self.run_state.rounds and self.run_state.rounds.model_dump_json() != before
+        if not due or (is_news and not self._is_new):  # `begin` writes a new run
+            self.write()
+        return due.settings.plans if due else None
+
     def begin(self, simulation: Simulation) -> None:
         """Record this attempt. A new run writes at once, so that a bad output costs no work."""
         self.run_state.add_attempt(simulation.versions)
@@ -119,6 +132,7 @@ class Checkpoints:
                 self.write()
             except RunError as error:
                 raise InputError(str(error)) from None
+            self._is_new = False
         self._files.keep_only(self._needed_files())
 
     def end(self) -> None:

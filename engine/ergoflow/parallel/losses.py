@@ -19,6 +19,8 @@ class LossWarnings:
 
     def report(self, position: Position, by_case: Mapping[str, CaseStatistics]) -> None:
         """Warn of the losses in a block that has just been counted."""
+        if self._run_state.rounds and not self._run_state.rounds.given.step:
+            return  # The next round drops the step, and says so.
         for name, statistics in by_case.items():
             case = self._run_state.settings.case(name)
             lost = dict(zip(statistics.failed.samples, statistics.failed.values, strict=True))

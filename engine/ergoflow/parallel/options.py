@@ -4,7 +4,7 @@ None of this changes the run's numbers. It needs no MPI, so that a login node ca
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +13,7 @@ from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
+from ergoflow.job.rounds import Ending
 from ergoflow.job.schema import Settings
 from ergoflow.parallel.launcher import Stop
 
@@ -74,7 +75,8 @@ class Options:
     checkpoint_every: float = 300.0
     overwrite: bool = False
     stop: Stop = field(default_factory=Stop)
-    # Only the root calls these.
+    # Only the root calls these. The first is a `Planner` of planning/rounds.py.
+    plan_round: Callable[[Job, RunState], Job | None] = lambda job, run_state: None
     on_progress: Callable[[Progress], None] = lambda progress: None
     on_warning: Callable[[str], None] = lambda text: None
     on_note: Callable[[str], None] = lambda text: None  # of what is worth knowing, and no fault
@@ -103,7 +105,7 @@ class Options:
                 'stepper = "batched" holds whole samples in the SIMD lanes of one core; '
                 'use one rank per trajectory, or stepper = "snes"',
             )
-        cells = len(job.grid(min(job.settings.mesh.refinements)).mesh.cells)
+        cells = len(job.grid(job.settings.meshes[0]).mesh.cells)
         if size > 1 and cells < CELLS_PER_RANK * size:
             cause = f"{cells} cells are too few for {size} ranks"
             raise job.error(key, f"{cause}; each needs {CELLS_PER_RANK}")
@@ -117,6 +119,14 @@ class RunOutcome:
 
     complete: bool
     lost_samples: int
+    accurate: bool | None  # whether the tolerance of [accuracy] is reached, once that is decided
     already_finished: bool  # the file held all that was asked for, and was left as it is
-    run_state: RunState | None  # only on the root
-    seconds: list[dict[str, float]]  # for each group, by phase; only on the root
+    run_state: RunState | None = None  # only on the root
+    seconds: Sequence[dict[str, float]] = ()  # for each group, by phase; only on the root
+
+    @classmethod
+    def of(cls, run_state: RunState, already_finished: bool = False) -> "RunOutcome":
+        ending = run_state.rounds.ending if run_state.rounds else None
+        accurate = None if ending is None else ending == Ending.REACHED
+        complete = run_state.complete or ending is not None
+        return cls(complete, run_state.lost_samples, accurate, already_finished)

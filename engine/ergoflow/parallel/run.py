@@ -3,9 +3,13 @@
 The root locks the output and reads what it holds. The ranks then split into groups, which step
 blocks until none is left or the run is told to stop. The root writes a checkpoint in either case,
 so that a failure in the parallel write of the finished file loses nothing.
+
+A job with [accuracy] takes several such rounds. Between two, the root alone plans the next.
 """
 
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -47,24 +51,43 @@ def run_ensemble(job: Job, options: Options, comm: MPI.Intracomm) -> RunOutcome:
         already_finished = comm.bcast(checkpoints and checkpoints.already_finished)
         # If nothing is left to compute, the last run may have died in the parallel write.
         alone = comm.bcast(run_state and run_state.finished)
-        if not already_finished:
-            group = MPI.Intracomm(comm.Split(comm.rank // options.ranks_per_trajectory))
-            simulation = run_collectively(comm, lambda: stack.enter_context(_open(job, group)))
-            _solve(job, options, comm, group, simulation, checkpoints, stopwatch)
+        simulation, due = None, None if already_finished else _next_round(job, comm, checkpoints)
+        while due:
+            if simulation is None:
+                group = MPI.Intracomm(comm.Split(comm.rank // options.ranks_per_trajectory))
+                simulation = run_collectively(comm, partial(_open, stack, due, group))
+                run_collectively(comm, partial(_begin, checkpoints, simulation))
+            simulation.take_on(due)
+            _solve(due, options, comm, group, simulation, checkpoints, stopwatch)
+            goes_on = comm.bcast(run_state and run_state.rounds and run_state.finished)
+            due = _next_round(due, comm, checkpoints) if goes_on else None
 
-        complete, lost = comm.bcast(run_state and (run_state.finished, run_state.lost_samples))
-        if complete and not already_finished:
+        outcome = comm.bcast(run_state and RunOutcome.of(run_state, bool(already_finished)))
+        if comm.bcast(run_state and run_state.complete) and not already_finished:
             _finish(comm, checkpoints, options, alone)
         stopwatch.switch("waiting")
         seconds = (comm.gather(stopwatch.seconds) or [])[:: options.ranks_per_trajectory]
-    return RunOutcome(complete, lost, already_finished, run_state, seconds)
+    return replace(outcome, run_state=run_state, seconds=seconds)
 
 
-def _open(job: Job, group: MPI.Comm) -> AbstractContextManager[Simulation]:
+def _next_round(job: Job, comm: MPI.Intracomm, checkpoints: Checkpoints | None) -> Job | None:
+    """Return the job to run now, if there is one. A job without [accuracy] is its only round."""
+    if not job.settings.accuracy:
+        return job
+    plans = comm.bcast(run_collectively(comm, lambda: checkpoints and checkpoints.plan_round(job)))
+    return job.with_plans(plans) if plans else None
+
+
+def _open(stack: ExitStack, job: Job, group: MPI.Comm) -> Simulation:
     """Open the job's simulation. Firedrake is slow to import, so that waits until there is work."""
     from ergoflow.solvers.simulation import open_simulation
 
-    return open_simulation(job, group)
+    return stack.enter_context(open_simulation(job, group))
+
+
+def _begin(checkpoints: Checkpoints | None, simulation: Simulation) -> None:
+    if checkpoints:
+        checkpoints.begin(simulation)
 
 
 def _check_one_job(job: Job, comm: MPI.Intracomm) -> None:
@@ -85,11 +108,10 @@ def _solve(
     stopwatch: Stopwatch,
 ) -> None:
     """Work until the run is finished or told to stop, and then write a checkpoint."""
-    run_collectively(comm, lambda: checkpoints.begin(simulation) if checkpoints else None)
     hosts, root = comm.gather(MPI.Get_processor_name()) or [], None
     if checkpoints:
-        for warning in simulation.warnings:
-            options.on_warning(f"{job.path}: {warning}")
+        while simulation.warnings:  # each is given once, however many rounds there are
+            options.on_warning(f"{job.path}: {simulation.warnings.pop(0)}")
         root = Root(comm, hosts, checkpoints, simulation, options, stopwatch)
     leader = root or (Worker(comm, options.stop, stopwatch) if group.rank == 0 else None)
     stopwatch.switch("solving")

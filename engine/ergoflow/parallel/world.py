@@ -8,6 +8,7 @@ import sys
 import time
 import traceback
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -36,6 +37,11 @@ def world() -> MPI.Intracomm:
             "ranks; use srun --mpi=pmix, or what `ergoflow doctor` names for this site"
         )
     return MPI.COMM_WORLD
+
+
+def ranks_on_a_node(comm: MPI.Intracomm) -> int:
+    """Return the most ranks that share one node's memory. Every rank must call this."""
+    return max(Counter(comm.allgather(MPI.Get_processor_name())).values())
 
 
 class AbortError(Exception):

@@ -68,14 +68,18 @@ def _unfinished(results: Results) -> str:
     return f"This is not a finished run ({state}). Its numbers are from the samples so far."
 
 
+def cause_of(reason: NoLimitReason, in_step: bool) -> str:
+    """Say why there is no limit, as found in the steps or else in the meshes."""
+    size, sizes = ("step", "steps") if in_step else ("mesh", "meshes")
+    return CAUSES[reason].format(size=size, sizes=sizes)
+
+
 def caveats(results: Results, answer: Answer) -> list[str]:
     """Say why there is no limit or what it leaves out, in sentences, the most important first."""
     limit, found = answer.limit, []
     if limit.reason:
-        size, sizes, letter = (
-            ("mesh", "meshes", "h") if limit.in_step_alone else ("step", "steps", "τ")
-        )
-        cause = CAUSES[limit.reason].format(size=size, sizes=sizes)
+        cause = cause_of(limit.reason, not limit.in_step_alone)
+        letter = "h" if limit.in_step_alone else "τ"
         where = f" in {letter}" if "{sizes}" in CAUSES[limit.reason] or limit.in_step_alone else ""
         found.append(f"No limit{where}: {cause}.")
     if not results.finished:
@@ -84,6 +88,8 @@ def caveats(results: Results, answer: Answer) -> list[str]:
         found.append(
             "The mesh's error is not measured, so the limit and its bound are for this mesh."
         )
+    if not limit.reason and math.isnan(limit.step_error):
+        found.append("The job fixes the step, so the limit and its bound are for this step.")
     if math.isfinite(limit.mesh_error) and results.polygonal:
         cure = (
             "save the mesh with gmsh -order 2"
@@ -108,6 +114,10 @@ def advice(results: Results, plan: Plan | None) -> str:
     if plan.action == Action.FINISH:
         return "Give the run's command again to finish it."
     action = ACTIONS[plan.action]
+    if results.rounds:  # report/accuracy.py speaks for the quantities that the job names
+        return ""
+    if results.settings.plan:
+        return f"Next, {action}, in the [[plan]] of each point concerned."
     if results.settings.flow.earlier or results.settings.ensemble.wiener_increments:
         return f"Next, {action}, with an earlier leg or given increments to match."
     changes = changes_to_the_job(results, plan)
@@ -160,8 +170,8 @@ def verdict(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
     for caveat, some in alike.items():
         everywhere = len(some) == len(answers)
         yield caveat if everywhere else f"{_subject(some, len(results.points))}: {caveat}"
-    if plan := next(filter(None, next_plans(results, ranked)), None):
-        yield advice(results, plan)
+    if text := advice(results, next(filter(None, next_plans(results, ranked)), None)):
+        yield text
 
 
 def _rank(answer: Answer) -> tuple[bool, float]:

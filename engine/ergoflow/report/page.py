@@ -24,7 +24,9 @@ from rich.console import Console
 from rich.progress import track
 
 from ergoflow.errors import InputError, suggestion, writing
+from ergoflow.job.rounds import Ending
 from ergoflow.report import cautions, convergence, mixing, sections
+from ergoflow.report.accuracy import account
 from ergoflow.report.figures import Chart, legend_below, styled
 from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Table, as_csv, columns_of, tabular
@@ -113,6 +115,7 @@ def _write_chapter(shown: Selection, folder: Path, tolerance: float) -> dict[str
         "folder": folder.name,
         "state": state_of(run),
         "cautions": [
+            *(account(run.rounds) if run.rounds and run.rounds.ending != Ending.REACHED else ()),
             *cautions.verdict(run, shown.answers),
             *cautions.of_the_particles(run),
             *(cautions.of_forgetting(run) if shown.shows("start_distance") else ()),

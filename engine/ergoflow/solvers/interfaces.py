@@ -16,6 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 
 
@@ -146,6 +147,9 @@ class Simulation(Costs, Protocol):
 
     versions: dict[str, str]  # of ergoflow and its libraries
     warnings: list[str]  # what setting up has found, such as an option without effect
+
+    def take_on(self, job: Job) -> None:
+        """Go on with the same job under another plan, and keep what is built."""
 
     def stepper(self, case: Case) -> Stepper:
         """Return a case's stepper. All ranks of the group must call this together.

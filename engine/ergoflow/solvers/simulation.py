@@ -65,6 +65,9 @@ class JobSimulation:
         if job.settings.solver.petsc:
             self.warnings += self._option_warnings()
 
+    def take_on(self, job: Job) -> None:
+        self._job = job
+
     def _build_solver(self, case: Case, flow: Flow, fluid: Fluid) -> None:
         """Build the solver for another fluid, and the setup and spaces too if they change."""
         if self._flow is None or flow.grid is not self._flow.grid:

@@ -40,7 +40,7 @@ def read_results(paths: Sequence[Path]) -> list[Results]:
     for path in dict.fromkeys(without_side_files(paths)):
         # The fingerprint that a file stores depends on its format, but the header's identity is
         # that of the upgraded job. So shards of different releases find each other.
-        settings, digests, shard, _ = read_header(path)
+        settings, digests, shard, *_ = read_header(path)
         key = (fingerprint(identity(settings, digests)), shard.count) if shard.count > 1 else path
         runs.setdefault(key, []).append(path)
     return [
@@ -66,11 +66,12 @@ def results_of(run_state: RunState, files: Sequence[Path] = ()) -> Results:
         wall_error=run_state.wall_error,
         polygonal=run_state.polygonal,
         shard=run_state.shard,
-        has_all_samples=run_state.finished,
+        has_all_samples=run_state.complete,
         partial_merge=run_state.partial_merge,
         lost_samples=run_state.lost_samples,
         core_seconds=run_state.core_seconds,
         versions=run_state.versions,
+        rounds=run_state.rounds,
         _job=job,
     )
 
@@ -94,8 +95,8 @@ def _leaking_cases(run_state: RunState, job: Job) -> set[Case]:
 
 
 def _shared_edges(settings: Settings, case: Case) -> list[int]:
-    """Return the indices of a case's first edge, and of those that all cases have."""
-    by_steps = {other.steps: other for other in settings.cases}
+    """Return the indices of a case's first edge, and of those that its point's cases all have."""
+    by_steps = {other.steps: other for other in settings.cases if other.point == case.point}
     # Each edge's time is counted in the finest steps.
     times = {n: np.multiply(stretch_edges(c), max(by_steps) // n) for n, c in by_steps.items()}
     shared = reduce(np.intersect1d, (edges[1:] for edges in times.values()))

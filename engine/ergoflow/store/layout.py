@@ -15,6 +15,7 @@ A change to the layout needs a new FORMAT_VERSION, and an upgrade in migrations/
 import json
 import posixpath
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, 
 from ergoflow.job.formula import COORDINATES
 from ergoflow.job.identity import fingerprint
 from ergoflow.job.reading import parse_settings
+from ergoflow.job.rounds import Rounds
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.elements import ELEMENTS
 from ergoflow.mesh.grid import Grid
@@ -76,6 +78,8 @@ def lay_out(run_state: RunState, complete: bool) -> ArrayTree:
         partial_merge=int(run_state.partial_merge),
         complete=int(complete),
     )
+    if run_state.rounds:
+        tree.annotate("/", rounds=run_state.rounds.model_dump_json())
     add_checksums(tree)
     # What the owner has added gets no checksum, so that the owner may change it.
     for path, attributes in run_state.owners_attributes.items():
@@ -246,7 +250,7 @@ def parse_run_state(tree: ArrayTree, path: Path) -> RunState:
     run_state = RunState(
         settings=settings,
         file_digests=json.loads(root["file_digests"]),
-        grids={r: parse_grid(tree, settings, r) for r in settings.mesh.refinements},
+        grids={r: parse_grid(tree, settings, r) for r in settings.meshes},
         shard=Shard.parse(root["shard"], path),
         mesh_file=bytes(tree.arrays.get("/checkpoint/mesh_file", b"")),
         wall_error=float(root["wall_error"]),
@@ -256,6 +260,7 @@ def parse_run_state(tree: ArrayTree, path: Path) -> RunState:
         attempts=json.loads(root["sittings"]),
         core_seconds=float(root["core_seconds"]),
         partial_merge=bool(root["partial_merge"]),
+        rounds=parse_rounds(root),
     )
     if "/checkpoint/wiener_increments" in tree.arrays:
         run_state.increments = tree.unflattened("/checkpoint/wiener_increments")
@@ -268,9 +273,14 @@ def parse_run_state(tree: ArrayTree, path: Path) -> RunState:
     return run_state
 
 
+def parse_rounds(root: Mapping[str, Any]) -> Rounds | None:
+    """Return the record of a run with [accuracy], from the attributes of its file."""
+    return Rounds.model_validate_json(root["rounds"]) if "rounds" in root else None
+
+
 def parse_grid(tree: ArrayTree, settings: Settings, refinements: int) -> Grid:
     """Return a stored mesh with its nodes. The job's mesh file is not needed for this."""
-    arrays, root = tree.arrays, mesh_group(refinements, len(settings.mesh.refinements))
+    arrays, root = tree.arrays, mesh_group(refinements, len(settings.meshes))
     mesh = Mesh(
         arrays[f"{root}/points"],
         arrays[f"{root}/cells"],

@@ -13,9 +13,11 @@ from pathlib import Path
 from ergoflow.ensemble.last_states import Obstacle
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import STATES_BYTES
-from ergoflow.job.identity import differences, identity
+from ergoflow.job.formula import with_numbers
+from ergoflow.job.identity import differences, identity, shown
 from ergoflow.job.increments import KEY as INCREMENTS
 from ergoflow.job.job import Job
+from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.schema import Settings
 
 CAUSES = {
@@ -70,7 +72,28 @@ def refused_changes(job: Job, stored: RunState) -> dict[str, tuple[str, str]]:
             allowed |= {INCREMENTS} if job.increments.begins_with(digest, count) else set()
     ours, theirs = identity(settings, job.file_digests), identity(before, stored.file_digests)
     changed = differences(ours, theirs, settings.lists)
+    if settings.plan or before.plan:
+        changed = {key: values for key, values in changed.items() if key not in PLAN_KEYS.values()}
+        changed |= _refused_plans(settings, before)
     return {key: values for key, values in changed.items() if key not in allowed}
+
+
+def _refused_plans(settings: Settings, stored: Settings) -> dict[str, tuple[str, str]]:
+    """Return the same for the plans of the points, where they have their own."""
+    plans, found = {frozenset(point): plan for point, plan in settings.plans.items()}, {}
+    for point, before in stored.plans.items():
+        now = plans.get(frozenset(point), before)
+        refused = {
+            "refinements": not set(now.meshes) >= set(before.meshes),
+            "step": not set(now.steps()) >= set(before.steps()),
+            "end": now.end < before.end,
+            "burn_in": now.end == before.end and now.burn_in != before.burn_in,
+        }
+        for name in filter(refused.get, refused):
+            where = with_numbers(stored.swept, dict(point))
+            ours, theirs = (shown(plan.to_table()[name]) for plan in (now, before))
+            found[PLAN_KEYS[name]] = ours + where, theirs
+    return found
 
 
 def restarts(stored: RunState, settings: Settings, path: Path) -> Iterator[str]:

@@ -9,9 +9,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ergoflow.ensemble.quantities import check_names
+from ergoflow.ensemble.quantities import check_names, check_quantities
 from ergoflow.ensemble.size import check_size
 from ergoflow.job.checks import check_data, check_meshes
+from ergoflow.job.first_plan import planned, unplanned
 from ergoflow.job.job import Job
 from ergoflow.job.reading import read_tables, settings_from, with_overrides
 from ergoflow.job.schema import Settings
@@ -27,7 +28,12 @@ def load(
     """Read and check a job file, or its tables. `stored` is the run that it continues, if any."""
     path, tables = (source, read_tables(source)) if isinstance(source, Path) else (DICT, source)
     stated = with_overrides(tables, overrides, path)
-    job = Job(path, settings_from(stated, path), stated)
+    if "accuracy" in stated:
+        job = unplanned(path, stated)
+        check_meshes(job)  # since the plan takes its time scales from the mesh and the data
+        job = planned(job, stored)
+    else:
+        job = Job(path, settings_from(stated, path), stated)
     if job.settings.flow.earlier:
         from ergoflow.store.legs import as_later_leg
 
@@ -36,7 +42,7 @@ def load(
         from ergoflow.store.resuming import with_stored_values
 
         job = with_stored_values(job, stored)
-    return _checked(job)
+    return checked(job)
 
 
 def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -> Job:
@@ -44,16 +50,22 @@ def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -
     if stored:
         from ergoflow.store.resuming import with_stored_values
 
+        job = planned(job, stored) if job.settings.accuracy else job
         if (continued := with_stored_values(job, stored)) is not job:
             warn(f"{job.path}: {continued.warnings[0]}")
-            return _checked(continued)
+            return checked(continued)
     return job
 
 
-def _checked(job: Job) -> Job:
-    """Return the job, once its mesh and its data have passed every check."""
+def checked(job: Job, data: bool = True) -> Job:
+    """Return the job, once its size, and also its meshes and `data`, have passed every check."""
+    if not data:
+        check_size(job)
+        return job
     check_meshes(job)
     check_names(job)
+    if job.settings.accuracy:
+        check_quantities(job)
     check_size(job)
     check_data(job)
     if job.settings.flow.earlier:

@@ -5,7 +5,8 @@ simply add up, so most of this module makes sure that they belong together: that
 job, that none is doubled or missing, and that the merged file replaces nothing of value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,21 +15,33 @@ from ergoflow.ensemble.block import NOISE_FREE, Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import Rows
 from ergoflow.errors import InputError
-from ergoflow.job.identity import differences
+from ergoflow.job.first_plan import without_plan
+from ergoflow.job.identity import differences, identity
+from ergoflow.job.job import Job
+from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out
 from ergoflow.store.legs import start_alike
 from ergoflow.store.lengthening import end_of, is_longer, refused_changes
 from ergoflow.store.migrations.wrong_equations import refuse_to_mix
 from ergoflow.store.output import ResultsWriter, without_side_files
-from ergoflow.store.reading import read_run_state
+from ergoflow.store.reading import read_header, read_run_state
 from ergoflow.store.resuming import keep_owners_attributes
 
 PARTIAL = "--partial merges what there is"
 
 
-def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> RunState:
-    """Merge shards into the file at `path`, and return the merged state."""
+def merge(
+    paths: Sequence[Path],
+    path: Path,
+    partial: bool,
+    overwrite: bool,
+    plan_round: Callable[[Job, RunState], object],
+) -> RunState:
+    """Merge shards into the file at `path`, and return the merged state.
+
+    If they have finished a round of [accuracy], the merged state gets the plan of the next.
+    """
     if any(path.resolve() == shard.resolve() for shard in paths):
         raise InputError(path, "the output is also one of the shards; choose another")
     merged = combine(without_side_files(paths), partial, to_write=True)
@@ -36,11 +49,34 @@ def merge(paths: Sequence[Path], path: Path, partial: bool, overwrite: bool) -> 
     merged.saved_blocks = {key: s for key, s in merged.saved_blocks.items() if not s.file}
     with ResultsWriter(path) as writer:
         if path.exists() and not overwrite:
+            if _is_merged_already(merged, path):
+                return read_run_state(path)[0]
             there = _check_nothing_lost(merged, path)
             if is_longer(merged.settings, there):
                 writer.keep_copy(end_of(there))
-        writer.write(lay_out(merged, complete=merged.finished))
+        if merged.rounds and merged.finished:
+            plan_round(_job_with_accuracy(merged, path), merged)
+        writer.write(lay_out(merged, complete=merged.complete))
     return merged
+
+
+def _is_merged_already(merged: RunState, path: Path) -> bool:
+    """Return whether the output is of the same run with [accuracy], and a round ahead."""
+    with suppress(InputError):  # `_check_nothing_lost` says what is wrong with the file
+        ours, there = merged.rounds, read_header(path)
+        changed = differences(merged.identity, identity(there.settings, there.file_digests))
+        if ours and there.rounds and changed.keys() <= set(PLAN_KEYS.values()):
+            return len(there.rounds.rounds) > max(len(ours.rounds), 1)
+    return False
+
+
+def _job_with_accuracy(run_state: RunState, path: Path) -> Job:
+    """Return the job that a run with [accuracy] was given, with its present plans."""
+    assert run_state.rounds
+    job = run_state.job(path)
+    job.settings = job.settings.model_copy(update={"accuracy": run_state.rounds.accuracy})
+    job.stated = without_plan(job.settings, run_state.rounds.given)
+    return job.with_plans(run_state.settings.plans)
 
 
 def combine(paths: Sequence[Path], partial: bool, to_write: bool = False) -> RunState:
@@ -90,6 +126,8 @@ def _check_belongs(part: RunState, path: Path, total: RunState, first: Path, par
     if part.shard.count != total.shard.count:
         cause = f"it is one of {part.shard.count} shards, but {first} is one of {total.shard.count}"
         raise InputError(path, cause)
+    if (part.settings.plan or part.rounds) and part.settings.plans != total.settings.plans:
+        raise InputError(path, "plan", f"it differs from that of {first}; run each shard again")
     if part.settings.sample_counts != total.settings.sample_counts and not partial:
         cause = f"it differs from that of {first}; extend the smaller shards, or {PARTIAL}"
         raise InputError(path, "ensemble.samples", cause)

@@ -18,8 +18,9 @@ from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.reading import parse_settings
+from ergoflow.job.rounds import Rounds
 from ergoflow.job.schema import Case, Settings
-from ergoflow.store.layout import FORMAT_VERSION, SUMS, parse_run_state
+from ergoflow.store.layout import FORMAT_VERSION, SUMS, parse_rounds, parse_run_state
 from ergoflow.store.migrations import read_root, read_tree
 
 
@@ -56,6 +57,7 @@ class Header(NamedTuple):
     file_digests: dict[str, str]
     shard: Shard
     complete: bool
+    rounds: Rounds | None
 
 
 def read_header(path: Path) -> Header:
@@ -63,7 +65,8 @@ def read_header(path: Path) -> Header:
     with open_file(path) as file:
         root = read_root(file, path)
         settings, digests = parse_settings(root["job"], path), json.loads(root["file_digests"])
-        return Header(settings, digests, Shard.parse(root["shard"], path), bool(root["complete"]))
+        shard, complete = Shard.parse(root["shard"], path), bool(root["complete"])
+        return Header(settings, digests, shard, complete, parse_rounds(root))
 
 
 def samples_without_states(path: Path, case: Case) -> np.ndarray:

@@ -26,6 +26,7 @@ from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.statistics import Rows
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
+from ergoflow.job.rounds import Rounds
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.simplicial import Mesh
@@ -274,6 +275,7 @@ class Results:
     lost_samples: int
     core_seconds: float  # with start-up
     versions: Mapping[str, str]  # of the libraries that solved it
+    rounds: Rounds | None  # of a run with [accuracy]
     _job: Job
 
     def after(self, burn_in: float | None) -> "Results":
@@ -283,26 +285,35 @@ class Results:
         """
         if burn_in is None:
             return self
-        # The stretches are the same in all cases, but that the finest step's window starts first.
-        edges = min(self.cases, key=lambda r: r.case.step).series[ENERGY].stretches.edges
-        own, slack = self.settings.time.burn_in, 1e-11 * edges[-1]
+        points = map(SweepPoint, grouped(self.cases, "step", "refinements"))
+        later = {r.case: r for point in points for r in self._point_after(point, burn_in)}
+        return replace(self, cases=[later[results.case] for results in self.cases])
+
+    def _point_after(self, point: SweepPoint, burn_in: float) -> list[CaseResults]:
+        # Its cases have the same stretches, but that the finest step's window starts first.
+        edges = point.finest.series[ENERGY].stretches.edges
+        own, slack = self.settings.plans[point.finest.case.point].burn_in, 1e-11 * edges[-1]
         if burn_in < own - slack:
             cause = f"{burn_in:.12g} lies before the run's own burn-in, {own:.12g}"
             raise InputError(self.name, "burn-in", f"{cause}; only a later one can be chosen")
         edge = int(np.searchsorted(edges, burn_in - slack))
         if not edge:
-            return self
+            return point.cases
         if edge > len(edges) - 3:
             cause = f"{burn_in:.12g} leaves fewer than two stretches of time"
             cure = f"give {edges[-3]:.12g} or less" if len(edges) > 3 else "this run keeps no more"
             raise InputError(self.name, "burn-in", f"{cause}; {cure}")
-        return replace(self, cases=[results.from_edge(edge) for results in self.cases])
+        return [results.from_edge(edge) for results in point.cases]
 
     @property
     def later_burn_in(self) -> float | None:
         """Return the time to which `after` has moved the window's start, if it has."""
-        first = self.cases[0]
-        return first.burn_in if first.burn_in > first.pooled_from else None
+        return next((r.burn_in for r in self.cases if r.burn_in > r.pooled_from), None)
+
+    @property
+    def at_one_step(self) -> bool:
+        """Whether [accuracy] asks for the limits at the one step that the job gives."""
+        return self.rounds is not None and len(self.rounds.given.step or ()) == 1
 
     @property
     def name(self) -> str:
@@ -321,7 +332,7 @@ class Results:
 
         Unlike the cases' grids it has its sides and periodic pairs, if the job can still build it.
         """
-        refinements = self.settings.mesh.refinements
+        refinements = self.settings.meshes
         try:
             return self._job.grid(min(refinements) if len(refinements) > 1 else 0).mesh
         except InputError:  # A stored job that would be refused today must still give its report.

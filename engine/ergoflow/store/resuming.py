@@ -10,17 +10,19 @@ Continuing writes the file anew. Attributes that its owner has added are carried
 
 import copy
 import glob
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 
-from ergoflow.ensemble.block import Shard
+from ergoflow.ensemble.block import Shard, whole_output
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.identity import differences, identity, shown
 from ergoflow.job.job import Job
+from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out, mesh_group
 from ergoflow.store.legs import NOISE, take_starts
@@ -71,7 +73,12 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
     except InputError as error:
         raise InputError(f"{error}; {WAY_OUT}") from None
     lists = job.settings.lists
-    if changed := refused_changes(job, run_state):
+    changed = refused_changes(job, run_state)
+    # A shard takes the plan of the merged file, which may have dropped steps or replaced a pilot.
+    follows = (
+        job.settings.accuracy is not None and run_state.rounds is not None and shard != Shard()
+    )
+    if changed := {k: v for k, v in changed.items() if not (follows and k in PLAN_KEYS.values())}:
         # Name a key that the user changed, and not a default that followed it, as a burn-in does.
         key = min(changed, key=lambda key: not _is_decided_by(job, key))
         ours, theirs = changed[key]
@@ -97,6 +104,7 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
     if (
         complete
         and not longer
+        and _has_ended_for(job, run_state)
         and all(samples <= held.get(key, 0) for key, samples in wanted.items())
     ):
         take_starts(job, copy.copy(run_state))  # to see that an earlier leg is still the same
@@ -105,11 +113,12 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
         with_state = max(run_state.by_case[case.name].last_states, default=0)
         started = run_state.started(case).max(initial=max(with_state, 0)) + 1
         samples = wanted.get(case.key, 0)
-        if started > samples:
+        if started > samples and not follows:
             cause = f"{samples} is fewer than {path} has reached in {case.name}, {started}"
             raise job.error("ensemble.samples", f"{cause}; ask for as many, or {WAY_OUT}")
     before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.settings, path))
     has_results = warnings or any(done.settled for done in run_state.by_case.values())
+    has_results = has_results and not follows
     run_state.take_on(job)
     run_state.partial_merge = False
     keep_owners_attributes(run_state, before, path)
@@ -119,11 +128,36 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
     )
 
 
+def _has_ended_for(job: Job, stored: RunState) -> bool:
+    """Return whether a finished run needs no planning for this job's [accuracy], if it has one."""
+    if not (job.settings.accuracy and (record := stored.rounds)):
+        return not job.settings.accuracy
+    is_same = (record.accuracy, record.given) == (job.settings.accuracy, job.given)
+    # A round for which there was no memory may fit on this machine.
+    return is_same and not record.refusal and job.settings.plans == stored.settings.plans
+
+
+def follow_the_merge(run_state: RunState, path: Path) -> None:
+    """Give a shard of a run with [accuracy] the rounds so far, which the merged file has."""
+    if not run_state.rounds or run_state.shard == Shard():
+        return
+    if (whole := whole_output(path)) == path:
+        cause = "with [accuracy], a shard finds its plan by its name; give it one such as"
+        raise InputError(path, "--output", f"{cause} {run_state.shard.output(path).name}")
+    if whole.exists() and (merged := read_header(whole).rounds):
+        run_state.rounds.rounds = merged.rounds
+
+
 def stored_settings(output: Path, shard: Shard) -> Settings | None:
     """Return the settings of the run that an output continues, if there is one that can be read.
 
     A shard that has no file yet takes them from another shard, so that the two can be merged.
+    With [accuracy], all shards take them from the merged file, which has the next round's plan.
     """
+    if (whole := whole_output(output)) != output and whole.exists():
+        with suppress(InputError):
+            if (header := read_header(whole)).rounds:
+                return header.settings
     any_shard = glob.escape(output.name).replace(f"shard-{shard.index}", "shard-*")
     for path in [output] if output.exists() else output.parent.glob(any_shard):
         try:
@@ -147,6 +181,8 @@ def with_stored_values(job: Job, stored: Settings) -> Job:
         stored = with_longer_tables(stored, job.settings)
     different = differences(identity(job.settings, {}), identity(stored, {}), job.settings.lists)
     changed = [key for key in different if not (key in following and job.states(key))]
+    if job.settings.accuracy or job.settings.plan or stored.plan:  # `resume` compares those plans
+        changed = [key for key in changed if key not in PLAN_KEYS.values()]
     if any(_is_decided_by(job, key) for key in changed):
         return job
     tables, kept = stored.to_tables(), {}

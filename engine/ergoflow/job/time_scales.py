@@ -1,0 +1,219 @@
+"""Estimate a flow's time scales from its data, so that a run with [accuracy] knows where to start.
+
+These are estimates of magnitude, by dimensional analysis. They only choose the first step and the
+first end. The bound never rests on them, and the rounds of planning/ correct them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ergoflow.job.boundary import TRIAL_TIMES, given_part
+from ergoflow.job.flow import Field
+from ergoflow.job.formula import COORDINATES, Formula
+from ergoflow.job.job import Job
+from ergoflow.job.schema import Case
+from ergoflow.mesh.simplicial import outward_normals, volumes
+
+SHEARS = np.geomspace(1e-12, 1e12, 241)
+OCTAVES = 2.0 ** np.arange(-1, 24)  # of the relaxation time, over which data in time are followed
+MOST_POINTS, TIMES = 512, 4096  # at which data are tried: in space, and in each octave
+SETTLED = 1e-3  # data have settled once their mean changes by less than this share of their size
+
+
+@dataclass(frozen=True)
+class Motion:
+    """This is how fast a flow moves: its typical speed, and its typical shear rate."""
+
+    speed: float
+    shear: float
+
+
+@dataclass(frozen=True)
+class Signal:
+    """These are the time scales of data that depend on time."""
+
+    settled: float  # from this time on they look alike; infinite if they never do
+    step: float  # the longest that follows them from then on
+
+
+@dataclass(frozen=True, eq=False)
+class TimeScales:
+    """These are the time scales of one case's flow, on that case's mesh."""
+
+    job: Job
+    case: Case
+    measured: Motion | None = None  # in a run; without it, the motion is estimated from the data
+
+    def viscosity(self, shear: np.ndarray) -> np.ndarray:
+        """Return the viscosity μ at these shear rates."""
+        values, law = self.case.values, self.job.settings.fluid.law
+        if law:
+            return np.broadcast_to(law.bound(values)({"shear": shear}), np.shape(shear))
+        return values["viscosity"] / 2 * (values["kappa"] + shear**2 / 2) ** (values["p"] / 2 - 1)
+
+    @cached_property
+    def volume(self) -> float:
+        return float(volumes(self.job.domain.corners).sum())
+
+    @cached_property
+    def _extent(self) -> np.ndarray:
+        return np.ptp(self.job.domain.points, axis=0)
+
+    @cached_property
+    def wavenumber(self) -> float:
+        """The wavenumber of the flow that viscosity damps most slowly.
+
+        Between walls, its square is close to 3 (area / volume)² for a channel, a disc and a square.
+        """
+        mesh = self.job.domain
+        holds = ~mesh.covered(self.job.settings.free_sides)[mesh.walls]
+        area = np.linalg.norm(outward_normals(mesh, *mesh.walls), axis=1)[holds].sum()
+        return float(math.sqrt(3) * area / self.volume or 2 * math.pi / self._extent.max())
+
+    @cached_property
+    def _inside(self) -> np.ndarray:
+        """Points that are spread over the domain, at no special place in their cells."""
+        corners, chance = self.job.flow(self.case).grid.mesh.corners, np.random.default_rng(0)
+        sizes = volumes(corners)
+        chosen = chance.choice(corners, MOST_POINTS, p=sizes / sizes.sum())
+        return np.einsum(
+            "sc,sca->sa", chance.dirichlet([1] * corners.shape[1], len(chosen)), chosen
+        )
+
+    def _on_sides(self) -> Iterator[tuple[Field, np.ndarray]]:
+        """Yield the given velocity of each side, with some of its nodes."""
+        flow = self.job.flow(self.case)
+        for side, field in flow.boundary.sides.items():
+            nodes = flow.boundary.nodes[side]
+            some = nodes[:: 1 + len(nodes) // MOST_POINTS]
+            yield given_part(field), flow.grid.velocity_nodes.points[some]
+
+    def _size(self, field: Field, points: np.ndarray | None = None) -> float:
+        """Return a field's root mean square in space, at the time when that is largest."""
+        points = self._inside if points is None else points
+        squares = (np.nan_to_num(_values(c, points, TRIAL_TIMES), posinf=0) ** 2 for c in field)
+        return math.sqrt(np.max(sum(square.mean(axis=1) for square in squares)))
+
+    def _power(self, modes: list[Field]) -> float:
+        """Return the sum of the modes' mean squares."""
+        return sum(self._size(mode) ** 2 for mode in modes)
+
+    @cached_property
+    def _speed_of_sides(self) -> float:
+        return max((self._size(field, points) for field, points in self._on_sides()), default=0.0)
+
+    @cached_property
+    def estimated(self) -> Motion:
+        """The motion at which the stress would take out what the data put in."""
+        flow, k = self.job.flow(self.case), self.wavenumber
+        pressures = [self._size([P]) for P in flow.pressures.values()]
+        drop = (np.ptp(pressures) or max(pressures)) if pressures else 0.0
+        force = self._size(flow.force) + drop / self._extent.max()
+        power = self._power(list(flow.additive_noise)) / 2
+        with np.errstate(all="ignore"):
+            enough = self.viscosity(SHEARS) * SHEARS**2 >= force * SHEARS / k + power
+        speed = (SHEARS[enough.argmax()] if enough.any() else SHEARS[-1]) / k
+        if flow.convection:  # Then inertia may be what holds the flow back.
+            speed = min(speed, 3 * max(math.sqrt(force / k), (power / k) ** (1 / 3)))
+        speed = max(speed, self._speed_of_sides / 3, self._size(flow.initial) / 3)
+        return Motion(speed, max(speed * k, SHEARS[0]))
+
+    def motion_of(self, energy: float, dissipation: float) -> Motion:
+        """Return the motion of a flow with this kinetic energy and this dissipation."""
+        with np.errstate(all="ignore"):
+            enough = self.viscosity(SHEARS) * SHEARS**2 >= dissipation / self.volume
+        # A fluid at rest shows no shear rate, and its viscosity there may be 0 or infinite.
+        shear = max(SHEARS[enough.argmax()], 1e-6 * self.estimated.shear)
+        return Motion(math.sqrt(2 * energy / self.volume), float(shear))
+
+    @cached_property
+    def _turnover_rate(self) -> float:
+        """The rate at which convection carries the flow across its width, or 0 without it."""
+        speed = max(2 * (self.measured or self.estimated).speed, self._speed_of_sides)
+        return speed * self.wavenumber if self.job.settings.fluid.convection else 0.0
+
+    @cached_property
+    def viscous_time(self) -> float:
+        """The time in which viscosity alone damps the slowest disturbance by the factor e."""
+        shears = (self.measured or self.estimated).shear * np.array([1, 2])
+        secant, doubled = self.viscosity(shears)
+        # A disturbance along the flow meets the slope of the stress, and one across it the secant.
+        slope = max(2 * doubled - secant, secant / 10)
+        return 1 / (math.sqrt(secant * min(secant, slope)) * self.wavenumber**2)
+
+    @cached_property
+    def relaxation_time(self) -> float:
+        """The time in which the flow forgets its start, by the factor e."""
+        # Eddies take some dozens of turns to settle, and a flow through the domain one passage.
+        passages = 1 / (self.wavenumber * self._extent.max())
+        share = 0.02 + (passages if self.job.flow(self.case).boundary.open else 0)
+        return 1 / (1 / self.viscous_time + share * self._turnover_rate)
+
+    @cached_property
+    def longest_step(self) -> float:
+        """The longest step that still follows the convection, the noise and the data."""
+        flow = self.job.flow(self.case)
+        rates = [
+            2 * self._turnover_rate,
+            self._power(list(flow.noise)) * self.wavenumber**2 / 4,
+            4 * self._power([[factor] for factor in flow.multiplicative_noise]),
+            1 / self.signal.step,
+        ]
+        return 1 / max(rates) if max(rates) else math.inf
+
+    @cached_property
+    def signal(self) -> Signal:
+        """The time scales of all data that depend on time, taken together."""
+        flow = self.job.flow(self.case)
+        data = [([*flow.force, *flow.pressures.values()], self._inside), *self._on_sides()]
+        signals = [
+            _signal(formula, points, self.relaxation_time, self._size(field, points))
+            for field, points in data
+            for formula in field
+            if "t" in formula.variables
+        ]
+        settled = max((signal.settled for signal in signals), default=0.0)
+        return Signal(settled, min((signal.step for signal in signals), default=math.inf))
+
+
+def _values(formula: Formula, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return a formula's values as [time, point]. What a run alone can know counts as zero."""
+    times = times if "t" in formula.variables else times[:1]
+    known = dict(zip(COORDINATES, points.T, strict=False)) | {"t": times[:, None]}
+    values = formula(dict.fromkeys(formula.variables, np.zeros(1)) | known)
+    return np.broadcast_to(values, (len(times), len(points)))
+
+
+def _signal(formula: Formula, points: np.ndarray, relaxation_time: float, size: float) -> Signal:
+    """Follow one formula through octaves of time, at the few points where it varies most.
+
+    The times are random, since regular ones could all fall on one phase of an oscillation.
+    """
+    shares, starts = 1 + np.random.default_rng(0).random(TIMES), relaxation_time * OCTAVES
+    rough = np.nan_to_num(_values(formula, points, np.outer(starts, shares[:8]).ravel()), posinf=0)
+    points = points[np.argsort(np.ptp(rough, axis=0))[-3:]]
+    values = np.array([_values(formula, points, start * shares) for start in starts])
+    known = np.isfinite(values).all(axis=(1, 2)).cumprod().astype(bool)  # a table may end
+    if not known.any():
+        return Signal(0.0, math.inf)
+    with np.errstate(all="ignore"):
+        means, spreads = values[known].mean(axis=1), values[known].std(axis=1)
+        # Beyond the first term, the slack is the chance error of so many random times.
+        slack = SETTLED * np.abs(means[-1]) + 1e-9 * size + 7 * spreads[-1] / math.sqrt(TIMES)
+        alike = (np.abs([means - means[-1], spreads - spreads[-1]]) <= slack).all(axis=(0, 2))
+    first = len(alike) - int(alike[::-1].cumprod().sum())
+    if first >= len(alike) - 1 and (known.all() or not formula.lookups):
+        return Signal(math.inf, math.inf)
+    first = min(first, len(alike) - 1)
+    times, varies = starts[first] * shares, spreads[first] > SETTLED * np.abs(means[first])
+    lag, varies = starts[first], varies & (spreads[-1] > spreads[first] / 2)
+    # A sine changes by a tenth of its spread in a sixtieth of its period.
+    for lag in starts[first] * 2.0 ** np.arange(-24, 0, 0.5):
+        change = np.nan_to_num(_values(formula, points, times + lag) - values[first]).std(axis=0)
+        if (change > spreads[first] / 10)[varies].any():
+            break
+    return Signal(float(starts[first]) if first else 0.0, 5 * lag if varies.any() else math.inf)

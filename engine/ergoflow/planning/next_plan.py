@@ -1,0 +1,320 @@
+"""Choose the next plan for one point of the sweep, from its results and the tolerance.
+
+Three things come in turn. The pilot must settle, with a step that loses no sample. Then each answer
+needs a limit, for which the reason why it has none says what to add. Last, its bound must fall to
+the tolerance, and planning/forecast.py finds the cheapest way there. A round goes only a part of
+that way, so that a poor forecast wastes little.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ergoflow.analysis.answers import Answer, Judge
+from ergoflow.analysis.estimates import PerSample, deterministic_mean, mean_of
+from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.analysis.measure import variance_profile
+from ergoflow.analysis.scales import DISSIPATION
+from ergoflow.analysis.window import Profile
+from ergoflow.job.first_plan import as_given, pilot
+from ergoflow.job.job import Job
+from ergoflow.job.plan import Level, Plan
+from ergoflow.job.rounds import Addition, Change, Ending, Standing
+from ergoflow.job.tables import MAX_SAMPLES
+from ergoflow.job.time_scales import TimeScales
+from ergoflow.planning.forecast import Forecast, Move, cheapest, moved
+from ergoflow.planning.moves import Moves, base_mesh, union
+from ergoflow.planning.prices import Prices
+from ergoflow.store.results import ENERGY, Results, Scalar, SweepPoint
+
+AIM = 0.92  # the share of the tolerance that a round aims at, since the forecast is uncertain
+GROWTH = 3  # the most by which a round multiplies samples
+# A bound that no round aimed at may be small by chance. It counts only if it would still meet the
+# tolerance with its noise this much larger. Otherwise one more round lowers that noise.
+LUCK, CONFIRMED = 1.5, 0.8
+MISJUDGED = 3  # a pilot is run again if its measured time scale is so many times shorter
+TAIL_SAMPLES = 512  # with so many, a tail that still looks heavy is taken to be so
+LARGE_BIAS = 0.25  # of the scale; a new mesh does not begin with a step whose error is larger
+# So many rounds may try to remove one reason, by a change of each kind.
+PATIENCE = {Change.PILOT: 10, Change.SHORTER_STEPS: 8, Change.LONGER: 8, Change.FINER_STEP: 10}
+STALLED_MESHES = 2
+# No further cases or samples cure these.
+BEYOND_COMPUTING = NoLimitReason.JUMP_IN_TIME, NoLimitReason.JUMP_IN_FACET, NoLimitReason.SINGULAR
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A proposal is a plan for the next round, and the plan at which the rounds should end."""
+
+    plan: Plan
+    changes: tuple[Change, ...]
+    goal: Plan | None = None  # known once there is a limit
+    reason: NoLimitReason | None = None  # that it is to remove
+
+
+@dataclass(frozen=True, eq=False)
+class PointPlanner:
+    """This plans one point of the sweep, whose cases have all finished."""
+
+    job: Job
+    results: Results
+    point: SweepPoint
+    history: Sequence[Addition]  # what the rounds so far have added at this point
+    reached_before: Sequence[str] = ()  # the quantities that met the tolerance a round ago
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self.results.settings.plans[self.point.cases[0].case.point]
+
+    @cached_property
+    def prices(self) -> Prices:
+        return Prices(self.results.settings, self.point.cases[0].case, self.point.cases[0].grid)
+
+    @cached_property
+    def _moves(self) -> Moves:
+        return Moves(self.job)
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self.results, self.point)
+
+    @cached_property
+    def _scales(self) -> TimeScales:
+        """The time scales, with the motion that the coarsest mesh shows if it has any samples."""
+        first = self.point.cases[0]
+        scales = TimeScales(self.job, first.case)
+        means = [abs(mean_of(first, scalar).value) for scalar in (ENERGY, DISSIPATION)]
+        return replace(scales, measured=scales.motion_of(*means)) if sum(means) >= 0 else scales
+
+    def propose(self, scalar: Scalar) -> tuple[Standing, Proposal | None]:
+        """Say how an answer stands, and what it needs next unless its standing has an ending."""
+        standing = Standing(quantity=scalar.name, place=self.point.place)
+        if failing := self._failing_levels():
+            standing.reason = NoLimitReason.LOST.name
+            found = self._without(failing)
+        else:
+            answer = self._judge.answer(scalar, "mean")
+            standing = self._standing(answer)
+            found = self._for(answer, standing)
+        if isinstance(found, Ending):
+            return standing.model_copy(update={"ending": found}), None
+        return standing, found
+
+    def _standing(self, answer: Answer) -> Standing:
+        limit, standing = (
+            answer.limit,
+            Standing(quantity=answer.scalar.name, place=self.point.place),
+        )
+        if limit.reason or self._lacks_meshes:
+            standing.reason = (limit.reason or NoLimitReason.TOO_FEW).name
+            standing.in_step = not limit.converged_in_step
+            return standing
+        errors = {"sampling": limit.sampling_bound, "step": limit.step_error}
+        errors |= {"mesh": limit.mesh_error, "window": limit.drift_error}
+        standing.largest = max(errors, key=lambda name: np.nan_to_num(errors[name]))
+        standing.value, standing.bound = limit.value, limit.bound
+        size = self._size(answer)
+        standing.share = limit.bound / size if size else 0.0
+        return standing
+
+    def _size(self, answer: Answer) -> float:
+        """Return what the tolerance is a share of: the mean, or the spread if that is larger."""
+        limit = answer.limit.in_step_alone or answer.limit
+        variance = variance_profile(Profile.of(self.point.finest, answer.scalar)).mean.value
+        size = float(np.fmax(abs(limit.value), np.sqrt(np.abs(variance))))
+        # A steady mean that vanishes, as by symmetry, has neither. It is held against its kind.
+        return max(size, answer.scale / 100) if abs(limit.value) <= limit.bound else size
+
+    @property
+    def _lacks_meshes(self) -> bool:
+        return not self.job.given.refinements and len(self.plan.meshes) < 3
+
+    def _tries(self, reason: NoLimitReason | None, change: Change) -> int:
+        """Return how many rounds have tried to remove a reason by this kind of change."""
+        name = reason.name if reason else ""
+        return sum(one.reason == name and change in one.changes for one in self.history)
+
+    def _cure(self, reason: NoLimitReason, change: Change, plan: Plan | None) -> Proposal | Ending:
+        """Propose a plan against a reason, unless the job forbids it or it has not helped."""
+        if plan is None:
+            return Ending.FIXED
+        if self._tries(reason, change) >= PATIENCE.get(change, math.inf):
+            return Ending.NO_LIMIT
+        return Proposal(plan, (change,), reason=reason)
+
+    def _failing_levels(self) -> list[Level]:
+        """Return the levels that have lost a sample or their noise-free run."""
+        failing = (
+            r for r in self.point.cases if r.lost or math.isnan(deterministic_mean(r, ENERGY))
+        )
+        return [(r.case.refinements, r.case.step) for r in failing]
+
+    def _without(self, failing: list[Level]) -> Proposal | Ending:
+        return self._cure(
+            NoLimitReason.LOST, Change.SHORTER_STEPS, self._moves.without(self.plan, failing)
+        )
+
+    def _for(self, answer: Answer, standing: Standing) -> Proposal | Ending:
+        limit, reason = answer.limit, answer.limit.reason
+        if math.isinf(self._scales.signal.settled):
+            return Ending.UNSTEADY_DATA
+        if again := self._another_pilot(reason):
+            return again
+        if reason == NoLimitReason.DRIFT:
+            return self._cure(reason, Change.LONGER, self._moves.longer(self.plan, False))
+        if reason in BEYOND_COMPUTING:
+            return Ending.NO_LIMIT
+        if reason == NoLimitReason.HEAVY_TAIL:
+            return self._against_a_tail()
+        if reason == NoLimitReason.UNPAIRED:
+            return self._cure(reason, Change.FINER_STEP, self._moves.paired(self.plan))
+        if reason and not limit.in_step_alone:
+            return self._towards_a_limit_in_step(reason)
+        if self._lacks_meshes:
+            return self._towards_three_meshes(answer)
+        if reason:
+            return self._towards_a_limit_in_mesh(answer, reason)
+        return self._towards_the_tolerance(answer, standing)
+
+    def _another_pilot(self, reason: NoLimitReason | None) -> Proposal | None:
+        """Replace a pilot whose time scales prove far off, before more is built on it."""
+        given, only_pilots = self.job.given, {Change.PILOT, Change.LONGER}
+        changes = [change for one in self.history for change in one.changes]
+        if len(self.plan.samples) > 2 or given.step or given.end or set(changes) - only_pilots:
+            return None
+        if changes.count(Change.PILOT) >= PATIENCE[Change.PILOT]:
+            return None
+        if reason == NoLimitReason.DRIFT:
+            # A slow flow may allow longer steps too, and then costs less anew than lengthened.
+            plan = pilot(self._scales, least_end=4 * self.plan.end)
+            is_better = plan.steps()[0] >= 4 * self.plan.steps()[0]
+        else:
+            plan = pilot(self._scales)
+            is_better = len(changes) == 1 and MISJUDGED * plan.end < self.plan.end
+        return Proposal(as_given(self.job, plan), (Change.PILOT,)) if is_better else None
+
+    def _against_a_tail(self) -> Proposal | Ending:
+        """Few samples can make a light tail look heavy. So look again, on the cheapest level."""
+        if max(self.plan.samples.values()) >= TAIL_SAMPLES:
+            return Ending.NO_LIMIT
+        plan = self._moves.more_samples(self.plan, self.plan.levels[:1], 4)
+        return self._cure(NoLimitReason.HEAVY_TAIL, Change.MORE_SAMPLES, plan)
+
+    def _is_time_for_samples(self, reason: NoLimitReason) -> bool:
+        """Whether noise hides the changes, and the last two rounds have not tried samples."""
+        tried = [Change.MORE_SAMPLES in one.changes for one in self.history[-2:]]
+        can = self._moves.more_samples(self.plan, [], 1) is not None
+        return reason == NoLimitReason.NOISY and can and not all(tried)
+
+    def _towards_a_limit_in_step(self, reason: NoLimitReason) -> Proposal | Ending:
+        base = base_mesh(self.plan)
+        if self._is_time_for_samples(reason):
+            levels = [(base, step) for step in self.plan.steps(base)]
+            return self._cure(
+                reason, Change.MORE_SAMPLES, self._moves.more_samples(self.plan, levels, 2)
+            )
+        plan = self._moves.finer_step(self.plan, base)
+        if plan and len(plan.steps(base_mesh(plan))) < 3:
+            plan = self._moves.finer_step(plan, base_mesh(plan))
+        return self._cure(reason, Change.FINER_STEP, plan)
+
+    def _towards_three_meshes(self, answer: Answer) -> Proposal | Ending:
+        """Settle the window while that is cheap, and then add a mesh with suitable steps."""
+        limit, reason = answer.limit.in_step_alone or answer.limit, NoLimitReason.TOO_FEW
+        allowed = self._tolerance * self._size(answer)
+        longer = self._moves.longer(self.plan, self._oscillates(answer))
+        if limit.drift_error > allowed / 2 and longer:
+            return self._cure(NoLimitReason.DRIFT, Change.LONGER, longer)
+        if len(self.plan.meshes) > 1:
+            return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan))
+        biases = {
+            r.case.step: abs(mean_of(r, answer.scalar).value - limit.value)
+            for r in self.point.ladder
+        }
+        steps = list(biases)
+        fair = (k for k, step in enumerate(steps[:-3]) if biases[step] <= LARGE_BIAS * answer.scale)
+        steps = steps[next(fair, max(len(steps) - 3, 0)) :]
+        # With one step, a mesh is allowed the whole error of that step.
+        whole = biases[steps[0]] + limit.sampling_bound + np.nan_to_num(limit.step_error)
+        steps = steps[: 1 if whole < allowed / 8 else 2]
+        return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan, steps))
+
+    def _towards_a_limit_in_mesh(self, answer: Answer, reason: NoLimitReason) -> Proposal | Ending:
+        worst = max(answer.limit.parts, key=lambda part: part.error, default=None)
+        if worst and worst.refinements is not None and worst.noise_share < 1 / 2:
+            plan = self._moves.finer_step(self.plan, worst.refinements)
+            return self._cure(reason, Change.FINER_STEP, plan)
+        if self._is_time_for_samples(reason):
+            levels = [level for level in self.plan.levels if level[0] == self.plan.meshes[-1]]
+            return self._cure(
+                reason, Change.MORE_SAMPLES, self._moves.more_samples(self.plan, levels, 2)
+            )
+        if self._tries(NoLimitReason.STALLED, Change.FINER_MESH) >= STALLED_MESHES:
+            return Ending.NO_LIMIT
+        return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan))
+
+    @property
+    def _tolerance(self) -> float:
+        assert self.job.settings.accuracy
+        return self.job.settings.accuracy.tolerance
+
+    def _oscillates(self, answer: Answer) -> bool:
+        """Whether the window's error is that of an oscillation, and not of the start."""
+        keeps_time = not self.point.finest.noisy or math.isfinite(self._scales.signal.step)
+        return keeps_time and not self._judge.has_transient(answer.scalar)
+
+    def _towards_the_tolerance(self, answer: Answer, standing: Standing) -> Proposal | Ending:
+        averages: dict[Level, PerSample] = {
+            (r.case.refinements, r.case.step): Profile.of(r, answer.scalar).averages
+            for r in self.point.cases
+        }
+        now = Forecast.of(self.plan, answer.limit, averages, self._oscillates(answer))
+        allowed = self._tolerance * self._size(answer)
+        target = AIM * allowed
+        if answer.limit.bound <= allowed:
+            expected = self.history[-1].final or standing.quantity in self.reached_before
+            is_safe = now.systematic + LUCK * now.noise <= allowed
+            if expected or is_safe or not self._moves.more_samples(self.plan, [], 1):
+                return Ending.REACHED
+            goal = now.with_samples(now.systematic + CONFIRMED * now.noise, self.prices)
+            return Proposal(goal.plan, (Change.MORE_SAMPLES,), goal.plan)
+        if now.floor > target * 0.9:
+            return Ending.FLOOR
+        if not (found := cheapest(now, target, self._moves, self.prices)):
+            return Ending.FIXED
+        if max(found.plan.samples.values()) > 10 * MAX_SAMPLES:
+            return Proposal(found.plan, (Change.MORE_SAMPLES,), found.plan)  # which will be refused
+        return self._first_part(found)
+
+    def _first_part(self, goal: Forecast) -> Proposal:
+        """Return the part of the way to a goal that the next round takes."""
+        moves = list(dict.fromkeys(goal.moves))
+        if Move(Change.LONGER) in moves:  # It comes alone, while there are few paths to lengthen.
+            longer = self._moves.longer(self.plan, goal.keep_burn_in) or self.plan
+            return Proposal(longer, (Change.LONGER,), goal.plan)
+        parts = [(move.change, moved(self.plan, move, self._moves, False)) for move in moves]
+        parts.append((Change.MORE_SAMPLES, self._more_samples(goal.plan)))
+        priced = [(self._price(p), change, p) for change, p in parts if p and p != self.plan]
+        plan, changes = self.plan, list[Change]()
+        for price, change, part in sorted(priced, key=lambda entry: entry[0]):
+            # What the goal needs anyway comes first, since it may show a far dearer part needless.
+            if changes and price > 2 * self._price(plan) and change != Change.MORE_SAMPLES:
+                break
+            plan, changes = self._moves.paired(union([plan, part])), [*changes, change]
+        return Proposal(plan, tuple(dict.fromkeys(changes)), goal.plan)
+
+    def _price(self, plan: Plan) -> float:
+        return self.prices.seconds(plan, self.plan)
+
+    def _more_samples(self, goal: Plan) -> Plan:
+        """Raise the samples towards a goal's: by a fixed factor, or further while that is cheap."""
+        for growth in (9 * GROWTH, 3 * GROWTH, GROWTH):
+            now = self.plan.samples.items()
+            counts = {at: min(growth * count, goal.samples[at]) for at, count in now}
+            plan = as_given(self.job, replace(self.plan, samples=counts))
+            if self._price(plan) < self.prices.seconds(self.plan) / 2:
+                break
+        return plan

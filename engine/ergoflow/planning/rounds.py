@@ -1,0 +1,194 @@
+"""Lead a run with [accuracy] from round to round, and end it.
+
+A round is an ordinary run of the job with a plan for each point of its sweep. When it has finished,
+each answer is judged, and planning/next_plan.py extends the plans of those that need it.
+
+The plans follow from the job and the results alone. The budget and the memory never change a plan.
+They only decide whether it is run, so more of either takes a run on along the same way.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from ergoflow.ensemble.block import Shard
+from ergoflow.ensemble.run_state import RunState
+from ergoflow.errors import InputError
+from ergoflow.job.first_plan import as_given
+from ergoflow.job.job import Job
+from ergoflow.job.plan import Plan
+from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
+from ergoflow.job.schema import Point
+from ergoflow.planning.moves import union
+from ergoflow.planning.next_plan import PointPlanner, Proposal
+from ergoflow.planning.prices import Prices, memory_of_a_rank, slowdown
+from ergoflow.store.extracting import results_of
+from ergoflow.store.loading import checked
+from ergoflow.store.results import Results, Scalar, SweepPoint, grouped
+
+SLOW_MACHINE = 1.5  # if steps take more than so many times the model's time, the budget counts that
+GROUP_GAIN = 0.75  # a rank's memory falls with this power of the ranks in its group
+
+
+@dataclass(frozen=True)
+class Planner:
+    """A planner decides on the rounds of runs on some machine. It is `Options.plan_round`."""
+
+    ranks_on_a_node: int = 1
+    ranks_per_trajectory: int = 1
+    largest_round: float = math.inf  # in core-seconds; a dearer one is planned, but left to others
+
+    def __call__(self, job: Job, run_state: RunState) -> Job | None:
+        """Return the job of the round to run now, or None, and bring the run's record up to date.
+
+        If the run's state has finished its round, it takes on the next.
+        """
+        record = run_state.rounds
+        assert record is not None
+        if run_state.shard != Shard():  # The merge of all shards plans for them.
+            return None if run_state.finished else job
+        record.ending, record.refusal = None, ""
+        if run_state.finished:
+            job = self._judge_and_extend(job, run_state, record)
+            record = run_state.rounds or record
+        else:
+            self._admit_pending(job, run_state, record)
+        return None if record.ending or record.rounds[-1].seconds > self.largest_round else job
+
+    def _admit_pending(self, job: Job, run_state: RunState, record: Rounds) -> None:
+        """Check a round that has work left against the budget and the memory."""
+        if not record.rounds or record.rounds[-1].standings:
+            record.rounds.append(pending_round(run_state))
+        for point, plan in run_state.settings.plans.items():
+            if refusal := self._lack_of_memory(_prices(run_state, point), plan):
+                record.ending, record.refusal = Ending.MEMORY, refusal
+        if _exceeds_the_budget(record, 0.0):
+            record.ending = Ending.BUDGET
+
+    def _judge_and_extend(self, job: Job, run_state: RunState, record: Rounds) -> Job:
+        """Judge the finished round. Return the next one's job, or this one's if the run ends."""
+        results = results_of(run_state)
+        if not record.rounds:  # The run was made by hand so far.
+            record.rounds.append(pending_round(run_state, whole=True))
+        last, plans = record.rounds[-1], dict(run_state.settings.plans)
+        before = [
+            s for one in record.rounds[-2:] for s in one.standings if s.ending == Ending.REACHED
+        ]
+        last.standings, last.seconds_left = [], 0.0
+        last.slowdown = slowdown(results.settings, results.begun)
+        upcoming = Round(additions=[], seconds=0.0)
+        for cases in grouped(results.cases, "step", "refinements"):
+            at, point = cases[0].case.point, SweepPoint(cases)
+            history = [a for one in record.rounds for a in one.additions if a.point == dict(at)]
+            history = history or [Addition(point=dict(at), changes=[Change.PILOT])]
+            reached = [s.quantity for s in before if s.place == point.place]
+            planner = PointPlanner(job, results, point, history, reached)
+            found = [planner.propose(scalar) for scalar in wanted_scalars(job, results)]
+            last.standings += [standing for standing, _ in found]
+            if not (proposals := [proposal for _, proposal in found if proposal]):
+                continue
+            proposal = _together(job, proposals)
+            seconds = _price(planner, proposal.plan)
+            last.seconds_left += max(seconds, _price(planner, proposal.goal or proposal.plan))
+            if refused := self._refusal(job, plans | {at: proposal.plan}, at, planner.prices):
+                for standing in (standing for standing, its in found if its):
+                    standing.ending, record.refusal = refused
+                continue
+            plans[at] = proposal.plan
+            upcoming.seconds += seconds
+            upcoming.additions.append(_addition(at, proposal))
+        if not upcoming.additions:
+            record.ending = _worst(last.standings)
+        elif _exceeds_the_budget(record, upcoming.seconds):
+            record.ending = Ending.BUDGET
+        else:
+            record.rounds.append(upcoming)
+            job = job.with_plans(plans)
+            run_state.take_on(job)
+        return job
+
+    def _refusal(
+        self, job: Job, plans: dict[Point, Plan], point: Point, prices: Prices
+    ) -> tuple[Ending, str] | None:
+        """Return why the plan of one point cannot be run, if that is so."""
+        plan, had = plans[point], job.settings.plans[point]
+        if refusal := self._lack_of_memory(prices, plan):
+            return Ending.MEMORY, refusal
+        try:
+            # Only a new mesh or a later end can show a new fault in the data.
+            checked(job.with_plans(plans), data=(plan.meshes, plan.end) != (had.meshes, had.end))
+        except InputError as error:
+            return Ending.REFUSED, str(error).removeprefix(f"{job.path}: ")
+        return None
+
+    def _lack_of_memory(self, prices: Prices, plan: Plan) -> str:
+        """Say by how much a plan's finest mesh exceeds the memory, if it does."""
+        finest, size = plan.meshes[-1], self.ranks_per_trajectory
+        # Each sample and each noise-free run may have a group of ranks to itself.
+        blocks = sum(count + 1 for (r, _), count in plan.samples.items() if r == finest)
+        there = memory_of_a_rank(min(self.ranks_on_a_node, blocks * size))
+        if (needed := prices.memory(finest) / size**GROUP_GAIN) <= there:
+            return ""
+        mesh = f"refinement {finest}, with about {prices.unknowns(finest):,.0f} unknowns,"
+        return f"{mesh} needs {needed / 1e9:.2g} GB a rank, and there are {there / 1e9:.2g} GB"
+
+
+def wanted_scalars(job: Job, results: Results) -> Iterator[Scalar]:
+    """Yield the scalars that `accuracy.quantities` names, singly or by their quantity."""
+    assert job.settings.accuracy
+    names = {name.replace(" ", "") for name in job.settings.accuracy.quantities}
+    scalars = results.scalars_with_limits()
+    return (one for one in scalars if names & {one.quantity, one.name.replace(" ", "")})
+
+
+def pending_round(run_state: RunState, whole: bool = False) -> Round:
+    """Return the record of a round that no planner has made: the first, or one for a grown job."""
+    found = Round(additions=[], seconds=0.0)
+    for point, plan in run_state.settings.plans.items():
+        cases = [case for case in run_state.settings.cases if case.point == point]
+        done = {(c.refinements, c.step): run_state.by_case[c.name].settled for c in cases}
+        if whole or done != plan.samples:
+            had = None if whole else replace(plan, samples=done)
+            found.seconds += _prices(run_state, point).seconds(plan, had)
+            found.additions.append(Addition(point=dict(point), changes=[Change.PILOT]))
+    return found
+
+
+def _prices(run_state: RunState, point: Point) -> Prices:
+    case = next(case for case in run_state.settings.cases if case.point == point)
+    return Prices(run_state.settings, case, run_state.grid(case))
+
+
+def _price(planner: PointPlanner, plan: Plan) -> float:
+    """Return the price of a plan. A shorter pilot takes over nothing from the last one."""
+    return planner.prices.seconds(plan, planner.plan if plan.end >= planner.plan.end else None)
+
+
+def _together(job: Job, proposals: list[Proposal]) -> Proposal:
+    """Join the proposals for several answers. Those that lack a limit go first, one at a time."""
+    if cures := [proposal for proposal in proposals if not proposal.goal]:
+        return min(cures, key=lambda proposal: proposal.reason.value if proposal.reason else 0)
+    plan = as_given(job, union([proposal.plan for proposal in proposals]))
+    goal = as_given(job, union([proposal.goal or plan for proposal in proposals]))
+    changes = dict.fromkeys(change for proposal in proposals for change in proposal.changes)
+    return Proposal(plan, tuple(changes), goal)
+
+
+def _addition(point: Point, proposal: Proposal) -> Addition:
+    return Addition(
+        point=dict(point),
+        changes=list(proposal.changes),
+        reason=proposal.reason.name if proposal.reason else "",
+        final=proposal.plan == proposal.goal,
+    )
+
+
+def _worst(standings: list[Standing]) -> Ending:
+    endings = (standing.ending for standing in standings if standing.ending)
+    return next((ending for ending in endings if ending != Ending.REACHED), Ending.REACHED)
+
+
+def _exceeds_the_budget(record: Rounds, more: float) -> bool:
+    """Whether the rounds so far and so many more seconds would take more than the budget."""
+    factor = max(1.0, record.last_judged.slowdown / SLOW_MACHINE if record.last_judged else 1.0)
+    return factor * (record.seconds + more) > record.accuracy.budget_seconds

@@ -1,0 +1,113 @@
+"""Say how a run with [accuracy] stands: its answers, what it computes now, and why it has ended."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.job.plan import PLAN_KEYS
+from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
+from ergoflow.report import words
+from ergoflow.report.cautions import cause_of
+from ergoflow.report.words import MOST_LISTED, core_time, listed, percent
+
+CHANGES = {
+    Change.PILOT: "a first look at the flow",
+    Change.SHORTER_STEPS: "shorter steps in place of those that lost samples",
+    Change.LONGER: "a longer run",
+    Change.FINER_STEP: "a finer step",
+    Change.FINER_MESH: "a finer mesh",
+    Change.MORE_SAMPLES: "more samples",
+}
+LARGEST = {"sampling": "sampling", "step": "the step", "mesh": "the mesh"}
+LARGEST |= {"window": "the run's length"}
+
+
+def _at(place: Mapping[str, float], record: Rounds) -> str:
+    """Name a point of the sweep by the values that tell it from the others."""
+    first = record.rounds[0].additions
+    others = [s.place for one in record.rounds for s in one.standings] or [a.point for a in first]
+    swept = {name: v for name, v in place.items() if any(o.get(name, v) != v for o in others)}
+    return f" at {words.values_text(swept)}" if swept else ""
+
+
+def _answer(standing: Standing, record: Rounds) -> str:
+    """Give an answer with its bound, or say why it has none."""
+    subject = f"{words.spaced(standing.quantity)}{_at(standing.place, record)}"
+    if standing.reason:
+        cause = cause_of(NoLimitReason[standing.reason], standing.in_step)
+        return f"The {subject} has no limit{'' if standing.ending else ' yet'}: {cause}."
+    number = f"{words.plus_minus(standing.value, standing.bound)} ({percent(standing.share)})"
+    return f"The {subject} is {number}; the largest error is from {LARGEST[standing.largest]}."
+
+
+def _why_not(ending: Ending | None, record: Rounds) -> str:
+    """Say why no more is computed for an answer that lacks the tolerance."""
+    fixed = listed(PLAN_KEYS[name] for name, value in record.given if value is not None)
+    return {
+        Ending.NO_LIMIT: "More computing would not give it one.",
+        Ending.UNSTEADY_DATA: "The flow's data never stop changing, so it has no stationary mean.",
+        Ending.FIXED: f"No plan reaches the tolerance while the job fixes {fixed}.",
+        Ending.FLOOR: (
+            "No plan reaches the tolerance, because of the error in a curved wall's shape or that "
+            "of the solver. Take a finer mesh file of order 2, or a smaller solver.tolerance."
+        ),
+        Ending.MEMORY: f"The memory is too small: {record.refusal}.",
+        Ending.REFUSED: f"The next round cannot be run: {record.refusal}.",
+        Ending.BUDGET: f"The next round would exceed the budget of {record.accuracy.budget}.",
+    }.get(ending or Ending.REACHED, "")
+
+
+def _work(additions: list[Addition], record: Rounds) -> str:
+    """Say what a round computes, with the points that get the same named together."""
+    alike: dict[str, list[str]] = {}
+    for addition in additions:
+        what = listed(CHANGES[change] for change in addition.changes)
+        alike.setdefault(what, []).append(_at(addition.point, record).removeprefix(" at "))
+    if len(alike) == 1 and len(additions) == len(record.rounds[0].additions):
+        return next(iter(alike))
+    return "; ".join(f"{what} at {listed(places, '; ')}" for what, places in alike.items())
+
+
+def _left(judged: Round) -> str:
+    """Say what the tolerance should still cost. Without a limit, only the next round is known."""
+    is_known = all(standing.ending or not standing.reason for standing in judged.standings)
+    return (
+        f"{'about' if is_known else 'at least'} {core_time(judged.slowdown * judged.seconds_left)}"
+    )
+
+
+def under_way(record: Rounds) -> Iterator[str]:
+    """Give the answers that are still open, the round that is running, and the cost to come."""
+    now, judged = record.rounds[-1], record.last_judged
+    still_open = [s for s in judged.standings if not s.ending] if judged else []
+    yield from (_answer(standing, record) for standing in still_open[:MOST_LISTED])
+    if now is not judged:
+        cost = core_time(now.seconds * (judged.slowdown if judged else 1))
+        to_come = f" With it, the tolerance should take {_left(judged)}." if judged else ""
+        work = _work(now.additions, record)
+        yield f"Round {len(record.rounds)} adds {work}, for about {cost}.{to_come}"
+
+
+def account(record: Rounds) -> Iterator[str]:
+    """Give every answer, and then say how the run has ended or what it does next."""
+    tolerance, judged = percent(record.accuracy.tolerance), record.last_judged
+    if not record.rounds:
+        return
+    for standing in judged.standings if judged else ():
+        if standing.ending or record.ending:
+            yield f"{_answer(standing, record)} {_why_not(standing.ending, record)}".strip()
+    if not record.ending:
+        yield from under_way(record)
+    elif record.ending == Ending.REACHED:
+        yield f"The tolerance of {tolerance} is reached, in {len(record.rounds)} round(s)."
+    else:
+        parts = [f"The tolerance of {tolerance} is NOT reached."]
+        if record.ending == Ending.BUDGET or judged is not record.rounds[-1]:
+            parts.append(_why_not(record.ending, record))
+        if not judged:
+            parts.append(f"The first round alone takes about {core_time(record.seconds)}.")
+        elif judged.seconds_left and math.isfinite(judged.seconds_left):
+            parts.append(f"It would take {_left(judged)} more.")
+        if record.ending == Ending.BUDGET:
+            parts.append("With a larger accuracy.budget, the same command goes on.")
+        yield " ".join(parts)
