@@ -71,7 +71,8 @@ class PointPlanner:
 
     @cached_property
     def prices(self) -> Prices:
-        return Prices(self.results.settings, self.point.cases[0].case, self.point.cases[0].grid)
+        grids = {results.case.refinements: results.grid for results in self.point.cases}
+        return Prices(self.results.settings, self.point.cases[0].case, grids)
 
     @cached_property
     def _moves(self) -> Moves:

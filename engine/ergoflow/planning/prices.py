@@ -8,6 +8,7 @@ import functools
 import math
 import os
 import resource
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,31 +22,42 @@ from ergoflow.solvers.costs import MEMORY_BOUND, PAPER_UNKNOWNS, chosen_stepper,
 from ergoflow.store.results import CaseResults
 
 BLOCK = 32  # samples, whose price stands for that of any large number
+PACE = 0.5  # the model is a fit to first steps, and those of a settled flow take about this share
 
 
 class Prices:
-    """These are the prices of all levels at one point of the sweep, scaled from one case's mesh."""
+    """These are the prices of all levels at one case's point of the sweep.
 
-    def __init__(self, settings: Settings, case: Case, grid: Grid) -> None:
-        self._settings, self._case, self._grid = settings, case, grid
+    `grids` has the meshes that are built, by their refinements. Others are scaled from the nearest.
+    """
+
+    def __init__(self, settings: Settings, case: Case, grids: Mapping[int, Grid]) -> None:
+        self._settings, self._case, self._grids = settings, case, grids
+        self._dimension = grids[case.refinements].dimension
         self.step = functools.cache(self._step)
 
+    def _nearest(self, refinements: int) -> int:
+        return min(self._grids, key=lambda built: abs(built - refinements))
+
     def unknowns(self, refinements: int) -> float:
-        grid, finer = self._grid, refinements - self._case.refinements
+        grid, finer = self._grids[near := self._nearest(refinements)], refinements - near
         count = grid.velocity_nodes.points.size + len(grid.pressure_nodes)
-        return count * 2.0 ** (grid.dimension * finer)
+        return count * 2.0 ** (self._dimension * finer)
 
     def _stand_in(self, refinements: int) -> Any:
         """Return a job for the model, which reads only sizes. A real mesh could take minutes."""
-        modes = self._settings.flow.modes(self._grid.dimension)
-        unknowns = self.unknowns(refinements)
-        flow = SimpleNamespace(source="", grid=self._grid, unknowns=unknowns, modes=modes)
+        flow = SimpleNamespace(
+            source="",
+            grid=self._grids[self._nearest(refinements)],
+            unknowns=self.unknowns(refinements),
+            modes=self._settings.flow.modes(self._dimension),
+        )
         return SimpleNamespace(settings=self._settings, flow=lambda case: flow)
 
     def _step(self, level: Level, samples: int) -> float:
         """Return the seconds for one step of so many samples."""
         case = replace(self._case, step=level[1])
-        return step_seconds(self._stand_in(level[0]), case, samples) if samples > 0 else 0.0
+        return PACE * step_seconds(self._stand_in(level[0]), case, samples) if samples > 0 else 0.0
 
     def per_sample(self, level: Level, end: float) -> float:
         """Return the seconds for the whole path of one more sample, among many."""
@@ -72,13 +84,13 @@ class Prices:
         had = done.samples if done and same_end else {}
         meshes = {level[0] for level, count in plan.samples.items() if count > had.get(level, 0)}
         sizes = (self.unknowns(r) / PAPER_UNKNOWNS for r in meshes)
-        return self.steps(plan, done) + sum(0.2 + 0.15 * size for size in sizes)
+        return self.steps(plan, done) + sum(0.5 + 0.15 * size for size in sizes)
 
     def memory(self, refinements: int) -> float:
         """Return the peak bytes of one rank that solves on a mesh, by a fit to measured peaks."""
         unknowns = self.unknowns(refinements)
         # The factors of a sparse matrix fill in more as the mesh grows, and much more in space.
-        each = 570 * math.log2(unknowns) if self._grid.dimension == 2 else 540 * unknowns ** (1 / 3)
+        each = 570 * math.log2(unknowns) if self._dimension == 2 else 540 * unknowns ** (1 / 3)
         batched = chosen_stepper(self._stand_in(refinements), self._case) == "batched"
         return 3e8 + unknowns * each + (min(unknowns * each, MEMORY_BOUND) if batched else 0)
 
@@ -86,7 +98,7 @@ class Prices:
 def slowdown(settings: Settings, cases: list[CaseResults]) -> float:
     """Return the time that these cases' steps took over the model's, or 1 if that is not known."""
     modelled = sum(
-        Prices(settings, r.case, r.grid).step((r.case.refinements, r.case.step), len(r.samples))
+        Prices(settings, r.case, {r.case.refinements: r.grid}).step((r.case.refinements, r.case.step), len(r.samples))
         * r.case.length
         for r in cases
     )

@@ -26,7 +26,8 @@ from ergoflow.store.extracting import results_of
 from ergoflow.store.loading import checked
 from ergoflow.store.results import Results, Scalar, SweepPoint, grouped
 
-SLOW_MACHINE = 1.5  # if steps take more than so many times the model's time, the budget counts that
+# The budget counts the model's time, unless the steps take so much more or less than that.
+SLOWEST, FASTEST = 1.5, 0.25
 GROUP_GAIN = 0.75  # a rank's memory falls with this power of the ranks in its group
 
 
@@ -156,7 +157,7 @@ def pending_round(run_state: RunState, whole: bool = False) -> Round:
 
 def _prices(run_state: RunState, point: Point) -> Prices:
     case = next(case for case in run_state.settings.cases if case.point == point)
-    return Prices(run_state.settings, case, run_state.grid(case))
+    return Prices(run_state.settings, case, run_state.grids)
 
 
 def _price(planner: PointPlanner, plan: Plan) -> float:
@@ -190,5 +191,6 @@ def _worst(standings: list[Standing]) -> Ending:
 
 def _exceeds_the_budget(record: Rounds, more: float) -> bool:
     """Whether the rounds so far and so many more seconds would take more than the budget."""
-    factor = max(1.0, record.last_judged.slowdown / SLOW_MACHINE if record.last_judged else 1.0)
+    measured = record.last_judged.slowdown if record.last_judged else 1.0
+    factor = min(max(1.0, measured / SLOWEST), measured / FASTEST)
     return factor * (record.seconds + more) > record.accuracy.budget_seconds
