@@ -45,7 +45,8 @@ def check(
         rows.append([case.name, *values, f"{case.length:,}", f"{case.samples:,}"])
     print_table(rows)
     steps = sum(case.length * (case.samples + 1) for case in cases)
-    print(f"{steps:,} steps with the noise-free runs\n")
+    first = ", in the first round" if settings.accuracy else ""
+    print(f"{steps:,} steps with the noise-free runs{first}\n")
     print_statement(loaded, sys.stdout)
     if estimate:
         _show_estimate(loaded)
@@ -57,10 +58,14 @@ def _show_estimate(job: "Job") -> None:
 
     require_stack()
     from ergoflow.parallel.world import world
-    from ergoflow.planning.estimate import estimate, guessed_seconds
+    from ergoflow.planning.estimate import estimate, guessed_seconds, likely_plan
 
     if world().size > 1:
         raise InputError("--estimate", "it times one rank; run it without mpiexec or srun")
+    time = "about {} on this machine, start-up aside"
+    if job.settings.accuracy:
+        job = likely_plan(job)
+        time = "roughly {} on this machine, by a first guess at the plan; each round improves on it"
     found, stepper = estimate(job), job.settings.solver.stepper
     gain = guessed_seconds(job) / guessed_seconds(job.with_values({"solver.stepper": "auto"}))
     better = f'take "auto", which should be about {gain:.0f} times as fast'
@@ -70,7 +75,7 @@ def _show_estimate(job: "Job") -> None:
     busy = f"up to {found.ranks:,} stay busy, for about {clock(found.core_seconds / found.ranks)}"
     several = f"{found.shards} for so many ranks and samples"
     rows = [
-        ["time", f"about {core_time(found.core_seconds)} on this machine, start-up aside"],
+        ["time", time.format(core_time(found.core_seconds))],
         ["memory", memory],
         ["stepper", better if gain > 1.5 else f"keep {stepper}"],
         ["ranks", busy],

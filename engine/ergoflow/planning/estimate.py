@@ -7,9 +7,11 @@ are then counted as a run would count them.
 
 import math
 import resource
+import tempfile
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -18,12 +20,18 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import results_bytes, width_that_fits
 from ergoflow.ensemble.trajectory import Trajectory
 from ergoflow.job.job import Job
+from ergoflow.job.plan import Plan
 from ergoflow.job.schema import Case
 from ergoflow.parallel.backlog import Backlog
+from ergoflow.parallel.options import Options
+from ergoflow.parallel.run import run_ensemble
+from ergoflow.planning.moves import Moves
+from ergoflow.planning.rounds import Planner
 from ergoflow.solvers.costs import block_width, step_seconds
 from ergoflow.store.resuming import begin
 
 TIMED_SECONDS, FEWEST_STEPS = 2.0, 3  # each kind of case is timed for at least so long
+FIRST_ROUNDS = 10.0  # core-seconds; of a job with [accuracy], rounds up to this size are run
 BLOCKS_A_RANK = 3  # with fewer, the last blocks leave many ranks idle
 # The root is rank 0, which adds up all results. Beyond what it can take, a job needs shards.
 ROOT_SECONDS = 0.002  # for each block's result, with some to spare
@@ -62,6 +70,35 @@ class _ScaledCosts:
 def guessed_seconds(job: Job) -> float:
     """Return the core time of the whole job by the model alone. Nothing is solved."""
     return Backlog(RunState.blank(job, Shard()), _ScaledCosts(job)).cost_left
+
+
+def likely_plan(job: Job) -> Job:
+    """Return a job with [accuracy] under the plan that its rounds are likely to end with.
+
+    The first rounds are run here, in a temporary folder, for as long as they are small. Their
+    forecast gives the plan. Where they give none, it is the least that a limit takes.
+    """
+    planner = Planner(largest_round=FIRST_ROUNDS)
+    with tempfile.TemporaryDirectory() as folder:
+        options = Options(Path(folder, "first-rounds.h5"), plan_round=planner)
+        run_state = run_ensemble(job, options, MPI.COMM_SELF).run_state
+    assert run_state
+    return job.with_plans(
+        {
+            point: _with_a_limit(job, plan)
+            for point, plan in (run_state.settings.plans | planner.goals).items()
+        }
+    )
+
+
+def _with_a_limit(job: Job, plan: Plan) -> Plan:
+    """Add to a plan until it has three steps and three meshes, as far as the job allows."""
+    moves = Moves(job)
+    while len(plan.steps()) < 3 and (finer := moves.finer_step(plan, plan.meshes[0])):
+        plan = finer
+    while len(plan.meshes) < 3 and (finer := moves.finer_mesh(plan)):
+        plan = finer
+    return plan
 
 
 def _timed_steps(trajectory: Trajectory) -> tuple[float, float]:

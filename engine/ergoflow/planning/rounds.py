@@ -9,7 +9,7 @@ They only decide whether it is run, so more of either takes a run on along the s
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
@@ -38,6 +38,8 @@ class Planner:
     ranks_on_a_node: int = 1
     ranks_per_trajectory: int = 1
     largest_round: float = math.inf  # in core-seconds; a dearer one is planned, but left to others
+    # The plans at which the rounds should end, as last forecast.
+    goals: dict[Point, Plan] = field(default_factory=dict)
 
     def __call__(self, job: Job, run_state: RunState) -> Job | None:
         """Return the job of the round to run now, or None, and bring the run's record up to date.
@@ -89,8 +91,9 @@ class Planner:
             if not (proposals := [proposal for _, proposal in found if proposal]):
                 continue
             proposal = _together(job, proposals)
+            self.goals[at] = proposal.goal or proposal.plan
             seconds = _price(planner, proposal.plan)
-            last.seconds_left += max(seconds, _price(planner, proposal.goal or proposal.plan))
+            last.seconds_left += max(seconds, _price(planner, self.goals[at]))
             if refused := self._refusal(job, plans | {at: proposal.plan}, at, planner.prices):
                 for standing in (standing for standing, its in found if its):
                     standing.ending, record.refusal = refused
