@@ -19,7 +19,7 @@ from ergoflow.analysis.estimates import Estimate
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
-from ergoflow.analysis.window import Profile, WindowError, window_error
+from ergoflow.analysis.window import Profile, WindowError, under_fast_oscillation, window_error
 from ergoflow.job.formula import depends_on_time
 from ergoflow.job.jumps import Discontinuities, may_jump
 from ergoflow.mesh.simplicial import is_convex
@@ -119,12 +119,12 @@ class Judge:
 
         If the profiles are those of a `scalar` itself, its noise-free run is heard too.
         """
-        found = [
-            window_error(
-                profiles[case], scale, Profile.without_noise(case, scalar) if scalar else None
-            )
-            for case in {self._best, self._point.finest}
-        ]
+        found = []
+        for case in {self._best, self._point.finest}:
+            noise_free = Profile.without_noise(case, scalar) if scalar else None
+            found.append(window_error(profiles[case], scale, noise_free))
+            if scalar and not (case.noisy or found[-1].is_bounded):
+                found[-1] = under_fast_oscillation(case, scalar, scale)
         error = float(np.max([one.error for one in found]))  # NaN if either is
         return WindowError(error, any(one.transient for one in found))
 

@@ -7,7 +7,7 @@ noise. docs/bounds.md explains the rules.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -249,3 +249,25 @@ def _creeps(noise_free: Profile) -> bool:
     """Whether a noise-free run moves one way throughout the window's last third, unlike chaos."""
     changes = np.diff(noise_free.means[0, -max(len(noise_free) // 3, 5) :])
     return bool((changes > 0).all() or (changes < 0).all())
+
+
+def under_fast_oscillation(results: CaseResults, scalar: Scalar, scale: Scale) -> WindowError:
+    """Judge a noise-free flow again, if it oscillates within each stretch.
+
+    A stretch may hold nearly a whole number of periods. What is left over then changes slowly from
+    one stretch to the next, and looks like a drift. Means with a smooth taper have no such beat.
+    """
+    series, profile = results.series[scalar], Profile.of(results, scalar)
+    is_fast = np.ptp(profile.means[0]) ** 2 < profile.variances[0].min()
+    if results.case.every > 1 or len(profile) < LEAST_STRETCHES or not is_fast:
+        return WindowError(math.nan, transient=True)
+    path, times, means = series.mean[series.stationary], series.time[series.stationary], []
+    length = profile.edges[-1] - profile.edges[-2]
+    for centre in profile.edges[2:-1] - length / 2:
+        near = slice(*np.searchsorted(times, [centre - 1.5 * length, centre + 1.5 * length]))
+        taper = np.cos(np.pi * (times[near] - centre) / (3 * length)) ** 4
+        means.append(np.average(path[near], weights=taper))
+    found = window_error(
+        replace(profile.part(1, len(profile) - 1), means=np.tile(means, (2, 1))), scale
+    )
+    return replace(found, error=found.error + SAFETY * _wander(profile, scale.rounding))
