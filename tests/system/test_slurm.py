@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+import accurate
 import ergoflow
 from launching import ENDLESS, with_patch
 from support import (
@@ -342,3 +343,40 @@ def test_the_scripts_to_copy(slurm):
         assert read(f"{name}.h5")["@complete"]
     (table,) = Path().glob("scaling-*/scaling.json")
     assert [row["ranks"] for row in json.loads(table.read_text())["rows"]] == [1, 2, 1, 2]
+
+
+def test_rounds_are_arrays_whose_merges_queue_the_next_or_else_the_same_command_does(slurm):
+    changes = {"mesh__cells": [2, 8], "mesh__refinements": 0, "accuracy__tolerance": 0.01}
+    costs = [one.seconds for one in accurate.run("whole.h5", **changes).rounds]
+    # The pilot is too small for an array, and the two dearest rounds are not.
+    least_work = 0.999 * sorted(costs)[-2] / 2
+    assert costs[0] < 2 * least_work
+    Path("hold").touch()
+    Path("forbidden").touch()
+    held = f"if '--shard' in __import__('sys').orig_argv:\n    exec({HOLD!r})"
+    preamble = [
+        f'ergoflow=("${{ergoflow[0]}}" python {Path.cwd() / with_patch(held)[1]})',
+        '[ "$SLURM_ARRAY_TASK_ID$SLURM_RESTART_COUNT" = 0 ] || cd elsewhere',
+        # The site refuses sbatch on its nodes, for as long as this file is there.
+        f"[ ! -e {Path.cwd()}/forbidden ] || export SBATCH_RESERVATION=none",
+    ]
+    Path("elsewhere").mkdir()
+    submit = [*ERGOFLOW, "submit", "shear.toml", "--shards", 2, "--tasks", 2]
+    submit += [f"--least-work={least_work:.6f}s", *(f"--preamble={line}" for line in preamble)]
+    assert "array job" not in slurm(*submit)
+    slurm.drain()
+    assert "give the same submit command again" in Path("shear.slurm/merge.log").read_text()
+    assert re.search(r"Round \d adds", slurm(*ERGOFLOW, "status", "shear.h5"))
+
+    Path("forbidden").unlink()
+    array = re.search(r"array job (\d+)", slurm(*submit))[1]
+    wait_until(lambda: list(Path().glob("held on *")))
+    assert slurm("squeue", "-h", "-j", f"{array}_0", "-O", "NumTasks").split() == ["1"]
+    warn_of_the_limit(slurm, f"{array}_0")
+    Path("hold").unlink()
+    slurm.drain()
+    assert "array job" in Path("shear.slurm/merge.log").read_text()
+    assert "is saved, after" in Path("shear.slurm/shard-0.log").read_text()
+    assert accurate.course("shear.h5") == accurate.course("whole.h5")
+    assert_same("shear.h5", "whole.h5")
+    assert "finished already" in slurm(*submit)

@@ -1,0 +1,52 @@
+"""The first plan follows the flow's own time scales, in any units."""
+
+import math
+
+import pytest
+
+import accurate
+from accurate import WAVE
+from ergoflow.job.time_scales import TimeScales
+from support import load
+
+
+def scales(**changes):
+    job = load(accurate.write(**changes))
+    return TimeScales(job, job.settings.cases[0])
+
+
+@pytest.mark.parametrize(
+    ("periodic", "eigenvalue"), [(True, 4 * math.pi**2), (["x"], math.pi**2), (None, 52.345)]
+)
+def test_the_viscous_time_is_that_of_the_slowest_stokes_mode(periodic, eigenvalue):
+    found = scales(mesh__periodic=periodic, mesh__cells=[4, 4], fluid__viscosity=2)
+    assert found.viscous_time == pytest.approx(1 / eigenvalue, rel=0.2)
+
+
+def test_a_change_of_units_scales_the_plan():
+    def plan(length, time):
+        speed, cavity = length / time, {"mesh__periodic": None, "flow__additive_noise": None}
+        cavity |= {"mesh__cells": [4, 4], "mesh__size": [length] * 2, "flow__force": None}
+        cavity |= {"fluid__viscosity": 0.004 * speed * length, "fluid__convection": True}
+        (found,) = scales(boundary__top=[speed, 0], **cavity).job.settings.plans.values()
+        return found.end / time, found.burn_in / time, found.steps()[0] / time
+
+    assert plan(2**-10, 2**-13) == plan(1, 1) == plan(2**10, 2**20)
+
+
+@pytest.mark.parametrize("period", [1 / 64, 1, 500])
+def test_the_steps_resolve_a_period_and_the_window_holds_several(period):
+    force = [f"(1 + sin(2*pi*t / {period})) * {WAVE}", 0]
+    (plan,) = scales(flow__force=force).job.settings.plans.values()
+    assert min(period / 40, 0.4) < plan.steps()[0] < period / 6
+    assert plan.end - plan.burn_in > 2 * period
+
+
+def test_the_burn_in_outlasts_a_late_change_of_the_data():
+    (plan,) = scales(flow__force=[f"(1 + (t > 300) / 10) * {WAVE}", 0]).job.settings.plans.values()
+    assert 305 < plan.burn_in < 700
+
+
+def test_the_steps_end_where_the_data_jump():
+    (plan,) = scales(flow__force=[f"(mod(t, 0.8) < 0.3) * {WAVE}", 0]).job.settings.plans.values()
+    assert math.log2(0.1 / plan.steps()[0]) % 1 == pytest.approx(0)

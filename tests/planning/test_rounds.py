@@ -1,0 +1,198 @@
+"""A job that states a tolerance finds its own plan, and knows when to stop."""
+
+import math
+import re
+from pathlib import Path
+
+import h5py
+import pytest
+
+import accurate
+import ergoflow
+from accurate import ENERGY, WAVE, course
+from ergoflow.job.rounds import Change, Ending
+from ergoflow.store.reading import read_header
+from support import assert_same, counting_steps, in_attempts, load, quick
+
+ONE_MESH = {"mesh__cells": [2, 8], "mesh__refinements": 0}  # whose own error is below 0.2%
+STEADY = {"flow__additive_noise": None}
+
+
+def plans(path="shear.h5"):
+    return list(read_header(Path(path)).settings.plans.values())
+
+
+def answer(record):
+    (standing,) = record.last_judged.standings
+    return standing
+
+
+def test_a_tolerance_alone_gives_the_answer_and_a_plan_that_repeats_it_by_hand():
+    said = quick("run", accurate.write())
+    limit = ergoflow.limits("shear.h5").iloc[0]
+    assert abs(limit.limit - ENERGY) < limit.bound < 0.05 * limit.limit
+    assert limit.mesh_error > 0
+    assert re.search(r"largest error is from .*\nRound \d adds .* the tolerance should take", said)
+    assert "The tolerance of 5% is reached" in quick("status", "shear.h5")
+    assert "finished already" in quick("run", "shear.toml")
+
+    with h5py.File("shear.h5") as file:
+        assert "accuracy" not in file.attrs["job"]
+        Path("by-hand.toml").write_text(file.attrs["job"])
+    quick("run", "by-hand.toml")
+    assert_same("shear.h5", "by-hand.h5")
+
+
+def test_a_tighter_tolerance_goes_on_and_pays_only_for_what_is_new():
+    accurate.run(**ONE_MESH)
+    (loose,) = plans()
+    with counting_steps() as steps:
+        tight = answer(accurate.run(accuracy__tolerance=0.02, **ONE_MESH))
+    (plan,) = plans()
+
+    def paths(plan):
+        return sum((count + 1) * round(plan.end / s) for (_, s), count in plan.samples.items())
+
+    assert abs(tight.value - ENERGY) < tight.bound < 0.02 * tight.value
+    assert steps.total() == paths(plan) - paths(loose) > 0
+    assert plan.meshes == [0]
+
+
+def test_stops_and_shards_do_not_change_the_course():
+    assert len(accurate.run("whole.h5", **ONE_MESH).rounds) > 2
+    assert in_attempts(load("shear.toml"), "stopped.h5", 61) > 8
+    assert course("stopped.h5") == course("whole.h5")
+
+    additions, _ = course("whole.h5")
+    shards = [f"shear.shard-{k}-of-2.h5" for k in range(2)]
+    for left in reversed(range(len(additions))):
+        for k in range(2):
+            quick("run", "shear.toml", "--shard", f"{k}/2")
+        for _ in range(2):  # A merge that is given again changes nothing.
+            quick("merge", *shards, "-o", "shear.h5", status=75 if left else 0)
+    assert course("shear.h5") == course("whole.h5")
+    assert_same("shear.h5", "whole.h5")
+
+
+def test_each_point_of_a_sweep_gets_its_own_plan():
+    """The second flow is the first one, 64 times as fast and without noise."""
+    swept = {"parameters__k": [1, 64], "fluid__viscosity": "k / (2 * pi**2)"}
+    swept |= {"flow__force": [f"k * {WAVE}", 0], "flow__additive_noise": [[f"{WAVE} / 2 / k", 0]]}
+    record = accurate.run(**swept, **ONE_MESH)
+    (slow, fast), truths = plans(), [ENERGY, 1 / 4]
+    assert slow.end == 64 * fast.end
+    assert max(slow.samples.values()) > max(fast.samples.values())
+    for standing, truth in zip(record.last_judged.standings, truths, strict=True):
+        assert abs(standing.value - truth) < standing.bound + 0.002 * truth < 0.053 * truth
+    assert len(ergoflow.limits("shear.h5")) == 4
+
+    with h5py.File("shear.h5") as file:
+        Path("by-hand.toml").write_text(file.attrs["job"])
+    quick("run", "by-hand.toml")
+    assert_same("shear.h5", "by-hand.h5")
+    quick("report", "shear.h5")
+
+
+def test_one_given_step_asks_for_the_mean_at_that_step():
+    """Implicit Euler's amplitude has the variance ¼ / (2 + τ), and not ⅛."""
+    fixed = {"time__step": 2, "time__scheme": "implicit-euler", "flow__force": None}
+    found = answer(accurate.run(**fixed, **ONE_MESH))
+    assert abs(found.value - 1 / 64) < found.bound < 0.1 / 64
+    assert plans()[0].steps() == [2]
+    assert "for this step" in ergoflow.limits("shear.h5").remark[0]
+
+
+def test_a_budget_cuts_the_course_short_and_a_larger_one_completes_it():
+    whole = accurate.run("whole.h5", accuracy__tolerance=0.02, **ONE_MESH)
+    job = accurate.write(accuracy__tolerance=0.02, accuracy__budget="0.01s", **ONE_MESH)
+    with counting_steps() as steps:
+        assert "The first round alone takes" in quick("run", job, status=4)
+    assert not steps
+    # The first round is allowed, and no machine is fast enough for all of them.
+    budget = f"accuracy.budget={1.001 * whole.rounds[0].seconds:.4f}s"
+    said = quick("run", job, "--set", budget, status=4)
+    assert re.search(r"NOT reached.*exceed the budget.*It would take .* more", said)
+    quick("run", job, "--set", "accuracy.budget=1h")
+    assert course("shear.h5") == course("whole.h5")
+
+
+def test_a_mesh_beyond_the_memory_ends_the_run_until_there_is_more(monkeypatch):
+    job = accurate.write(mesh__cells=[4, 8], **STEADY)
+    with monkeypatch.context() as patch:
+        patch.setenv("SLURM_MEM_PER_CPU", "300")
+        assert "The memory is too small: refinement 2" in quick("run", job, status=4)
+    assert plans()[0].meshes == [0, 1]
+    quick("run", job)
+
+
+LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "flow__force": None}
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        (STEADY | LID | {"accuracy__quantities": "dissipation"}, "the stress is infinite"),
+        (STEADY | {"flow__multiplicative_noise": 0.95}, "its tail is heavy"),
+        (STEADY | {"flow__force": [f"(1 + t / 1000) * {WAVE}", 0]}, "never stop changing"),
+        (STEADY | {"flow__force": [1, 0]}, "has not settled"),
+        ({"ensemble__samples": 8, "time__end": 20, **ONE_MESH}, "fixes mesh.refinements, time.end"),
+        ({"accuracy__tolerance": 2e-5, **ONE_MESH}, "cannot be run: ensemble.samples"),
+    ],
+)
+def test_what_cannot_be_reached_ends_with_its_cause(changes, cause):
+    said = quick("run", accurate.write(**changes), status=4)
+    assert cause in said.rpartition("\n\n")[2]
+    assert "is NOT reached" in quick("status", "shear.h5")
+    assert ergoflow.run(load("shear.toml"), "shear.h5").accurate is False
+
+
+def test_a_step_that_loses_samples_is_dropped(monkeypatch):
+    from ergoflow.solvers.interfaces import Outcome
+    from ergoflow.solvers.schemes import ImplicitStepper
+
+    step = ImplicitStepper.step
+
+    def failing_if_long(self, time, *arguments):
+        taken = step(self, time, *arguments)
+        if self.tau > 0.2 and time > 3:
+            taken.outcome[0] = Outcome.FAILED
+        return taken
+
+    monkeypatch.setattr(ImplicitStepper, "step", failing_if_long)
+    record = accurate.run(**ONE_MESH)
+    assert [one.additions[0].changes for one in record.rounds[1:3]] == [[Change.SHORTER_STEPS]] * 2
+    assert plans()[0].steps()[0] == 0.125
+    assert record.ending == Ending.REACHED
+    assert abs(answer(record).value - ENERGY) < answer(record).bound
+
+
+def test_a_forcing_whose_period_divides_every_round_step_is_resolved():
+    """Steps of ½, ¼ and ⅛ would all see no force. The amplitude's mean square is 32 / (1 + ω²)."""
+    found = answer(accurate.run(flow__force=[f"8 * sin(16*pi*t) * {WAVE}", 0], **STEADY, **ONE_MESH))
+    truth = 8 / (1 + (16 * math.pi) ** 2)
+    assert abs(found.value - truth) < found.bound + 0.002 * truth < 0.06 * truth
+
+
+def test_check_gives_a_first_figure_and_leaves_no_file():
+    said = quick("check", accurate.write(**ONE_MESH), "--estimate")
+    assert "ergoflow chooses time.step, time.end" in said
+    assert re.search(r"time +roughly \d+ core-seconds", said)
+    assert [path.name for path in Path().iterdir()] == ["shear.toml"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"accuracy__tolerance": 2}, "accuracy.tolerance: 2 is no share .* write 0.02"),
+        ({"accuracy__tolerance": None, "accuracy__budget": "1h"}, "accuracy.tolerance: .*required"),
+        ({"accuracy__budget": 20}, "accuracy.budget: '20' has no unit"),
+        ({"accuracy__quantities": "kinetic energy"}, "quantities: .* did you mean kinetic_energy"),
+        ({"time__step": [0.5, 0.25]}, "time.step: .* three values"),
+        ({"time__step": -1}, "time.step: -1.* greater than 0"),
+        ({"ensemble__samples": [8, 4, 2]}, "ensemble.samples: a count for each step needs"),
+        ({"flow__initial": {"results": "a.h5"}}, "flow.initial: .* leave .accuracy. out"),
+        ({"time__end": 1, "time__burn_in": 2}, "time.burn_in: 2 leaves no step"),
+    ],
+)
+def test_bad_input_names_its_key(changes, message):
+    assert re.search(message, quick("check", accurate.write(**changes), status=2))
