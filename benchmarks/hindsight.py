@@ -80,7 +80,7 @@ def smaller(samples, most):
 def cheapest_within(results, name, allowed, least_meshes):
     """Return the price and the plan of the cheapest part of a run whose bound is allowed, if any."""
     (scalar,) = (one for one in results.scalars_with_limits() if one.name == name)
-    cases = {(r.case.refinements, r.case.step): r for r in results.cases}
+    cases = {r.case.level: r for r in results.cases}
     grids = {r.case.refinements: r.grid for r in results.cases}
     prices, (whole,) = (
         Prices(results.settings, results.cases[0].case, grids),

@@ -11,7 +11,7 @@ from pathlib import Path
 import reporting
 from ergoflow.analysis.convergence import by_step
 from ergoflow.analysis.estimates import mean_of, telescoped, time_averages
-from ergoflow.planning.plans import allocate_samples
+from ergoflow.planning.multilevel import allocate_samples
 from ergoflow.report.words import plus_minus
 from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY

@@ -13,7 +13,7 @@ from ergoflow.analysis import convergence
 from ergoflow.analysis.convergence import Verdict, by_step
 from ergoflow.analysis.estimates import Estimate, PerSample, telescoped, time_averages
 from ergoflow.ensemble.brownian import wiener_increments
-from ergoflow.planning.plans import allocate_samples
+from ergoflow.planning.multilevel import allocate_samples
 from ergoflow.report.convergence import multilevel
 from ergoflow.report.sections import Selection
 from ergoflow.store.extracting import read_results

@@ -168,7 +168,9 @@ def test_a_step_that_loses_samples_is_dropped(monkeypatch):
 
 def test_a_forcing_whose_period_divides_every_round_step_is_resolved():
     """Steps of ½, ¼ and ⅛ would all see no force. The amplitude's mean square is 32 / (1 + ω²)."""
-    found = answer(accurate.run(flow__force=[f"8 * sin(16*pi*t) * {WAVE}", 0], **STEADY, **ONE_MESH))
+    found = answer(
+        accurate.run(flow__force=[f"8 * sin(16*pi*t) * {WAVE}", 0], **STEADY, **ONE_MESH)
+    )
     truth = 8 / (1 + (16 * math.pi) ** 2)
     assert abs(found.value - truth) < found.bound + 0.002 * truth < 0.06 * truth
 

@@ -223,7 +223,7 @@ class Judge:
         if math.isnan(drift) or tail > measure.HEAVY:
             reason = NoLimitReason.DRIFT if math.isnan(drift) else NoLimitReason.HEAVY_TAIL
             return Limit(self._point.finest.case.refinements, reason=reason)
-        averages = {(r.case.refinements, r.case.step): p.averages for r, p in profiles.items()}
+        averages = {r.case.level: p.averages for r, p in profiles.items()}
         found = limit(averages, self._orders(scalar), *scale, drift, tail)
         # The differences between the meshes show neither of these two errors.
         of_wall, misplaced = WALL_FACTOR * self._results.wall_error * scale.size, 0.0

@@ -61,7 +61,7 @@ def run(
 
     \b
     Example:
-      ergoflow run jobs/quickstart.toml -n auto --set ensemble.samples=200
+      ergoflow run jobs/quickstart.toml -n auto --set accuracy.tolerance=0.01
     """
     from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options

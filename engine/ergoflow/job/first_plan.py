@@ -20,6 +20,7 @@ from ergoflow.job.time_scales import TimeScales
 
 LEAST_SAMPLES = 16  # at any level, so that its variance is known; a batched step takes so many
 WINDOW = 10  # relaxation times, in which a path's memory can still be measured
+SWINGS = 48  # of the steps that follow data in time, which are four periods of a sine
 # A step is one of these times a power of two: the first with which the data jump between steps.
 UNITS = (1, 1 / 5, 1 / 25, 1 / 125, math.pi, 1 / 3, 1 / 15, 1 / math.pi)
 # Until the plan is made, these stand in for it, so that the rest of the job can be checked.
@@ -87,7 +88,8 @@ def pilot(scales: TimeScales, least_end: float = 0.0) -> Plan:
     # After this burn-in, what is left of the start takes about a tenth of the tolerance.
     burn_in = late + theta * max(5, math.log(4 / job.settings.accuracy.tolerance))
     burn_in = max(burn_in, least_end / 2) if given.burn_in is None else given.burn_in
-    window = max(WINDOW * theta, late, least_end - burn_in, _last_snapshot(job) - burn_in)
+    swings = SWINGS * scales.signal.step if math.isfinite(scales.signal.step) else 0.0
+    window = max(WINDOW * theta, late, swings, max(least_end, _last_snapshot(job)) - burn_in)
     wanted, plans = min(scales.longest_step, window / 2 / WINDOW), []
     for unit in UNITS:
         step = max(given.step) if given.step else unit * 2.0 ** round(math.log2(wanted / unit))

@@ -17,7 +17,7 @@ from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
 from ergoflow.job.formula import FREE, Formula, evaluate, with_numbers
-from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Plan, PlanTable, samples_by_level
+from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Level, Plan, PlanTable, samples_by_level
 from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, chosen_scheme
 from ergoflow.job.tables import (
     MAX_CASES,
@@ -59,6 +59,10 @@ class Case:
     @property
     def refinements(self) -> int:
         return int(self.values["refinements"])
+
+    @property
+    def level(self) -> Level:
+        return self.refinements, self.step
 
     @property
     def point(self) -> Point:

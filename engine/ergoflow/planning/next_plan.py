@@ -151,7 +151,7 @@ class PointPlanner:
         failing = (
             r for r in self.point.cases if r.lost or math.isnan(deterministic_mean(r, ENERGY))
         )
-        return [(r.case.refinements, r.case.step) for r in failing]
+        return [r.case.level for r in failing]
 
     def _without(self, failing: list[Level]) -> Proposal | Ending:
         return self._cure(
@@ -269,8 +269,7 @@ class PointPlanner:
 
     def _towards_the_tolerance(self, answer: Answer, standing: Standing) -> Proposal | Ending:
         averages: dict[Level, PerSample] = {
-            (r.case.refinements, r.case.step): Profile.of(r, answer.scalar).averages
-            for r in self.point.cases
+            r.case.level: Profile.of(r, answer.scalar).averages for r in self.point.cases
         }
         now = Forecast.of(self.plan, answer.limit, averages, self._oscillates(answer))
         allowed = self._tolerance * self._size(answer)

@@ -98,9 +98,7 @@ class Prices:
 def slowdown(settings: Settings, cases: list[CaseResults]) -> float:
     """Return the time that these cases' steps took over the model's, or 1 if that is not known."""
     modelled = sum(
-        Prices(settings, r.case, {r.case.refinements: r.grid}).step(
-            (r.case.refinements, r.case.step), len(r.samples)
-        )
+        Prices(settings, r.case, {r.case.refinements: r.grid}).step(r.case.level, len(r.samples))
         * r.case.length
         for r in cases
     )

@@ -79,7 +79,7 @@ class Planner:
         ]
         last.standings, last.seconds_left = [], 0.0
         last.slowdown = slowdown(results.settings, results.begun)
-        upcoming = Round(additions=[], seconds=0.0)
+        wanted: list[tuple[float, Point, Proposal]] = []
         for cases in grouped(results.cases, "step", "refinements"):
             at, point = cases[0].case.point, SweepPoint(cases)
             history = [a for one in record.rounds for a in one.additions if a.point == dict(at)]
@@ -94,17 +94,22 @@ class Planner:
             self.goals[at] = proposal.goal or proposal.plan
             seconds = _price(planner, proposal.plan)
             last.seconds_left += max(seconds, _price(planner, self.goals[at]))
-            if refused := self._refusal(job, plans | {at: proposal.plan}, at, planner.prices):
+            accepted = plans | {other: one.plan for _, other, one in wanted} | {at: proposal.plan}
+            if refused := self._refusal(job, accepted, at, planner.prices):
                 for standing in (standing for standing, its in found if its):
                     standing.ending, record.refusal = refused
                 continue
-            plans[at] = proposal.plan
-            upcoming.seconds += seconds
-            upcoming.additions.append(_addition(at, proposal))
+            wanted.append((seconds, at, proposal))
+        upcoming = Round(additions=[], seconds=0.0)
+        # A dear point must not keep the budget from the cheap ones.
+        for seconds, at, proposal in sorted(wanted, key=lambda entry: entry[0]):
+            if not _exceeds_the_budget(record, upcoming.seconds + seconds):
+                plans[at] = proposal.plan
+                upcoming.seconds += seconds
+                upcoming.additions.append(_addition(at, proposal))
+        upcoming.additions.sort(key=lambda addition: list(addition.point.values()))
         if not upcoming.additions:
-            record.ending = _worst(last.standings)
-        elif _exceeds_the_budget(record, upcoming.seconds):
-            record.ending = Ending.BUDGET
+            record.ending = Ending.BUDGET if wanted else _worst(last.standings)
         else:
             record.rounds.append(upcoming)
             job = job.with_plans(plans)
@@ -150,7 +155,7 @@ def pending_round(run_state: RunState, whole: bool = False) -> Round:
     found = Round(additions=[], seconds=0.0)
     for point, plan in run_state.settings.plans.items():
         cases = [case for case in run_state.settings.cases if case.point == point]
-        done = {(c.refinements, c.step): run_state.by_case[c.name].settled for c in cases}
+        done = {c.level: run_state.by_case[c.name].settled for c in cases}
         if whole or done != plan.samples:
             had = None if whole else replace(plan, samples=done)
             found.seconds += _prices(run_state, point).seconds(plan, had)

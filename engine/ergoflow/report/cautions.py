@@ -2,7 +2,7 @@
 
 A limit's `caveats` go wherever it goes: to the terminal, the frames, the page, CSV and LaTeX. The
 `verdict` on a whole run gives each of them once, the most important first, and then one piece of
-advice. The tests behind them are in `analysis/`, and the advice is a `Plan` of `planning/`.
+advice. The tests behind them are in `analysis/`, and the advice comes from `planning/`.
 """
 
 import math
@@ -13,7 +13,7 @@ from typing import Any
 from ergoflow.analysis import mixing
 from ergoflow.analysis.answers import Answer, Judge
 from ergoflow.analysis.extrapolation import NoLimitReason
-from ergoflow.planning.plans import Action, Plan, changes_to_the_job, next_plans
+from ergoflow.planning.advice import Action, Advice, changes_to_the_job, next_advice
 from ergoflow.report import words
 from ergoflow.report.words import described, listed
 from ergoflow.store.results import CaseResults, Results, Scalar
@@ -107,29 +107,29 @@ def caveats(results: Results, answer: Answer) -> list[str]:
     return found
 
 
-def advice(results: Results, plan: Plan | None) -> str:
+def what_next(results: Results, advice: Advice | None) -> str:
     """Say what to do next, with options that can be pasted after the run's own command."""
-    if plan is None:
+    if advice is None:
         return ""
-    if plan.action == Action.FINISH:
+    if advice.action == Action.FINISH:
         return "Give the run's command again to finish it."
-    action = ACTIONS[plan.action]
+    action = ACTIONS[advice.action]
     if results.rounds:  # report/accuracy.py speaks for the quantities that the job names
         return ""
     if results.settings.plan:
         return f"Next, {action}, in the [[plan]] of each point concerned."
     if results.settings.flow.earlier or results.settings.ensemble.wiener_increments:
         return f"Next, {action}, with an earlier leg or given increments to match."
-    changes = changes_to_the_job(results, plan)
+    changes = changes_to_the_job(results, advice)
     if "time.end" in changes and results.settings.tables:
         action += f", and any table over time reaching t = {changes['time.end']:g}"
     options = [f"--set {shlex.quote(f'{key}={_toml(value)}')}" for key, value in changes.items()]
-    if plan.is_new_run:
+    if advice.is_new_run:
         stem = results.name.removesuffix(".h5")
         output = results.files[0].with_name(f"{stem}-new.h5")
         options.append(f"-o {shlex.quote(str(output))}")
-    kept = "as a new run" if plan.is_new_run else "keeping what is computed"
-    cost = f"about {words.core_time(plan.core_seconds)}, {kept}"
+    kept = "as a new run" if advice.is_new_run else "keeping what is computed"
+    cost = f"about {words.core_time(advice.core_seconds)}, {kept}"
     return f"Next, {action} ({cost}). Add to the run's command: {' '.join(options)}"
 
 
@@ -144,11 +144,11 @@ def _toml(value: Any) -> str:
 
 def remarks(results: Results, answers: Sequence[Answer]) -> list[tuple[str, str]]:
     """Return each answer's caveats as one text, and the advice on it."""
-    plans = next_plans(results, answers)
-    texts = {plan: advice(results, plan) for plan in set(plans)}
+    found = next_advice(results, answers)
+    texts = {advice: what_next(results, advice) for advice in set(found)}
     return [
-        (" ".join([*caveats(results, answer), *words.in_step_alone(answer.limit)]), texts[plan])
-        for answer, plan in zip(answers, plans, strict=True)
+        (" ".join([*caveats(results, answer), *words.in_step_alone(answer.limit)]), texts[advice])
+        for answer, advice in zip(answers, found, strict=True)
     ]
 
 
@@ -170,7 +170,7 @@ def verdict(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
     for caveat, some in alike.items():
         everywhere = len(some) == len(answers)
         yield caveat if everywhere else f"{_subject(some, len(results.points))}: {caveat}"
-    if text := advice(results, next(filter(None, next_plans(results, ranked)), None)):
+    if text := what_next(results, next(filter(None, next_advice(results, ranked)), None)):
         yield text
 
 

@@ -1,7 +1,7 @@
 """The report's sections on the error in the step size: strong, weak and multilevel.
 
 The numbers come from analysis/convergence.py, which explains the terms, and the sample counts from
-planning/plans.py.
+planning/multilevel.py.
 """
 
 import itertools
@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from ergoflow.analysis import convergence
 from ergoflow.analysis.convergence import Decay, Verdict, by_step
 from ergoflow.analysis.estimates import paired_change, telescoped
-from ergoflow.planning.plans import LEAST_SAMPLES, Allocation, samples_to_extend
+from ergoflow.planning.multilevel import LEAST_SAMPLES, Allocation, samples_to_extend
 from ergoflow.report.figures.curves import Sizes, against_step
 from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Row, Table, with_place

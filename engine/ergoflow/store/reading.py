@@ -58,6 +58,7 @@ class Header(NamedTuple):
     shard: Shard
     complete: bool
     rounds: Rounds | None
+    time_unit: float  # of the noise
 
 
 def read_header(path: Path) -> Header:
@@ -66,7 +67,7 @@ def read_header(path: Path) -> Header:
         root = read_root(file, path)
         settings, digests = parse_settings(root["job"], path), json.loads(root["file_digests"])
         shard, complete = Shard.parse(root["shard"], path), bool(root["complete"])
-        return Header(settings, digests, shard, complete, parse_rounds(root))
+        return Header(settings, digests, shard, complete, parse_rounds(root), root["time_unit"])
 
 
 def samples_without_states(path: Path, case: Case) -> np.ndarray:

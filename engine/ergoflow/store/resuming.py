@@ -144,8 +144,10 @@ def follow_the_merge(run_state: RunState, path: Path) -> None:
     if (whole := whole_output(path)) == path:
         cause = "with [accuracy], a shard finds its plan by its name; give it one such as"
         raise InputError(path, "--output", f"{cause} {run_state.shard.output(path).name}")
-    if whole.exists() and (merged := read_header(whole).rounds):
-        run_state.rounds.rounds = merged.rounds
+    if whole.exists() and (merged := read_header(whole)).rounds:
+        run_state.rounds.rounds = merged.rounds.rounds
+        if not run_state.attempts:  # A new shard begins with finer steps than the run did.
+            run_state.time_unit = float(merged.time_unit)
 
 
 def stored_settings(output: Path, shard: Shard) -> Settings | None:

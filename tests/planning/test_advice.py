@@ -1,4 +1,4 @@
-"""Plans name the cases to add, and price them by their steps, without start-up."""
+"""Advice names the cases to add, and prices them by their steps, without start-up."""
 
 import re
 import time
@@ -10,7 +10,7 @@ import pytest
 
 from ergoflow.analysis.answers import answers
 from ergoflow.ensemble import brownian, size
-from ergoflow.planning.plans import Action, Plan, PlannedCase, core_seconds, next_plans
+from ergoflow.planning.advice import Action, Advice, PlannedCase, core_seconds, next_advice
 from ergoflow.report.summary import limits_frame
 from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY
@@ -33,23 +33,23 @@ def having_taken(run, seconds):
     return replace(run, cases=[timed], core_seconds=1e6)
 
 
-def test_a_plan_gives_its_cases_and_the_cost_of_their_steps():
+def test_advice_gives_its_cases_and_the_cost_of_their_steps():
     run = having_taken(small_run(), 40)
-    (plan,) = next_plans(run, answers(run, [ENERGY]))
-    assert plan.action == Action.FINER_STEPS
-    assert plan.cases == (PlannedCase(0, 2**-7, 4), PlannedCase(0, 2**-8, 4))
+    (advice,) = next_advice(run, answers(run, [ENERGY]))
+    assert advice.action == Action.FINER_STEPS
+    assert advice.cases == (PlannedCase(0, 2**-7, 4), PlannedCase(0, 2**-8, 4))
     # A path took 10 seconds. With the noise-free run there are five, of 2 and 4 times the steps.
-    assert plan.core_seconds == pytest.approx(5 * (2 + 4) * 10)
-    more = Plan(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
+    assert advice.core_seconds == pytest.approx(5 * (2 + 4) * 10)
+    more = Advice(Action.MORE_SAMPLES, (PlannedCase(0, 2**-6, 16),))
     assert core_seconds(run, more) == pytest.approx(12 * 10)
-    longer = Plan(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), (("time.end", 2),))
+    longer = Advice(Action.LONGER_WINDOW, (PlannedCase(0, 2**-6, 4),), (("time.end", 2),))
     assert core_seconds(run, longer) == pytest.approx(5 * 10)  # they go on from the old end
     finer = replace(longer, cases=(*longer.cases, PlannedCase(0, 2**-7, 4)))
     assert core_seconds(run, finer) == pytest.approx(5 * 10 + 5 * 2 * 2 * 10)
     with mock.patch.object(size, "MAX_STATES_BYTES", 0):  # only the noise-free run goes on
         assert core_seconds(run, longer) == pytest.approx(4 * 2 * 10 + 10)
     # A mesh that is far too large to build has a cost too, of at least its share of unknowns.
-    assert core_seconds(run, Plan(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10
+    assert core_seconds(run, Advice(Action.FINER_MESHES, (PlannedCase(12, 2**-6, 4),))) > 4**12 * 10
     assert 0 < core_seconds(having_taken(run, 0), more) < 12 * 10  # An old file has no times.
 
     # PETSc's options make "auto" take snes, whose cost grows with every sample. The batched
