@@ -78,7 +78,7 @@ def smaller(samples, most):
 
 
 def cheapest_within(results, name, allowed, least_meshes):
-    """Return the price and the plan of the cheapest part of a run whose bound is allowed, if any."""
+    """Return the price and the plan of the cheapest part of a run with such a bound, if any."""
     (scalar,) = (one for one in results.scalars_with_limits() if one.name == name)
     cases = {r.case.level: r for r in results.cases}
     grids = {r.case.refinements: r.grid for r in results.cases}

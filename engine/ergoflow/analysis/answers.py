@@ -16,7 +16,7 @@ import numpy as np
 
 from ergoflow.analysis import measure
 from ergoflow.analysis.estimates import Estimate
-from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.analysis.extrapolation import SMALL, NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, under_fast_oscillation, window_error
@@ -117,10 +117,13 @@ class Judge:
     ) -> WindowError:
         """Judge two cases: the most samples show a change best, and the finest is the truest.
 
-        If the profiles are those of a `scalar` itself, its noise-free run is heard too.
+        Convection can make a flow oscillate or drift on a fine mesh alone, so then the finest mesh
+        is judged too. If the profiles are those of a `scalar` itself, so is its noise-free run.
         """
-        found = []
-        for case in {self._best, self._point.finest}:
+        found, cases = [], {self._best, self._point.finest}
+        if self._results.settings.fluid.convection:
+            cases.add(max(profiles, key=lambda r: (r.case.refinements, -r.case.step)))
+        for case in cases:
             noise_free = Profile.without_noise(case, scalar) if scalar else None
             found.append(window_error(profiles[case], scale, noise_free))
             if scalar and not (case.noisy or found[-1].is_bounded):
@@ -261,6 +264,21 @@ class Judge:
             erratic=bool(erratic),
             obstacle=self._obstacle_in_mesh(scalar),
             leaks=any(r.case in self._results.leaking for r in self._point.cases),
+            # A coarse mesh may miss the vortices that a fine one sheds, and their error in τ.
+            shared_steps=2 if settings.fluid.convection and self._is_unsteady else 1,
+        )
+
+    @cached_property
+    def _is_unsteady(self) -> bool:
+        """Whether a case's steps in the window add up to more than a little of the flow's norm."""
+        if self._results.at_one_step:
+            return False
+        norm = math.sqrt(2 * self._scales.of(ENERGY).size)
+        return any(
+            r.noisy
+            or math.sqrt(Profile.of(r, INCREMENT).mean.value) * (r.case.steps - r.case.burn_in)
+            > SMALL * norm
+            for r in self._point.cases
         )
 
     def _obstacle_in_mesh(self, scalar: Scalar) -> NoLimitReason | None:

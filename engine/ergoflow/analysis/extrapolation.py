@@ -43,7 +43,7 @@ class NoLimitReason(Enum):
     LEAK = auto()  # a leak past the corners of a lid may be hidden by other errors
     JUMP_IN_FACET = auto()  # of the boundary's velocity, which several meshes may misplace alike
     SINGULAR = auto()  # it takes in the infinite stress at a jump of the boundary's velocity
-    UNPAIRED = auto()  # neighbouring meshes share no step
+    UNPAIRED = auto()  # neighbouring meshes share too few steps
     TOO_FEW = auto()  # there are fewer than three steps or meshes
     STALLED = auto()  # the differences do not fall with an order
     NOISY = auto()  # they are large, and so are their sampling errors

@@ -51,6 +51,7 @@ class Orders:
     erratic: bool = False  # whether the error in h depends on a point's or a jump's place in a cell
     obstacle: NoLimitReason | None = None  # what forbids a limit in h, however the meshes agree
     leaks: bool = False  # whether fluid leaks past the corners of a lid
+    shared_steps: int = 1  # that neighbouring meshes must have in common
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +233,8 @@ def limit(
         return in_step
 
     pairs = list(itertools.pairwise(refinements))
-    if not all(_on_mesh(means, a).keys() & _on_mesh(means, b).keys() for a, b in pairs):
+    shared = (_on_mesh(means, a).keys() & _on_mesh(means, b).keys() for a, b in pairs)
+    if min(map(len, shared)) < orders.shared_steps:
         return Limit(base, reason=NoLimitReason.UNPAIRED, in_step_alone=in_step)
     corrections = [_mesh_correction(means, pair, in_step, scale, orders.in_step) for pair in pairs]
     gains, of_gains = map(list, zip(*corrections, strict=True))

@@ -118,11 +118,10 @@ def _advice(results: Results, point: SweepPoint, limit: Limit) -> Advice | None:
         case NoLimitReason.NOISY | NoLimitReason.FEW_PATHS:
             return Advice(Action.MORE_SAMPLES, _with_more_samples(cases))
         case NoLimitReason.UNPAIRED:
-            longest = max(case.step for case in cases)
-            largest = {r: max(c.samples for c in cases if c.refinements == r) for r in plan.meshes}
-            return Advice(
-                Action.PAIR_MESHES, tuple(PlannedCase(r, longest, n) for r, n in largest.items())
-            )
+            largest = {r: plan.samples[r, plan.steps(r)[0]] for r in plan.meshes}
+            longest = plan.steps()[: 2 if settings.fluid.convection else 1]
+            cases = tuple(PlannedCase(r, step, n) for r, n in largest.items() for step in longest)
+            return Advice(Action.PAIR_MESHES, cases)
     if limit.converged_in_step:
         return _finer_meshes(point)
     turns_too_little = settings.flow.transported and not settings.scheme.splits

@@ -171,7 +171,7 @@ class PointPlanner:
         if reason == NoLimitReason.HEAVY_TAIL:
             return self._against_a_tail()
         if reason == NoLimitReason.UNPAIRED:
-            return self._cure(reason, Change.FINER_STEP, self._moves.paired(self.plan))
+            return self._cure(reason, Change.FINER_STEP, self._with_shared_steps())
         if reason and not limit.in_step_alone:
             return self._towards_a_limit_in_step(reason)
         if self._lacks_meshes:
@@ -203,6 +203,13 @@ class PointPlanner:
             return Ending.NO_LIMIT
         plan = self._moves.more_samples(self.plan, self.plan.levels[:1], 4)
         return self._cure(NoLimitReason.HEAVY_TAIL, Change.MORE_SAMPLES, plan)
+
+    def _with_shared_steps(self) -> Plan | None:
+        """Give the meshes steps in common, or else a second step to the first that has only one."""
+        if (paired := self._moves.paired(self.plan)) != self.plan:
+            return paired
+        lacking = next(r for r in self.plan.meshes if len(self.plan.steps(r)) == 1)
+        return self._moves.finer_step(self.plan, lacking)
 
     def _is_time_for_samples(self, reason: NoLimitReason) -> bool:
         """Whether noise hides the changes, and the last two rounds have not tried samples."""

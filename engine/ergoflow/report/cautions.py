@@ -35,7 +35,7 @@ CAUSES = {
         "at each jump, or smooth the jumps"
     ),
     NoLimitReason.SINGULAR: "the stress is infinite where the boundary's velocity jumps",
-    NoLimitReason.UNPAIRED: "neighbouring meshes have no step in common",
+    NoLimitReason.UNPAIRED: "neighbouring meshes have too few steps in common",
     NoLimitReason.TOO_FEW: "the {size}'s error is not measured. That takes three {sizes}",
     NoLimitReason.STALLED: "the changes between the finest {sizes} do not shrink steadily",
     NoLimitReason.NOISY: "the sampling noise hides the changes between the {sizes}",
