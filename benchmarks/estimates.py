@@ -1,4 +1,4 @@
-"""The estimate of `check` against a real run, for each example.
+"""The estimate of `check` against a real run, for each example that gives its own plan.
 
 To save time, both are for at most so many samples of each case. The trajectories keep their length.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import reporting
 from ergoflow.store.loading import load
 
-LONG = ("convergence", "exp1-limit", "exp2-limit", "mixing")  # left out unless they are named
+LONG = ("convergence", "mixing")  # left out unless they are named
 ESTIMATE = """
 import dataclasses, json, pathlib, sys
 from ergoflow.planning.estimate import estimate
@@ -37,6 +37,7 @@ def compare(job, most, folder):
 def main():
     parser = reporting.parser(__doc__)
     examples = [job for job in sorted(reporting.JOBS.glob("*.toml")) if job.stem not in LONG]
+    examples = [job for job in examples if "[accuracy]" not in job.read_text()]
     parser.add_argument("jobs", nargs="*", type=Path, default=examples)
     parser.add_argument("--samples", type=int, default=16)
     options = reporting.parse(parser)

@@ -8,6 +8,7 @@ import typer
 from pydantic import BaseModel
 
 from ergoflow.cli.app import app
+from ergoflow.job.plan import AccuracyTable
 from ergoflow.job.schema import Settings
 from support import CHECKOUT, DATA, JOBS, cases, load, quick, read, solve
 
@@ -16,11 +17,13 @@ COMMANDS = typer.main.get_command(app).commands
 
 
 def test_the_job_reference_has_the_keys_of_the_schema():
+    tables = {name: field.annotation for name, field in Settings.model_fields.items()}
+    tables |= {"accuracy": AccuracyTable}
     keys = {
         f"{table}.{key}"
-        for table, field in Settings.model_fields.items()
-        if table not in ("boundary", "parameters") and issubclass(field.annotation, BaseModel)
-        for key in field.annotation.model_fields
+        for table, model in tables.items()
+        if table not in ("boundary", "parameters", "plan") and issubclass(model, BaseModel)
+        for key in model.model_fields
     }
     documented = re.findall(r"^\| `(\w+\.\w+)` \|", (DOCS / "job.md").read_text(), re.M)
     assert set(documented) == keys | {"boundary.NAME", "parameters.NAME", "tables.NAME"}
@@ -30,7 +33,8 @@ def test_the_job_reference_has_the_keys_of_the_schema():
 def test_each_command_has_an_example_and_a_reference(name):
     assert f"ergoflow {name}" in quick(name, "--help").partition("Example:")[2]
     section = (DOCS / "commands.md").read_text().split(f"\n## {name}\n")[1].split("\n## ")[0]
-    options = [o for p in COMMANDS[name].params for o in p.opts if o.startswith("-")]
+    shown = (p for p in COMMANDS[name].params if not getattr(p, "hidden", False))
+    options = [o for p in shown for o in p.opts if o.startswith("-")]
     assert [o for o in options if not re.search(rf"(?<![\w-]){o}(?![\w-])", section)] == []
 
 
