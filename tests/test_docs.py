@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tomllib
 
 import pytest
 import typer
@@ -68,6 +69,9 @@ def test_the_python_example(capsys):
 @pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_first_steps_of_each_example(job):
     settings = load(job).settings
+    if settings.accuracy:  # Its first plan then stands in for the tolerance.
+        job = tomllib.loads(job.read_text())
+        del job["accuracy"]
     steps = settings.time.step[:2]
     start = {"time__step": steps, "time__end": 2 * steps[0], "time__burn_in": 0}
     start |= {"mesh__refinements": 0, "ensemble__samples": 2, "observe__snapshots": []}

@@ -35,7 +35,7 @@ def test_samples_are_shared_out_by_giless_formula():
     assert counts @ costs == pytest.approx(best @ costs, rel=0.1)
 
 
-@pytest.mark.parametrize(("bias", "halvings"), [(0.0001, 0), (0.008, 1), (0.03, 2)])
+@pytest.mark.parametrize(("bias", "halvings"), [(0.0001, 0), (0.008, 1), (0.06, 2)])
 def test_a_finer_step_is_taken_where_it_saves_more_samples_than_it_costs(bias, halvings):
     errors = {Move(Change.FINER_STEP, 0): Error(bias, 0.0, 1 / 4)}
     start = Forecast(PLAN, errors, dict(zip(LEVELS, [0.01, 1e-5, 1e-6], strict=True)), 0.0, False)

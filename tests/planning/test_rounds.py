@@ -11,7 +11,8 @@ import accurate
 import ergoflow
 from accurate import ENERGY, WAVE, course
 from ergoflow.job.rounds import Change, Ending
-from ergoflow.store.reading import read_header
+from ergoflow.planning.next_plan import PointPlanner
+from ergoflow.store.reading import read_header, read_run_state
 from support import assert_same, counting_steps, in_attempts, load, quick
 
 ONE_MESH = {"mesh__cells": [2, 8], "mesh__refinements": 0}  # whose own error is below 0.2%
@@ -58,6 +59,7 @@ def test_a_tighter_tolerance_goes_on_and_pays_only_for_what_is_new():
     assert plan.meshes == [0]
 
 
+@pytest.mark.slow
 def test_stops_and_shards_do_not_change_the_course():
     assert len(accurate.run("whole.h5", **ONE_MESH).rounds) > 2
     assert in_attempts(load("shear.toml"), "stopped.h5", 61) > 8
@@ -120,8 +122,9 @@ def test_a_mesh_beyond_the_memory_ends_the_run_until_there_is_more(monkeypatch):
     job = accurate.write(mesh__cells=[4, 8], **STEADY)
     with monkeypatch.context() as patch:
         patch.setenv("SLURM_MEM_PER_CPU", "300")
-        assert "The memory is too small: refinement 2" in quick("run", job, status=4)
-    assert plans()[0].meshes == [0, 1]
+        said = quick("run", job, status=4)
+    assert re.search(r"first mesh alone it is 0.249.* too small: refinement 1.*\n.*at least", said)
+    assert plans()[0].meshes == [0]
     quick("run", job)
 
 
@@ -173,6 +176,32 @@ def test_a_forcing_whose_period_divides_every_round_step_is_resolved():
     )
     truth = 8 / (1 + (16 * math.pi) ** 2)
     assert abs(found.value - truth) < found.bound + 0.002 * truth < 0.06 * truth
+
+
+def test_a_fault_in_planning_loses_nothing_of_the_round_before(monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(Exception, match="division"):
+        patch.setattr(PointPlanner, "propose", lambda *_: 1 / 0)
+        accurate.run(**ONE_MESH)
+    assert read_run_state(Path("shear.h5"))[0].finished
+
+
+def test_a_budget_serves_the_cheap_points_of_a_sweep_first():
+    """Without the noise there is little to sample."""
+    swept = {"parameters__k": [0.01, 2], "flow__additive_noise": [[f"k * {WAVE}", 0]]}
+    record = accurate.run(accuracy__tolerance=0.002, accuracy__budget="10s", **swept, **ONE_MESH)
+    assert [one.ending for one in record.last_judged.standings] == [Ending.REACHED, None]
+    assert record.ending == Ending.BUDGET
+
+
+def test_shards_draw_the_noise_of_a_run_whose_first_steps_were_very_long():
+    slow = {"fluid__viscosity": "2**-12 / (2 * pi**2)", "flow__force": [f"{WAVE} / 2**12", 0]}
+    slow |= {"flow__additive_noise": [[f"{WAVE} / 2**7", 0]], **ONE_MESH}
+    pilot = accurate.run("whole.h5", **slow).rounds[0]
+    quick("run", "shear.toml", "--largest-round", pilot.seconds, status=76)
+    quick("run", "shear.toml", "--shard", "1/2")
+    whole, shard = (read_header(Path(f"shear{name}.h5")) for name in ("", ".shard-1-of-2"))
+    assert min(shard.settings.time.step) < 1000 < max(shard.settings.time.step)
+    assert shard.time_unit == whole.time_unit > 1
 
 
 def test_check_gives_a_first_figure_and_leaves_no_file():

@@ -1,6 +1,7 @@
 """Bounds hold the truth or are not given, on flows that once fooled them and on the bank."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,11 @@ from scipy import stats
 import bank
 import ergoflow
 from bank import problem
+from ergoflow.analysis.answers import answers
+from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.job.jumps import Discontinuities
+from ergoflow.store.extracting import read_results
+from ergoflow.store.results import ENERGY
 from geometries import job_on, meshed
 from support import load, needs, quick
 
@@ -211,6 +216,34 @@ def test_an_inflow_that_jumps_or_has_a_kink_between_two_vertices():
     plug = limits(job | {"boundary.left": ["where(y < a, 1, 0)", 0]}).loc["flux"]
     assert plug.remark.str.contains("between two vertices").tolist() == list(a != 0.5)
     assert holds(plug.iloc[1], 0.5)
+
+
+def test_under_convection_a_coarse_mesh_does_not_speak_for_a_fine_one():
+    """It may be steady where the fine one sheds vortices, or is still on its way to doing so."""
+    job = SHEAR | {"mesh.cells": [2, 4], "mesh.refinements": [0, 1, 2], "fluid.convection": True}
+    job |= {"ensemble.samples": [[1, 1, 1], [1, 0, 0], [1, 0, 0]]}
+    swinging = {"flow.force": ["(1 + sin(2*t) / 4) * sin(2*pi*y)", 0]}
+    assert "too few steps in common" in limits(job | swinging).remark.iloc[0]
+    assert holds(limits(job).iloc[0], 1 / 4)
+
+    (results,) = read_results([Path("results.h5")])
+    fine = max(results.cases, key=lambda case: case.case.refinements)
+    means = fine.series[ENERGY].stretches.means
+    means += np.linspace(0, 1e-4, means.shape[1])
+    assert answers(results, [ENERGY])[0].limit.reason == NoLimitReason.DRIFT
+
+
+def test_an_oscillation_that_beats_with_the_stretches_is_no_drift():
+    """A stretch is 1 long, and holds 2.03 periods. The amplitude swings by 1 / √(1 + ω²)."""
+    omega = 2 * np.pi * 2.03
+    job = {"flow.force": [f"(1 + sin({omega} * t)) * sin(2*pi*y)", 0], "ensemble.samples": 1}
+    job |= {"time.step": [2**-4, 2**-5, 2**-6], "time.end": 32}
+    energy = limits(SHEAR | job).iloc[0]
+    steady = limits(SHEAR | job | {"flow.force": SHEAR["flow.force"]}).limit.iloc[0]
+    assert holds(energy, steady * (1 + 1 / (2 + 2 * omega**2)))
+    assert energy.bound < 0.01 * energy.limit
+    drifting = {"flow.force": [f"(1 + t / 500 + sin({omega} * t)) * sin(2*pi*y)", 0]}
+    assert "not settled" in limits(SHEAR | job | drifting).remark.iloc[0]
 
 
 def test_thinned_paths_give_no_quantile_of_an_oscillation():

@@ -255,7 +255,7 @@ def under_fast_oscillation(results: CaseResults, scalar: Scalar, scale: Scale) -
     """Judge a noise-free flow again, if it oscillates within each stretch.
 
     A stretch may hold nearly a whole number of periods. What is left over then changes slowly from
-    one stretch to the next, and looks like a drift. Means with a smooth taper have no such beat.
+    one stretch to the next, like a drift. Means with a smooth taper have little of that beat.
     """
     series, profile = results.series[scalar], Profile.of(results, scalar)
     is_fast = np.ptp(profile.means[0]) ** 2 < profile.variances[0].min()
@@ -267,7 +267,9 @@ def under_fast_oscillation(results: CaseResults, scalar: Scalar, scale: Scale) -
         near = slice(*np.searchsorted(times, [centre - 1.5 * length, centre + 1.5 * length]))
         taper = np.cos(np.pi * (times[near] - centre) / (3 * length)) ** 4
         means.append(np.average(path[near], weights=taper))
-    found = window_error(
-        replace(profile.part(1, len(profile) - 1), means=np.tile(means, (2, 1))), scale
-    )
+    # The taper still lets a little of the beat through, the less the more periods it spans.
+    periods = 1.5 * np.count_nonzero(np.diff(path > path.mean())) / len(profile)
+    leak = np.ptp(profile.means[0]) * (2 / periods) ** 4 if periods > 2.9 else 0.0
+    tapered = replace(profile.part(1, len(profile) - 1), means=np.tile(means, (2, 1)))
+    found = window_error(tapered, Scale(scale.size, max(scale.rounding, leak)))
     return replace(found, error=found.error + SAFETY * _wander(profile, scale.rounding))

@@ -86,7 +86,9 @@ def pilot(scales: TimeScales, least_end: float = 0.0) -> Plan:
     assert job.settings.accuracy
     late = scales.signal.settled if math.isfinite(scales.signal.settled) else 0.0
     # After this burn-in, what is left of the start takes about a tenth of the tolerance.
-    burn_in = late + theta * max(5, math.log(4 / job.settings.accuracy.tolerance))
+    # Without noise even a little of it shows, so that the mean would not be called stationary.
+    least = 5 if job.settings.flow.noisy else 7
+    burn_in = late + theta * max(least, math.log(4 / job.settings.accuracy.tolerance))
     burn_in = max(burn_in, least_end / 2) if given.burn_in is None else given.burn_in
     swings = SWINGS * scales.signal.step if math.isfinite(scales.signal.step) else 0.0
     window = max(WINDOW * theta, late, swings, max(least_end, _last_snapshot(job)) - burn_in)

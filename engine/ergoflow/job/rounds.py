@@ -50,6 +50,8 @@ class Standing(Record):
     largest: str = ""  # the largest error in the bound: "sampling", "step", "mesh" or "window"
     reason: str = ""  # the name of the `NoLimitReason`, if there is no limit
     in_step: bool = False  # whether that reason is found in the steps, and not in the meshes
+    # With a limit in τ alone: the refinement, and the limit and its bound on that mesh.
+    on_one_mesh: tuple[int, float, float] | None = None
     ending: Ending | None = None
 
 

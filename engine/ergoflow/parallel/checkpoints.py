@@ -116,12 +116,19 @@ class Checkpoints:
             self._known_files = needed
 
     def plan_round(self, job: Job) -> dict[Point, Plan] | None:
-        """Plan the next round of [accuracy] and save that. Return its plans if it is to run now."""
+        """Plan the next round of [accuracy], and return its plans if it is to run now.
+
+        One checkpoint then saves both the round that has finished and the new plan.
+        """
         before = self.run_state.rounds and self.run_state.rounds.model_dump_json()
-        due = self._plan_round(job, self.run_state)
+        try:
+            due = self._plan_round(job, self.run_state)
+        except Exception:
+            self.end()
+            raise
         is_news = self.run_state.rounds and self.run_state.rounds.model_dump_json() != before
         if not due or (is_news and not self._is_new):  # `begin` writes a new run
-            self.write()
+            self.end()
         return due.settings.plans if due else None
 
     def begin(self, simulation: Simulation) -> None:
@@ -136,6 +143,6 @@ class Checkpoints:
         self._files.keep_only(self._needed_files())
 
     def end(self) -> None:
-        """Write the last checkpoint, once all groups have stopped."""
+        """Write a checkpoint, once all groups have stopped."""
         self.write()
         self._files.keep_only(self._needed_files())

@@ -129,7 +129,12 @@ def _solve(
     if leader:
         leader.close()
     stopwatch.switch("writing")
-    run_collectively(comm, lambda: checkpoints.end() if checkpoints else None)
+
+    def save() -> None:
+        if checkpoints and not (checkpoints.run_state.rounds and checkpoints.run_state.finished):
+            checkpoints.end()  # A finished round is saved along with the next one's plan.
+
+    run_collectively(comm, save)
 
     def report_failure() -> None:
         if failure:

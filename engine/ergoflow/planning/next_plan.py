@@ -105,13 +105,13 @@ class PointPlanner:
         return standing, found
 
     def _standing(self, answer: Answer) -> Standing:
-        limit, standing = (
-            answer.limit,
-            Standing(quantity=answer.scalar.name, place=self.point.place),
-        )
+        limit = answer.limit
+        standing = Standing(quantity=answer.scalar.name, place=self.point.place)
         if limit.reason or self._lacks_meshes:
             standing.reason = (limit.reason or NoLimitReason.TOO_FEW).name
             standing.in_step = not limit.converged_in_step
+            if not (best := limit.in_step_alone or limit).reason:
+                standing.on_one_mesh = best.base, best.value, best.bound
             return standing
         errors = {"sampling": limit.sampling_bound, "step": limit.step_error}
         errors |= {"mesh": limit.mesh_error, "window": limit.drift_error}
@@ -233,8 +233,9 @@ class PointPlanner:
         """Settle the window while that is cheap, and then add a mesh with suitable steps."""
         limit, reason = answer.limit.in_step_alone or answer.limit, NoLimitReason.TOO_FEW
         allowed = self._tolerance * self._size(answer)
-        longer = self._moves.longer(self.plan, self._oscillates(answer))
-        if limit.drift_error > allowed / 2 and longer:
+        longer = self._moves.longer(self.plan, oscillates := self._oscillates(answer))
+        # Under an oscillation the burn-in stays, so that a later doubling wastes nothing.
+        if limit.drift_error > allowed / (1 if oscillates else 2) and longer:
             return self._cure(NoLimitReason.DRIFT, Change.LONGER, longer)
         if len(self.plan.meshes) > 1:
             return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan))

@@ -35,7 +35,12 @@ def _answer(standing: Standing, record: Rounds) -> str:
     subject = f"{words.spaced(standing.quantity)}{_at(standing.place, record)}"
     if standing.reason:
         cause = cause_of(NoLimitReason[standing.reason], standing.in_step)
-        return f"The {subject} has no limit{'' if standing.ending else ' yet'}: {cause}."
+        lack = f"The {subject} has no limit{'' if standing.ending else ' yet'}: {cause}."
+        if not standing.on_one_mesh:
+            return lack
+        refinements, *number = standing.on_one_mesh
+        mesh = f"refinement {refinements}" if refinements else "the first mesh"
+        return f"{lack} On {mesh} alone it is {words.plus_minus(*number)}."
     number = f"{words.plus_minus(standing.value, standing.bound)} ({percent(standing.share)})"
     return f"The {subject} is {number}; the largest error is from {LARGEST[standing.largest]}."
 
@@ -70,10 +75,12 @@ def _work(additions: list[Addition], record: Rounds) -> str:
 
 def _left(judged: Round) -> str:
     """Say what the tolerance should still cost. Without a limit, only the next round is known."""
-    is_known = all(standing.ending or not standing.reason for standing in judged.standings)
-    return (
-        f"{'about' if is_known else 'at least'} {core_time(judged.slowdown * judged.seconds_left)}"
+    is_known = not any(
+        standing.reason and standing.ending in (None, Ending.MEMORY, Ending.REFUSED)
+        for standing in judged.standings
     )
+    cost = core_time(judged.slowdown * judged.seconds_left)
+    return f"about {cost}" if is_known else f"at least {cost}"
 
 
 def under_way(record: Rounds) -> Iterator[str]:
