@@ -10,8 +10,9 @@ from mpi4py import MPI
 from scipy import linalg
 
 from ergoflow.fem.pair import Pair
+from ergoflow.job.formula import Instant
 from ergoflow.model import equations
-from ergoflow.model.fluid import Fluid
+from ergoflow.model.fluid import Fluid, as_ufl
 from ergoflow.solvers import simulation
 from ergoflow.solvers.system import System
 
@@ -70,6 +71,17 @@ class Plain:
             for form in self.drift
             if self.drift_at in form.coefficients()
         ]
+        self.W, self.named = np.zeros(self.flow.modes), job.settings.wiener_modes
+        self.old = fd.Function(space)
+
+    def load(self, field, time, W):
+        """(field, ξ) for formulas in t, W and the velocity `old`, through UFL."""
+        variables = dict(zip("xyz", fd.SpatialCoordinate(self.pair.cells.mesh), strict=False))
+        variables |= dict(zip("uvw", self.old, strict=False)) | {"t": fd.Constant(time)}
+        variables |= {name: fd.Constant(W[k]) for name, k in self.named.items()}
+        values = fd.as_vector([as_ufl(component.tree, variables) for component in field])
+        xi = fd.TestFunction(self.pair.velocity.functions)
+        return vector(fd.inner(values, xi) * self.pair.dx(degree=self.flow.load_degree))
 
     def saddle(self, K):
         """The matrix of the free velocities and the multiplier.
@@ -80,13 +92,21 @@ class Plain:
         corner = np.full((len(B), len(B)), 0.0 if self.flow.boundary.open else 1.0)
         return np.block([[K, -B.T], [-B, corner]])
 
-    def step(self, time, u, dW):
+    def step(self, time, u, dW, with_stratonovich=True):
         """Gives uⁿ⁺¹, the multiplier, and the momentum's residual in all rows."""
         # The drift is taken at the share θ of the step: ½ for Crank–Nicolson, and 1 for Euler.
         theta = 1 if round(time / self.tau) < self.euler_steps else 0.5
         self.system.sample_at(time + theta * self.tau)
-        new = self.flow.boundary.at(time + self.tau)[self.pair.velocity.nodes].flatten()
-        free, N = self.free, np.tensordot(dW, self.noise, 1)
+        self.old.dat.data_wo.flat, count = u, len(self.noise)
+        modes = zip(self.flow.ito_noise, dW[count:], strict=True)
+        load = sum(increment * self.load(mode, time, self.W) for mode, increment in modes)
+        if self.flow.force and not self.flow.shared_force:
+            at = time + theta * self.tau, self.W + theta * dW
+            load = load + self.tau * self.load(self.flow.force, *at)
+        self.W = self.W + dW
+        end = Instant(time + self.tau, {name: self.W[k] for name, k in self.named.items()})
+        new = self.flow.boundary.at(end)[self.pair.velocity.nodes].flatten()
+        free, N = self.free, np.tensordot(dW[:count] * with_stratonovich, self.noise, 1)
 
         def move_to(x):
             new[free] = x[: len(free)]
@@ -94,7 +114,7 @@ class Plain:
 
         def momentum(x):
             move_to(x)
-            drift, noise = sum(map(vector, self.drift)), N @ [*(u + new) / 2, 1]
+            drift, noise = sum(map(vector, self.drift)), N @ [*(u + new) / 2, 1] + load
             return self.M @ (new - u) + self.tau * drift - self.B.T @ x[len(free) :] - noise
 
         def residual(x):
@@ -112,7 +132,7 @@ class Plain:
 
     def carry(self, u, dW):
         """The same, from the equations of u, the multiplier's integral, u's integral, and 1."""
-        n, free, N = len(u), self.free, np.tensordot(dW, self.noise, 1)
+        n, free, N = len(u), self.free, np.tensordot(dW[: len(self.noise)], self.noise, 1)
         rates = np.linalg.solve(self.saddle(self.M), np.pad(N[free], [(0, len(self.B)), (0, 0)]))
         generator = np.zeros((n + 2, n + 2))
         generator[free, : n + 1], generator[: n + 1, n + 1] = rates[: len(free)], [*u, 1]
@@ -123,7 +143,7 @@ class Plain:
 
     def split_step(self, time, u, halves):
         before = self.carry(u, halves[0])
-        between = self.step(time, before[0], 0 * halves[0])
+        between = self.step(time, before[0], halves.sum(axis=0), with_stratonovich=False)
         after = self.carry(between[0], halves[1])
         return after[0], *(before[k] + between[k] + after[k] for k in (1, 2))
 
@@ -131,7 +151,7 @@ class Plain:
         """`case` holds one sample, with snapshots at the start and the end."""
         pair, advance = self.pair, self.split_step if increments.ndim == 3 else self.step
         velocities = case["fields/snapshots/velocity/mean"][:, pair.velocity.nodes]
-        u = velocities[0].ravel()
+        u, self.W = velocities[0].ravel(), 0 * self.W
         for n, dW in enumerate(increments):
             u, multiplier, residual = advance(n * self.tau, u, dW)
         constant = (

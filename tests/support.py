@@ -128,6 +128,10 @@ def assert_same(path, other, tolerance=None, lacking=(), summed_anew=False):
         assert not [name for name in unshared if "@" not in name and not name.startswith(lacking)]
         for name in arrays.keys() - unshared:
             value, expected, label = arrays[name], theirs[case][name], f"{case}/{name}"
+            if name.startswith("mesh_errors/") and name.startswith(lacking) and "@" not in name:
+                # Only the samples that have a last state have these.
+                both = np.isin(*(one["mesh_errors/sample"] for one in (theirs[case], arrays)))
+                expected = expected[both]
             if tolerance and name.startswith(("histograms", *(f"@{n}" for n in EFFORTS))):
                 continue
             rounded = tolerance or name.startswith(("moments", "fields"))

@@ -15,6 +15,11 @@ from ergoflow.store.layout import lay_out
 from ergoflow.store.output import ResultsWriter
 from support import JOBS, SWIRL, command, load, quick, shell, write_job
 
+
+def band(wavenumbers, power):
+    return {"flow.random_force": {"wavenumbers": wavenumbers, "power": power}}
+
+
 FAULTS = [
     ({"fluid.kapa": 1}, "fluid.kapa", "kappa"),
     ({"fluids.p": 2}, "fluids", "fluid"),
@@ -37,6 +42,28 @@ FAULTS = [
     ({"boundary.top": "outlet"}, "boundary.top", '"outflow"'),
     ({"flow.multiplicative_noise": ["z"]}, "flow.multiplicative_noise[0]", "2 dimensions"),
     ({"flow.multiplicative_noise": ["1 / x"]}, "flow.multiplicative_noise[0]", "not finite"),
+    ({"flow.multiplicative_noise": ["u"]}, "flow.multiplicative_noise", "flow.ito_noise"),
+    ({"flow.noise": [["v", 0]]}, "flow.noise", "depend on the velocity"),
+    ({"flow.additive_noise": [["W[0]", 0]]}, "flow.additive_noise", "may use W[k]"),
+    ({"flow.ito_noise": [["w", 0]]}, "flow.ito_noise[0]", "2 dimensions"),
+    ({"flow.ito_noise": [["u / 0", 0]]}, "flow.ito_noise[0]", "not finite"),
+    ({"flow.force": ["W[2]", 0]}, "flow.force", "has 2 mode(s)"),
+    ({"flow.force": ["W[-1]", 0]}, "flow.force", "number of a mode"),
+    ({"flow.force": ["W", 0]}, "flow.force", "W[0]"),
+    ({"flow.force": ["W[0]", 0], "parameters.W": 1}, "flow.force", "hides"),
+    ({"observe.integrals": {"a": "W[7]"}}, "observe.integrals.a", "W[7]"),
+    ({"observe.exact": ["W[0]"]}, "observe.exact", "2 dimensions"),
+    ({"boundary.left": ["W[0]*y*(1 - y)", 0]}, "boundary", "flux"),
+    ({"boundary.top": ["W[0]", 0], "solver.stepper": "batched"}, "boundary.top", "snes"),
+    ({"observe.spectrum": True}, "observe.spectrum", "periodic"),
+    ({"observe.spectrum": True, "mesh.periodic": ["x"]}, "observe.spectrum", "every axis"),
+    ({"fluid.drag": -1}, "fluid.drag", "greater than or equal to 0"),
+    ({"fluid.drag": "x - 0.5"}, "fluid.drag", "negative"),
+    ({"fluid.drag": ["x", 1]}, "fluid.drag", "sweep a parameter"),
+    (band([4, 6], 1), "flow.random_force.wavenumbers", "cannot resolve"),
+    (band([2, 1], 1), "flow.random_force.wavenumbers", "no whole vector"),
+    (band([1, 1], -1), "flow.random_force.power", "0 or more"),
+    ({"flow.random_force": {"powr": 1}}, "flow.random_force.powr", "did you mean power"),
     ({"flow.force": ["1"]}, "flow.force", "2 dimensions"),
     ({"flow.noise": SWIRL}, "flow.noise", "list of lists"),
     ({"flow.force": ["__import__('os').getcwd()", 0]}, "flow.force", ""),

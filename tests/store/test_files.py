@@ -33,7 +33,7 @@ from support import (
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
 TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
-NOT_RECORDED = ("stretches/",)  # by the samples of formats 1 and 2
+NOT_RECORDED = ("stretches/", "mesh_errors/")  # by the samples of formats 1 and 2
 
 
 # The lines of CHANGELOG.md with which a new run of an old job gives the old numbers.
@@ -76,14 +76,14 @@ def test_a_checkpoint_of_each_format_continues_and_repeats_no_step(path):
         left = steps_saved(folder / "finished.h5") - steps_saved("results.h5")
         assert ergoflow.run(load(folder / "job.toml"), "results.h5").complete
     assert steps.total() == left > 0
-    assert_same("results.h5", folder / "finished.h5", TOLERANCE)
+    assert_same("results.h5", folder / "finished.h5", TOLERANCE, ("mesh_errors/",))
 
 
 def test_a_shard_of_each_format_merges_with_a_new_one(version):
     """The new shard has the unchanged job, and takes the old defaults from the shard beside it."""
     assert ergoflow.run(load("job.toml"), "shard-1.h5", shard=(1, 2)).complete
     quick("merge", "shard-0.h5", "shard-1.h5", "-o", "merged.h5")
-    assert_same("merged.h5", "finished.h5", TOLERANCE)
+    assert_same("merged.h5", "finished.h5", TOLERANCE, ("mesh_errors/",))
 
 
 def test_a_finished_file_and_shards_of_each_format_take_more_samples(version):

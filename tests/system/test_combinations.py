@@ -56,6 +56,12 @@ def choices(dimension):
         "observe__particles": [None, {"count": 8}, {"count": 8, "with_noise": True}],
         "tables__beat": [[[0, 1], [0.04, 3], [0.1, 1]]],
         "observe__torques": [None, {"top": middle}],
+        "flow__ito_noise": [None, [vector("sqrt(1 + u**2) * sin(pi*x)", "t * v")]],
+        "flow__random_force": [None, None, {"wavenumbers": [1, 1], "power": 0.1}],
+        "fluid__drag": [None, 0.5, "1 + x"],
+        "observe__exact": [None, vector("t * y", "x")],
+        "observe__spectrum": [False, False, False, True],
+        "W in": [None, "force", "observers", "boundary"],
     }
 
 
@@ -65,7 +71,21 @@ def drawn_job(seed):
     drawn = {
         key: values[random.integers(len(values))] for key, values in choices(dimension).items()
     }
-    # The only two pairs of choices that contradict each other.
+    if place := drawn.pop("W in"):
+        drawn["flow__additive_noise"] = choices(dimension)["flow__additive_noise"][-1]
+        if place == "force":
+            drawn["flow__force"] = [f"(1 + W[0]) * {f} + sin(x*W[0])" for f in drawn["flow__force"]]
+        elif place == "observers":
+            drawn["observe__exact"] = ["W[0] * y"] * dimension
+            drawn["observe__integrals"] = {"work": "t * W[0] * u"}
+        else:
+            drawn["boundary"] = {"top": ["W[0] * x*(1 - x)", 0, 0][:dimension]}
+    # These choices contradict each other.
+    if drawn["mesh__element"] in ("mini", "crouzeix-raviart") and dimension == 3:
+        drawn["flow__random_force"] = None  # its waves would have two nodes
+    if drawn["observe__spectrum"]:
+        drawn |= {"mesh__periodic": True, "boundary": {}}
+        drawn |= {"observe__forces": None, "observe__torques": None}
     if drawn["observe__convergence"]:
         drawn["time__step"] = [2**-5, 2**-6]
     if "left" in drawn["boundary"]:
@@ -102,9 +122,9 @@ def test_a_job_runs_alike_on_a_group_on_both_steppers_and_in_attempts(seed):
     command("run", "job.toml", "-o", "group.h5", "-n", 2, "--ranks-per-trajectory", 2)
     assert_close("group.h5", "snes.h5")
 
-    # The batched stepper lacks this one element, and "auto" must then take the other.
+    # The batched stepper lacks one element and W in boundary data. "auto" must then take the other.
     stepper = "auto" if seed % 2 else "batched"
-    if changes["mesh__element"] == "crouzeix-raviart":
+    if changes["mesh__element"] == "crouzeix-raviart" or "W[" in str(changes["boundary__top"]):
         with pytest.raises(InputError, match=r"job\.toml: \w+\.\w+: .*batched"):
             load(**changes, solver__stepper="batched")
         stepper = "auto"

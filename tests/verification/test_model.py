@@ -126,6 +126,40 @@ def test_damped_steps_follow_the_form(scheme):
     assert_both_follow_the_form(scheme, 1, **PLANE, **one_mode, time__damped_start=True)
 
 
+# The parts that are assembled in advance are polynomials, for which the judge's rule is exact.
+SAMPLE_LOADS = {
+    "fluid__drag": "2 + 10*x*y",
+    "flow__force": ["(10 + 30*W[1]) * y * cos(40*t) - x", "exp(5*x*W[0]) / (1 + t)"],
+    "flow__ito_noise": [
+        ["sqrt(1 + u**2) * sin(pi*x)", "x*y*(1 + 9*t) - (u + v) * (W[0] + y) / 2"],
+        ["0", "sqrt(1 + u**2) * cos(y)"],
+    ],
+}
+BAND = {"flow__random_force": {"wavenumbers": [1, 1], "power": 1}}
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
+def test_ito_noise_drag_and_forces_of_each_sample_follow_the_form(scheme):
+    assert_both_follow_the_form(scheme, 9, **CHANNEL | SAMPLE_LOADS | BAND)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
+def test_the_shortcuts_follow_the_form_with_them(scheme):
+    linear = PLANE | SAMPLE_LOADS | {"fluid__p": 2, "observe__forces": "left"}
+    assert_both_follow_the_form(scheme, 3, **linear, flow__noise=[SWIRL])
+    assert_both_follow_the_form(scheme, 6, **linear | BAND, flow__noise=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
+def test_a_group_follows_the_form_with_them_and_with_w_in_boundary_data(scheme):
+    dW, inflow = increments(scheme, 5), {"boundary__left": ["y*(2 - y)*exp(W[0] - W[4])", "0"]}
+    job = write_job(**SHORT | CHANNEL | SAMPLE_LOADS | inflow, time__scheme=scheme)
+    command("run", job, "-n", 2, "--ranks-per-trajectory", 2)
+    judge(load(job)).assert_follows(cases("job.h5")["n3"], dW, 1e-8)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
 def test_a_group_follows_the_form(scheme):

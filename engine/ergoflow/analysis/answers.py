@@ -89,6 +89,7 @@ class Judge:
             scalar = ENERGY  # Such as a particle's distance, which grows for ever.
         own, negligible = self._window(scalar), NEGLIGIBLE_TRANSIENT * self._scales.of(scalar).size
         bounded = own.is_bounded and self._window(ENERGY).is_bounded
+        bounded = bounded and not self._results.settings.wanders
         return bounded and not (own.transient and own.error > negligible)
 
     def has_transient(self, scalar: Scalar) -> bool:
@@ -135,6 +136,8 @@ class Judge:
         """Return what forbids a limit for every statistic of a scalar, if anything does."""
         if any(case.lost for case in self._point.cases):
             return NoLimitReason.LOST
+        if self._results.settings.wanders:
+            return NoLimitReason.WANDERING
         if self._rings:
             return NoLimitReason.RINGING
         if self._jumps_within_steps and not self._results.at_one_step:
@@ -157,9 +160,7 @@ class Judge:
         size, rounding = self._scales.of(ENERGY)
         # A step that is too long for additive noise can damp nearly all of that noise away. So
         # then the least gap that the solver can resolve counts.
-        least = (
-            rounding**2 / size if size and self._results.settings.flow.additive_noise else rounding
-        )
+        least = rounding**2 / size if size and self._results.settings.flow.stirred else rounding
         return last.value > least and excess.value > excess.error
 
     @cached_property
@@ -202,8 +203,8 @@ class Judge:
             variance = profiles[self._best].mean.value
             # A share of the standard deviation is twice that share of the variance.
             scale = Scale(2 * variance, scale.rounding * (2 * math.sqrt(variance) + scale.rounding))
-            # Only multiplicative noise can give a variance to a quantity, but none to its square.
-            tail *= 2 if self._results.settings.flow.multiplicative_noise else 1
+            # Only noise that grows with u can give a quantity a variance, and its square none.
+            tail *= 2 if self._results.settings.flow.amplified else 1
             drift = self._judge_window(profiles, scale).error
             return self._extrapolated(scalar, profiles, scale, drift, tail).sqrt()
 

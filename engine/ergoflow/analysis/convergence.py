@@ -2,13 +2,16 @@
 
 The *strong* error is the distance between two solutions on one Brownian path. The *weak* error is
 the difference between two means. Both are taken along a ladder: cases that differ only in their
-step, from coarse to fine. The limits themselves are found in limits.py.
+step, from coarse to fine. A `Curve` has the strong errors against the step or the mesh size, as a
+convergence study shows them. The limits themselves are found in limits.py.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+
+import numpy as np
 
 from ergoflow.analysis.estimates import (
     UNKNOWN,
@@ -20,7 +23,16 @@ from ergoflow.analysis.estimates import (
     time_averages,
 )
 from ergoflow.analysis.extrapolation import fitted_order, local_orders, richardson
-from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, grouped
+from ergoflow.ensemble.mesh_errors import MESH_ERROR
+from ergoflow.store.results import (
+    ENERGY,
+    INCREMENT,
+    CaseResults,
+    Results,
+    Scalar,
+    SweepPoint,
+    grouped,
+)
 
 FITTED_STEPS = 4  # at most so many of the finest steps give the order
 ORDER_SPREAD = 0.15  # local orders that really differ by more than this are not asymptotic
@@ -49,6 +61,15 @@ class Decay:
     ends_in_noise: bool = False  # whether finer steps were left out of the fit for their noise
 
 
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A curve is a strong error against the step or the mesh size, from coarse to fine."""
+
+    cases: Sequence[CaseResults]
+    sizes: Sequence[float]  # τ or h
+    decay: Decay
+
+
 def by_step(ladder: Sequence[CaseResults], scalar: Scalar, window: str = "stationary") -> ByStep:
     """Return the samples' time averages at each step of a ladder."""
     return {results.case.step: time_averages(results, scalar, window) for results in ladder}
@@ -75,22 +96,64 @@ def _fit_decay(steps: Sequence[float], sizes: Sequence[Estimate], usable: int) -
 
 
 def ladders_with_strong_errors(run: Results) -> list[list[CaseResults]]:
-    """Return each ladder's cases that have errors against the job's finest step, if any do."""
-    finest = {ladder[-1] for ladder in run.settings.ladders}
+    """Return each ladder's cases that have errors against the exact solution or the finest step."""
+    finest = () if run.settings.observe.exact else {ladder[-1] for ladder in run.settings.ladders}
     compared = (r for r in run.begun if len(r.outputs.get("errors/final_l2", ())))
     return grouped((r for r in compared if r.case not in finest), "step")
 
 
-def strong(coarse: Sequence[CaseResults], name: str) -> Decay:
-    """Return the root mean square of the error `name` against the job's finest step.
+def strong(ladder: Sequence[CaseResults], name: str, exact: bool = False) -> Decay:
+    """Return the root mean square of the error `name`, along a ladder of the cases that have it."""
+    return _strong(ladder, [results.case.step for results in ladder], f"errors/{name}", exact)
 
-    `coarse` is the ladder without that step.
+
+def _strong(cases: Sequence[CaseResults], sizes: Sequence[float], path: str, exact: bool) -> Decay:
+    """Fit an order to an error against the `exact` solution, or else against the finest size."""
+    errors = [results.outputs[path] for results in cases]
+    means = [Estimate.mean(rows.samples, rows.values**2).sqrt() for rows in errors]
+    # The size next to the finest shares much of its error, and would steepen the slope. That is
+    # less so for a mesh, whose order is higher.
+    enough = not exact and len(cases) > (3 if path == MESH_ERROR else 2)
+    return _fit_decay(sizes, means, len(cases) - 1 if enough else len(cases))
+
+
+def mesh_size(results: CaseResults) -> float:
+    """Return h, the length of the mesh's longest edge."""
+    corners = results.grid.mesh.corners
+    return float(np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max())
+
+
+def curves(run: Results, point: SweepPoint, name: str) -> dict[str, Curve]:
+    """Return a strong error against "τ" and against "h", as far as a point's cases give it."""
+    exact, found = bool(run.settings.observe.exact), {}
+    compared = {results for ladder in ladders_with_strong_errors(run) for results in ladder}
+    in_step, in_mesh = f"errors/{name}", f"errors/{name}" if exact else f"mesh_errors/{name}"
+    if line := _finest_line([r for r in point.cases if r in compared], "step", exact):
+        steps = [results.case.step for results in line]
+        found["τ"] = Curve(line, steps, _strong(line, steps, in_step, exact))
+    measured = [results for results in point.cases if len(results.outputs.get(in_mesh, ()))]
+    if line := _finest_line(measured, "refinements", exact):
+        sizes = list(map(mesh_size, line))
+        found["h"] = Curve(line, sizes, _strong(line, sizes, in_mesh, exact))
+    return found
+
+
+def _finest_line(cases: Sequence[CaseResults], varied: str, exact: bool) -> list[CaseResults]:
+    """Return the cases that differ in `varied` alone, and are finest in the other size.
+
+    Three cases are better than fewer, whatever that size. If no two differ in this one alone, but
+    each mesh has a step of its own, then τ and h fall together, and all cases make the line.
     """
-    errors = [results.outputs[f"errors/{name}"] for results in coarse]
-    sizes = [Estimate.mean(rows.samples, rows.values**2).sqrt() for rows in errors]
-    # The step next to the finest shares much of its error, and would steepen the slope.
-    usable = len(coarse) - 1 if len(coarse) > 2 else len(coarse)
-    return _fit_decay([results.case.step for results in coarse], sizes, usable)
+    cases = sorted(cases, key=lambda results: (results.case.refinements, -results.case.step))
+    lines = grouped(cases, varied)
+    if exact and len(grouped(cases, "step")) == len(grouped(cases, "refinements")) == len(cases):
+        lines = [cases]
+
+    def merit(line: list[CaseResults]) -> tuple[int, int, float]:
+        return min(len(line), 3), line[-1].case.refinements, -line[-1].case.step
+
+    best = max(lines, key=merit, default=[])
+    return best if len(best) > 1 or not exact else []
 
 
 def weak(averages: ByStep) -> Decay:

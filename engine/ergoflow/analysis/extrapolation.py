@@ -33,6 +33,7 @@ class NoLimitReason(Enum):
     """These are the reasons for which a statistic may get no limit, the most important first."""
 
     LOST = auto()  # samples were lost to failed solves, and the others are no fair choice
+    WANDERING = auto()  # the data move with a Wiener process, so there is no stationary state
     DRIFT = auto()  # it has not settled within the window
     RINGING = auto()  # the flow flips from step to step, however short the step
     JUMP_IN_TIME = auto()  # the data jump within a step, which several steps may misplace alike

@@ -33,11 +33,13 @@ def _values(entries: Iterable[object]) -> str:
 def _equation(settings: Settings) -> str:
     flow = settings.flow
     left = "du + (u·∇)u dt" if settings.fluid.convection else "du"
+    drag, force = " − drag · u" if settings.fluid.drag else "", " + F" if flow.force else ""
     terms = {
-        "[div S − ∇ζ + F] dt" if flow.force else "[div S − ∇ζ] dt": True,
+        f"[div S − ∇ζ{drag}{force}] dt": True,
         "Σ (σ·∇)u ∘ dW": flow.transported,
-        "Σ g dW": flow.additive_noise,
+        "Σ g dW": flow.additive_noise or flow.random_force,
         "Σ c u ∘ dW": flow.multiplicative_noise,
+        "Σ h dW (Itô)": flow.ito_noise,
     }
     right = " + ".join(term for term, is_there in terms.items() if is_there)
     kind = "Navier–Stokes flow" if settings.fluid.convection else "Stokes flow, without convection"
@@ -67,11 +69,13 @@ def _noise(settings: Settings, dimension: int) -> str:
         "σ": flow.noise,
         "g": flow.additive_noise,
         "c": flow.multiplicative_noise,
+        "h": flow.ito_noise,
     }
     parts = [f"{symbol} = {_values(fields)}" for symbol, fields in modes.items() if fields]
-    if flow.kraichnan:
-        numbers = ", ".join(f"{key} {_text(value)}" for key, value in flow.kraichnan)
-        parts.append(f"Kraichnan's σ with {numbers}")
+    for name, band in (("Kraichnan's σ", flow.kraichnan), ("a random force g", flow.random_force)):
+        if band:
+            numbers = ", ".join(f"{key} {_text(value)}" for key, value in band)
+            parts.append(f"{name} with {numbers}")
     source = settings.ensemble.wiener_increments or f"seed {settings.ensemble.seed}"
     return f"{flow.modes(dimension):,} mode(s), from {source}: {'; '.join(parts)}"
 
@@ -128,6 +132,7 @@ def print_statement(job: Job, file: TextIO, ranks_per_trajectory: int = 1) -> No
     lines = {
         "equation": _equation(settings),
         "fluid": _fluid(settings),
+        "drag": _values(settings.fluid.drag) if settings.fluid.drag else "",
         "force": f"F = {_text(settings.flow.force)}" if settings.flow.force else "",
         "noise": _noise(settings, job.dimension),
         "boundary": _boundary(job),

@@ -10,34 +10,45 @@ further level halves those. Steps that differ by a power of two therefore see th
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtri
 
 from ergoflow.ensemble.block import NOISE_FREE, Block
+from ergoflow.job.formula import Instant
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
+from ergoflow.solvers.interfaces import Interval
 
 AT_ONCE = 2**20  # the most normal numbers to hold in memory while they are summed
 
 
-def normals(seed: int, sample: int, mode: int, level: int, indices: range) -> np.ndarray:
+Modes = int | Sequence[int]  # several modes give an array a further first axis
+
+
+def normals(seed: int, sample: int, mode: Modes, level: int, indices: range) -> np.ndarray:
     """Return the standard normal numbers at some addresses.
 
     They are made from Philox's raw words, because the streams of NumPy's `Generator` may change.
     """
     key = np.array([seed, sample], dtype=np.uint64)
     counter, skipped = divmod(indices.start, 4)  # each value of the counter gives four words
-    generator = np.random.Philox(key=key, counter=[counter, 0, level, mode])
-    words = generator.random_raw(skipped + len(indices))[skipped:]
+    # A generator is slow to make, so one serves all the modes.
+    generator = np.random.Philox(key=key)
+    state, words = generator.state, np.empty((*np.shape(mode), len(indices)), dtype=np.uint64)
+    for k, row in zip(np.ravel(mode).tolist(), np.atleast_2d(words), strict=True):
+        state["state"]["counter"][:] = counter, 0, level, k
+        generator.state = state
+        row[:] = generator.random_raw(skipped + len(indices))[skipped:]
     # A word's first 52 bits give a uniform number strictly between 0 and 1.
     return ndtri(((words >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
 def wiener_increments(
-    seed: int, sample: int, mode: int, step: float, steps: int, first: int = 0
+    seed: int, sample: int, mode: Modes, step: float, steps: int, first: int = 0
 ) -> np.ndarray:
-    """Return one mode's increments over `steps` steps, starting with the step numbered `first`.
+    """Return a mode's increments over `steps` steps, starting with the step numbered `first`.
 
     Write the step as a·2⁻ᵏ with 1 ≤ a < 2. The increments over a are drawn, and then halved k times
     by Brownian bridges, or summed if k < 0. Each is the same whichever others are asked for.
@@ -46,6 +57,8 @@ def wiener_increments(
     length, halvings, end = 2 * mantissa, 1 - exponent, first + steps
     draw = functools.partial(normals, seed, sample, mode)
     if halvings < 0:
+        if not isinstance(mode, int):
+            return np.array([wiener_increments(seed, sample, k, step, steps, first) for k in mode])
         if steps << -halvings <= AT_ONCE:
             parts = math.sqrt(length) * draw(0, range(first << -halvings, end << -halvings))
             return parts.reshape(steps, -1).sum(axis=1)
@@ -60,8 +73,10 @@ def wiener_increments(
     increments = math.sqrt(length) * draw(0, spans[0])
     for level, span in enumerate(spans[1:], start=1):
         bridge = math.sqrt(length) / 2 * draw(level, spans[level - 1])
-        halves = np.column_stack([increments / 2 + bridge, increments / 2 - bridge])
-        increments = halves.ravel()[span.start % 2 :][: len(span)]
+        halves = np.repeat(increments / 2, 2, axis=-1)
+        halves[..., 0::2] += bridge
+        halves[..., 1::2] -= bridge
+        increments = halves[..., span.start % 2 :][..., : len(span)]
         length /= 2
     return increments
 
@@ -79,13 +94,16 @@ def time_unit(finest_step: float) -> float:
 
 def steps_per_draw(case: Case, modes: int) -> int:
     """Return for how many steps the noise is drawn at a time, which bounds its memory."""
-    return min(case.length, max(64, 2**14 // max(modes, 1)))
+    return min(case.length, max(64, 2**16 // max(modes, 4)))
 
 
 class BlockNoise:
     """The increments ΔW of a block in one case, from the seed or from the user's own file.
 
     They are zero in the noise-free run, and in any lane that holds no sample.
+
+    A W[k] that formulas use is the sum of its increments from time 0, one after the other. So it
+    needs no place in a checkpoint, and has the same bits after a restart and in a later leg.
     """
 
     def __init__(self, job: Job, case: Case, block: Block, lanes: int, substeps: int) -> None:
@@ -93,6 +111,9 @@ class BlockNoise:
         self._shape = substeps, job.flow(case).modes, lanes
         self._samples = [sample for sample in block.samples if sample != NOISE_FREE]
         self._drawn, self._increments = range(0), np.zeros(0)  # some steps, and their increments
+        self._named = job.settings.wiener_modes
+        # Some times n, and the W[k] of the named modes then, as [n, mode, lane].
+        self._summed, self._wiener = range(1), np.zeros((1, len(self._named), lanes))
         self._given = []
         if job.increments:
             self._given = [job.increments.summed(k, case.steps * substeps) for k in self._samples]
@@ -100,23 +121,40 @@ class BlockNoise:
     def of_step(self, n: int) -> np.ndarray:
         """Return the increments of the step from uⁿ, as [substep, mode, lane]."""
         if n not in self._drawn:
-            substeps, modes, _ = self._shape
-            self._drawn = range(n, min(n + steps_per_draw(self._case, modes), self._case.steps))
-            self._increments = np.zeros((len(self._drawn), *self._shape))
-            for lane in range(len(self._samples)):
-                path = self._draw(lane, n * substeps, len(self._drawn) * substeps)
-                self._increments[..., lane] = path.reshape(len(self._drawn), substeps, modes)
+            self._increments = self._draw(n, range(self._shape[1]))
+            self._drawn = range(n, n + len(self._increments))
         return self._increments[n - self._drawn.start]
 
-    def _draw(self, lane: int, first: int, count: int) -> np.ndarray:
-        """Return a sample's increments over `count` substeps from `first`, as [substep, mode]."""
-        if self._given:
-            return self._given[lane][first : first + count]
-        substeps, modes, _ = self._shape
-        sample, unit = self._samples[lane], self._block.time_unit
-        step = self._case.step / substeps / unit
-        paths = [wiener_increments(self._seed, sample, k, step, count, first) for k in range(modes)]
-        return math.sqrt(unit) * np.transpose(paths)
+    def instant(self, n: int) -> Instant:
+        """Return the time nτ with its W[k]. From one call to the next, n must not fall."""
+        if not self._named:
+            return Instant(n * self._case.step, {})
+        while n >= self._summed.stop:
+            increments = self._draw(last := self._summed[-1], list(self._named.values()))
+            self._wiener = np.concatenate([self._wiener[-1:], increments.sum(axis=1)]).cumsum(
+                axis=0
+            )
+            self._summed = range(last, last + len(self._wiener))
+        wiener = zip(self._named, self._wiener[n - self._summed.start], strict=True)
+        return Instant(n * self._case.step, dict(wiener))
+
+    def interval(self, n: int) -> Interval:
+        """Return the time and the noise of the step from uⁿ."""
+        return Interval(self.instant(n), self.instant(n + 1), self.of_step(n))
+
+    def _draw(self, n: int, modes: Sequence[int]) -> np.ndarray:
+        """Return these modes' increments of some steps from uⁿ, as [step, substep, mode, lane]."""
+        case, unit, (substeps, _, lanes) = self._case, self._block.time_unit, self._shape
+        steps = min(steps_per_draw(case, len(modes)), case.steps - n)
+        first, count, step = n * substeps, steps * substeps, case.step / substeps / unit
+        increments = np.zeros((count, len(modes), lanes))
+        for lane, sample in enumerate(self._samples if modes else ()):
+            if self._given:
+                increments[..., lane] = self._given[lane][first : first + count, modes]
+            else:
+                paths = wiener_increments(self._seed, sample, modes, step, count, first)
+                increments[..., lane] = math.sqrt(unit) * paths.T
+        return increments.reshape(steps, substeps, len(modes), lanes)
 
     def kept(self, lanes: np.ndarray) -> np.ndarray:
         """Return the increments of the steps that the series keep, as [lane, step, mode]."""

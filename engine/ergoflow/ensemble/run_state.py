@@ -246,8 +246,8 @@ class RunState:
 
     @cached_property
     def quantities(self) -> Quantities:
-        """The quantities that are measured over time, which are the same in every case."""
-        return self.declared(self.settings.cases[0])
+        """The quantities that are measured over time, with the entries that every case has."""
+        return self.declared(min(self.settings.cases, key=lambda case: case.refinements))
 
     @property
     def dimension(self) -> int:

@@ -27,6 +27,7 @@ MAX_BLOCK_BYTES = 2 * 2**30
 MAX_RESULTS_BYTES = 32 * 10**9
 # Last states may take the first size, or as much as the other results do, up to the second.
 STATES_BYTES, MAX_STATES_BYTES = 256 * 10**6, 8 * 10**9
+COMPARED_STATES_BYTES = 10**9  # the room for states that give the errors against the finest mesh
 NONLINEAR = 10  # roughly the cost of a nonlinear step over that of a linear one
 # Paths of fewer linear steps are quick to compute again, so their states get only this much room.
 QUICK_STEPS, QUICK_STATES_BYTES = 256, 16 * 10**6
@@ -80,6 +81,9 @@ def quotas_of_states(settings: Settings, grids: Mapping[int, Grid]) -> dict[str,
     if not settings.ensemble.keep_states:
         room = min(room, max(STATES_BYTES, 8 * _numbers_by_key(settings, grids).total()))
         quick_room = QUICK_STATES_BYTES
+    if settings.compares_meshes:  # a sample's error in h needs its states on all meshes
+        most = max(room, COMPARED_STATES_BYTES) // sum(sizes.values())
+        return {case.name: min(case.samples, most) for case in settings.cases}
 
     def linear_steps(cases: tuple[Case, ...]) -> int:
         return sum(case.length * (1 if settings.is_linear(case) else NONLINEAR) for case in cases)

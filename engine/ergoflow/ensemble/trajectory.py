@@ -81,7 +81,10 @@ class Trajectory:
         saved = self._our_arrays(start)
         if not start.step:
             self._restore(saved, case)
-        context = Context(job.settings, case, flow, stepper, self.state, finest or self.state)
+        states = self.state, finest or self.state
+        context = Context(
+            job.settings, case, flow, stepper, *states, self._noise.instant(case.first)
+        )
         self._observers = [observer(context) for observer in self._quantities.observers]
         if start.step:
             earlier = start.earlier[position].given_to(case) if start.earlier else case
@@ -112,8 +115,8 @@ class Trajectory:
     def advance(self) -> Step:
         """Take one time step in every live lane, record it, and return it."""
         state, n, live, started = self.state, self.n, self.live, time.process_time()
-        old, dW = state["velocity"], self._noise.of_step(n)
-        step = self.stepper.step(n * self.case.step, old, state["velocity_guess"], dW, live)
+        old, interval = state["velocity"], self._noise.interval(n)
+        step = self.stepper.step(interval, old, state["velocity_guess"], live)
         solved = live & (step.outcome != Outcome.FAILED)
         state["effort"] += [step.outcome == Outcome.RETRIED, step.iterations, step.factorisations]
         if not solved.all():
@@ -125,7 +128,7 @@ class Trajectory:
                 midpoint=np.where(solved, step.midpoint, old),
                 pressure=np.where(solved, step.pressure, 0),
             )
-        step_data = StepData(n, old, step, dW, solved)
+        step_data = StepData(n, old, step, interval, solved)
         for observer in self._observers:
             if values := observer.on_step(step_data):
                 self.series.write(values)

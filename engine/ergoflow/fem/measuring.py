@@ -33,6 +33,12 @@ class Measures:
             self._comm.Allreduce(MPI.IN_PLACE, part)
         return part
 
+    def whole(self, velocity: np.ndarray) -> np.ndarray:
+        space = self.velocity
+        whole = np.zeros((space.size, velocity.shape[1]))
+        whole[space.index[: space.owned]] = velocity[: space.owned]
+        return self.total(whole)
+
     def mass(self, velocity: np.ndarray) -> np.ndarray:
         return self.velocity.apply(self._mass, velocity).reshape(velocity.shape)
 

@@ -7,6 +7,7 @@ A "scalar matrix" acts on one component of the velocity, as the mass and the noi
 share the pattern of `Pair.mass`, so they are passed around as arrays of their entries.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
@@ -124,6 +125,10 @@ class Pair:
     def mass_diagonal(self) -> np.ndarray:
         """The diagonal of the velocity's mass matrix, for all components."""
         return np.repeat(self.mass.diagonal(self.offset(self.mass.shape[0])), self.dimension)
+
+    def norm_of_load(self, load: np.ndarray) -> float:
+        """Return roughly ‖F‖, given this rank's entries of (F, ξ)."""
+        return math.sqrt(self.total(float((load**2 / self.mass_diagonal).sum())))
 
     @cached_property
     def pressure_diagonal(self) -> np.ndarray:

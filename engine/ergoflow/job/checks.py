@@ -15,16 +15,20 @@ from ergoflow.job.boundary import boundary_nodes
 from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import (
     COORDINATES,
+    VELOCITIES,
+    ZERO,
     Formula,
     depends_on_time,
     field_at,
     operations_of,
     variables_of,
+    wiener_modes,
     with_numbers,
 )
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.job.tables import MAX_MODES
+from ergoflow.job.transport_noise import Wave, wave_vectors
 from ergoflow.job.values import FLUID
 from ergoflow.mesh.locating import Locator, evenly_spread, pairs_apart
 from ergoflow.mesh.simplicial import gauss_rule, volumes
@@ -35,6 +39,10 @@ MOST_ARGUMENTS = 2**21  # a table's argument is tried at no more pairs of a poin
 # A viscosity law is tried at these shear rates. None is a round number, where it may have a kink.
 SHEARS = np.logspace(-140, 9, 1491) * 1.0123
 SLOW = 1e-9  # below this shear rate a law may overflow, and its last sound value is then used
+# A random force whose shortest wave has fewer nodes than the first is refused. With fewer than
+# the second, the mesh misses over a hundredth of that wave's power.
+LEAST_NODES_IN_WAVE, ENOUGH_NODES_IN_WAVE = 3, 4
+TRIAL_VELOCITY = dict(zip(VELOCITIES, (1e-3, 2e-3, 4e-3), strict=True))  # at which noise is tried
 
 
 def check_meshes(job: Job) -> None:
@@ -46,9 +54,10 @@ def check_meshes(job: Job) -> None:
         for name in sorted(variables_of(formulas).difference(settings.parameters)):
             if job.dimension == 2 and ("z" in name or "w" in name):
                 raise job.error(key, f"it uses {name}, but the mesh has 2 dimensions")
-    if (modes := settings.flow.modes(job.dimension)) > MAX_MODES:
-        key = "flow.kraichnan.wavenumbers" if settings.flow.kraichnan else "flow"
-        raise job.error(key, f"there are {modes:,} modes of noise; the limit is {MAX_MODES:,}")
+    _modes(job)
+    if settings.observe.spectrum and not (settings.mesh.cells and _is_torus(job)):
+        cause = "it needs a rectangle or box that is periodic along every axis"
+        raise job.error("observe.spectrum", f"{cause}; give mesh.cells, and mesh.periodic = true")
     job.warnings += mesh_checks.check_sides(job.path, job.domain, settings.boundary)
     for refinements in reversed(settings.meshes):
         job.warnings += mesh_checks.check_grid(job.path, job.grid(refinements), settings.mesh)
@@ -60,6 +69,7 @@ def check_data(job: Job) -> None:
     _lookups(job)
     _law(job)
     _quadrature(job)
+    _band(job)
     _flows(job)
     _increments(job)
     _integrands(job)
@@ -77,6 +87,50 @@ def _check_length(job: Job, key: str, vector: Sequence[object]) -> None:
         hint = "; is a comma a decimal comma?" if len(vector) > job.dimension else ""
         cause = f"{len(vector)} component(s), but the mesh has {job.dimension} dimensions{hint}"
         raise job.error(key, cause)
+
+
+def _is_torus(job: Job) -> bool:
+    """Whether the domain has no wall, as all of its sides are joined."""
+    return not len(job.domain.walls[0])
+
+
+def _modes(job: Job) -> None:
+    """Check the number of modes, and that each W[k] of a formula is the process of one."""
+    settings = job.settings
+    counts = {
+        f"{key}.wavenumbers": b.modes(job.dimension) for key, b in settings.flow.bands.items()
+    }
+    for key in (key for key, count in counts.items() if not count):
+        raise job.error(key, "no whole vector has a length between the two")
+    if (modes := settings.flow.modes(job.dimension)) > MAX_MODES:
+        key = max(counts, key=counts.__getitem__, default="flow")
+        raise job.error(key, f"there are {modes:,} modes of noise; the limit is {MAX_MODES:,}")
+    for key, formulas in (settings.flow_formulas | _integrals(job)).items():
+        for name in (name for name, k in wiener_modes(formulas).items() if k >= modes):
+            cause = f"it uses {name}, but the noise has {modes:,} mode(s), which count from 0"
+            cure = "a mode of flow.additive_noise that is zero gives a W and nothing else"
+            raise job.error(key, f"{cause}; {cure}")
+    if settings.flow.earlier and settings.observe.second_start and settings.wiener_sides:
+        cause = f"in a later leg it cannot meet {settings.wiener_sides[0]}, which moves with W"
+        raise job.error("observe.second_start", cause)
+
+
+def _band(job: Job) -> None:
+    """Check that every mesh resolves the waves of the random force, and that it has their power."""
+    if not (band := job.settings.flow.random_force):
+        return
+    key, grid = "flow.random_force.wavenumbers", job.grid(min(job.settings.meshes))
+    cell = np.ptp(grid.mesh.corners, axis=1).max(axis=0) / np.ptp(grid.mesh.points, axis=0)
+    waves_a_cell = np.linalg.norm(wave_vectors(band.wavenumbers, job.dimension) * cell, axis=1)
+    nodes = round(grid.element.velocity.degree / waves_a_cell.max(), 6)
+    fault = f"the shortest wave has only {nodes:.2g} nodes of the coarsest mesh"
+    cure = f"lower the band, or take cells {8 / nodes:.2g} times smaller, which gives it 8"
+    if nodes < LEAST_NODES_IN_WAVE:
+        raise job.error(key, f"{fault}, which cannot resolve it; {cure}")
+    if nodes < ENOUGH_NODES_IN_WAVE:
+        job.warnings.append(f"{key}: {fault}, which misses some of its power; {cure}")
+    if not _is_torus(job):
+        job.warnings.append("flow.random_force: near walls, the flow gets less than this power")
 
 
 def _points(job: Job) -> None:
@@ -158,10 +212,12 @@ def _check_finite(job: Job, case: Case, times: Sequence[float]) -> None:
     flow = job.flow(case)
     points = np.concatenate([flow.grid.velocity_nodes.points, flow.grid.mesh.corners.mean(axis=1)])
     for key, formulas in job.settings.flow_formulas.items():
-        field = [formula.bound(case.values) for formula in formulas]
+        field = [formula.bound({**case.values, **TRIAL_VELOCITY}) for formula in formulas]
         if not key.startswith("boundary."):
             for time in times if depends_on_time(field) else [0.0]:
                 flow.values(key, field, points, time)
+    if (least := flow.drag.at(points).min()) < 0:
+        raise job.error("fluid.drag", f"it falls to {least:.3g}, but must not be negative")
     for time in [0.0, *times] if flow.pressures else ():
         flow.pressure_term(time)
 
@@ -191,7 +247,8 @@ def _integrands(job: Job) -> None:
     for name, integrand in job.settings.observe.integrals.items():
         integrand = integrand.bound(case.values)
         # The flow is not known yet, so refuse only what no trial flow makes finite.
-        trials = np.outer([1e-3, 1, 1e3, -1e-3, -1, -1e3], np.sqrt(np.arange(2, 18)))
+        count = len(integrand.variables)
+        trials = np.outer([1e-3, 1, 1e3, -1e-3, -1, -1e3], np.sqrt(2 + np.arange(count)))
         flows = (dict(zip(sorted(integrand.variables), trial, strict=False)) for trial in trials)
         if not any(np.isfinite(integrand(flow | centres)).all() for flow in flows):
             cause = f"{integrand.text!r:.70} is not finite on the mesh"
@@ -213,7 +270,7 @@ def _reactions(job: Job) -> None:
 def _warnings(job: Job) -> Iterator[str]:
     """Yield what is solved correctly, but is probably not what the user meant."""
     settings, flow, particles = job.settings, job.settings.flow, job.settings.observe.particles
-    if not (flow.initial or flow.force or flow.additive_noise or settings.boundary):
+    if not (flow.initial or flow.force or flow.stirred or settings.boundary):
         yield "flow: without an initial field, a force or boundary data, the fluid stays at rest"
     entries = itertools.chain(*settings.flow_formulas.values(), *settings.lists.values())
     others = settings.fluid.law, *settings.observe.integrals.values()
@@ -288,8 +345,12 @@ def _net(flow: Flow, field: Field) -> np.ndarray:
 
 def _unresisted_drives(flow: Flow) -> Iterator[str]:
     """Yield a warning for each force or noise that pushes along an axis that no wall holds."""
-    loose = ~flow.boundary.fixed.any(axis=0)
-    drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(flow.additive_noise)}
+    loose = ~flow.boundary.fixed.any(axis=0) & (flow.drag == ZERO)
+    listed = (mode for mode in flow.additive_noise if not isinstance(mode, Wave))
+    drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(listed)}
+    for k, mode in enumerate(flow.ito_noise):
+        if variables_of(mode).issubset(COORDINATES):
+            drives[f"flow.ito_noise[{k}]"] = mode
     if not depends_on_time(flow.force):
         drives["flow.force"] = flow.force
     nets = {key: _net(flow, field) for key, field in drives.items() if loose.any()}

@@ -9,7 +9,16 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, given_part
-from ergoflow.job.formula import COORDINATES, FREE, Formula, at_time, depends_on_time, field_at
+from ergoflow.job.formula import (
+    COORDINATES,
+    FREE,
+    ZERO,
+    Formula,
+    at_time,
+    depends_on_time,
+    field_at,
+    wiener_modes,
+)
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.simplicial import gauss_rule, outward_normals
@@ -39,14 +48,38 @@ class Flow:
     multiplicative_noise: Sequence[Formula] = ()
     convection: bool = False
     second_start: Field = ()
+    ito_noise: Sequence[Field] = ()  # these fields may use the velocity
+    drag: Formula = ZERO
+
+    @property
+    def stratonovich_modes(self) -> int:
+        """The number of modes that come before those of Itô noise."""
+        return len(self.noise) + len(self.additive_noise) + len(self.multiplicative_noise)
 
     @property
     def modes(self) -> int:
-        return len(self.noise) + len(self.additive_noise) + len(self.multiplicative_noise)
+        return self.stratonovich_modes + len(self.ito_noise)
+
+    @cached_property
+    def shared_force(self) -> Field:
+        """The force if all samples have the same, and none if it moves with W."""
+        return () if wiener_modes(self.force) else self.force
+
+    @property
+    def has_sample_loads(self) -> bool:
+        """Whether a step's right side has the terms of solvers/loads.py."""
+        return bool(self.ito_noise or self.force != self.shared_force)
+
+    @property
+    def load_degree(self) -> int:
+        """The degree of the quadrature for those of them that cannot be assembled in advance."""
+        return max(2 * self.grid.velocity_nodes.degree + 2, self.quadrature_degree)
 
     @cached_property
     def unsteady(self) -> bool:
-        return self.boundary.unsteady or depends_on_time([*self.force, *self.pressures.values()])
+        """Whether the data that a step's samples share change with time."""
+        shared = [*self.shared_force, *self.pressures.values()]
+        return self.boundary.unsteady or depends_on_time(shared)
 
     @cached_property
     def skew_modes(self) -> list[bool]:
@@ -74,16 +107,17 @@ class Flow:
 
     def values(self, key: str, field: Field, points: np.ndarray, time: float = 0.0) -> np.ndarray:
         """Return a field at the points, and blame its key if it is not finite there."""
-        values = field_at(at_time(field, time), points)
+        at_the_time = at_time(field, time)
+        values = field_at(at_the_time, points)
         bad = np.argwhere(~(np.abs(values) < MAX_MAGNITUDE))
         if len(bad):
             *point, component = bad[0]
             where = show_point(points[tuple(point)])
             if depends_on_time(field):
                 where += f" for t = {time:g}"
-            at = dict(zip(COORDINATES, points[tuple(point)], strict=False)) | {"t": time}
+            at = dict(zip(COORDINATES, points[tuple(point)], strict=False))
             cause = f"{field[component].text!r:.70} is not finite at {where}"
-            if fault := field[component].fault_of_lookups(at):
+            if fault := at_the_time[component].fault_of_lookups(at):
                 cause = f"at {where} {fault}"
             raise InputError(self.source, key, cause)
         return values

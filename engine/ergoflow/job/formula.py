@@ -25,6 +25,7 @@ ROUNDING = 1e-11  # by this share an argument may pass the end of a table, as th
 
 COORDINATES = ("x", "y", "z")
 VELOCITIES = ("u", "v", "w")
+WIENER = "W[k]"  # among a key's variables, this allows W[0], W[1] and so on
 DERIVATIVES = tuple(f"d{u}_d{x}" for u in VELOCITIES for x in COORDINATES)
 
 # A parameter may have the name of one of these functions, and then hides it.
@@ -69,6 +70,7 @@ TYPOGRAPHY = str.maketrans(
 )
 SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 CHOICE = "write where(condition, a, b) for a choice"
+IN_TIME = "the force, the boundary data, Itô noise, integrals and observe.exact"
 # Patterns of other languages in a text that Python's parser rejects, each with the advice to give.
 DIALECTS = [
     (r"\bif\b|\?", CHOICE),
@@ -229,12 +231,54 @@ def variables_of(entries: Iterable[object]) -> set[str]:
     return {name for entry in entries if isinstance(entry, Formula) for name in entry.variables}
 
 
+def wiener_modes(entries: Iterable[object]) -> dict[str, int]:
+    """Return each variable W[k] that the formulas among some entries use, with its k."""
+    names = sorted(name for name in variables_of(entries) if name.startswith("W["))
+    return {name: int(name[2:-1]) for name in names}
+
+
 def depends_on_time(components: Sequence[Formula]) -> bool:
-    return "t" in variables_of(components)
+    """Whether any of the formulas uses t, or a Wiener process."""
+    return "t" in variables_of(components) or bool(wiener_modes(components))
+
+
+def wanders(tree: Tree) -> bool:
+    """Whether a tree uses a W[k], whose spread grows for ever, outside a periodic function."""
+    if isinstance(tree, tuple):
+        return tree[0] not in ("sin", "cos", "mod") and any(map(wanders, tree[1:]))
+    return isinstance(tree, str) and tree.startswith("W[")
+
+
+class Instant(float):
+    """An instant is a time that also knows each W[k] then, as a number or as one for each lane."""
+
+    wiener: Mapping[str, Any]
+
+    def __new__(cls, time: float, wiener: Mapping[str, Any]) -> "Instant":
+        instant = super().__new__(cls, time)
+        instant.wiener = wiener
+        return instant
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """The values of t and of each W[k], by their names in formulas."""
+        return {"t": float(self), **self.wiener}
+
+    def midway_to(self, end: "Instant") -> "Instant":
+        """Return the instant that has the means of t and W between this one and another."""
+        means = {name: (W + end.wiener[name]) / 2 for name, W in self.wiener.items()}
+        return Instant((self + end) / 2, means)
 
 
 def at_time(components: Sequence[Formula], time: float) -> list[Formula]:
-    return [component.bound({"t": time}) for component in components]
+    """Return the formulas with the values of an `Instant` in place of t and W[k].
+
+    Checks give a plain time. Each W[k] then takes a made-up value of its typical size.
+    """
+    if not isinstance(time, Instant):
+        modes = wiener_modes(components).items()
+        time = Instant(time, {name: time**0.5 * math.sin(99 * time**0.5 + k) for name, k in modes})
+    return [component.bound(time.variables) for component in components]
 
 
 def field_at(components: Sequence[Formula], points: np.ndarray) -> np.ndarray:
@@ -299,6 +343,8 @@ def _convert(
             return float(value)
         case ast.Name(id=name):
             return _name("lambda" if name == "λ" else name, variables, tables)
+        case ast.Subscript(value=ast.Name(id="W"), slice=index):
+            return _wiener_process(index, variables, tables)
         case ast.UnaryOp(op=ast.UAdd()):
             return _convert(node.operand, variables, tables, depth + 1)
         case ast.UnaryOp(op=ast.USub()):
@@ -358,11 +404,22 @@ def _name(name: str, variables: Sequence[str], tables: Collection[str]) -> Tree:
     if name in FUNCTIONS or name in tables:
         raise ValueError(f"{name} is a function; write {name}(...)")
     hints = {
-        "t": "only the force and the boundary data may depend on time",
+        "t": f"only {IN_TIME} may depend on time",
+        "W": "write W[0] for the Wiener process of the first mode",
         "e": "write exp(1)",
-    }
+    } | dict.fromkeys(VELOCITIES, "only flow.ito_noise and integrals may depend on the velocity")
     hint = hints.get(name) or suggestion(name, [*variables, "pi"])
     raise ValueError(f"the name {name} is not known here; {hint}")
+
+
+def _wiener_process(index: ast.expr, variables: Sequence[str], tables: Collection[str]) -> str:
+    if "W" in variables or "W" in tables:
+        raise ValueError("the job's own W hides the Wiener processes; give it another name")
+    if WIENER not in variables:
+        raise ValueError(f"only {IN_TIME} may use W[k]")
+    if not (isinstance(index, ast.Constant) and type(index.value) is int):
+        raise ValueError("the k of W[k] is the number of a mode, from 0 on, as in W[0]")
+    return f"W[{index.value}]"
 
 
 def _check_call(name: str, count: int, variables: Sequence[str], tables: Collection[str]) -> None:

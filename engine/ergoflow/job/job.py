@@ -21,7 +21,8 @@ from ergoflow.job.mesh_checks import read_domain
 from ergoflow.job.plan import PLAN_KEYS, Plan, PlanKeys
 from ergoflow.job.reading import given_plan, settings_from, with_overrides
 from ergoflow.job.schema import Case, Point, Settings
-from ergoflow.job.transport_noise import kraichnan_modes
+from ergoflow.job.tables import Kraichnan
+from ergoflow.job.transport_noise import kraichnan_modes, random_force_modes
 from ergoflow.mesh.curving import refined_along
 from ergoflow.mesh.elements import ELEMENTS, Element
 from ergoflow.mesh.grid import Grid
@@ -180,7 +181,7 @@ class Job:
     @cached_property
     def _flow_parameters(self) -> list[str]:
         formulas = itertools.chain(*self.settings.flow_formulas.values())
-        return sorted(self.settings.parameters.keys() & variables_of(formulas))
+        return sorted(self.settings.cases[0].values.keys() & variables_of(formulas))
 
     def _new_flow(self, grid: Grid, values: Mapping[str, float]) -> Flow:
         def bound(formulas: Field) -> list[Formula]:
@@ -190,14 +191,20 @@ class Job:
         sides = side_velocities(self.settings.boundary, self.domain, values)
         pressures = {side: P.bound(values) for side, P in self.settings.pressures.items()}
         noise = [bound(mode) for mode in table.noise]
-        if spectrum := table.kraichnan:
-            slope = evaluate(spectrum.slope, values)
-            diffusivity = evaluate(spectrum.diffusivity, values)
-            lengths = np.ptp(self.domain.points, axis=0)
+        additive = [bound(mode) for mode in table.additive_noise]
+        lengths = np.ptp(self.domain.points, axis=0)
+        for key, band in table.bands.items():
             try:
-                noise += kraichnan_modes(spectrum.wavenumbers, slope, diffusivity, lengths)
+                if isinstance(band, Kraichnan):
+                    slope, diffusivity = (
+                        evaluate(x, values) for x in (band.slope, band.diffusivity)
+                    )
+                    noise += kraichnan_modes(band.wavenumbers, slope, diffusivity, lengths)
+                else:
+                    power = evaluate(band.power, values)
+                    additive += random_force_modes(band.wavenumbers, power, lengths)
             except InputError as error:
-                raise self.error(f"flow.kraichnan.{error.args[0]}", error.args[1]) from None
+                raise self.error(f"{key}.{error.args[0]}", error.args[1]) from None
         return Flow(
             source=self.path,
             grid=grid,
@@ -206,11 +213,13 @@ class Job:
             noise=noise,
             boundary=BoundaryData(grid, sides, table.leaky_corners),
             quadrature_degree=self.quadrature_degree,
-            additive_noise=[bound(mode) for mode in table.additive_noise],
+            additive_noise=additive,
             multiplicative_noise=bound(table.multiplicative_noise),
             convection=self.settings.fluid.convection,
             second_start=bound(self.settings.observe.second_start or ()),
             pressures=pressures,
+            ito_noise=[bound(mode) for mode in table.ito_noise],
+            drag=self.settings.drag.bound(values),
         )
 
     @property

@@ -36,8 +36,13 @@ def _is_suspect(formula: Formula) -> bool:
 
 
 def _values(formula: Formula, events: np.ndarray) -> np.ndarray:
-    """Return a formula's values at events [..., variable], with NaN where it is not finite."""
-    values = formula(dict(zip(("t", *COORDINATES), np.moveaxis(events, -1, 0), strict=False)))
+    """Return a formula's values at events [..., variable], with NaN where it is not finite.
+
+    The velocity and the Wiener processes are held at values that are no round numbers.
+    """
+    held = {name: np.sqrt(0.1 * k + 0.03) for k, name in enumerate(sorted(formula.variables))}
+    at = dict(zip(("t", *COORDINATES), np.moveaxis(events, -1, 0), strict=False))
+    values = formula(held | at)
     return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), events.shape[:-1])
 
 

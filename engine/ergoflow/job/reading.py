@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, PlanKeys, PlanTable
 from ergoflow.job.schema import Settings
-from ergoflow.job.tables import EarlierLeg, Kraichnan, ParticlesTable
+from ergoflow.job.tables import EarlierLeg, Kraichnan, ParticlesTable, RandomForce
 
 MAX_BYTES = 10_000_000
 NOT_UTF_8, SAVE_AS_UTF_8 = "\ufffd", "the text is not UTF-8; save the file as UTF-8"
@@ -38,6 +38,7 @@ TAGS = ("<field>", "<leg>", "[key]")  # pydantic puts these into the path of a k
 TABLES: dict[str, Any] = {name: field.annotation for name, field in Settings.model_fields.items()}
 TABLES |= {"": Settings, "flow.initial": EarlierLeg, "flow.kraichnan": Kraichnan}
 TABLES |= {"observe.particles": ParticlesTable, "plan": PlanTable, "accuracy": AccuracyTable}
+TABLES |= {"flow.random_force": RandomForce}
 # A table and the keys of which it needs one, with what to ask for if it has none of them.
 REQUIRED: dict[tuple[str, ...], str] = {
     ("mesh", "cells", "file"): "cells = [12, 12], or a Gmsh file as mesh.file",

@@ -16,7 +16,16 @@ import tomli_w
 from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
-from ergoflow.job.formula import FREE, Formula, evaluate, with_numbers
+from ergoflow.job.formula import (
+    COORDINATES,
+    FREE,
+    Formula,
+    evaluate,
+    variables_of,
+    wanders,
+    wiener_modes,
+    with_numbers,
+)
 from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Level, Plan, PlanTable, samples_by_level
 from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, chosen_scheme
 from ergoflow.job.tables import (
@@ -116,6 +125,11 @@ class Settings(JobTable):
 
     @model_validator(mode="after")
     def _across_tables(self) -> Self:
+        if len(self.fluid.drag or ()) > 1 and "drag" not in self.fluid_numbers:
+            cause = "only numbers can be swept, and not beside a parameter that is named drag"
+            raise InputError(
+                "fluid.drag", f"{cause}; give one formula, and sweep a parameter in it"
+            )
         settings = self.model_copy(update={"time": self._time_with_defaults()})
         assert settings.cases  # making the cases checks the fluid's numbers in each
         return settings
@@ -188,10 +202,26 @@ class Settings(JobTable):
         return sorted({r for plan in self.plans.values() for r in plan.meshes})
 
     @property
+    def fluid_numbers(self) -> tuple[str, ...]:
+        """The fluid's keys that have a number in each case. A parameter named drag hides ours."""
+        drag = self.fluid.drag
+        is_number = drag and variables_of(drag).isdisjoint(COORDINATES)
+        has_drag = is_number and "drag" not in self.parameters
+        return (*self.fluid.numbers, "drag") if has_drag else self.fluid.numbers
+
+    @property
+    def drag(self) -> Formula:
+        """The drag, as a formula in the coordinates and a case's values."""
+        entry = (self.fluid.drag or [0.0])[0]
+        if "drag" in self.fluid_numbers:
+            return Formula("drag", "drag")
+        return entry if isinstance(entry, Formula) else Formula(entry, f"{entry:g}")
+
+    @property
     def lists(self) -> dict[str, list[Any]]:
         """Each key that may be swept, with its entries."""
         return {
-            **{f"fluid.{name}": getattr(self.fluid, name) for name in self.fluid.numbers},
+            **{f"fluid.{name}": getattr(self.fluid, name) for name in self.fluid_numbers},
             **{f"parameters.{name}": values for name, values in self.parameters.items()},
             "mesh.refinements": self.mesh.refinements,
             "time.step": self.time.step,
@@ -205,11 +235,13 @@ class Settings(JobTable):
             "flow.initial": flow.initial_field,
             "flow.force": flow.force,
             "observe.second_start": self.observe.second_start,
+            "observe.exact": self.observe.exact,
         }
         return {
             **{key: field for key, field in given.items() if field},
             **{f"flow.noise[{k}]": mode for k, mode in enumerate(flow.noise)},
             **{f"flow.additive_noise[{k}]": mode for k, mode in enumerate(flow.additive_noise)},
+            **{f"flow.ito_noise[{k}]": mode for k, mode in enumerate(flow.ito_noise)},
             **{
                 f"boundary.{s}": data for s, data in self.boundary.items() if isinstance(data, list)
             },
@@ -219,10 +251,34 @@ class Settings(JobTable):
     def flow_formulas(self) -> dict[str, list[Formula]]:
         """All the formulas that make up a `Flow`, by their keys."""
         factors = enumerate(self.flow.multiplicative_noise)
-        spectrum = [value for _, value in self.flow.kraichnan or () if isinstance(value, Formula)]
         scalars = {f"flow.multiplicative_noise[{k}]": [factor] for k, factor in factors}
         scalars |= {f"boundary.{side}.pressure": [P] for side, P in self.pressures.items()}
-        return self.vector_fields | scalars | {"flow.kraichnan": spectrum}
+        for key, band in self.flow.bands.items():
+            scalars[key] = [value for _, value in band if isinstance(value, Formula)]
+        return self.vector_fields | scalars | {"fluid.drag": [self.drag]}
+
+    @property
+    def wiener_modes(self) -> dict[str, int]:
+        """Each variable W[k] that the job's formulas use, with its k."""
+        formulas = itertools.chain(*self.flow_formulas.values(), self.observe.integrals.values())
+        return wiener_modes(formulas)
+
+    @property
+    def wiener_sides(self) -> list[str]:
+        """The keys of the boundary data that move with W, and so differ between the samples."""
+        keys = (key for key, field in self.flow_formulas.items() if wiener_modes(field))
+        return [key for key in keys if key.startswith("boundary.")]
+
+    @property
+    def wanders(self) -> bool:
+        """Whether the flow's data wander off with a W[k], so that it has no stationary state."""
+        data = (field for key, field in self.flow_formulas.items() if key != "observe.exact")
+        return any(wanders(formula.tree) for formula in itertools.chain(*data))
+
+    @property
+    def compares_meshes(self) -> bool:
+        """Whether each mesh's error is measured against the finest mesh."""
+        return self.observe.convergence and not self.observe.exact and len(self.meshes) > 1
 
     @property
     def pressures(self) -> dict[str, Formula]:
@@ -290,6 +346,7 @@ class Settings(JobTable):
         tables = self.model_dump(exclude_none=True)
         lone = [("fluid", "kappa"), ("fluid", "viscosity"), ("mesh", "refinements")]
         lone += [("ensemble", "samples"), *(("parameters", name) for name in self.parameters)]
+        lone += [("fluid", "drag")] if self.fluid.drag else []
         for table, key in lone:
             while isinstance(entries := tables[table][key], list) and len(entries) == 1:
                 tables[table][key] = entries[0]
@@ -311,7 +368,7 @@ def toml_text(tables: Mapping[str, Any]) -> str:
 
 
 def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]) -> list[float]:
-    """Evaluate and check the entries of p, kappa or viscosity, which may be formulas."""
+    """Evaluate and check the entries of one of the fluid's numbers, which may be formulas."""
     numbers = [evaluate(entry, parameters) for entry in entries]
     if len(set(numbers)) < len(numbers):
         raise InputError(f"fluid.{name}", "a value is listed twice")
@@ -322,6 +379,7 @@ def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]
             "p": (number > 1, "greater than 1"),
             "kappa": (number >= 0, "greater than or equal to 0"),
             "viscosity": (number > 0, "greater than 0"),
+            "drag": (number >= 0, "greater than or equal to 0"),
         }[name]
         if not (allowed and math.isfinite(number)):
             origin = ""
@@ -340,9 +398,10 @@ def _points(settings: Settings) -> Iterator[Point]:
     _check_cases(settings, points)
     for numbers in itertools.product(*settings.parameters.values()):
         parameters = dict(zip(settings.parameters, numbers, strict=True))
-        lists = [_fluid_values(name, getattr(fluid, name), parameters) for name in fluid.numbers]
+        names = settings.fluid_numbers
+        lists = [_fluid_values(name, getattr(fluid, name), parameters) for name in names]
         for values in itertools.product(*lists):
-            yield *zip(fluid.numbers, values, strict=True), *parameters.items()
+            yield *zip(names, values, strict=True), *parameters.items()
 
 
 def _check_cases(settings: Settings, count: int) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ergoflow.errors import InputError, suggestion
+from ergoflow.job.formula import VELOCITIES, depends_on_time, variables_of
 from ergoflow.job.tables import FlowTable
 
 DAMPED_STEPS = 2  # so many steps of implicit Euler remove the stiff modes, and keep order 2
@@ -25,6 +26,10 @@ class Scheme:
     def weak_order(self, flow: FlowTable) -> float:
         """Return the highest order in τ that a mean's error can have under this flow's noise."""
         noise_acts_on_velocity = flow.transported or flow.multiplicative_noise
+        # Itô noise is frozen at the start of each step, which is exact only if it never changes.
+        ito = [component for mode in flow.ito_noise for component in mode]
+        if depends_on_time(ito) or not variables_of(ito).isdisjoint(VELOCITIES):
+            return 1
         return 1 if self.always_damped or (noise_acts_on_velocity and not self.splits) else 2
 
 

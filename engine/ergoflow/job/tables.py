@@ -21,7 +21,7 @@ from pydantic import (
 )
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.formula import COORDINATES, Formula
+from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, variables_of
 from ergoflow.job.transport_noise import wave_vectors
 from ergoflow.job.values import (
     FLUID,
@@ -29,6 +29,8 @@ from ergoflow.job.values import (
     Coefficient,
     Component,
     Distinct,
+    Drag,
+    InFlow,
     IntegralName,
     Integrand,
     InTime,
@@ -138,6 +140,7 @@ class FluidTable(JobTable):
     viscosity: Swept[Coefficient] = [1.0]
     law: LawFormula | None = None
     convection: bool = False
+    drag: Swept[Drag] | None = None
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -162,14 +165,29 @@ class EarlierLeg(JobTable):
     time: Positive | None = None  # the time at which that run ended, which loading fills in
 
 
-class Kraichnan(JobTable):
-    """`flow.kraichnan` gives transport noise by its spectrum."""
+class Band(JobTable):
+    """A band has the waves whose whole vectors have a length between two wavenumbers."""
 
     wavenumbers: Annotated[
         list[Annotated[Number, Field(gt=0, le=60)]], Field(min_length=2, max_length=2)
     ]
+
+    def modes(self, dimension: int) -> int:
+        """Return the number of its waves: a cosine and a sine for each direction across each."""
+        return 2 * (dimension - 1) * len(wave_vectors(self.wavenumbers, dimension))
+
+
+class Kraichnan(Band):
+    """`flow.kraichnan` gives transport noise by its spectrum."""
+
     slope: Coefficient
     diffusivity: Coefficient
+
+
+class RandomForce(Band):
+    """`flow.random_force` gives additive noise by the energy that it brings in."""
+
+    power: Coefficient
 
 
 Modes = Annotated[list[list[Component]], Field(max_length=MAX_MODES)]
@@ -186,7 +204,9 @@ class FlowTable(JobTable):
     noise: Modes = []
     kraichnan: Kraichnan | None = None
     additive_noise: Modes = []
+    random_force: RandomForce | None = None
     multiplicative_noise: Annotated[list[Component], OneOrMore, Field(max_length=MAX_MODES)] = []
+    ito_noise: Annotated[list[list[InFlow]], Field(max_length=MAX_MODES)] = []
     leaky_corners: bool = False
 
     @property
@@ -195,9 +215,26 @@ class FlowTable(JobTable):
         return bool(self.noise or self.kraichnan)
 
     @property
+    def stirred(self) -> bool:
+        """Whether there is noise that can set a fluid at rest in motion."""
+        return bool(self.additive_noise or self.random_force or self.ito_noise)
+
+    @property
+    def amplified(self) -> bool:
+        """Whether there is noise that may grow with the velocity, and change its energy."""
+        in_velocity = not variables_of(itertools.chain(*self.ito_noise)).isdisjoint(VELOCITIES)
+        return bool(self.multiplicative_noise) or in_velocity
+
+    @property
     def noisy(self) -> bool:
         """Whether there is any noise."""
-        return bool(self.transported or self.additive_noise or self.multiplicative_noise)
+        return self.transported or self.stirred or self.amplified
+
+    @property
+    def bands(self) -> dict[str, Kraichnan | RandomForce]:
+        """The noise that is given as a band of waves, by its key."""
+        given = {"flow.kraichnan": self.kraichnan, "flow.random_force": self.random_force}
+        return {key: band for key, band in given.items() if band}
 
     @property
     def start(self) -> float:
@@ -206,9 +243,8 @@ class FlowTable(JobTable):
 
     def modes(self, dimension: int) -> int:
         """Return the number of Wiener processes that drive the flow."""
-        listed = len(self.noise) + len(self.additive_noise) + len(self.multiplicative_noise)
-        vectors = wave_vectors(self.kraichnan.wavenumbers, dimension) if self.kraichnan else ()
-        return listed + 2 * (dimension - 1) * len(vectors)
+        listed = [*self.noise, *self.additive_noise, *self.multiplicative_noise, *self.ito_noise]
+        return len(listed) + sum(band.modes(dimension) for band in self.bands.values())
 
     @property
     def earlier(self) -> EarlierLeg | None:
@@ -333,6 +369,8 @@ class ObserveTable(JobTable):
     second_start: Annotated[list[Component] | None, EmptyIsNone] = None
     separations: Annotated[Separations | None, EmptyIsNone] = None
     particles: ParticlesTable | None = None
+    exact: Annotated[list[InTime] | None, EmptyIsNone] = None
+    spectrum: bool = False
 
     @property
     def loaded_sides(self) -> list[str]:

@@ -4,6 +4,8 @@ The skew form of the term does no work, so it keeps the energy identity exactly.
 the plain form ((σ·∇)m, ξ) by ½ ∫ σ·∇(m·ξ). That vanishes only if σ has no divergence, crosses no
 side on which the test function ξ is free, and leaves through each periodic side as it enters
 through its pair. Any other mode takes the plain form.
+
+The modes of a random force are here too, since they are the same waves.
 """
 
 import itertools
@@ -50,8 +52,6 @@ def kraichnan_modes(
     the trace of ½ Σ σ ⊗ σ is the dimension times the diffusivity.
     """
     dimension, whole = len(lengths), wave_vectors(wavenumbers, len(lengths))
-    if not len(whole):
-        raise InputError("wavenumbers", "no whole vector has a length between the two")
     if not abs(slope) <= 20:
         raise InputError("slope", f"{slope:g} is not between −20 and 20")
     if not 0 <= diffusivity < math.inf:
@@ -59,6 +59,22 @@ def kraichnan_modes(
     # A shell has about |k|^(dimension − 1) vectors.
     energies = np.linalg.norm(whole, axis=1) ** (1 - dimension - slope)
     energies *= 2 * dimension * diffusivity / ((dimension - 1) * energies.sum())
+    return _waves(whole, energies, lengths)
+
+
+def random_force_modes(
+    wavenumbers: Sequence[float], power: float, lengths: np.ndarray
+) -> list[list[Formula]]:
+    """Return Kraichnan's waves g with equal amplitudes, such that ½ Σ |g|² = `power` everywhere."""
+    if not 0 <= power < math.inf:
+        raise InputError("power", f"{power:g} is not a finite number of 0 or more")
+    whole = wave_vectors(wavenumbers, len(lengths))
+    pairs = (len(lengths) - 1) * len(whole)  # of a cosine and a sine
+    return _waves(whole, np.full(len(whole), 2 * power / pairs), lengths)
+
+
+def _waves(whole: np.ndarray, energies: np.ndarray, lengths: np.ndarray) -> list[list[Formula]]:
+    """Return the cosines and sines of these whole vectors, whose squared amplitudes are given."""
     modes: list[list[Formula]] = []
     for k, amplitude in zip(2 * np.pi * whole / lengths, np.sqrt(energies), strict=True):
         phase = " + ".join(f"{k_i:.17g}*{x}" for k_i, x in zip(k, COORDINATES, strict=False))

@@ -29,6 +29,7 @@ from ergoflow.job.formula import (
     FUNCTIONS,
     HIDEABLE,
     VELOCITIES,
+    WIENER,
     Formula,
     Tabulated,
 )
@@ -72,16 +73,21 @@ def _whole(value: Any) -> int:
     return int(number)
 
 
-def _number_or_formula(value: Any, info: ValidationInfo) -> float | Formula:
-    formula = _formula(value, (), info.context)
-    return formula if formula.variables or formula.lookups else _number(value)
+def _number_or_formula_in(*variables: str) -> PlainValidator:
+    """Return the validator of a number, or a formula in these variables and the job's own names."""
+
+    def parse(value: Any, info: ValidationInfo) -> float | Formula:
+        formula = _formula(value, variables, info.context)
+        return formula if formula.variables or formula.lookups else _number(value)
+
+    return PlainValidator(parse)
 
 
 def _side(value: Any, info: ValidationInfo) -> SideData:
     """Parse a side's data: "outflow", a pressure, or a list in which a component may be "free"."""
     if str(value).strip().lower() == OUTFLOW:
         return OUTFLOW
-    parse = partial(_formula, variables=[*COORDINATES, "t"], own=info.context)
+    parse = partial(_formula, variables=[*COORDINATES, "t", WIENER], own=info.context)
     if isinstance(value, dict) and value.keys() == {"pressure"}:
         return {"pressure": parse(value["pressure"])}
     if not isinstance(value, list):
@@ -156,13 +162,17 @@ ByName = AfterValidator(lambda table: dict(sorted(table.items())))
 OneOrMore = BeforeValidator(as_list)
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Coefficient = Annotated[float | Formula, PlainValidator(_number_or_formula), _as_typed]
+Coefficient = Annotated[float | Formula, _number_or_formula_in(), _as_typed]
+Drag = Annotated[float | Formula, _number_or_formula_in(*COORDINATES), _as_typed]
 Component = Annotated[Formula, _formula_in(*COORDINATES), _as_typed]
-InTime = Annotated[Formula, _formula_in(*COORDINATES, "t"), _as_typed]
+InTime = Annotated[Formula, _formula_in(*COORDINATES, "t", WIENER), _as_typed]
+InFlow = Annotated[Formula, _formula_in(*COORDINATES, "t", WIENER, *VELOCITIES), _as_typed]
 Side = Annotated[SideData, PlainValidator(_side), _as_typed]
 LawFormula = Annotated[Formula, _formula_in("shear"), _as_typed]
 Integrand = Annotated[
-    Formula, _formula_in(*COORDINATES, *VELOCITIES, *DERIVATIVES, "pressure"), _as_typed
+    Formula,
+    _formula_in(*COORDINATES, "t", WIENER, *VELOCITIES, *DERIVATIVES, "pressure"),
+    _as_typed,
 ]
 
 

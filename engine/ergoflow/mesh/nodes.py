@@ -10,6 +10,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ergoflow.mesh.simplicial import Mesh, label_rows
 
@@ -89,6 +90,13 @@ class Nodes:
     def basis(self, barycentric: np.ndarray) -> np.ndarray:
         """Return a cell's nodal basis at points: [..., corner] gives [..., node of the cell]."""
         return self._monomials(barycentric) @ self.coefficients
+
+    def evaluation(self, cells: np.ndarray, barycentric: np.ndarray) -> sparse.csr_array:
+        """Return the matrix that evaluates a scalar field at points, given by their cells."""
+        columns = self.cells[cells]
+        starts = np.arange(0, columns.size + 1, columns.shape[1])
+        entries = self.basis(barycentric).ravel(), columns.ravel(), starts
+        return sparse.csr_array(entries, shape=(len(cells), len(self)))
 
 
 def lattice(dimension: int, degree: int) -> np.ndarray:

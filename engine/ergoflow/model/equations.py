@@ -7,7 +7,10 @@ With m = (uⁿ + uⁿ⁺¹)/2, and π the time integral of the pressure, a step 
 
 for all q, and for all ξ that vanish where the velocity is given. The modes noise_k are those of
 transport, additive and multiplicative noise, in that order. The ones that contain m treat all its
-components alike, so they also accept a scalar m and ξ.
+components alike, so they also accept a scalar m and ξ, as the drag does.
+
+Itô noise adds Σ_k (h_k(x, tₙ, uⁿ), ξ) ΔW_k to the right side. Like a force that moves with W, it
+differs between the samples and has no m in it, and solvers/loads.py integrates both.
 
 Gradients are taken cell by cell. If the velocity jumps between cells, the stress gains the term of
 solvers/penalty.py, and transport noise gains the fluxes of fem/facets.py. A pressure P on a
@@ -21,11 +24,13 @@ from ufl import FacetNormal, Form, Measure, div, dot, ds, grad, inner, min_value
 from ufl.core.expr import Expr
 
 from ergoflow.job.flow import Field, Flow
+from ergoflow.job.formula import ZERO
 from ergoflow.model.fluid import Fluid
 
 # A term of the drift is named by the key of the job that asks for it.
 STRESS = "fluid"  # its work is the dissipation
 CONVECTION = "fluid.convection"
+DRAG = "fluid.drag"
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,9 @@ def drift(data: FlowData, fluid: Fluid, m: Expr, xi: Expr) -> Iterator[tuple[str
         if data.on_outflow is not None:
             form += backflow(data, data.on_outflow, m, xi)
         yield CONVECTION, form
-    if flow.force:
+    if flow.drag != ZERO:
+        yield DRAG, drag(data, m, xi)
+    if flow.shared_force:
         yield "flow.force", -inner(data.field("flow.force", flow.force), xi) * data.dx_data
 
 
@@ -79,6 +86,12 @@ def backflow(data: FlowData, on_outflow: Expr, m: Expr, xi: Expr) -> Form:
     """
     entering = min_value(dot(m, FacetNormal(data.dx.ufl_domain())), 0)
     return -on_outflow * entering * inner(m, xi) / 2 * data.ds_outflow
+
+
+def drag(data: FlowData, m: Expr, xi: Expr) -> Form:
+    """Return (drag · m, ξ)."""
+    rate = data.field(DRAG, [data.flow.drag] * data.flow.grid.dimension)[0]
+    return rate * inner(m, xi) * data.dx_data
 
 
 def transport(data: FlowData, k: int, m: Expr, xi: Expr, skew: bool) -> Form:

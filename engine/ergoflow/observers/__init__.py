@@ -4,11 +4,12 @@ observer.py says what an observer is and how to write one. A run uses every obse
 that its job asks for. Their order does not matter to stored runs, whose columns have names.
 """
 
-from ergoflow.observers.distances import SecondStartDistance, StrongErrors
+from ergoflow.observers.distances import ExactErrors, SecondStartDistance, StrongErrors
 from ergoflow.observers.fields import Fields, LastStates
 from ergoflow.observers.functionals import Energy, Forces, Integrals, Probes
 from ergoflow.observers.observer import Observer
 from ergoflow.observers.particles import Particles
+from ergoflow.observers.spectrum import Spectrum
 from ergoflow.observers.structure import StructureFunctions
 
 OBSERVERS: list[type[Observer]] = [
@@ -17,9 +18,11 @@ OBSERVERS: list[type[Observer]] = [
     Integrals,
     Fields,
     StrongErrors,
+    ExactErrors,
     LastStates,
     Forces,
     SecondStartDistance,
     StructureFunctions,
     Particles,
+    Spectrum,
 ]

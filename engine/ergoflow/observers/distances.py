@@ -1,6 +1,7 @@
 """The observers that measure the distance between two solutions under the same noise.
 
 `StrongErrors` compares a path with that of the finest time step, for `observe.convergence`.
+`ExactErrors` takes its place if the job has the exact solution, as `observe.exact`.
 `SecondStartDistance` compares it with a path from another initial velocity, for
 `observe.second_start`. That distance shows how fast the flow forgets where it started.
 """
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ergoflow.job.formula import COORDINATES, Instant
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.observer import (
@@ -29,6 +31,13 @@ ERRORS = {
     "natural": "(Σ τ ‖V(εm) − V(εm_fine)‖²)^½, both midpoints taken over this case's steps",
     "pressure_l2": "‖π − π_fine‖ at the end, π being the time integral of the pressure",
 }
+EXACT_ERRORS = {
+    "final_l2": "‖u − u_exact‖ at the end",
+    "max_l2": "the largest ‖uⁿ − u_exact(nτ)‖",
+    "natural": "(Σ τ ‖V(εm) − V(εm_exact)‖²)^½, each m the mean of a step's two ends",
+}
+# Central differences over this share of the domain give an exact solution's strain to nine digits.
+DIFFERENCE = 1e-6
 
 
 class StrongErrors(Observer):
@@ -40,7 +49,7 @@ class StrongErrors(Observer):
 
     @classmethod
     def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Declaration]:
-        if settings.observe.convergence:
+        if settings.observe.convergence and not settings.observe.exact:
             yield SavedArray("pressure_integral", field="pressure")
             yield SavedArray("velocity_finest", field="velocity")  # at the start of our step
             yield SavedArray("squared_errors", (3,))  # of the first three errors, so far
@@ -78,6 +87,64 @@ class StrongErrors(Observer):
         return {f"errors/{name}": error for name, error in zip(ERRORS, errors, strict=True)}
 
 
+class ExactErrors(Observer):
+    """Measures the `EXACT_ERRORS` of a path against the formulas of `observe.exact`."""
+
+    @classmethod
+    def declare(cls, settings: Settings, case: Case, grid: Grid) -> Iterator[Declaration]:
+        if settings.observe.exact:
+            yield SavedArray("squared_errors", (len(EXACT_ERRORS),))
+            for name, definition in EXACT_ERRORS.items():
+                yield TrajectoryOutput(f"errors/{name}", definition)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        grid, exact = context.flow.grid, context.settings.observe.exact or ()
+        self._exact = [component.bound(self.case.values) for component in exact]
+        self._rule = self.space.quadrature(2 * grid.velocity_nodes.degree + 4)
+        self._shifts = DIFFERENCE * np.diag(np.ptp(grid.mesh.points, axis=0))
+        self._now = context.start  # of the state that `on_state` gets next
+        self._strain_now: np.ndarray | None = None  # the exact one, once a step has found it
+
+    def _velocity(self, instant: Instant, shift: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the exact velocity at the rule's shifted points, as [component, point, lane]."""
+        points = self._rule.points + shift
+        at = dict(zip(COORDINATES, points.T[..., None], strict=False)) | instant.variables
+        return np.array(np.broadcast_arrays(at["x"], *(u(at) for u in self._exact))[1:])
+
+    def _strain(self, instant: Instant) -> np.ndarray:
+        """Return the exact εu as [i, j, point, lane]."""
+        gradient = np.array(
+            [
+                (self._velocity(instant, h) - self._velocity(instant, -h)) / h.max()
+                for h in self._shifts
+            ]
+        )
+        return (gradient + gradient.swapaxes(0, 1)) / 4
+
+    def on_step(self, step_data: StepData) -> Arrays:
+        start, self._now, _ = step_data.interval
+        before = self._strain(start) if self._strain_now is None else self._strain_now
+        self._strain_now = self._strain(self._now)
+        ours = self._rule.strain((step_data.old + step_data.step.velocity) / 2)
+        natural = self.context.stepper.natural
+        gap = natural(ours) - natural((before + self._strain_now) / 2)
+        square = self.space.total(self._rule.integrate((gap**2).sum(axis=(0, 1))))
+        self.state["squared_errors"][2] += self.case.step * square
+        return {}
+
+    def on_state(self, velocity: np.ndarray) -> Arrays:
+        gap = self._rule.at_points(velocity).swapaxes(0, 1) - self._velocity(self._now)
+        square = self.space.total(self._rule.integrate((gap**2).sum(axis=0)))
+        squares = self.state["squared_errors"]
+        squares[:2] = square, np.maximum(squares[1], square)
+        return {}
+
+    def finish(self) -> Arrays:
+        errors = zip(EXACT_ERRORS, np.sqrt(self.state["squared_errors"]), strict=True)
+        return {f"errors/{name}": error for name, error in errors}
+
+
 class SecondStartDistance(Observer):
     """Steps a second solution ũ beside each sample, and measures ‖uⁿ − ũⁿ‖².
 
@@ -100,8 +167,8 @@ class SecondStartDistance(Observer):
 
     def on_step(self, step_data: StepData) -> Arrays:
         old, guess = self.state["second_velocity"], self.state["second_guess"]
-        time, live = step_data.n * self.case.step, step_data.live
-        step = self.context.stepper.step(time, old, guess, step_data.dW, live)
+        live = step_data.live
+        step = self.context.stepper.step(step_data.interval, old, guess, live)
         self.lose(live & step.failed, step_data)
         solved = live & ~step.failed
         self.state["second_velocity"] = np.where(solved, step.velocity, old)

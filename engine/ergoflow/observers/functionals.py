@@ -79,6 +79,7 @@ class Integrals(Observer):
     """Integrates the formulas of `observe.integrals` over the domain.
 
     The pressure belongs to a step and not to a state, so a formula with it is taken at m alone.
+    With m go the means of t and of each W[k] over the step's two ends.
     """
 
     @classmethod
@@ -102,16 +103,19 @@ class Integrals(Observer):
         names |= {k: [f"d{u}_d{x}" for u in VELOCITIES] for k, x in enumerate(COORDINATES)}
         used = {name for integrand in integrals.values() for name in integrand.variables}
         self._needed = {axis: row for axis, row in names.items() if used.intersection(row)}
+        self._now = context.start  # of the state that `on_state` gets next
 
     def on_step(self, step_data: StepData) -> Arrays:
-        values = {}
+        start, self._now, _ = step_data.interval
+        values = start.midway_to(self._now).variables
         if len(self._of_states) < len(self._integrands):
             values["pressure"] = self._rule.pressure(step_data.step.pressure)
         integrals = self._integrate(list(self._integrands), step_data.step.midpoint, values)
         return {f"{n} at m" if n in self._of_states else n: v for n, v in integrals.items()}
 
     def on_state(self, velocity: np.ndarray) -> Arrays:
-        return self._integrate(self._of_states, velocity, {}) if self._of_states else {}
+        wanted = self._of_states
+        return self._integrate(wanted, velocity, self._now.variables) if wanted else {}
 
     def _integrate(self, wanted: list[str], velocity: np.ndarray, values: Arrays) -> Arrays:
         """Return the wanted integrals. `values` gains each variable at the quadrature points."""

@@ -23,10 +23,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ergoflow.job.flow import Flow
+from ergoflow.job.formula import Instant
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
-from ergoflow.solvers.interfaces import Step, Stepper
+from ergoflow.solvers.interfaces import Interval, Step, Stepper
 
 Arrays = dict[str, np.ndarray]
 Axes = Mapping[str, Sequence[float] | Sequence[str]]  # the name of each axis, with its labels
@@ -95,8 +96,9 @@ class Measurement:
 class Quantity(Measurement):
     """A quantity is measured over time. It gets moments, paths, time averages and histograms.
 
-    It must be declared alike for every case of a job. A histogram is joint in the axis
-    `component`, and there is one for each entry of the other axes.
+    It must be declared alike for every case of a job, but its first axis may be longer on a finer
+    mesh. A histogram is joint in the axis `component`, and there is one for each entry of the other
+    axes.
     """
 
     of_steps: bool = False  # if so `on_step` measures it, and otherwise `on_state`
@@ -165,6 +167,7 @@ class Context(NamedTuple):
     stepper: Stepper
     state: Arrays  # every saved array, `velocity` for uⁿ, and `velocity_guess` for the last m
     finest: Arrays  # the state of the block's finest step, which may be this very one
+    start: Instant  # of the first state that is observed, unless a saved block is taken up
 
 
 class StepData(NamedTuple):
@@ -173,7 +176,7 @@ class StepData(NamedTuple):
     n: int
     old: np.ndarray  # uⁿ
     step: Step  # in which a lane that is not live stands still
-    dW: np.ndarray  # [substep, mode, lane]
+    interval: Interval
     live: np.ndarray  # the mask of the lanes that hold a sample which is not lost
 
 

@@ -87,16 +87,9 @@ class Particles(Observer):
         if (k := self._snapshots.get(n)) is not None:
             self.state["particle_snapshots"][k] = self.state["particle_points"].swapaxes(0, 1)
 
-    def _on_every_rank(self, velocity: np.ndarray) -> np.ndarray:
-        """Return a whole velocity in the mesh's own order, from each rank's part of it."""
-        numbering = self.space.velocity
-        whole = np.zeros((self.context.flow.grid.velocity_nodes.points.size, velocity.shape[1]))
-        whole[numbering.index[: numbering.owned]] = velocity[: numbering.owned]
-        return self.space.total(whole)
-
     def on_step(self, step_data: StepData) -> Arrays:
-        geometry, live, dW = self._geometry, step_data.live, step_data.dW
-        midpoint = self._on_every_rank(step_data.step.midpoint)
+        geometry, live, dW = self._geometry, step_data.live, step_data.interval.dW
+        midpoint = self.space.whole(step_data.step.midpoint)
         # Each stage is a field to follow for a unit of time, its lanes, and its longest substep.
         stages = [(PolynomialField(geometry.basis, self.case.step * midpoint), live, FLOW_SPAN)]
         if self._modes:

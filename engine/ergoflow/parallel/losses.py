@@ -54,6 +54,9 @@ class LossWarnings:
             if settings.ensemble.wiener_increments:
                 cause = "this step's increment is too large"
                 cure = "Check ensemble.wiener_increments, or weaken the noise"
+            elif settings.flow.ito_noise or settings.wiener_modes:
+                cause = "a formula in u or W is not finite on this path, or the noise is too strong"
+                cure = f"Check that the formulas have a value for every u and W. {smaller}"
             elif settings.flow.multiplicative_noise:
                 cause = "the multiplicative noise has made the flow grow too fast"
                 cure = f"{smaller}; if that loses samples too, weaken the noise"

@@ -10,7 +10,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ergoflow.analysis import mixing
+from ergoflow.analysis import mixing, spectra
 from ergoflow.analysis.answers import Answer, Judge
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.planning.advice import Action, Advice, changes_to_the_job, next_advice
@@ -20,6 +20,7 @@ from ergoflow.store.results import CaseResults, Results, Scalar
 
 CAUSES = {
     NoLimitReason.LOST: "samples were lost to failed solves, so every mean may be biased",
+    NoLimitReason.WANDERING: "the data wander off with W, so the flow has no stationary state",
     NoLimitReason.DRIFT: "the mean has not settled yet, or the run is too short to show it",
     NoLimitReason.RINGING: "the flow rings from step to step, since all steps are too long for it",
     NoLimitReason.JUMP_IN_TIME: (
@@ -114,7 +115,8 @@ def what_next(results: Results, advice: Advice | None) -> str:
     if advice.action == Action.FINISH:
         return "Give the run's command again to finish it."
     action = ACTIONS[advice.action]
-    if results.rounds:  # report/accuracy.py speaks for the quantities that the job names
+    # report/accuracy.py speaks for the quantities that the job names, and nothing cures wandering.
+    if results.rounds or results.settings.wanders:
         return ""
     if results.settings.plan:
         return f"Next, {action}, in the [[plan]] of each point concerned."
@@ -194,6 +196,16 @@ def _subject(answers: Sequence[Answer], points: int) -> str:
     for name, at in places.items():
         scalars.setdefault(f" at {listed(at, '; ')}" if len(at) < points else "", []).append(name)
     return "The " + ", and the ".join(f"{listed(names)}{where}" for where, names in scalars.items())
+
+
+def of_the_spectrum(results: Results) -> Iterator[str]:
+    """Warn if the energy spectrum shows that a point's finest mesh is too coarse."""
+    if shares := spectra.too_coarse(results):
+        yield (
+            f"The spectrum shows that the mesh is too coarse in {listed(shares)}: up to "
+            f"{words.percent(max(shares.values()))} of Σ k² E(k) lies in waves of fewer than four "
+            "nodes. Refine the mesh, or raise the viscosity."
+        )
 
 
 def of_the_particles(results: Results) -> Iterator[str]:

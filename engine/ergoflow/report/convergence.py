@@ -56,19 +56,22 @@ def _table_of_orders(name: str, decays: Decays) -> Table:
 
 
 def strong_errors(shown: Selection) -> Section:
-    """Yield the strong errors and their orders, if the job has `observe.convergence`."""
+    """Yield the strong errors and their orders, if the job measures any."""
     if not (ladders := convergence.ladders_with_strong_errors(shown.run)):
         return
+    exact = bool(shown.run.settings.observe.exact)
     decays = {
-        label: [(ladder, convergence.strong(ladder, name)) for ladder in ladders]
+        label: [(ladder, convergence.strong(ladder, name, exact)) for ladder in ladders]
         for name, label in STRONG_ERRORS.items()
+        if f"errors/{name}" in ladders[0][0].outputs
     }
     rows = []
     for n, ladder in enumerate(ladders):
         for k, r in enumerate(ladder):
             sizes = {label: pairs[n][1].sizes[k] for label, pairs in decays.items()}
             rows.append(with_place(r.place, {"samples": len(r.outputs["errors/final_l2"])} | sizes))
-    caption = "Root mean square errors in L², against the finest step on the same mesh and path."
+    reference = "the exact solution" if exact else "the finest step on the same mesh and path"
+    caption = f"Root mean square errors in L², against {reference}."
     panels = {label: _drawn_sizes(shown, pairs) for label, pairs in decays.items()}
     yield against_step("strong-errors", caption, panels)
     yield Table("strong-errors", caption, rows)

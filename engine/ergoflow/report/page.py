@@ -1,8 +1,9 @@
 """Write the report: one HTML page, with its figures and tables also in files beside it.
 
-The page has a chapter for each run, and `_outline` lists a chapter's sections. Drawing takes most
-of the time, so forked worker processes each take a section, and return its tables and charts as
-the bytes of their files. The parent writes these, and fills in the template page.html.j2.
+The page has a chapter for each run, and `_outline` lists a chapter's sections. Before them comes
+the convergence study of all runs together. Drawing takes most of the time, so forked worker
+processes each take a section, and return its tables and charts as the bytes of their files. The
+parent writes these, and fills in the template page.html.j2.
 """
 
 import base64
@@ -25,7 +26,8 @@ from rich.progress import track
 
 from ergoflow.errors import InputError, suggestion, writing
 from ergoflow.job.rounds import Ending
-from ergoflow.report import cautions, convergence, mixing, sections
+from ergoflow.observers.spectrum import SPECTRUM
+from ergoflow.report import cautions, convergence, mixing, sections, spectra, study
 from ergoflow.report.accuracy import account
 from ergoflow.report.figures import Chart, legend_below, styled
 from ergoflow.report.sections import Section, Selection
@@ -63,7 +65,9 @@ def write_report(
             stem = re.sub(r"[^A-Za-z0-9_-]+", "-", run.name.removesuffix(".h5")).strip("-")
             own_folder = folder / _take_free_name(stem or "run", taken)
             chapters.append(_write_chapter(Selection(run, only), own_folder, tolerance))
-        page = template.render(chapters=chapters, version=__version__)
+        compared = [run for run in runs if study.has_errors(run) and (VELOCITY in only or not only)]
+        together = _write_comparison(compared, folder / _take_free_name("comparison", taken))
+        page = template.render(chapters=chapters, together=together, version=__version__)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return [f"{c['run'].name}: {caution}" for c in chapters for caution in c["cautions"]]
 
@@ -78,11 +82,14 @@ def _outline(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
         "velocity_increment": ("Velocity increments", sections.increments(shown)),
         "midpoint_energy": ("The two measures", sections.measures(shown)),
     }
+    if run.settings.observe.spectrum:
+        special[SPECTRUM] = "The energy spectrum", spectra.section(shown)
     general = [name for name in run.scalars if name not in special]
     by_name = [
         (VELOCITY, ("The flow", sections.flow(shown))),
         *((name, (f"The {spaced(name)}", sections.quantity(shown, name))) for name in general),
         *special.items(),
+        (VELOCITY, ("The convergence study", study.section([run]))),
         (VELOCITY, ("Strong convergence", convergence.strong_errors(shown))),
     ]
     return [
@@ -99,23 +106,19 @@ def _outline(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
 
 def _write_chapter(shown: Selection, folder: Path, tolerance: float) -> dict[str, Any]:
     """Write a run's files into its folder, and return what the template needs of the run."""
-    run, taken = shown.run, set[str]()
+    run = shown.run
     headings, contents = zip(*_outline(shown, tolerance), strict=True)
     if not shown.has_settled:
         headings = tuple(map(without_stationary, headings))
         contents = tuple(map(_not_called_stationary, contents))
-    rendered = _render_in_workers(contents)
-    for item in (item for items in rendered for item in items):
-        item.name = _take_free_name(item.name, taken)
-        (folder / item.name).parent.mkdir(parents=True, exist_ok=True)
-        for ending, content in item.files.values():
-            (folder / (item.name + ending)).write_bytes(content)
+    rendered = _write_sections(contents, folder)
     return {
         "run": run,
         "folder": folder.name,
         "state": state_of(run),
         "cautions": [
             *(account(run.rounds) if run.rounds and run.rounds.ending != Ending.REACHED else ()),
+            *cautions.of_the_spectrum(run),
             *cautions.verdict(run, shown.answers),
             *cautions.of_the_particles(run),
             *(cautions.of_forgetting(run) if shown.shows("start_distance") else ()),
@@ -123,6 +126,23 @@ def _write_chapter(shown: Selection, folder: Path, tolerance: float) -> dict[str
         "drawn": len(shown.drawn),
         "sections": [(h, items) for h, items in zip(headings, rendered, strict=True) if items],
     }
+
+
+def _write_comparison(runs: Sequence[Results], folder: Path) -> dict[str, Any]:
+    """Write the convergence study of two or more runs, and return what the template needs of it."""
+    parts = _write_sections([study.section(runs)], folder)[0] if len(runs) > 1 else []
+    return {"folder": folder.name, "parts": parts}
+
+
+def _write_sections(contents: Sequence[Section], folder: Path) -> list[list["Rendered"]]:
+    """Render each section, and write its files into a folder."""
+    rendered, taken = _render_in_workers(contents), set[str]()
+    for item in (item for items in rendered for item in items):
+        item.name = _take_free_name(item.name, taken)
+        (folder / item.name).parent.mkdir(parents=True, exist_ok=True)
+        for ending, content in item.files.values():
+            (folder / (item.name + ending)).write_bytes(content)
+    return rendered
 
 
 def _not_called_stationary(section: Section) -> Section:

@@ -28,7 +28,7 @@ def for_the_terminal(results: Results) -> tuple[list[TextTable], list[str]]:
         tables.append(_table_of_limits(found))
     if not all(answer.settled for answer in found):
         tables[0][0] = list(map(words.without_stationary, tables[0][0]))
-    return tables, list(cautions.verdict(results, found))
+    return tables, [*cautions.of_the_spectrum(results), *cautions.verdict(results, found)]
 
 
 def _table_of_cases(results: Results) -> TextTable:
@@ -67,7 +67,8 @@ def estimates_frame(results: Results) -> "DataFrame":
     rows, judge_of = [], judges(results)
     for r in results.cases:
         case = {"case": r.case.name, "step": r.case.step} | r.place
-        for scalar in (scalar for scalars in results.scalars.values() for scalar in scalars):
+        # The spectrum has more shells on a finer mesh, so each case lists its own scalars.
+        for scalar in (s for name in results.scalars for s in r.series if s.quantity == name):
             mean, remark = mean_of(r, scalar), cautions.of_a_mean(judge_of.get(r), r, scalar)
             rows.append([*case.values(), scalar.name, mean.value, mean.error, r.burn_in, remark])
     return _frame(rows, [*case, "quantity", "mean", "standard_error", "burn_in", "remark"])

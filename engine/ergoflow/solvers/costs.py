@@ -24,9 +24,9 @@ LANES = (16, 8, 4, 2)  # the widths for which its kernels can be compiled
 FEW_LANES = 4  # for the noise-free run or a few samples, on a mesh whose factors outgrow the cache
 # The keys of the model that the batched kernels implement. They decline any other.
 BATCHED_KEYS = {
-    "fluid": {"p", "kappa", "viscosity", "law", "convection"},
+    "fluid": {"p", "kappa", "viscosity", "law", "convection", "drag"},
     "flow": {"initial", "force", "noise", "kraichnan", "additive_noise", "multiplicative_noise"}
-    | {"leaky_corners"},
+    | {"random_force", "ito_noise", "leaky_corners"},
 }
 
 
@@ -65,21 +65,29 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
     solve = size**1.15 * (dimension - 1) ** 2
     factorise = size ** (0.3 + 0.6 * dimension) * (dimension - 1) ** 2
     # Where the noise is not in the matrix, a linear case is factorised once for all its steps.
-    linear, constant_matrix = job.settings.is_linear(case), split or not flow.modes
+    table = job.settings.flow
+    acting = table.transported or table.multiplicative_noise
+    in_series = flow.modes - len(table.ito_noise) if split else 0
+    linear, constant_matrix = job.settings.is_linear(case), split or not acting
     # The terms of the noise's series, for noise as strong as the paper's.
-    terms = 10 + 2000 * math.sqrt(case.step * size / 2) if split and flow.modes else 0
+    terms = (10 if in_series else 0) + (
+        2000 * math.sqrt(case.step * size / 2) if split and acting else 0
+    )
 
     # `implicit` and `noise` are a sample's milliseconds for the two parts of a step.
     if (stepper or chosen_stepper(job, case)) == "snes":
         implicit = (1 if constant_matrix else 3.5) if linear else 13
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
-    dense = flow.modes == 1 and size < 2.3  # see batched/dense.py
+    dense = (
+        table.noise and flow.modes == 1 + len(table.ito_noise) and size < 2.3
+    )  # see batched/dense.py
     implicit = 0.08 * solve
     if not linear:
         implicit += 0.55 * factorise
     elif not constant_matrix:
         implicit = 0.06 * size + 0.12 * size**2 if dense else implicit + 0.25 * factorise
     noise = 0.25 * size**2 if dense and split else 0.018 * terms * solve
+    noise += size * (0.06 * bool(table.ito_noise) + 2e-4 * flow.modes * (not acting))
     # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
     lanes = 8 if samples <= FEW_LANES and size > 3 else 16 * math.ceil(samples / 16)
     return 1e-3 * (0.3 + lanes * (implicit + noise))
@@ -89,6 +97,9 @@ def check_batched(flow: Flow, settings: Settings) -> None:
     """Raise an InputError if the batched stepper lacks a kernel or the memory for this flow."""
     if flow.grid.element.penalty:
         raise no_kernel(flow, "mesh.element")
+    for key in settings.wiener_sides:
+        cause = "the batched stepper has the same boundary data in all samples, and no W in them"
+        raise InputError(flow.source, key, f'{cause}; use stepper = "snes"')
     for name, known in BATCHED_KEYS.items():
         table = getattr(settings, name)
         for key in sorted(table.model_fields_set - known):

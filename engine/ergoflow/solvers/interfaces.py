@@ -16,6 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from ergoflow.job.formula import Instant
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 
@@ -26,6 +27,14 @@ class Outcome(IntEnum):
     SOLVED = 0
     RETRIED = 1  # solved, but only by the slower and safer method
     FAILED = 2
+
+
+class Interval(NamedTuple):
+    """The time and the noise of one step."""
+
+    start: Instant
+    end: Instant
+    dW: np.ndarray  # [substep, mode, lane]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +99,9 @@ class Space(Protocol):
     def total(self, part: np.ndarray) -> np.ndarray:
         """Sum an array over the group's ranks, in place, and return it."""
 
+    def whole(self, velocity: np.ndarray) -> np.ndarray:
+        """Return all of a velocity on every rank, in the job's order."""
+
     def mass(self, velocity: np.ndarray) -> np.ndarray:
         """Return Mu, such that Σ u·Mu is this rank's part of ‖u‖²."""
 
@@ -121,12 +133,9 @@ class Stepper(Protocol):
         """Return how many lanes the arrays of so many samples must have."""
 
     def step(
-        self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+        self, interval: Interval, velocity: np.ndarray, guess: np.ndarray, live: np.ndarray
     ) -> Step:
-        """Take one step from the velocity uⁿ at a time.
-
-        `guess` is the last step's midpoint, and ΔW is [substep, mode, lane].
-        """
+        """Take one step from the velocity uⁿ. `guess` is the last step's midpoint."""
 
     def natural(self, strain: np.ndarray) -> np.ndarray:
         """Return the fluid's V(A), for which |V(A)|² = S(A):A. A is [i, j, ...]."""
@@ -164,8 +173,9 @@ class ImplicitStep(NamedTuple):
     tau: float
     old: np.ndarray
     guess: np.ndarray  # for m
-    dW: np.ndarray  # [mode, lane]
+    dW: np.ndarray  # [mode, lane], without the modes of Itô noise
     live: np.ndarray
+    load: np.ndarray | None  # what each lane adds to the right side, as [owned velocity, lane]
     noise_on_old: bool = False  # implicit Euler adds Σ_k noise_k(old, ξ) ΔW_k to the right side
 
 

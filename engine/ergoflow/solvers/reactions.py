@@ -39,7 +39,7 @@ class Reactions:
 
     def __init__(self, drift: Drift, observe: ObserveTable) -> None:
         system = drift.system
-        self._pair, self._additive = system.pair, system.additive
+        self._pair = system.pair
         pair, grid, velocity = system.pair, system.flow.grid, system.pair.velocity
         nodes = velocity.nodes[: velocity.owned // pair.dimension]
         rows, self._sides = [], []
@@ -75,21 +75,23 @@ class Reactions:
         old: np.ndarray,
         drift_at: np.ndarray,
         noise: Iterable[tuple[np.ndarray, np.ndarray]],
+        load: np.ndarray | None,
         live: np.ndarray,
     ) -> Step:
         """Return the step with its forces and torques filled in.
 
         `drift_at` is the velocity at which the step took the drift. `noise` has each field that the
-        noise acted on, with its ΔW.
+        noise acted on, with its ΔW, and `load` is that of solvers/loads.py.
         """
         pair, owned = self._pair, self._pair.velocity.owned
         gained = self._mass @ (old - step.velocity)[:owned]
         for field, dW in noise:
-            gained += sum(
-                h * (mode @ field[:owned]) for h, mode in zip(dW, self._noise, strict=True)
-            )
-            for h, source in zip(dW[self._additive], self._sources.T, strict=True):
+            modes = zip(dW[self._system.acting], self._noise, strict=True)
+            gained += sum(h * (mode @ field[:owned]) for h, mode in modes)
+            for h, source in zip(dW[self._system.additive], self._sources.T, strict=True):
                 gained += source[:, None] * h
+        if load is not None:
+            gained += self._tests @ load
         forces = gained / tau + self._gradient @ step.pressure[: pair.pressure.owned]
         for side, facets in self._elsewhere.items() if self._system.flow.pressures else ():
             pushes = self._tests @ self._system.pressure_term(facets)

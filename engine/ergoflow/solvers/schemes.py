@@ -11,6 +11,9 @@ The split scheme is Strang's. It puts the noise's exact flow T around a step D w
 
 Where the noise turns a mode by the angle θ, Crank–Nicolson turns it by only 2 atan(θ/2), and so
 loses most of the mixing that drains the energy. T keeps all of it.
+
+Itô noise is taken at the velocity from which the implicit part starts, in every scheme. So it
+belongs to D, and T has the Stratonovich modes alone.
 """
 
 from dataclasses import dataclass, replace
@@ -20,12 +23,14 @@ import numpy as np
 from ergoflow.fem.measuring import Measures
 from ergoflow.solvers.interfaces import (
     ImplicitStep,
+    Interval,
     MidpointSolver,
     NoiseFlow,
     NoiseResult,
     Outcome,
     Step,
 )
+from ergoflow.solvers.loads import SampleLoads
 from ergoflow.solvers.reactions import Reactions
 from ergoflow.solvers.system import Drift
 
@@ -41,6 +46,7 @@ class ImplicitStepper:
     euler_steps: int
     solver: MidpointSolver
     drift: Drift
+    loads: SampleLoads
     reactions: Reactions | None  # if the job asks for forces or torques
 
     substeps = 1
@@ -53,39 +59,52 @@ class ImplicitStepper:
         return self.drift.fluid.natural(strain)
 
     def _solve(
-        self, n: int, old: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
-    ) -> tuple[Step, np.ndarray]:
-        """Return the step from tₙ, and the velocity at which it took the drift."""
-        start, end = n * self.tau, (n + 1) * self.tau
-        if n < self.euler_steps:
+        self,
+        interval: Interval,
+        old: np.ndarray,
+        guess: np.ndarray,
+        dW: np.ndarray,
+        live: np.ndarray,
+    ) -> tuple[Step, np.ndarray, np.ndarray | None]:
+        """Return the implicit step, the velocity at which it took the drift, and its sample load.
+
+        It takes `dW` for the Stratonovich modes, and the interval's own for the Itô modes.
+        """
+        start, end, increments = interval
+        is_euler = round(start / self.tau) < self.euler_steps
+        force_at = end if is_euler else start.midway_to(end)
+        load = self.loads(self.tau, start, force_at, old, increments[:, len(dW) :].sum(axis=0))
+        if is_euler:
             # Euler's equation, doubled, is a midpoint's over 2τ with more noise on the right.
             self.drift.set_time_between(end, end)
-            doubled = ImplicitStep(2 * self.tau, old, old, dW, live, noise_on_old=True)
+            twice = None if load is None else 2 * load
+            doubled = ImplicitStep(2 * self.tau, old, old, dW, live, twice, noise_on_old=True)
             solved = self.solver.solve(doubled)
             new, midpoint = solved.velocity, (old + solved.velocity) / 2
             pressure = self.space.normalised_pressure(solved.multiplier) / (2 * self.tau)
         else:
             self.drift.set_time_between(start, end)
-            solved = self.solver.solve(ImplicitStep(self.tau, old, guess, dW, live))
+            solved = self.solver.solve(ImplicitStep(self.tau, old, guess, dW, live, load))
             new, midpoint = solved.velocity - old, solved.velocity
             new += midpoint
             pressure = self.space.normalised_pressure(solved.multiplier) / self.tau
         effort = solved.outcome, solved.iterations, solved.factorisations
-        return Step(new, midpoint, pressure, solved.dissipation, *effort), solved.velocity
+        return Step(new, midpoint, pressure, solved.dissipation, *effort), solved.velocity, load
 
     def step(
-        self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+        self, interval: Interval, velocity: np.ndarray, guess: np.ndarray, live: np.ndarray
     ) -> Step:
-        step, drift_at = self._solve(round(time / self.tau), velocity, guess, dW[0], live)
+        dW = interval.dW[:, : self.drift.system.flow.stratonovich_modes]
+        step, drift_at, load = self._solve(interval, velocity, guess, dW[0], live)
         if not self.reactions:
             return step
         noise = [(step.midpoint, dW[0])]
-        return self.reactions.add(step, self.tau, velocity, drift_at, noise, live)
+        return self.reactions.add(step, self.tau, velocity, drift_at, noise, load, live)
 
 
 @dataclass(eq=False)
 class SplitStepper(ImplicitStepper):
-    """This stepper takes split steps. D is the step of `ImplicitStepper` with ΔW = 0."""
+    """This stepper takes split steps. D is the step of `ImplicitStepper` with Itô noise alone."""
 
     noise: NoiseFlow
 
@@ -93,9 +112,9 @@ class SplitStepper(ImplicitStepper):
     centred = False
 
     def step(
-        self, time: float, velocity: np.ndarray, guess: np.ndarray, dW: np.ndarray, live: np.ndarray
+        self, interval: Interval, velocity: np.ndarray, guess: np.ndarray, live: np.ndarray
     ) -> Step:
-        n, means = round(time / self.tau), []
+        dW, means = interval.dW[:, : self.drift.system.flow.stratonovich_modes], []
 
         def carry(at: float, field: np.ndarray, half: np.ndarray, live: np.ndarray) -> NoiseResult:
             self.drift.system.impose_boundary_at(at)
@@ -103,13 +122,14 @@ class SplitStepper(ImplicitStepper):
                 means.append((self.noise.mean(field, half, live), half))
             return self.noise.carry(field, half, live)
 
-        before = carry(n * self.tau, velocity, dW[0], live)
+        before = carry(interval.start, velocity, dW[0], live)
         # The last midpoint is a poor guess once the noise has moved the flow.
         guess = np.where(dW[0].any(axis=0), before.velocity, guess)
         live = live & before.solved
-        viscous, drift_at = self._solve(n, before.velocity, guess, np.zeros_like(dW[0]), live)
+        none = np.zeros_like(dW[0])
+        viscous, drift_at, load = self._solve(interval, before.velocity, guess, none, live)
         live = live & ~viscous.failed
-        after = carry((n + 1) * self.tau, viscous.velocity, dW[1], live)
+        after = carry(interval.end, viscous.velocity, dW[1], live)
         gained = before.multiplier + after.multiplier
         step = replace(
             viscous,
@@ -119,4 +139,4 @@ class SplitStepper(ImplicitStepper):
         )
         if not self.reactions:
             return step
-        return self.reactions.add(step, self.tau, velocity, drift_at, means, live)
+        return self.reactions.add(step, self.tau, velocity, drift_at, means, load, live)

@@ -51,8 +51,9 @@ class NoiseSeries:
     def __init__(self, system: System, recurrence: Recurrence, tolerance: float) -> None:
         self._recurrence, self._tolerance = recurrence, tolerance
         self._pressures, self._growth_rates = len(system.pair.pressure.index), system.growth_rates
+        self._acting = system.acting
         # Row sums are cheap and follow ‖L‖ closely, so a few trial ΔW give the ratio of the two.
-        modes = len(system.noise)
+        modes = system.flow.stratonovich_modes
         trials = np.cos(np.outer(np.arange(1, modes + 1) ** 2, [1, 2, 3])) if modes > 1 else [[1.0]]
         dW = np.array(trials)[:modes]
         norms = [_norm_of_noise(system, recurrence, increments) for increments in dW.T]
@@ -87,7 +88,8 @@ class NoiseSeries:
         z = np.maximum(self._ratio * self._recurrence.row_sums(dW), 0.1)
         if self._growth_rates.any():  # a mode that grows at the rate λ has φ_k of exp(kλ/z)
             z += 1 + 2 * sum(
-                rate * np.abs(h) for rate, h in zip(self._growth_rates, dW, strict=True)
+                rate * np.abs(h)
+                for rate, h in zip(self._growth_rates, dW[self._acting], strict=True)
             )
         pending, solved = live & dW.any(axis=0), live & ~dW.any(axis=0)
         carried, multiplier = velocity, np.zeros((self._pressures, len(live)))
@@ -109,7 +111,7 @@ class NoiseSeries:
 def _norm_of_noise(system: System, recurrence: Recurrence, dW: np.ndarray) -> float:
     """Estimate ‖L‖ from below, by Arnoldi's method."""
     pair, unknowns = system.pair, system.unknowns
-    noise, mass = dW @ system.noise, pair.mass.data
+    noise, mass = system.noise_matrix(dW), pair.mass.data
 
     def times(entries: np.ndarray, x: np.ndarray) -> np.ndarray:
         owned = unknowns.of_velocity.prolong(x, np.zeros(pair.velocity.owned))

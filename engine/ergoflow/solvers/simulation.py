@@ -32,6 +32,7 @@ from ergoflow.solvers.batched.library import CompilerError
 from ergoflow.solvers.batched.solver import BatchedSolver, BatchedSystem
 from ergoflow.solvers.costs import block_width, chosen_stepper, step_seconds
 from ergoflow.solvers.interfaces import MidpointSolver, NoiseFlow, Stepper
+from ergoflow.solvers.loads import SampleLoads
 from ergoflow.solvers.reactions import Reactions
 from ergoflow.solvers.saddle import Projection, Saddle
 from ergoflow.solvers.schemes import ImplicitStepper, SplitStepper
@@ -94,7 +95,8 @@ class JobSimulation:
         setup = self.setup
         starts = setup.initial, setup.second_start
         steps = case.step, settings.euler_steps(case)
-        parts = self._measures, *starts, *steps, self.solver, self._drift, self._reactions
+        terms = self._drift, setup.loads, self._reactions
+        parts = self._measures, *starts, *steps, self.solver, *terms
         if not setup.splits:
             return ImplicitStepper(*parts)
         batched = isinstance(self.solver, BatchedSolver)
@@ -147,8 +149,8 @@ class FlowSetup:
     def __init__(self, flow: Flow, pair: Pair, settings: Settings) -> None:
         self._tolerance, self._options = settings.solver.tolerance, settings.solver.petsc
         self.system = System(flow, pair)
-        self.saddle = Saddle(self.system.unknowns)
-        self.splits = settings.scheme.splits and flow.modes > 0
+        self.saddle, self.loads = Saddle(self.system.unknowns), SampleLoads(self.system)
+        self.splits = settings.scheme.splits and flow.stratonovich_modes > 0
         projection = Projection(self.system, self.saddle)
         if projection.singular:
             raise InputError(flow.source, *too_coarse(settings.mesh))

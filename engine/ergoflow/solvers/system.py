@@ -5,7 +5,6 @@ and the noise. `Drift` adds a fluid, and has the terms that τ multiplies. A swe
 therefore assembles the noise only once.
 """
 
-import math
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
 from operator import add
@@ -20,7 +19,7 @@ from ergoflow.fem.pair import Pair
 from ergoflow.fem.spaces import assemble_rows, assemble_vector, quick_assembler
 from ergoflow.fem.unknowns import Unknowns
 from ergoflow.job.flow import Field, Flow
-from ergoflow.job.formula import depends_on_time, field_at
+from ergoflow.job.formula import Instant, depends_on_time, field_at
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
@@ -29,7 +28,11 @@ from ergoflow.solvers.penalty import Jumps, Penalty
 
 
 class System:
-    """A flow's data, unknowns and noise. `additive` is the slice of the modes that are additive."""
+    """A flow's data, unknowns and Stratonovich noise.
+
+    `additive` is the slice of the modes that are additive. `acting` lists the others, which act on
+    the velocity and so have a matrix.
+    """
 
     def __init__(self, flow: Flow, pair: Pair) -> None:
         self.flow, self.pair, self.unknowns = flow, pair, Unknowns(pair, flow.boundary)
@@ -41,10 +44,11 @@ class System:
         self.data = equations.FlowData(flow, self._field, pair.dx, *rules, outflow, ds)
         w, xi = fd.TrialFunction(pair.velocity.scalars), fd.TestFunction(pair.velocity.scalars)
         self.additive = slice(len(flow.noise), len(flow.noise) + len(flow.additive_noise))
-        # Each mode's scalar matrix, as [mode, entry]. Those of additive modes are zero.
-        self.noise = np.zeros((flow.modes, pair.mass.nnz))
-        # For each mode, a bound on the rate at which it can make a velocity grow.
-        self.growth_rates = np.zeros(flow.modes)
+        self.acting = np.delete(np.arange(flow.stratonovich_modes), self.additive)
+        # Each acting mode's scalar matrix, as [acting mode, entry].
+        self.noise = np.zeros((len(self.acting), pair.mass.nnz))
+        # For each of them, a bound on the rate at which it can make a velocity grow.
+        self.growth_rates = np.zeros(len(self.acting))
         given = flow.boundary.fixed[pair.velocity.nodes[: pair.mass.shape[0]]].all(axis=1)
         given = np.repeat(given, np.diff(pair.mass.indptr))
         skew_in_forces = skew_modes(flow.boundary, flow.noise, flow.boundary.sides)
@@ -58,13 +62,17 @@ class System:
                 form = equations.transport(self.data, k, w, xi, skew=False)
                 self.noise[k, given] = self._transport_entries(k, form, skew=False)[given]
         multiplicative = equations.multiplicative_noise(self.data, w, xi)
-        for k, form in enumerate(multiplicative, self.additive.stop):
+        for k, form in enumerate(multiplicative, len(flow.noise)):
             self.noise[k] = pair.entries(assemble_rows(form))
             self.growth_rates[k] = self._growth_rate(form)
         xi = fd.TestFunction(pair.velocity.functions)
         sources = [assemble_vector(form) for form in equations.additive_noise(self.data, xi)]
         # The additive modes' loads, as [mode, velocity].
         self.sources = np.reshape(sources, (len(sources), pair.velocity.owned))
+
+    def noise_matrix(self, dW: np.ndarray) -> np.ndarray:
+        """Return the entries of the scalar matrix Σ_k ΔW_k N_k, for one lane's ΔW."""
+        return dW[self.acting] @ self.noise
 
     def _transport_entries(self, k: int, form: Form, skew: bool) -> np.ndarray:
         """Assemble mode k of the transport noise, with its fluxes if the velocity jumps."""
@@ -112,11 +120,12 @@ class System:
 
     def source(self, dW: np.ndarray) -> np.ndarray:
         """Return the additive noise's load on this rank's velocities, as [velocity, lane]."""
-        load = np.zeros((self.pair.velocity.owned, dW.shape[1]))
-        # This is no matrix product, because BLAS's rounding can depend on a lane's position.
-        for source, increment in zip(self.sources, dW[self.additive], strict=True):
-            load += source[:, None] * increment
-        return load
+        return self._sources_by_velocity @ dW[self.additive]
+
+    @cached_property
+    def _sources_by_velocity(self) -> sparse.csr_array:
+        """The sources as a sparse matrix, because BLAS's rounding can depend on a lane's place."""
+        return sparse.csr_array(self.sources.T)
 
 
 class Drift:
@@ -144,13 +153,13 @@ class Drift:
                 continue
             if not tangent.empty():
                 self._linear.append(tangent)
-            if key != equations.STRESS:
+            if key not in (equations.STRESS, equations.DRAG):
                 self._loads.append(quick_assembler(replace(form, {m: fd.Function(space)})))
         gamma = system.flow.grid.element.penalty
         self.penalty = Penalty(system.jumps, fluid, gamma) if gamma else None  # part of the stress
         self._assemble_load()
 
-    def set_time_between(self, start: float, end: float) -> None:
+    def set_time_between(self, start: Instant, end: Instant) -> None:
         """Take the force and the sides' pressures midway, and the mean of the boundary values."""
         flow = self.system.flow
         if flow.boundary.unsteady:
@@ -158,7 +167,7 @@ class Drift:
             if self.penalty:
                 self.penalty.set_data_between(start, end)
         if flow.unsteady:
-            self.system.sample_at((start + end) / 2)
+            self.system.sample_at(start.midway_to(end))
             self._assemble_load()
 
     def _assemble_load(self) -> None:
@@ -168,7 +177,7 @@ class Drift:
         if self.system.flow.pressures:
             self.load -= self.system.pressure_term()
         # Roughly ‖F‖, which sets the scale of a flow that starts from rest.
-        self.load_norm = math.sqrt(pair.total(float((self.load**2 / pair.mass_diagonal).sum())))
+        self.load_norm = pair.norm_of_load(self.load)
         if self.penalty and self.fluid.linear:
             self.load -= self.penalty.forces(np.zeros(pair.velocity.size))
 

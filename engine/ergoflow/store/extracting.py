@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ergoflow.ensemble.mesh_errors import MESH_ERROR, mesh_errors
 from ergoflow.ensemble.quantities import stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, Rows
@@ -134,7 +135,7 @@ def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
     noise_free_path = noise_free.series if noise_free else unknown
     noise_free_averages = noise_free.averages if noise_free else unknown
     series = {}
-    for quantity in run_state.quantities.stored.values():
+    for quantity in run_state.declared(case).stored.values():
         # A quantity of the steps belongs to their midpoints, and no step starts from the end.
         rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))
         time = case.step * kept[rows] + (case.step / 2 if quantity.of_steps else 0)
@@ -172,6 +173,7 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
         path: Bins(*histogram.table(), histogram.logarithmic)
         for path, histogram in statistics.histograms.items()
     }
+    outputs = statistics.outputs | {MESH_ERROR: mesh_errors(run_state, case)}
     return CaseResults(
         case,
         {name: case.values[name] for name in axes} | {"step": case.step},
@@ -185,7 +187,7 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
         work=Work(*run_state.steps(case), **effort, seconds=statistics.seconds),
         series=_time_series(run_state, case),
         histograms=histograms,
-        outputs={name: kept for name, kept in statistics.outputs.items() if isinstance(kept, Rows)},
+        outputs={name: kept for name, kept in outputs.items() if isinstance(kept, Rows)},
         deterministic_outputs=totals.noise_free,
         published={path: values for path, values, _ in datasets},
     )

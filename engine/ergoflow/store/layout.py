@@ -25,6 +25,7 @@ import numpy as np
 from ergoflow.ensemble.block import Block, SavedBlock, Shard, Times
 from ergoflow.ensemble.histogram import Histogram
 from ergoflow.ensemble.last_states import Ending, LastState, LastStates
+from ergoflow.ensemble.mesh_errors import DEFINITION, MESH_ERROR, mesh_errors
 from ergoflow.ensemble.quantities import Quantities, stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows
@@ -177,6 +178,9 @@ def _add_case(tree: ArrayTree, run_state: RunState, case: Case) -> None:
         tree.add(path, rows.values, "sample", *output.axes, definition=output.definition)
         if output.kept == "paths" and output.axes:
             tree.add(f"{root}/deterministic/{name}", totals.noise_free[name], *output.axes)
+    if (errors := mesh_errors(run_state, case)) is not None:
+        tree.label(f"{root}/{posixpath.dirname(MESH_ERROR)}", "sample", errors.samples)
+        tree.add(f"{root}/{MESH_ERROR}", errors.values, "sample", definition=DEFINITION)
     for observer in declared.observers:
         for path, values, its_axes in observer.datasets(totals):
             tree.add(f"{root}/{path}", values, *its_axes)

@@ -30,9 +30,12 @@ from ergoflow.store.reading import Header, read_header, read_run_state, samples_
 KEY = "flow.initial"
 # If one of these keys changed, the earlier state would not fit, or the noise would be another.
 MUST_STAY = ("mesh.", "boundary.", "flow.leaky_corners", "ensemble.seed")
-NOISE = ("flow.noise", "flow.kraichnan", "flow.additive_noise", "flow.multiplicative_noise")
+NOISE = (
+    *("flow.noise", "flow.kraichnan", "flow.additive_noise", "flow.random_force"),
+    *("flow.multiplicative_noise", "flow.ito_noise"),
+)
 # To change one of these is a valid experiment, but may be a slip, so it gets a warning.
-MAY_CHANGE = ("fluid.law", "fluid.convection", "flow.force", *NOISE, "time.scheme")
+MAY_CHANGE = ("fluid.law", "fluid.convection", "fluid.drag", "flow.force", *NOISE, "time.scheme")
 
 
 def as_later_leg(job: Job, stored: Settings | None) -> Job:

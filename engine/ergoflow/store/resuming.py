@@ -46,7 +46,7 @@ WAY_OUT = "choose another output, or start afresh with --overwrite"
 # A job that leaves out one of these keys states a flow without it, and not "as it was stored".
 TERMS_OF_THE_FLOW = (
     *("parameters.", "tables.", "mesh.cells", "mesh.periodic", "fluid.law", "fluid.convection"),
-    *("flow.initial", "flow.force", *NOISE, "boundary."),
+    *("fluid.drag", "flow.initial", "flow.force", *NOISE, "boundary."),
 )
 
 

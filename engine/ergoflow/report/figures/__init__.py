@@ -114,6 +114,12 @@ def line_style(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
 
 
+def set_ticks(axes: Axes, ticks: Sequence[float], labels: Sequence[str]) -> None:
+    """Give the horizontal axis these ticks, and no others."""
+    axes.set_xticks(ticks, labels)
+    axes.set_xticks([], minor=True)
+
+
 def a_few(items: Sequence[T], count: int) -> list[T]:
     """Pick at most so many items, evenly from the first to the last."""
     return [items[round(k)] for k in np.linspace(0, len(items) - 1, min(count, len(items)))]

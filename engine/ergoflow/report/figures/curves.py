@@ -96,11 +96,6 @@ def running_increments(points: Sequence[SweepPoint]) -> Chart:
     return chart
 
 
-def _set_ticks(axes: Axes, ticks: Sequence[float], labels: Sequence[str]) -> None:
-    axes.set_xticks(ticks, labels)
-    axes.set_xticks([], minor=True)
-
-
 def _draw_ladder(axes: Axes, k: int, ladder: Sequence[CaseResults], sizes: Sizes) -> None:
     """Draw one ladder's sizes against the step, as curve k of its panel."""
     marker, line = MARKERS[k % len(MARKERS)], line_style(k)
@@ -133,7 +128,7 @@ def against_step(name: str, caption: str, labelled: Mapping[str, Sizes]) -> Char
         panel.set_xscale("log", base=2)
         ticks = sorted({results.case.step for results in sizes})
         ticks = ticks[:: 1 + len(ticks) // 7]
-        _set_ticks(panel, ticks, list(map(step_text, ticks)))
+        figures.set_ticks(panel, ticks, list(map(step_text, ticks)))
         if any(abs(size.value) > 0 for size in sizes.values()):
             panel.set_yscale("log", nonpositive="mask")
         for results, size in sizes.items():
@@ -179,7 +174,7 @@ def _mark_values(axes: Axes, name: str, values: Sequence[float]) -> None:
     # Even spacing speaks for a linear axis, however wide the range.
     if _is_wide(values) and np.ptp(np.diff(values)) > np.diff(values).min():
         axes.set_xscale("log")
-    _set_ticks(axes, ticks := a_few(values, 6), [f"{tick:.4g}" for tick in ticks])
+    figures.set_ticks(axes, ticks := a_few(values, 6), [f"{tick:.4g}" for tick in ticks])
     axes.set_xlabel(name)
 
 
@@ -263,5 +258,7 @@ def against_separation(cases: Sequence[CaseResults]) -> Chart:
         lower.set(ylabel="flatness")
         for panel in (upper, lower):
             panel.set(xlabel="separation", xscale="log")
-            _set_ticks(panel, ticks := a_few(separations, 4), [f"{tick:.3g}" for tick in ticks])
+            figures.set_ticks(
+                panel, ticks := a_few(separations, 4), [f"{tick:.3g}" for tick in ticks]
+            )
     return chart

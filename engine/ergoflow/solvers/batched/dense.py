@@ -27,7 +27,12 @@ def has_dense_basis(system: System) -> bool:
     flow = system.flow
     enclosed = not (flow.boundary.open or flow.grid.mesh.wraps or flow.boundary.unsteady)
     small = system.unknowns.velocities <= MAX_VELOCITIES
-    return len(flow.noise) == flow.modes == 1 and flow.skew_modes[0] and enclosed and small
+    return (
+        len(flow.noise) == flow.stratonovich_modes == 1
+        and flow.skew_modes[0]
+        and enclosed
+        and small
+    )
 
 
 class PairedBasis:
@@ -82,17 +87,23 @@ class DenseStep:
         basis = PairedBasis(system, kernels, H)
         tests, N = np.vstack([basis.Q.T, basis.T]), basis.N
         self._enter = _dense(kernels, np.arange(len(tests)), free, 2 * tests @ M[:, free])
+        if system.flow.has_sample_loads:
+            self._enter_load = _dense(kernels, np.arange(len(tests)), free, tests)
         steady = 2 * M @ system.unknowns.boundary_values + tau * drift.load[free] - H @ basis.lift
         self._steady, self._transported = (tests @ v[:, None] for v in (steady, N @ basis.lift))
         del basis.Q, basis.T  # they are large, and the kernels have their own copies
         self._basis, self.error = basis, basis.error
 
-    def solve(self, old: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, old: np.ndarray, dW: np.ndarray, load: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the midpoint and the multiplier."""
         basis, width = self._basis, old.shape[1]
         rhs = aligned(len(self._steady), width)
         np.add(self._steady, self._transported * dW, out=rhs)
         self._enter.apply(old, rhs)
+        if load is not None:
+            self._enter_load.apply(load, rhs)
 
         # Solve a 2 × 2 system for each pair.
         z, turn = rhs[: basis.size], basis.rates * dW

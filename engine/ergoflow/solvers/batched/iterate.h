@@ -77,15 +77,15 @@ static void rotate(floats **ring, int count)
 }
 
 /* Set each lane's unit of speed and its inverse, with uⁿ in x. A flow at rest takes its unit from
- * what drives it. */
-static void measure_lanes(const Problem *P, const Rules *R, Work *w, Lane *lanes, doubles *inverse)
+ * what drives it, which is the right side too if each lane has its `own_load`. */
+static void measure_lanes(const Problem *P, const Rules *R, Work *w, int own_load, Lane *lanes, doubles *inverse)
 {
     all_doubles largest = {0};
     FOR(n, P->unknowns) UNROLLED(part, PARTS)
         largest[part] = larger(largest[part], magnitude(w->x[n][part]));
     for (int n = P->unknowns; n < P->slots; n++) UNROLLED(part, PARTS)
         largest[part] = larger(largest[part], magnitude(w->guess[n][part]));
-    if (P->source_count) FOR(node, P->free_nodes) UNROLLED(i, DIM) UNROLLED(part, PARTS) largest[part] =
+    if (own_load) FOR(node, P->free_nodes) UNROLLED(i, DIM) UNROLLED(part, PARTS) largest[part] =
         larger(largest[part], magnitude(w->rhs[P->node_slots[node] + i][part]) / (4 * P->mass_diagonal[node]));
     FOR(l, LANES) {
         double unit = fmax(LANE(largest, l), R->tau * R->load_norm / sqrt(P->volume));

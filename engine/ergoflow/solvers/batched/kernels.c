@@ -27,6 +27,13 @@ static void load(const Problem *P, int64_t width, const double *velocity, all_do
     FOR(n, P->pressures) memset(x + P->pressure_slots[n], 0, sizeof *x);
 }
 
+/* Add LANES lanes of a load to the right side. Periodic copies share a slot, and add up. */
+static void add_load(const Problem *P, int64_t width, const double *load, all_doubles *rhs)
+{
+    FOR(n, P->velocities) if (P->velocity_slots[n] < P->unknowns)
+        UNROLLED(part, PARTS) rhs[P->velocity_slots[n]][part] += ((const loose_doubles *)(load + n * width))[part];
+}
+
 static int any_live(const uint8_t *live)
 {
     FOR(l, LANES) if (live[l]) return 1;
@@ -44,8 +51,9 @@ void step(const Problem *P, const Rules *R, Work *w, const ImplicitStep *S)
         FOR(l, LANES) lanes[l].active = S->live[first + l], S->outcome[first + l] = FAILED;
         load(P, S->width, S->old + first, w->x);
         set_step(P, R, w, S->dW + first, S->width, S->noise_on_old);
+        if (S->has_load) add_load(P, S->width, S->load + first, w->rhs);
         load(P, S->width, S->guess + first, w->guess);
-        measure_lanes(P, R, w, lanes, inverse);
+        measure_lanes(P, R, w, P->source_count || S->has_load, lanes, inverse);
         memcpy(w->x, w->guess, P->slots * sizeof *w->x);
 
         iterate(P, R, w, lanes, inverse, S->outcome + first, S->iterations + first, S->factorisations + first);

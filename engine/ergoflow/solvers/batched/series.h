@@ -18,7 +18,7 @@ static void apply_noise(const Problem *P, const Sum *S, int part, const doubles 
             doubles sum[DIM] = {0};
             for (int e = first; e < end; e++)
                 UNROLLED(i, DIM) sum[i] += P->noise[k * entries + e] * phi[P->node_columns[e] + i];
-            UNROLLED(i, DIM) row[i] += ((const loose_doubles *)(S->dW + k * S->width))[part] * sum[i];
+            UNROLLED(i, DIM) row[i] += ((const loose_doubles *)(S->dW + P->acting[k] * S->width))[part] * sum[i];
         }
         UNROLLED(i, DIM) load[P->node_slots[node] + i] = row[i];
     }

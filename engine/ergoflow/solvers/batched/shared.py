@@ -128,16 +128,19 @@ class LinearStep:
 
     def error(self, dW: np.ndarray) -> np.ndarray:
         """Return each lane's relative error. It is infinite in a lane that has other noise."""
-        others = np.delete(dW, self._system.additive, axis=0)
-        return np.where(others.any(axis=0), np.inf, self._error)
+        return np.where(dW[self._system.acting].any(axis=0), np.inf, self._error)
 
-    def solve(self, old: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, old: np.ndarray, dW: np.ndarray, sample_load: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the midpoint and the multiplier."""
         system, unknowns, width = self._system, self._system.unknowns, old.shape[1]
         load = (self._mass @ old.reshape(-1, system.pair.dimension * width)).reshape(old.shape)
         load += (self._tau * self._drift.load - self._H @ unknowns.boundary_values)[:, None]
         if len(system.sources):
             load += system.source(dW)
+        if sample_load is not None:
+            load += sample_load
         n, rhs = unknowns.velocities, np.empty((unknowns.size, width))
         rhs[:n], rhs[n:] = unknowns.of_velocity.restrict(load), unknowns.constraint[:, None]
         x = self._factors.solve(rhs)

@@ -12,7 +12,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ergoflow.model.equations import CONVECTION, STRESS
+from ergoflow.model.equations import CONVECTION, DRAG, STRESS
 from ergoflow.solvers import iteration
 from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, has_dense_basis
 from ergoflow.solvers.batched.dissection import Layout
@@ -85,7 +85,7 @@ class BatchedSolver:
         # `_noisy` says whether the noise changes the matrix, which additive noise does not.
         self._tolerance, self._noisy = batched.tolerance, noisy and batched.system.noise.any()
         for key, form in drift.terms.items():
-            if key not in (STRESS, CONVECTION) and drift.midpoint in form.coefficients():
+            if key not in (STRESS, CONVECTION, DRAG) and drift.midpoint in form.coefficients():
                 raise no_kernel(self._system.flow, key)
         self._law = PrintedLaw(drift.fluid)
         self.kernels = batched.kernels(self._law.source)
@@ -136,7 +136,7 @@ class BatchedSolver:
         self._shortcuts.clear()
 
     def solve(self, step: ImplicitStep) -> Midpoint:
-        tau, old, guess, dW, live, noise_on_old = step
+        tau, old, guess, dW, live, load, noise_on_old = step
         kernels, width = self.kernels, len(live)
         rules = self.rules(tau)
         dissipation, counts = np.zeros(width), np.zeros((3, width), dtype=np.int64)
@@ -145,7 +145,7 @@ class BatchedSolver:
         shortcut = None if noise_on_old and self._noisy else self._shortcut(tau)
         if shortcut:
             with np.errstate(all="ignore"):
-                midpoint, multiplier = shortcut.solve(old, 2 * dW if noise_on_old else dW)
+                midpoint, multiplier = shortcut.solve(old, 2 * dW if noise_on_old else dW, load)
             kernels.run("dissipation_of", rules, width, midpoint, dissipation)
             accurate = shortcut.error(dW) <= self._tolerance
             outcome[live & ~accurate], iterations[live] = Outcome.FAILED, 1
@@ -157,7 +157,8 @@ class BatchedSolver:
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             outputs = midpoint, multiplier, dissipation, *counts
-            packed = pack("ImplicitStep", width, noise_on_old, old, guess, dW, live, *outputs)
+            inputs = old, guess, dW, () if load is None else load, live
+            packed = pack("ImplicitStep", width, noise_on_old, load is not None, *inputs, *outputs)
             if not live[FEW_LANES:].any():
                 kernels = self._few_kernels()
             kernels.run("step", rules, packed)

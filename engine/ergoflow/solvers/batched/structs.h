@@ -45,7 +45,7 @@ typedef struct {
     int64_t free_nodes;  /* the nodes with a component that is not given */
     int64_t constraints; /* the pressures that are unknowns */
     int64_t held_count;
-    int64_t modes;
+    int64_t modes; /* those that act on the velocity, and so have a matrix */
     double volume;
     const int32_t *velocity_slots;
     const int32_t *pressure_slots;
@@ -57,8 +57,10 @@ typedef struct {
     const int32_t *node_columns;
     const double *mass;
     const double *mass_diagonal;
-    const double *noise; /* [mode][entry] */
-    /* The additive modes, and their loads as [mode][slot]. */
+    const double *drag;
+    const double *noise;   /* [mode][entry] */
+    const int32_t *acting; /* each of these modes' row in ΔW */
+    /* The additive modes, and their loads as [slot][mode]. */
     int64_t first_source;
     int64_t source_count;
     const double *sources;
@@ -107,9 +109,11 @@ typedef struct {
 typedef struct {
     int64_t width;
     int64_t noise_on_old;
+    int64_t has_load;
     const double *old;
     const double *guess;
     const double *dW;
+    const double *load;
     const uint8_t *live;
     double *midpoint;
     double *multiplier;

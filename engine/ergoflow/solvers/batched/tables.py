@@ -6,10 +6,14 @@ dissection.py, and packed into the structs `Problem` and `Fronts`. structs.h des
 
 from ctypes import Structure
 
+import firedrake as fd
 import numpy as np
 from scipy import sparse
 
 from ergoflow.fem.pair import Pair
+from ergoflow.fem.spaces import assemble_rows
+from ergoflow.job.formula import ZERO
+from ergoflow.model import equations
 from ergoflow.solvers.batched.dissection import Front, Layout
 from ergoflow.solvers.batched.library import pack
 from ergoflow.solvers.system import System
@@ -69,10 +73,12 @@ def build_problem(system: System, layout: Layout) -> Structure:
         node_columns=columns,
         mass=mass,
         mass_diagonal=mass[rows == columns],
+        drag=adding @ _drag_entries(system),
+        acting=system.acting,
         noise=(adding @ system.noise.T).T,
         first_source=system.additive.start,
         source_count=len(system.sources),
-        sources=np.array([layout.by_slots(source) for source in system.sources]),
+        sources=np.array([layout.by_slots(source) for source in system.sources]).T,
         norm_starts=np.append(0, np.cumsum(upper))[starts],
         norm_columns=columns[upper],
         norm_mass=(mass * np.where(rows == columns, 0.5, 1) / pair.volume)[upper],
@@ -92,6 +98,15 @@ def build_problem(system: System, layout: Layout) -> Structure:
         outflow_normals=outflow_normals,
         fronts=fronts,
     )
+
+
+def _drag_entries(system: System) -> np.ndarray:
+    """Return the entries of the drag's scalar matrix."""
+    pair = system.pair
+    if system.flow.drag == ZERO:
+        return np.zeros(pair.mass.nnz)
+    w, xi = fd.TrialFunction(pair.velocity.scalars), fd.TestFunction(pair.velocity.scalars)
+    return pair.entries(assemble_rows(equations.drag(system.data, w, xi)))
 
 
 def _stack_starts(fronts: list[Front]) -> np.ndarray:

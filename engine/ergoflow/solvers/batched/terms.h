@@ -73,8 +73,8 @@ static void add_stress(const Problem *P, const Rules *R, Work *w)
     }
 }
 
-/* With uⁿ in x, set the linear part 2M − Σ ΔW_k N_k, and the right side 2Muⁿ + τF with the additive
- * noise. With `noise_on_old`, the right side also gains all the noise at uⁿ. */
+/* With uⁿ in x, set the linear part 2M + τ drag − Σ ΔW_k N_k, and the right side 2Muⁿ + τF with the
+ * additive noise. With `noise_on_old`, the right side also gains all the noise at uⁿ. */
 static void set_step(const Problem *P, const Rules *R, Work *w, const double *dW, int64_t width, int noise_on_old)
 {
     FOR(node, P->free_nodes) {
@@ -83,7 +83,7 @@ static void set_step(const Problem *P, const Rules *R, Work *w, const double *dW
             doubles entry = splat(2 * P->mass[e]);
             UNROLLED(i, DIM) sum[i][part] += entry * w->x[P->node_columns[e] + i][part];
             doubles noise = noise_entry(P, e, dW, width, part);
-            w->linear[e][part] = entry - noise;
+            w->linear[e][part] = entry - noise + R->tau * P->drag[e];
             if (noise_on_old) UNROLLED(i, DIM) sum[i][part] += noise * w->x[P->node_columns[e] + i][part];
         }
         UNROLLED(i, DIM) UNROLLED(part, PARTS)

@@ -3,7 +3,7 @@
 The unknowns are the midpoint m and the multiplier λ = πⁿ⁺¹ − πⁿ, divided by `pressure_scale`. With
 the mass M, the divergence B and the noise's matrices N_k, the equations of model/equations.py are
 
-    (2M − Σ_k ΔW_k N_k) m + τ drift(m) − Bᵀλ = 2M uⁿ + additive noise,    B m = 0.
+    (2M − Σ_k ΔW_k N_k) m + τ drift(m) − Bᵀλ = 2M uⁿ + additive noise + load,    B m = 0.
 
 The linear terms are one PETSc matrix, which is filled once in a step. Firedrake assembles only the
 nonlinear terms at each iteration.
@@ -73,9 +73,9 @@ class StepEquations:
         system, drift, unknowns = self._system, self._drift, self._unknowns
         self._midpoint()[:] = unknowns.boundary_values
         self._load = self._restrict(drift.load - drift.matrix @ unknowns.all_boundary_values)
-        self._mode_loads = np.zeros((len(system.noise), self.velocities))
+        self._mode_loads = np.zeros((system.flow.stratonovich_modes, self.velocities))
         if unknowns.all_boundary_values.any():
-            for k, mode in enumerate(system.noise):
+            for k, mode in zip(system.acting, system.noise, strict=True):
                 self._mode_loads[k] = unknowns.lift(mode)
         self._mode_loads[system.additive] = self._restrict(system.sources.T).T
 
@@ -83,7 +83,14 @@ class StepEquations:
         """Return this rank's values of the function m in the drift's forms, to write to."""
         return self._drift.midpoint.dat.data.reshape(-1)
 
-    def set_step(self, tau: float, old: np.ndarray, dW: np.ndarray, noise_on_old: bool) -> None:
+    def set_step(
+        self,
+        tau: float,
+        old: np.ndarray,
+        dW: np.ndarray,
+        load: np.ndarray | None,
+        noise_on_old: bool,
+    ) -> None:
         """Set the linear part and the right-hand side of the step from the field uⁿ = `old`.
 
         `ImplicitStep` says what the arguments mean.
@@ -93,11 +100,11 @@ class StepEquations:
             self._read_data()
         self.tau, self.force_norm = tau, tau * self._drift.load_norm
         # With no noise but additive, the matrix stays as it is, and PETSc keeps its factors.
-        matrix_key = tau, np.delete(dW, self._system.additive).tobytes()
+        matrix_key = tau, dW[self._system.acting].tobytes()
         if self._matrix_key != matrix_key:
             self._matrix_key = matrix_key
             self.pressure_scale = self._saddle.pressure_scale(tau * self.fluid.typical_viscosity)
-            entries = 2 * self.pair.mass.data - dW @ self._system.noise
+            entries = 2 * self.pair.mass.data - self._system.noise_matrix(dW)
             parts = self._saddle.values(entries, self.pressure_scale), tau * self._drift_values
             self._linear_part.setValuesCOO(np.concatenate(parts, out=self._linear_values))
         self.load(self._old, old)
@@ -105,10 +112,13 @@ class StepEquations:
         self.old_norm = math.sqrt(max(self._old.dot(self._rhs), 0))
         momentum, constraint = np.split(self._rhs.array, [self.velocities])
         momentum[:] = 2 * momentum + tau * self._load + dW @ self._mode_loads
+        if load is not None:
+            momentum += self._restrict(load)
+            self.force_norm += self.pair.norm_of_load(load)
         if noise_on_old:
             additive = self._system.additive
             whole = self.pair.all_ranks(old[: self.pair.velocity.owned])
-            momentum += unknowns.multiply(dW @ self._system.noise, whole)
+            momentum += unknowns.multiply(self._system.noise_matrix(dW), whole)
             momentum += dW[additive] @ self._mode_loads[additive]
         if flow.boundary.unsteady:  # then uⁿ and m differ on the boundary
             given, change = unknowns.of_velocity.given, np.zeros(self.pair.velocity.owned)

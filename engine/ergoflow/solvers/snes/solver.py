@@ -49,7 +49,8 @@ class SnesSolver:
         """Solve a trial step with the options, and return a warning for each without effect."""
         unknowns = self._system.unknowns
         old = unknowns.velocity(np.ones(unknowns.size))
-        self._equations.set_step(1e-3, old, np.zeros(len(self._system.noise)), noise_on_old=False)
+        dW = np.zeros(self._system.flow.stratonovich_modes)
+        self._equations.set_step(1e-3, old, dW, load=None, noise_on_old=False)
         with np.errstate(all="ignore"):
             self._quick.solve(self._x)
         causes = {}
@@ -85,8 +86,9 @@ class SnesSolver:
     def _solve_lane(self, step: ImplicitStep, lane: int, solution: Midpoint) -> None:
         """Solve one lane of the step, and fill it into the solution."""
         unknowns, equations, dW = self._system.unknowns, self._equations, step.dW[:, lane]
-        equations.set_step(step.tau, step.old[:, lane], dW, step.noise_on_old)
-        is_new_matrix = bool(np.delete(dW, self._system.additive).any()) or not equations.linear
+        load = None if step.load is None else step.load[:, lane]
+        equations.set_step(step.tau, step.old[:, lane], dW, load, step.noise_on_old)
+        is_new_matrix = bool(dW[self._system.acting].any()) or not equations.linear
         for outcome in (Outcome.SOLVED, Outcome.RETRIED):
             newton = self._quick if outcome == Outcome.SOLVED else self._careful
             equations.load(self._x, step.guess[:, lane])
@@ -114,7 +116,8 @@ class MumpsRecurrence:
 
     def row_sums(self, dW: np.ndarray) -> np.ndarray:
         pair, unknowns = self._system.pair, self._system.unknowns
-        sums = [pair.scalar_matrix(np.abs(lane @ self._system.noise)).sum(axis=1) for lane in dW.T]
+        entries = (np.abs(self._system.noise_matrix(lane)) for lane in dW.T)
+        sums = [pair.scalar_matrix(lane).sum(axis=1) for lane in entries]
         rows = (unknowns.of_velocity.restrict(np.repeat(lane, pair.dimension)) for lane in sums)
         return np.array([pair.largest(lane / unknowns.mass_diagonal) for lane in rows])
 
@@ -134,7 +137,7 @@ class MumpsRecurrence:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Return one lane's velocity, multiplier and growth."""
         pair, unknowns = self._system.pair, self._system.unknowns
-        entries, n = dW @ self._system.noise, unknowns.velocities
+        entries, n = self._system.noise_matrix(dW), unknowns.velocities
         self._saddle.refill(self._noise, entries)
         source = self._system.source(dW[:, None])[:, 0]
         lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(source)
