@@ -13,7 +13,7 @@ import numpy as np
 
 from ergoflow.job.boundary import TRIAL_TIMES, given_part
 from ergoflow.job.flow import Field
-from ergoflow.job.formula import COORDINATES, Formula
+from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, depends_on_time, wiener_modes
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.mesh.simplicial import outward_normals, volumes
@@ -103,19 +103,24 @@ class TimeScales:
         return sum(self._size(mode) ** 2 for mode in modes)
 
     @cached_property
+    def _drag(self) -> float:
+        return float(self.job.flow(self.case).drag.at(self._inside).mean())
+
+    @cached_property
     def _speed_of_sides(self) -> float:
         return max((self._size(field, points) for field, points in self._on_sides()), default=0.0)
 
     @cached_property
     def estimated(self) -> Motion:
-        """The motion at which the stress would take out what the data put in."""
+        """The motion at which the stress and the drag would take out what the data put in."""
         flow, k = self.job.flow(self.case), self.wavenumber
         pressures = [self._size([P]) for P in flow.pressures.values()]
         drop = (np.ptp(pressures) or max(pressures)) if pressures else 0.0
         force = self._size(flow.force) + drop / self._extent.max()
-        power = self._power(list(flow.additive_noise)) / 2
+        power = self._power([*flow.additive_noise, *flow.ito_noise]) / 2
         with np.errstate(all="ignore"):
-            enough = self.viscosity(SHEARS) * SHEARS**2 >= force * SHEARS / k + power
+            taken = (self.viscosity(SHEARS) + self._drag / k**2) * SHEARS**2
+        enough = taken >= force * SHEARS / k + power
         speed = (SHEARS[enough.argmax()] if enough.any() else SHEARS[-1]) / k
         if flow.convection:  # Then inertia may be what holds the flow back.
             speed = min(speed, 3 * max(math.sqrt(force / k), (power / k) ** (1 / 3)))
@@ -146,21 +151,32 @@ class TimeScales:
         return 1 / (math.sqrt(secant * min(secant, slope)) * self.wavenumber**2)
 
     @cached_property
+    @np.errstate(all="ignore")
     def relaxation_time(self) -> float:
         """The time in which the flow forgets its start, by the factor e."""
+        flow = self.job.flow(self.case)
+        loose = np.flatnonzero(~flow.boundary.fixed.any(axis=0)).tolist()
+        drives = filter(None, [flow.initial, flow.force, *flow.additive_noise, *flow.ito_noise])
+        along = (_values(f[i], self._inside, TRIAL_TIMES) for f in drives for i in loose)
+        if self._drag and any((abs(v.mean(axis=1)) > v.std(axis=1) / 4).any() for v in along):
+            return 1 / self._drag  # No wall holds the mean flow, so the drag alone does.
         # Eddies take some dozens of turns to settle, and a flow through the domain one passage.
         passages = 1 / (self.wavenumber * self._extent.max())
-        share = 0.02 + (passages if self.job.flow(self.case).boundary.open else 0)
-        return 1 / (1 / self.viscous_time + share * self._turnover_rate)
+        share = 0.02 + (passages if flow.boundary.open else 0)
+        return 1 / (1 / self.viscous_time + self._drag + share * self._turnover_rate)
 
     @cached_property
     def longest_step(self) -> float:
         """The longest step that still follows the convection, the noise and the data."""
-        flow = self.job.flow(self.case)
+        flow, speed = self.job.flow(self.case), (self.measured or self.estimated).speed or 1.0
+        # Itô noise acts as a multiplicative one with the factor (h(u) − h(0)) / u.
+        moving, ito = dict.fromkeys(VELOCITIES, speed), list(flow.ito_noise)
+        gained = self._power([[h.bound(moving) for h in mode] for mode in ito]) - self._power(ito)
         rates = [
             2 * self._turnover_rate,
             self._power(list(flow.noise)) * self.wavenumber**2 / 4,
             4 * self._power([[factor] for factor in flow.multiplicative_noise]),
+            4 * abs(gained) / speed**2 / self.job.dimension,
             1 / self.signal.step,
         ]
         return 1 / max(rates) if max(rates) else math.inf
@@ -169,21 +185,29 @@ class TimeScales:
     def signal(self) -> Signal:
         """The time scales of all data that depend on time, taken together."""
         flow = self.job.flow(self.case)
+        if self.job.settings.wanders:
+            return Signal(math.inf, math.inf)
         data = [([*flow.force, *flow.pressures.values()], self._inside), *self._on_sides()]
+        data += [
+            ([h.bound(dict.fromkeys(VELOCITIES, 1)) for h in mode], self._inside)
+            for mode in flow.ito_noise
+        ]
         signals = [
             _signal(formula, points, self.relaxation_time, self._size(field, points))
             for field, points in data
             for formula in field
-            if "t" in formula.variables
+            if depends_on_time([formula])
         ]
         settled = max((signal.settled for signal in signals), default=0.0)
         return Signal(settled, min((signal.step for signal in signals), default=math.inf))
 
 
 def _values(formula: Formula, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return a formula's values as [time, point]. What a run alone can know counts as zero."""
-    times = times if "t" in formula.variables else times[:1]
+    """Return a formula's values as [time, point]. The velocity is zero, and W is random."""
+    times = times if depends_on_time([formula]) else times[:1]
     known = dict(zip(COORDINATES, points.T, strict=False)) | {"t": times[:, None]}
+    for name, k in wiener_modes([formula]).items():
+        known[name] = np.random.default_rng(k + 1).normal(0, np.sqrt(known["t"]))
     values = formula(dict.fromkeys(formula.variables, np.zeros(1)) | known)
     return np.broadcast_to(values, (len(times), len(points)))
 
