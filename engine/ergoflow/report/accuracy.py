@@ -38,9 +38,9 @@ def _answer(standing: Standing, record: Rounds) -> str:
         lack = f"The {subject} has no limit{'' if standing.ending else ' yet'}: {cause}."
         if not standing.on_one_mesh:
             return lack
-        refinements, *number = standing.on_one_mesh
+        refinements, value, bound = standing.on_one_mesh
         mesh = f"refinement {refinements}" if refinements else "the first mesh"
-        return f"{lack} On {mesh} alone it is {words.plus_minus(*number)}."
+        return f"{lack} On {mesh} alone it is {words.plus_minus(value, bound)}."
     number = f"{words.plus_minus(standing.value, standing.bound)} ({percent(standing.share)})"
     return f"The {subject} is {number}; the largest error is from {LARGEST[standing.largest]}."
 
