@@ -28,6 +28,7 @@ class Ending(StrEnum):
     REACHED = auto()
     NO_LIMIT = auto()  # for a reason that computing did not or cannot remove
     UNSTEADY_DATA = auto()  # they keep changing, so that the flow has no stationary state
+    AT_REST = auto()  # nothing keeps the flow moving, so that there is no size to take a share of
     FIXED = auto()  # what the job gives of the plan stands in the way
     FLOOR = auto()  # the error of a curved wall's shape, or the solver's, exceeds the tolerance
     BUDGET = auto()

@@ -41,6 +41,7 @@ LARGE_BIAS = 0.25  # of the scale; a new mesh does not begin with a step whose e
 # So many rounds may try to remove one reason, by a change of each kind.
 PATIENCE = {Change.PILOT: 10, Change.SHORTER_STEPS: 8, Change.LONGER: 8, Change.FINER_STEP: 10}
 STALLED_MESHES = 2
+FADING, AT_REST = 1e-7, 1e-14  # shares of the highest energy that a flow has had
 # No further cases or samples cure these.
 BEYOND_COMPUTING = NoLimitReason.JUMP_IN_TIME, NoLimitReason.JUMP_IN_FACET, NoLimitReason.SINGULAR
 
@@ -162,6 +163,10 @@ class PointPlanner:
         limit, reason = answer.limit, answer.limit.reason
         if math.isinf(self._scales.signal.settled):
             return Ending.UNSTEADY_DATA
+        if reason and self._share_of_the_peak < AT_REST:
+            return Ending.AT_REST
+        if reason and self._share_of_the_peak < FADING:  # A longer run will tell.
+            reason = NoLimitReason.DRIFT
         if again := self._another_pilot(reason):
             return again
         if reason == NoLimitReason.DRIFT:
@@ -179,6 +184,13 @@ class PointPlanner:
         if reason:
             return self._towards_a_limit_in_mesh(answer, reason)
         return self._towards_the_tolerance(answer, standing)
+
+    @cached_property
+    def _share_of_the_peak(self) -> float:
+        """The energy in the window, as a share of the most that the flow has had."""
+        finest = self.point.finest
+        peak = finest.series[ENERGY].mean.max()
+        return mean_of(finest, ENERGY).value / peak if peak else 1.0
 
     def _another_pilot(self, reason: NoLimitReason | None) -> Proposal | None:
         """Replace a pilot whose time scales prove far off, before more is built on it."""

@@ -33,6 +33,8 @@ def _at(place: Mapping[str, float], record: Rounds) -> str:
 def _answer(standing: Standing, record: Rounds) -> str:
     """Give an answer with its bound, or say why it has none."""
     subject = f"{words.spaced(standing.quantity)}{_at(standing.place, record)}"
+    if standing.ending == Ending.AT_REST:
+        return f"The {subject} dies away."
     if standing.reason:
         cause = cause_of(NoLimitReason[standing.reason], standing.in_step)
         lack = f"The {subject} has no limit{'' if standing.ending else ' yet'}: {cause}."
@@ -51,6 +53,10 @@ def _why_not(ending: Ending | None, record: Rounds) -> str:
     return {
         Ending.NO_LIMIT: "More computing would not give it one.",
         Ending.UNSTEADY_DATA: "The flow's data never stop changing, so it has no stationary mean.",
+        Ending.AT_REST: (
+            "The flow comes to rest, since nothing drives it. To follow its decay, give time.step, "
+            "time.end and ensemble.samples in place of [accuracy]."
+        ),
         Ending.FIXED: f"No plan reaches the tolerance while the job fixes {fixed}.",
         Ending.FLOOR: (
             "No plan reaches the tolerance, because of the error in a curved wall's shape or that "
