@@ -165,8 +165,9 @@ class PointPlanner:
             return Ending.UNSTEADY_DATA
         if reason and self._share_of_the_peak < AT_REST:
             return Ending.AT_REST
-        if reason and self._share_of_the_peak < FADING:  # A longer run will tell.
-            reason = NoLimitReason.DRIFT
+        doublings = self._tries(NoLimitReason.DRIFT, Change.LONGER)
+        if reason and self._share_of_the_peak < FADING and doublings < 2:
+            reason = NoLimitReason.DRIFT  # A longer run will tell whether it comes to rest.
         if again := self._another_pilot(reason):
             return again
         if reason == NoLimitReason.DRIFT:
