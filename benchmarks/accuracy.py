@@ -93,7 +93,7 @@ def main():
     parser.add_argument("--seeds", type=int, nargs=2, default=[200, 206], metavar=("FIRST", "END"))
     parser.add_argument("--families", nargs="+", default=[""], help="words from their names")
     parser.add_argument("--kept", type=Path, default=Path("study/accuracy"), help="for the runs")
-    parser.add_argument("--budget", default="5m", help="for each problem")
+    parser.add_argument("--budget", default="2m", help="for each problem")
     options = reporting.parse(parser)
     options.kept.mkdir(parents=True, exist_ok=True)
     families = [name for name in bank.FAMILIES if any(word in name for word in options.families)]
