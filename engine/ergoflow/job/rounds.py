@@ -62,7 +62,7 @@ class Addition(Record):
     point: dict[str, float]
     changes: list[Change]
     reason: str = ""  # the name of the `NoLimitReason` that it is to remove, if any
-    final: bool = False  # whether it was expected to reach the tolerance
+    final: bool = False  # whether it aimed at the tolerance
 
 
 class Round(Record):

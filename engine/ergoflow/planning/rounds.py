@@ -28,6 +28,7 @@ from ergoflow.store.results import Results, Scalar, SweepPoint, grouped
 
 # The budget counts the model's time, unless the steps take so much more or less than that.
 SLOWEST, FASTEST = 1.5, 0.25
+MOST_OF_THE_WAY = 2 / 3  # a round with this share of the cost to come aims at the tolerance
 GROUP_GAIN = 0.75  # a rank's memory falls with this power of the ranks in its group
 
 
@@ -79,7 +80,7 @@ class Planner:
         ]
         last.standings, last.seconds_left = [], 0.0
         last.slowdown = slowdown(results.settings, results.begun)
-        wanted: list[tuple[float, Point, Proposal]] = []
+        wanted: list[tuple[float, Point, Plan, Addition]] = []
         for cases in grouped(results.cases, "step", "refinements"):
             at, point = cases[0].case.point, SweepPoint(cases)
             history = [a for one in record.rounds for a in one.additions if a.point == dict(at)]
@@ -93,20 +94,22 @@ class Planner:
             proposal = _together(job, proposals)
             self.goals[at] = proposal.goal or proposal.plan
             seconds = _price(planner, proposal.plan)
-            last.seconds_left += max(seconds, _price(planner, self.goals[at]))
-            accepted = plans | {other: one.plan for _, other, one in wanted} | {at: proposal.plan}
+            whole_way = max(seconds, _price(planner, self.goals[at]))
+            last.seconds_left += whole_way
+            accepted = plans | {other: plan for _, other, plan, _ in wanted} | {at: proposal.plan}
             if refused := self._refusal(job, accepted, at, planner.prices):
                 for standing in (standing for standing, its in found if its):
                     standing.ending, record.refusal = refused
                 continue
-            wanted.append((seconds, at, proposal))
+            final = proposal.goal is not None and seconds >= MOST_OF_THE_WAY * whole_way
+            wanted.append((seconds, at, proposal.plan, _addition(at, proposal, final)))
         upcoming = Round(additions=[], seconds=0.0)
         # A dear point must not keep the budget from the cheap ones.
-        for seconds, at, proposal in sorted(wanted, key=lambda entry: entry[0]):
+        for seconds, at, plan, addition in sorted(wanted, key=lambda entry: entry[0]):
             if not _exceeds_the_budget(record, upcoming.seconds + seconds):
-                plans[at] = proposal.plan
+                plans[at] = plan
                 upcoming.seconds += seconds
-                upcoming.additions.append(_addition(at, proposal))
+                upcoming.additions.append(addition)
         upcoming.additions.sort(key=lambda addition: list(addition.point.values()))
         if not upcoming.additions:
             record.ending = Ending.BUDGET if wanted else _worst(last.standings)
@@ -183,12 +186,12 @@ def _together(job: Job, proposals: list[Proposal]) -> Proposal:
     return Proposal(plan, tuple(changes), goal)
 
 
-def _addition(point: Point, proposal: Proposal) -> Addition:
+def _addition(point: Point, proposal: Proposal, final: bool) -> Addition:
     return Addition(
         point=dict(point),
         changes=list(proposal.changes),
         reason=proposal.reason.name if proposal.reason else "",
-        final=proposal.plan == proposal.goal,
+        final=final,
     )
 
 
