@@ -70,7 +70,7 @@ def test_the_noise_of_very_long_steps_is_cheap_and_has_the_right_law(step):
 def test_steps_under_1000_keep_their_noise():
     """They are sums of the increments over a length between 1 and 2."""
     case = solve(time__step=999, time__end=2 * 999, fluid__p=2, ensemble__samples=1)
-    parts = (999 / 512) ** 0.5 * brownian.normals(1, 0, 0, 0, range(1024))
+    parts = (999 / 512) ** 0.5 * brownian.normals(np.random.Philox(), 1, 0, 0, 0, range(1024))
     np.testing.assert_array_equal(
         case["paths/wiener_increment"][0, :, 0], parts.reshape(2, -1).sum(1)
     )

@@ -11,6 +11,7 @@ further level halves those. Steps that differ by a power of two therefore see th
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,24 +24,24 @@ from ergoflow.solvers.interfaces import Interval
 
 AT_ONCE = 2**20  # the most normal numbers to hold in memory while they are summed
 
-
 Modes = int | Sequence[int]  # several modes give an array a further first axis
 
 
-def normals(seed: int, sample: int, mode: Modes, level: int, indices: range) -> np.ndarray:
+def normals(
+    philox: Any, seed: int, sample: int, mode: Modes, level: int, indices: range
+) -> np.ndarray:
     """Return the standard normal numbers at some addresses.
 
     They are made from Philox's raw words, because the streams of NumPy's `Generator` may change.
+    A `philox` is slow to make, so one serves many addresses, each of which sets its whole state.
     """
-    key = np.array([seed, sample], dtype=np.uint64)
     counter, skipped = divmod(indices.start, 4)  # each value of the counter gives four words
-    # A generator is slow to make, so one serves all the modes.
-    generator = np.random.Philox(key=key)
-    state, words = generator.state, np.empty((*np.shape(mode), len(indices)), dtype=np.uint64)
+    words = np.empty((*np.shape(mode), len(indices)), dtype=np.uint64)
+    blank = philox.state | {"buffer_pos": 4}  # with no words left over from the last draw
     for k, row in zip(np.ravel(mode).tolist(), np.atleast_2d(words), strict=True):
-        state["state"]["counter"][:] = counter, 0, level, k
-        generator.state = state
-        row[:] = generator.random_raw(skipped + len(indices))[skipped:]
+        address = {"key": (seed, sample), "counter": (counter, 0, level, k)}
+        philox.state = blank | {"state": address}
+        row[:] = philox.random_raw(skipped + len(indices))[skipped:]
     # A word's first 52 bits give a uniform number strictly between 0 and 1.
     return ndtri(((words >> np.uint64(12)) + 0.5) * 2.0**-52)
 
@@ -55,7 +56,7 @@ def wiener_increments(
     """
     mantissa, exponent = math.frexp(step)
     length, halvings, end = 2 * mantissa, 1 - exponent, first + steps
-    draw = functools.partial(normals, seed, sample, mode)
+    draw = functools.partial(normals, np.random.Philox(0), seed, sample, mode)
     if halvings < 0:
         if not isinstance(mode, int):
             return np.array([wiener_increments(seed, sample, k, step, steps, first) for k in mode])
@@ -131,9 +132,7 @@ class BlockNoise:
             return Instant(n * self._case.step, {})
         while n >= self._summed.stop:
             increments = self._draw(last := self._summed[-1], list(self._named.values()))
-            self._wiener = np.concatenate([self._wiener[-1:], increments.sum(axis=1)]).cumsum(
-                axis=0
-            )
+            self._wiener = np.cumsum([self._wiener[-1], *increments.sum(axis=1)], axis=0)
             self._summed = range(last, last + len(self._wiener))
         wiener = zip(self._named, self._wiener[n - self._summed.start], strict=True)
         return Instant(n * self._case.step, dict(wiener))

@@ -25,7 +25,8 @@ from ufl import inner
 
 from ergoflow.fem.spaces import assemble_vector
 from ergoflow.job.flow import Field
-from ergoflow.job.formula import COORDINATES, VELOCITIES, ZERO, Formula, Instant, Tree, field_at
+from ergoflow.job.formula import COORDINATES, VELOCITIES, ZERO, Formula, Tree, field_at
+from ergoflow.solvers.interfaces import Interval
 from ergoflow.solvers.system import System
 
 KINDS = ("shape", "amplitude", "rest")
@@ -37,26 +38,22 @@ class SampleLoads:
     """What Itô noise and a force in W add to the right side of a step, for one flow."""
 
     def __init__(self, system: System) -> None:
-        flow = system.flow
-        self._force = None
-        if flow.force and not flow.shared_force:
-            self._force = FieldSum(system, "flow.force", {"τ": flow.force})
+        flow, self._first_mode = system.flow, system.flow.stratonovich_modes
         modes = {f"ΔW{k}": mode for k, mode in enumerate(flow.ito_noise)}
+        own_force = {"τ": flow.force} if flow.force and not flow.shared_force else {}
+        self._force = FieldSum(system, "flow.force", own_force) if own_force else None
         self._noise = FieldSum(system, "flow.ito_noise", modes) if modes else None
 
-    @np.errstate(all="ignore")  # a load that is not finite fails its sample's step
     def __call__(
-        self, tau: float, start: Instant, force_at: Instant, old: np.ndarray, dW: np.ndarray
+        self, tau: float, interval: Interval, is_euler: bool, old: np.ndarray
     ) -> np.ndarray | None:
-        """Return τ (F, ξ) + Σ_k (h_k(old), ξ) ΔW_k as [velocity, lane], or None without either.
-
-        The noise is taken at the step's `start`, and ΔW has its modes alone.
-        """
-        loads = []
+        """Return τ (F, ξ) + Σ_k (h_k(old), ξ) ΔW_k as [velocity, lane], or None without either."""
+        (start, end, dW), loads = interval, []
         if self._force:
-            loads.append(self._force.load(force_at.variables | {"τ": tau}, old))
+            at = end if is_euler else start.midway_to(end)
+            loads.append(self._force.load(at.variables | {"τ": tau}, old))
         if self._noise:
-            increments = {f"ΔW{k}": increment for k, increment in enumerate(dW)}
+            increments = {f"ΔW{k}": h for k, h in enumerate(dW.sum(axis=0)[self._first_mode :])}
             loads.append(self._noise.load(start.variables | increments, old))
         return reduce(np.add, loads) if loads else None
 
@@ -94,6 +91,7 @@ class FieldSum:
             self._rests.append((rest, list(shapes), matrices))
         self._used = {name for rest in by_rest for name in rest.variables}
 
+    @np.errstate(all="ignore")  # a load that is not finite fails its sample's step
     def load(self, variables: Mapping[str, Any], velocity: np.ndarray) -> np.ndarray:
         """Return the sum, tested with each ξ that this rank owns, as [velocity, lane]."""
         pair, dimension, lanes = self._pair, self._pair.dimension, velocity.shape[1]

@@ -70,10 +70,9 @@ class ImplicitStepper:
 
         It takes `dW` for the Stratonovich modes, and the interval's own for the Itô modes.
         """
-        start, end, increments = interval
+        start, end, _ = interval
         is_euler = round(start / self.tau) < self.euler_steps
-        force_at = end if is_euler else start.midway_to(end)
-        load = self.loads(self.tau, start, force_at, old, increments[:, len(dW) :].sum(axis=0))
+        load = self.loads(self.tau, interval, is_euler, old)
         if is_euler:
             # Euler's equation, doubled, is a midpoint's over 2τ with more noise on the right.
             self.drift.set_time_between(end, end)
