@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import accurate
 import ergoflow
 import fields
 from ergoflow.analysis import convergence
+from ergoflow.job.rounds import Ending
 from ergoflow.mesh.locating import Locator
 from ergoflow.store.extracting import read_results
 from support import SHEAR, SWIRL, assert_same, cases, in_attempts, load, quick, solve
@@ -40,7 +42,10 @@ def curves(path="results.h5", name="final_l2"):
 
 @pytest.mark.parametrize(
     ("noise", "correction", "order"),
-    [({"flow__ito_noise": [["u", "v"]]}, 0.5, 0.5), ({"flow__multiplicative_noise": 1}, 0, 1)],
+    [
+        ({"flow__ito_noise": [["u", "v"]], "mesh__cells": [2, 6]}, 0.5, 0.5),
+        pytest.param({"flow__multiplicative_noise": 1}, 0, 1, marks=pytest.mark.slow),
+    ],
     ids=["Itô", "Stratonovich"],
 )
 def test_geometric_brownian_motion_has_the_mean_and_the_order_of_its_calculus(
@@ -169,6 +174,7 @@ MOVING = {
 }
 
 
+@pytest.mark.slow
 def test_restarts_longer_runs_and_legs_keep_the_bits_of_w(monkeypatch):
     from ergoflow.ensemble import brownian
 
@@ -180,6 +186,30 @@ def test_restarts_longer_runs_and_legs_keep_the_bits_of_w(monkeypatch):
     np.testing.assert_array_equal(leg["paths/w"], whole["paths/w"][:, 8:])
     ergoflow.run(load(**MOVING, ensemble__keep_states=True), "first.h5")
     assert_same("first.h5", "results.h5", lacking=("states/",))
+
+
+def test_data_that_wander_with_w_get_no_limit_however_slowly_they_do():
+    """The energy grows by a millionth in the run, which no test of its drift could see."""
+    record = accurate.run(flow__force=[f"(1 + W[0] / 1e6) * {accurate.WAVE}", 0])
+    assert (record.ending, len(record.rounds)) == (Ending.UNSTEADY_DATA, 1)
+    assert "wander" in ergoflow.limits("shear.h5").remark[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "energy"),
+    [
+        ({"flow__ito_noise": [["u / 2", "v / 2"]], "flow__additive_noise": None}, 2 / 7),
+        ({"flow__force": ["sin(2*pi*y + W[0])", 0], "flow__additive_noise": [[0, 0]]}, 1 / 6),
+    ],
+    ids=["Itô", "a random phase"],
+)
+def test_a_tolerance_is_reached_with_the_exact_mean(changes, energy):
+    """The wave's amplitude follows da = (1 − a) dt + a/2 dW, or da = (exp(iW) − a) dt."""
+    record = accurate.run(**changes)
+    (found,) = record.last_judged.standings
+    assert record.ending == Ending.REACHED
+    assert abs(found.value - energy) < found.bound
 
 
 def test_the_error_against_the_finest_mesh_is_the_distance_of_the_last_fields():
@@ -199,6 +229,7 @@ def test_the_error_against_the_finest_mesh_is_the_distance_of_the_last_fields():
     assert "mesh_errors/sample" not in fine
 
 
+@pytest.mark.slow
 def test_one_figure_and_table_have_the_study_of_several_runs():
     flow = manufactured(["y**2", "x**2"], [-2, -2]) | {"ensemble__samples": 2}
     flow |= {"time__step": [2**-3, 2**-4], "mesh__refinements": [0, 1]}

@@ -20,7 +20,7 @@ from ergoflow.analysis.extrapolation import SMALL, NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, under_fast_oscillation, window_error
-from ergoflow.job.formula import depends_on_time
+from ergoflow.job.formula import ZERO, depends_on_time
 from ergoflow.job.jumps import Discontinuities, may_jump
 from ergoflow.mesh.simplicial import is_convex
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint
@@ -209,9 +209,10 @@ class Judge:
             return self._extrapolated(scalar, profiles, scale, drift, tail).sqrt()
 
         # Noise shifts the phase of a flow's own oscillation, but not that of its data.
-        formulas = itertools.chain(*self._results.settings.flow_formulas.values())
-        keeps_time = not self._best.noisy or depends_on_time(list(formulas))
-        if keeps_time and self._results.settings.observe.every > 1:
+        settings = self._results.settings
+        integrand = settings.observe.integrals.get(scalar.quantity, ZERO)
+        formulas = [integrand, *itertools.chain(*settings.flow_formulas.values())]
+        if (not self._best.noisy or depends_on_time(formulas)) and settings.observe.every > 1:
             return NoLimitReason.THINNED_PATHS
         quantiles = [measure.quantile_profile(case, scalar, statistic) for case in profiles]
         if None in quantiles:

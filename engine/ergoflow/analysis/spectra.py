@@ -6,8 +6,7 @@ from ergoflow.analysis.estimates import Estimate, mean_of
 from ergoflow.observers.spectrum import SPECTRUM
 from ergoflow.store.results import CaseResults, Results, SweepPoint
 
-# A mesh is too coarse if `share_at_the_cutoff` is larger. Its energy is then some percent off.
-MOST_AT_THE_CUTOFF = 0.01
+MOST_AT_THE_CUTOFF = 0.01  # a mesh is too coarse if `share_at_the_cutoff` is larger
 
 
 def spectrum(results: CaseResults) -> list[Estimate]:

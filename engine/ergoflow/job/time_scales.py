@@ -13,7 +13,14 @@ import numpy as np
 
 from ergoflow.job.boundary import TRIAL_TIMES, given_part
 from ergoflow.job.flow import Field
-from ergoflow.job.formula import COORDINATES, VELOCITIES, Formula, depends_on_time, wiener_modes
+from ergoflow.job.formula import (
+    COORDINATES,
+    DERIVATIVES,
+    VELOCITIES,
+    Formula,
+    depends_on_time,
+    wiener_modes,
+)
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.mesh.simplicial import outward_normals, volumes
@@ -184,14 +191,17 @@ class TimeScales:
     @cached_property
     def signal(self) -> Signal:
         """The time scales of all data that depend on time, taken together."""
-        flow = self.job.flow(self.case)
-        if self.job.settings.wanders:
+        flow, settings = self.job.flow(self.case), self.job.settings
+        if settings.wanders:
             return Signal(math.inf, math.inf)
         data = [([*flow.force, *flow.pressures.values()], self._inside), *self._on_sides()]
-        data += [
-            ([h.bound(dict.fromkeys(VELOCITIES, 1)) for h in mode], self._inside)
-            for mode in flow.ito_noise
+        asked = accuracy.quantities if (accuracy := settings.accuracy) else ()
+        integrands = [
+            [f.bound(self.case.values)] for q, f in settings.observe.integrals.items() if q in asked
         ]
+        in_flow = dict.fromkeys([*VELOCITIES, *DERIVATIVES, "pressure"], 1.0)
+        for field in (*flow.ito_noise, *integrands):
+            data.append(([formula.bound(in_flow) for formula in field], self._inside))
         signals = [
             _signal(formula, points, self.relaxation_time, self._size(field, points))
             for field, points in data

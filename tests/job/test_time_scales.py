@@ -1,0 +1,56 @@
+"""Drag, Itô noise and W shape the time scales and the cost from which a run is planned."""
+
+import math
+
+import pytest
+
+import accurate
+from accurate import WAVE
+from ergoflow.job.time_scales import TimeScales
+from ergoflow.solvers.costs import step_seconds
+from support import load
+
+
+def scales(**changes):
+    """Without changes, the flow is a wave that relaxes at the rate 1."""
+    job = load(accurate.write(**changes))
+    return TimeScales(job, job.settings.cases[0])
+
+
+def test_drag_adds_to_the_rate_of_relaxation_and_alone_holds_a_mean_flow():
+    assert scales(fluid__drag=9).relaxation_time == pytest.approx(1 / 10)
+    pushed = scales(fluid__drag=0.01, flow__force=[f"1 + {WAVE}", 0])
+    assert pushed.relaxation_time == pytest.approx(100)
+
+
+def test_ito_noise_counts_as_the_additive_or_multiplicative_noise_that_it_resembles():
+    bare, mode = {"flow__additive_noise": None}, [[f"30 * {WAVE}", 0]]
+    stirred = scales(**bare, flow__ito_noise=mode)
+    assert stirred.estimated == scales(flow__additive_noise=mode).estimated != scales().estimated
+    assert stirred.longest_step == math.inf
+    step = scales(**bare, flow__multiplicative_noise=3).longest_step
+    assert scales(**bare, flow__ito_noise=[["3*u", "3*v"]]).longest_step == pytest.approx(step)
+
+
+@pytest.mark.parametrize("rate", [1 / 8, 8])
+def test_a_random_phase_has_the_time_in_which_it_spreads(rate):
+    signal = scales(flow__force=[f"sin({rate} * W[0]) * {WAVE}", 0]).signal
+    assert signal.settled < 1 + 20 / rate**2
+    assert 0.1 < signal.step * rate**2 < 10
+
+
+def test_only_an_integral_that_is_asked_for_shortens_the_steps():
+    integrals = {"observe__integrals": {"locked": f"sin(200*t) * u * {WAVE}"}}
+    assert scales(**integrals).longest_step == math.inf
+    assert scales(**integrals, accuracy__quantities="locked").longest_step < 2 * math.pi / 200 / 6
+
+
+def test_noise_that_changes_no_matrix_is_not_priced_as_a_factorisation():
+    def price(**noise):
+        duct = {"mesh__cells": [8, 6, 6], "flow__force": [1, 0, 0], "flow__additive_noise": None}
+        found = scales(**duct | noise)
+        return step_seconds(found.job, found.case, 16, "batched")
+
+    mode, quiet = [[WAVE, 0, 0]], price()
+    assert price(flow__additive_noise=mode) < 1.5 * quiet > price(flow__ito_noise=mode)
+    assert price(flow__multiplicative_noise=1) > 10 * quiet
