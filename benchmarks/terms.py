@@ -39,8 +39,8 @@ WAYS = {
     "a force with sin(2πx (1 + W[0]/10))": {
         "flow__force": [FORCE[0].replace("2*pi*x", "2*pi*x * (1 + W[0]/10)"), FORCE[1]]
     },
-    "a band of 12 modes": band(1, 2),
-    "a spectrum": band(1, 2) | {"observe__spectrum": True},
+    "a band of 8 modes": band(1, 1.5),
+    "a spectrum": band(1, 1.5) | {"observe__spectrum": True},
     "a band of 196 modes": band(1, 8),
 }
 
@@ -64,7 +64,7 @@ def main():
         least = np.min([one_round(ways) for _ in range(options.rounds)], axis=0)
     times, rows = dict(zip(WAYS, least.tolist(), strict=True)), []
     for name, way in WAYS.items():
-        base = "a band of 12 modes" if "mesh__periodic" in way else "EXP-1"
+        base = "a band of 8 modes" if "mesh__periodic" in way else "EXP-1"
         if name != base:
             row = {"with": name, "against": base, "without, ms": times[base]}
             rows.append(row | {"with, ms": times[name], "ratio": times[name] / times[base]})

@@ -34,9 +34,13 @@ SHOWN = {
     "cylinder": ["boundary_force-0-paths.png", "standard-deviation.png"],
     "torus": ["streamlines.png"],
     "narrowing": ["streamlines.png", "boundary_force-0-paths.png"],
+    "ito-convergence": ["convergence.png", "convergence.csv"],
+    "turbulence": ["energy-spectrum.png", "means.csv"],
 }
+# These jobs run once more with these options, and what is shown compares the two runs.
+SECOND_RUN = {"ito-convergence": ("--set", "time.scheme=crank-nicolson")}
 # Of these jobs' reports, only a part is made.
-ONLY = dict.fromkeys(["cavity-3d", "many-modes", "torus"], ("--only", "velocity"))
+ONLY = dict.fromkeys(["cavity-3d", "many-modes", "torus", "ito-convergence"], ("--only", "velocity"))
 ONLY |= dict.fromkeys(["cavity-noisy", "cavity-navier-stokes"], ("--only", "velocity"))
 ONLY |= dict.fromkeys(["cylinder", "narrowing"], ("--only", "velocity", "boundary_force"))
 
@@ -49,13 +53,17 @@ def main():
     for folder in (options.runs, DOCS / "figures", DOCS / "tables"):
         folder.mkdir(exist_ok=True)
     for name in options.jobs:
-        job, output = reporting.JOBS / f"{name}.toml", options.runs / f"{name}.h5"
-        report = options.runs / f"{name}-report"
-        reporting.measured(reporting.ergoflow("run", job, "-o", output, "-n", "auto"))
-        reporting.measured(reporting.ergoflow("report", output, "-o", report, *ONLY.get(name, ())))
+        job, report = reporting.JOBS / f"{name}.toml", options.runs / f"{name}-report"
+        runs = {options.runs / f"{name}.h5": ()}
+        if name in SECOND_RUN:
+            runs[options.runs / f"{name}-second.h5"] = SECOND_RUN[name]
+        for output, changes in runs.items():
+            reporting.measured(reporting.ergoflow("run", job, "-o", output, "-n", "auto", *changes))
+        reporting.measured(reporting.ergoflow("report", *runs, "-o", report, *ONLY.get(name, ())))
+        folder = report / ("comparison" if name in SECOND_RUN else name)
         for file in SHOWN[name]:
             kind = "figures" if file.endswith(".png") else "tables"
-            source, copy = report / name / kind / file, DOCS / kind / f"{name}-{file}"
+            source, copy = folder / kind / file, DOCS / kind / f"{name}-{file}"
             if kind == "tables":
                 shutil.copy(source, copy)
             else:
