@@ -81,10 +81,8 @@ class Trajectory:
         saved = self._our_arrays(start)
         if not start.step:
             self._restore(saved, case)
-        states = self.state, finest or self.state
-        context = Context(
-            job.settings, case, flow, stepper, *states, self._noise.instant(case.first)
-        )
+        now = self._noise.instant(case.first)
+        context = Context(job.settings, case, flow, stepper, self.state, finest or self.state, now)
         self._observers = [observer(context) for observer in self._quantities.observers]
         if start.step:
             earlier = start.earlier[position].given_to(case) if start.earlier else case

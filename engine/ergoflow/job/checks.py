@@ -97,9 +97,8 @@ def _is_torus(job: Job) -> bool:
 def _modes(job: Job) -> None:
     """Check the number of modes, and that each W[k] of a formula is the process of one."""
     settings = job.settings
-    counts = {
-        f"{key}.wavenumbers": b.modes(job.dimension) for key, b in settings.flow.bands.items()
-    }
+    bands = settings.flow.bands.items()
+    counts = {f"{key}.wavenumbers": band.modes(job.dimension) for key, band in bands}
     for key in (key for key, count in counts.items() if not count):
         raise job.error(key, "no whole vector has a length between the two")
     if (modes := settings.flow.modes(job.dimension)) > MAX_MODES:

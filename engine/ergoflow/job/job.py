@@ -196,10 +196,8 @@ class Job:
         for key, band in table.bands.items():
             try:
                 if isinstance(band, Kraichnan):
-                    slope, diffusivity = (
-                        evaluate(x, values) for x in (band.slope, band.diffusivity)
-                    )
-                    noise += kraichnan_modes(band.wavenumbers, slope, diffusivity, lengths)
+                    numbers = evaluate(band.slope, values), evaluate(band.diffusivity, values)
+                    noise += kraichnan_modes(band.wavenumbers, *numbers, lengths)
                 else:
                     power = evaluate(band.power, values)
                     additive += random_force_modes(band.wavenumbers, power, lengths)

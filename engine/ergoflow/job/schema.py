@@ -127,9 +127,7 @@ class Settings(JobTable):
     def _across_tables(self) -> Self:
         if len(self.fluid.drag or ()) > 1 and "drag" not in self.fluid_numbers:
             cause = "only numbers can be swept, and not beside a parameter that is named drag"
-            raise InputError(
-                "fluid.drag", f"{cause}; give one formula, and sweep a parameter in it"
-            )
+            raise InputError("fluid.drag", f"{cause}; sweep a parameter in one formula")
         settings = self.model_copy(update={"time": self._time_with_defaults()})
         assert settings.cases  # making the cases checks the fluid's numbers in each
         return settings

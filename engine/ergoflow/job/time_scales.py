@@ -195,10 +195,8 @@ class TimeScales:
         if settings.wanders:
             return Signal(math.inf, math.inf)
         data = [([*flow.force, *flow.pressures.values()], self._inside), *self._on_sides()]
-        asked = accuracy.quantities if (accuracy := settings.accuracy) else ()
-        integrands = [
-            [f.bound(self.case.values)] for q, f in settings.observe.integrals.items() if q in asked
-        ]
+        asked = settings.observe.integrals.keys() & getattr(settings.accuracy, "quantities", ())
+        integrands = [[settings.observe.integrals[name].bound(self.case.values)] for name in asked]
         in_flow = dict.fromkeys([*VELOCITIES, *DERIVATIVES, "pressure"], 1.0)
         for field in (*flow.ito_noise, *integrands):
             data.append(([formula.bound(in_flow) for formula in field], self._inside))

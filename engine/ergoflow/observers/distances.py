@@ -7,6 +7,7 @@
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -114,12 +115,8 @@ class ExactErrors(Observer):
 
     def _strain(self, instant: Instant) -> np.ndarray:
         """Return the exact εu as [i, j, point, lane]."""
-        gradient = np.array(
-            [
-                (self._velocity(instant, h) - self._velocity(instant, -h)) / h.max()
-                for h in self._shifts
-            ]
-        )
+        at = partial(self._velocity, instant)
+        gradient = np.array([(at(h) - at(-h)) / h.max() for h in self._shifts])
         return (gradient + gradient.swapaxes(0, 1)) / 4
 
     def on_step(self, step_data: StepData) -> Arrays:

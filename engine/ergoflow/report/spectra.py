@@ -32,7 +32,7 @@ def section(shown: Selection) -> Section:
         chart.data[results.case.name] = columns_of(rows)
         k, mean = np.arange(1, len(shells) - 1), np.array([E.value for E in shells[1:-1]])
         width = np.array([E.half_width() for E in shells[1:-1]])
-        style = figures.line_style(n) | {"marker": figures.MARKERS[n % len(figures.MARKERS)]}
+        style = figures.marked_style(n)
         panel.plot(k, mean, label=values_text(results.place), **style)
         panel.fill_between(k, mean - width, mean + width, color=style["color"], alpha=0.25, lw=0)
         short = 2 * k > len(shells) - 1

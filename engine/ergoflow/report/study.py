@@ -20,7 +20,7 @@ from ergoflow.report import cautions, figures
 from ergoflow.report.convergence import VERDICTS
 from ergoflow.report.sections import Section
 from ergoflow.report.table import Row, Table, columns_of
-from ergoflow.report.words import plus_minus, step_text, values_text
+from ergoflow.report.words import step_text, values_text
 from ergoflow.store.results import ENERGY, Results
 
 # For each error in the results: the name of its files, and what it is.
@@ -85,10 +85,11 @@ def _rows(label: str, size: str, curve: Curve) -> list[Row]:
         row: Row = {"run": label, "against": size, "step": results.case.step}
         row |= {"h": convergence.mesh_size(results), "samples": error.count}
         row |= {"error": error, "EOC": order, "fitted order": UNKNOWN}
-        rows.append(row | {"remark": cautions.of_a_mean(None, results, ENERGY)})
+        fault = "" if math.isfinite(error.value) else "observe.exact is not finite on some path"
+        rows.append(row | {"remark": fault or cautions.of_a_mean(None, results, ENERGY)})
     last = rows[curve.sizes.index(decay.fitted[-1]) if len(decay.fitted) > 1 else -1]
     last["fitted order"] = decay.order
-    if decay.verdict != Verdict.ASYMPTOTIC:
+    if decay.verdict != Verdict.ASYMPTOTIC and decay.sizes[-1].value > 0:
         verdict = VERDICTS[decay.verdict].replace("step sizes", "sizes")
         last["remark"] = "; ".join(filter(None, [last["remark"], verdict]))
     return rows
@@ -101,28 +102,23 @@ def _draw_panel(axes: Axes, size: str, curves: dict[str, Curve | None]) -> None:
     for k, (label, curve) in enumerate(curves.items()):
         if curve is None:
             continue
-        decay, style = curve.decay, figures.line_style(k)
+        decay, style = curve.decay, figures.marked_style(k)
         x, y = np.array(curve.sizes), np.array([error.value for error in decay.sizes])
         widths = np.nan_to_num([error.half_width() for error in decay.sizes])
-        marker = figures.MARKERS[k % len(figures.MARKERS)]
-        axes.errorbar(
-            x, y, widths, marker=marker, lw=0.8, label=figures.wrapped(label, 60), **style
-        )
+        axes.errorbar(x, y, widths, lw=0.8, label=figures.wrapped(label, 60), **style)
         lowest |= {at: min(error, lowest.get(at, error)) for at, error in zip(x, y, strict=True)}
         if math.isfinite(decay.order.value):
             fitted = np.isin(x, decay.fitted)
             axes.plot(x[fitted], y[fitted], lw=2, **style)
-            order = f"order {plus_minus(round(decay.order.value, 3), decay.order.error)}"
-            axes.text(
-                0.03, 0.98 - 0.06 * k, order, c=style["color"], va="top", transform=axes.transAxes
-            )
-            slopes.add(unit * round(decay.order.value / unit))
+            order, error = decay.order.value, decay.order.error
+            text = f"order {order:.2f} ± {error:.2f}" if error >= 0.005 else f"order {order:.2f}"
+            axes.text(0.03, 0.94 - 0.06 * k, text, c=style["color"], transform=axes.transAxes)
+            slopes.add(unit * round(order / unit))
     axes.set(xscale="log", yscale="log" if max(lowest.values(), default=0) > 0 else "linear")
     ticks = sorted(lowest)
     # Each slope gets a triangle under the curves, between two neighbouring sizes of its own.
-    for slope, (left, right) in zip(
-        sorted(s for s in slopes if s > 0), pairwise(ticks), strict=False
-    ):
+    rising = sorted(slope for slope in slopes if slope > 0)
+    for slope, (left, right) in zip(rising, pairwise(ticks), strict=False):
         low = 0.75 * min(lowest[left], lowest[right] * (left / right) ** slope)
         ratios = (right / left) ** np.array([0.25, 0.75])
         x, y = left * ratios, low * ratios**slope

@@ -67,12 +67,10 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
     # Where the noise is not in the matrix, a linear case is factorised once for all its steps.
     table = job.settings.flow
     acting = table.transported or table.multiplicative_noise
-    in_series = flow.modes - len(table.ito_noise) if split else 0
     linear, constant_matrix = job.settings.is_linear(case), split or not acting
     # The terms of the noise's series, for noise as strong as the paper's.
-    terms = (10 if in_series else 0) + (
-        2000 * math.sqrt(case.step * size / 2) if split and acting else 0
-    )
+    strength = 2000 * math.sqrt(case.step * size / 2) if acting else 0
+    terms = 10 + strength if split and flow.modes > len(table.ito_noise) else 0
 
     # `implicit` and `noise` are a sample's milliseconds for the two parts of a step.
     if (stepper or chosen_stepper(job, case)) == "snes":

@@ -114,6 +114,11 @@ def line_style(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
 
 
+def marked_style(k: int) -> dict[str, Any]:
+    """Return the style of line k, with a marker at each of its points."""
+    return line_style(k) | {"marker": MARKERS[k % len(MARKERS)]}
+
+
 def set_ticks(axes: Axes, ticks: Sequence[float], labels: Sequence[str]) -> None:
     """Give the horizontal axis these ticks, and no others."""
     axes.set_xticks(ticks, labels)

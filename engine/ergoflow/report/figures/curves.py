@@ -245,7 +245,7 @@ def against_separation(cases: Sequence[CaseResults]) -> Chart:
         # After the separation, the columns alternate between a value and its error.
         for k, label in enumerate(list(columns)[1::2]):
             values, errors = np.abs(columns[label]), columns[f"{label}: standard error"]
-            style = line_style(k) | {"marker": MARKERS[k]}
+            style = figures.marked_style(k)
             panel = lower if label == "flatness" else upper
             panel.errorbar(separations, values, np.nan_to_num(errors), label=label, **style)
         lower.axhline(3, color="0.5", lw=0.8, ls=":")
@@ -258,7 +258,6 @@ def against_separation(cases: Sequence[CaseResults]) -> Chart:
         lower.set(ylabel="flatness")
         for panel in (upper, lower):
             panel.set(xlabel="separation", xscale="log")
-            figures.set_ticks(
-                panel, ticks := a_few(separations, 4), [f"{tick:.3g}" for tick in ticks]
-            )
+            ticks = a_few(separations, 4)
+            figures.set_ticks(panel, ticks, [f"{tick:.3g}" for tick in ticks])
     return chart

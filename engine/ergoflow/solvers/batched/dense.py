@@ -27,12 +27,8 @@ def has_dense_basis(system: System) -> bool:
     flow = system.flow
     enclosed = not (flow.boundary.open or flow.grid.mesh.wraps or flow.boundary.unsteady)
     small = system.unknowns.velocities <= MAX_VELOCITIES
-    return (
-        len(flow.noise) == flow.stratonovich_modes == 1
-        and flow.skew_modes[0]
-        and enclosed
-        and small
-    )
+    one_mode = len(flow.noise) == flow.stratonovich_modes == 1
+    return one_mode and flow.skew_modes[0] and enclosed and small
 
 
 class PairedBasis:
