@@ -40,7 +40,9 @@ SHOWN = {
 # These jobs run once more with these options, and what is shown compares the two runs.
 SECOND_RUN = {"ito-convergence": ("--set", "time.scheme=crank-nicolson")}
 # Of these jobs' reports, only a part is made.
-ONLY = dict.fromkeys(["cavity-3d", "many-modes", "torus", "ito-convergence"], ("--only", "velocity"))
+ONLY = dict.fromkeys(
+    ["cavity-3d", "many-modes", "torus", "ito-convergence"], ("--only", "velocity")
+)
 ONLY |= dict.fromkeys(["cavity-noisy", "cavity-navier-stokes"], ("--only", "velocity"))
 ONLY |= dict.fromkeys(["cylinder", "narrowing"], ("--only", "velocity", "boundary_force"))
 
