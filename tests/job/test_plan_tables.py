@@ -26,6 +26,7 @@ def test_a_point_has_the_paths_of_its_own_job_and_the_others_stay():
         alone = solve(**SWEEP | {"fluid__viscosity": viscosity}, **changes)
         for name in ("paths/kinetic_energy", "time_averages/stationary/dissipation"):
             assert np.array_equal(together[viscosity][name], alone[name])
+    assert "change it there" in quick("check", "job.toml", "--set", "time.end=1", status=2)
     assert "lies before the run's own burn-in" in quick(
         "status", "job.h5", "--burn-in", 0.15, status=2
     )

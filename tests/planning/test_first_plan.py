@@ -47,6 +47,30 @@ def test_the_burn_in_outlasts_a_late_change_of_the_data():
     assert 305 < plan.burn_in < 700
 
 
+@pytest.mark.parametrize(
+    ("force", "earliest", "latest"),
+    [
+        ("1 + 2 * sin(20*t) + 0.12 * tanh(t / 300)", 600, 3000),
+        ("1 + sin(2*pi*t) + 0.01 * (t > 100)", 100, 300),
+        ("1 + where(mod(t, 1) < 0.01, 10, 0)", 0, 40),
+        ("1 + where(mod(t, 20) > 19.98, 300, 0)", 0, 400),
+    ],
+)
+def test_a_loud_oscillation_neither_hides_a_late_change_nor_passes_for_one(force, earliest, latest):
+    assert earliest <= scales(flow__force=[f"({force}) * {WAVE}", 0]).signal.settled <= latest
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"flow__force": [f"(1 + 2 * sin(2*pi*t) + 0.02 * cos(2*pi*512*t)) * {WAVE}", 0]},
+        {"observe__integrals": {"a": "u * cos(2*pi*256*t)**2"}, "accuracy__quantities": "a"},
+    ],
+)
+def test_the_steps_resolve_a_faint_tone_and_one_in_an_integrand(changes):
+    assert 1 / 512 / 40 < scales(**changes).signal.step < 1 / 512 / 4
+
+
 def test_the_steps_end_where_the_data_jump():
     (plan,) = scales(flow__force=[f"(mod(t, 0.8) < 0.3) * {WAVE}", 0]).job.settings.plans.values()
     assert math.log2(0.1 / plan.steps()[0]) % 1 == pytest.approx(0)

@@ -137,7 +137,7 @@ LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "
         (STEADY | LID | {"accuracy__quantities": "dissipation"}, "the stress is infinite"),
         (STEADY | {"flow__multiplicative_noise": 0.95}, "its tail is heavy"),
         (STEADY | {"flow__force": [f"(1 + t / 1000) * {WAVE}", 0]}, "never stop changing"),
-        (STEADY | {"flow__force": [1, 0]}, "has not settled"),
+        ({"flow__force": [f"{WAVE} + 0.002", 0]}, "has not settled"),
         (STEADY | LID | {"boundary__top": ["exp(-t) * x * (1 - x)", 0]}, "comes to rest"),
         ({"ensemble__samples": 8, "time__end": 20, **ONE_MESH}, "fixes mesh.refinements, time.end"),
         ({"accuracy__tolerance": 2e-5, **ONE_MESH}, "cannot be run: ensemble.samples"),
@@ -203,6 +203,27 @@ def test_shards_draw_the_noise_of_a_run_whose_first_steps_were_very_long():
     whole, shard = (read_header(Path(f"shear{name}.h5")) for name in ("", ".shard-1-of-2"))
     assert min(shard.settings.time.step) < 1000 < max(shard.settings.time.step)
     assert shard.time_unit == whole.time_unit > 1
+
+
+def test_a_run_that_was_made_by_hand_is_built_on_and_kept():
+    by_hand = {"time__step": 0.5, "time__end": 256, "ensemble__samples": 32}
+    quick("run", accurate.write(accuracy__tolerance=None, **by_hand, **ONE_MESH))
+    before = Path("shear.h5").read_bytes()
+    assert "shear.h5.until-256 keeps it" in quick("run", accurate.write(**ONE_MESH))
+    assert Path("shear.h5.until-256").read_bytes() == before
+    assert (plans()[0].end, plans()[0].samples[0, 0.5]) == (256, 32)
+
+
+def test_shards_follow_a_merge_that_has_replaced_their_pilot():
+    """The pressure takes up the force, which seems to shear this thinning fluid hard."""
+    job = accurate.write(**LID | {"fluid__p": 1.5, "flow__force": [0, -1e3], "mesh__refinements": 0})
+    shards, ends = [f"shear.shard-{k}-of-2.h5" for k in range(2)], []
+    for _ in range(2):
+        for k in range(2):
+            quick("run", job, "--shard", f"{k}/2")
+        ends.append(plans(shards[0])[0].end)
+        quick("merge", *shards, "-o", "shear.h5", status=75)
+    assert ends[1] < ends[0]
 
 
 def test_check_gives_a_first_figure_and_leaves_no_file():

@@ -151,7 +151,8 @@ def _run_here(
             more = "a smaller tolerance" if job.settings.accuracy else "more samples or a later end"
             print(f"{options.output} is finished already; {more} would extend it")
         elif outcome.complete:
-            print(f"{options.output} is finished, after {took}")
+            state = "finished" if outcome.run_state.finished else "saved"  # before a refused round
+            print(f"{options.output} is {state}, after {took}")
         else:
             print(f"{options.output} is saved, after {took}; {how_to_continue}")
         if timings:

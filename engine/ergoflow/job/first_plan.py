@@ -155,7 +155,8 @@ def as_given(job: Job, plan: Plan) -> Plan:
                 samples[fine, max(step for r, step in samples if r == coarse)] = least
         samples = nested(samples) if job.settings.flow.noisy else dict.fromkeys(samples, 1)
     burn_in = plan.burn_in if given.burn_in is None else given.burn_in
-    return Plan(given.end or plan.end, burn_in, samples)
+    end = given.end or plan.end
+    return Plan(end, end / 2 if given.burn_in is None and burn_in >= end else burn_in, samples)
 
 
 def is_coarser(level: Level, other: Level) -> bool:

@@ -15,6 +15,7 @@ class Change(StrEnum):
     """These are the kinds of change that a round makes to the plan of one point of the sweep."""
 
     PILOT = auto()  # the first plan, or another in its place
+    GIVEN = auto()  # what the user has planned, or has changed in the job since the last round
     SHORTER_STEPS = auto()  # in place of those that lost samples
     LONGER = auto()
     FINER_STEP = auto()

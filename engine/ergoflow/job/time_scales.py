@@ -1,7 +1,8 @@
 """Estimate a flow's time scales from its data, so that a run with [accuracy] knows where to start.
 
-These are estimates of magnitude, by dimensional analysis. They only choose the first step and the
-first end. The bound never rests on them, and the rounds of planning/ correct them.
+The flow's own time scales are estimates of magnitude, by dimensional analysis, and the rounds of
+planning/ correct them. Those of its data are measured with care, since no run can see a change that
+comes after its end, or a tone that all of its steps meet at the same phase.
 """
 
 import math
@@ -27,7 +28,8 @@ from ergoflow.mesh.simplicial import outward_normals, volumes
 
 SHEARS = np.geomspace(1e-12, 1e12, 241)
 OCTAVES = 2.0 ** np.arange(-1, 24)  # of the relaxation time, over which data in time are followed
-MOST_POINTS, TIMES = 512, 4096  # at which data are tried: in space, and in each octave
+MOST_POINTS = 512  # at which data are tried in space
+GRIDS, TIMES = 7, 1024  # and in time: each octave has so many grids, of so many times
 SETTLED = 1e-3  # data have settled once their mean changes by less than this share of their size
 
 
@@ -200,6 +202,12 @@ class TimeScales:
         in_flow = dict.fromkeys([*VELOCITIES, *DERIVATIVES, "pressure"], 1.0)
         for field in (*flow.ito_noise, *integrands):
             data.append(([formula.bound(in_flow) for formula in field], self._inside))
+        asked = self.job.settings.accuracy.quantities if self.job.settings.accuracy else ()
+        for name, integrand in self.job.settings.observe.integrals.items():
+            if name in asked:  # The flow in it counts as 1.
+                known = {"t", *COORDINATES, *wiener_modes([integrand])}
+                numbers = dict.fromkeys(integrand.variables - known, 1.0) | dict(self.case.values)
+                data.append(([integrand.bound(numbers)], self._inside))
         signals = [
             _signal(formula, points, self.relaxation_time, self._size(field, points))
             for field, points in data
@@ -221,31 +229,63 @@ def _values(formula: Formula, points: np.ndarray, times: np.ndarray) -> np.ndarr
 
 
 def _signal(formula: Formula, points: np.ndarray, relaxation_time: float, size: float) -> Signal:
-    """Follow one formula through octaves of time, at the few points where it varies most.
-
-    The times are random, since regular ones could all fall on one phase of an oscillation.
-    """
-    shares, starts = 1 + np.random.default_rng(0).random(TIMES), relaxation_time * OCTAVES
+    """Follow one formula through octaves of time, at the few points where it varies most."""
+    chance, starts = np.random.default_rng(0), relaxation_time * OCTAVES
+    shares = 1 + chance.random(4 * TIMES)
     rough = np.nan_to_num(_values(formula, points, np.outer(starts, shares[:8]).ravel()), posinf=0)
     points = points[np.argsort(np.ptp(rough, axis=0))[-3:]]
-    values = np.array([_values(formula, points, start * shares) for start in starts])
-    known = np.isfinite(values).all(axis=(1, 2)).cumprod().astype(bool)  # a table may end
+    moments = np.array([_moments(formula, points, start) for start in starts])
+    known = np.isfinite(moments).all(axis=(1, 2, 3)).cumprod().astype(bool)  # a table may end
     if not known.any():
         return Signal(0.0, math.inf)
     with np.errstate(all="ignore"):
-        means, spreads = values[known].mean(axis=1), values[known].std(axis=1)
-        # Beyond the first term, the slack is the chance error of so many random times.
-        slack = SETTLED * np.abs(means[-1]) + 1e-9 * size + 7 * spreads[-1] / math.sqrt(TIMES)
-        alike = (np.abs([means - means[-1], spreads - spreads[-1]]) <= slack).all(axis=(0, 2))
+        # A grid may fall on one phase of an oscillation, or hit a pulse more often than is its due.
+        # The median ignores the first, and the grids' usual scatter allows for the second.
+        typical = np.median(moments[known], axis=2)  # [octave, mean or spread, point]
+        scatter = np.median(moments[known][len(typical) // 2 :].std(axis=2), axis=0)
+        slack = SETTLED * np.abs(typical[-1]).sum(axis=0) + 1e-9 * size + 4 * scatter
+        alike = (np.abs(typical - typical[-1]) <= slack).all(axis=(1, 2))
     first = len(alike) - int(alike[::-1].cumprod().sum())
     if first >= len(alike) - 1 and (known.all() or not formula.lookups):
         return Signal(math.inf, math.inf)
     first = min(first, len(alike) - 1)
-    times, varies = starts[first] * shares, spreads[first] > SETTLED * np.abs(means[first])
-    lag, varies = starts[first], varies & (spreads[-1] > spreads[first] / 2)
-    # A sine changes by a tenth of its spread in a sixtieth of its period.
-    for lag in starts[first] * 2.0 ** np.arange(-24, 0, 0.5):
-        change = np.nan_to_num(_values(formula, points, times + lag) - values[first]).std(axis=0)
-        if (change > spreads[first] / 10)[varies].any():
+    keeps_varying = typical[-1, 1] >= typical[first, 1] / 2
+    lags = 2.0 ** np.arange(math.log2(relaxation_time) - 24, math.log2(starts[first]), 0.5)
+    step = _following_step(formula, points[keeps_varying], starts[first] * shares, lags)
+    return Signal(float(starts[first]) if first else 0.0, step)
+
+
+def _moments(formula: Formula, points: np.ndarray, start: float) -> np.ndarray:
+    """Return the mean and the spread over one octave, as [mean or spread, grid, point].
+
+    With a smooth taper, a regular grid averages an oscillation far better than random times do.
+    """
+    places = (np.arange(TIMES) + 0.5) / TIMES - 0.5
+    widths, taper = np.random.default_rng(0).uniform(0.9, 1, GRIDS), np.cos(np.pi * places) ** 4
+    times = start * (1.5 + np.outer(widths, places))
+    values = _values(formula, points, times.ravel()).reshape(GRIDS, TIMES, -1)
+    with np.errstate(all="ignore"):
+        means = np.average(values, axis=1, weights=taper)
+        variances = np.average((values - means[:, None]) ** 2, axis=1, weights=taper)
+    return np.array([means, np.sqrt(variances)])
+
+
+@np.errstate(all="ignore")
+def _following_step(
+    formula: Formula, points: np.ndarray, times: np.ndarray, lags: np.ndarray
+) -> float:
+    """Return the longest step that follows a formula around some random times."""
+    now = _values(formula, points, times)
+    spread, negligible = now.std(axis=0), SETTLED * np.sqrt((now**2).mean(axis=0))
+    if not (varies := spread > negligible).any():
+        return math.inf
+    for lag in lags:
+        before, after = (_values(formula, points, times + side * lag) for side in (-1, 1))
+        change, bend = np.nan_to_num([after - now, after - 2 * now + before])
+        # In a sixtieth of its period, a sine changes by a tenth of its spread, and bends by a tenth
+        # of that change. The bend also shows a faint, fast tone beside a loud, slow one.
+        usual_change, usual_bend = np.median(np.abs([change, bend]), axis=1)
+        is_bent = usual_bend > np.maximum(usual_change / 10, negligible / 10)
+        if ((change.std(axis=0) > spread / 10) | is_bent)[varies].any():
             break
-    return Signal(float(starts[first]) if first else 0.0, 5 * lag if varies.any() else math.inf)
+    return 5 * float(lag)

@@ -72,7 +72,8 @@ class Checkpoints:
                 options.on_warning(warning)
             if resumed.old_end is not None:
                 copy = output.keep_copy(resumed.old_end).name
-                options.on_note(f"{output.path} gets longer; {copy} keeps it as it was")
+                change = "goes on in rounds" if job.settings.accuracy else "gets longer"
+                options.on_note(f"{output.path} {change}; {copy} keeps it as it was")
         if not self.already_finished:
             follow_the_merge(self.run_state, output.path)
         self._counted_until, self._plan_round = options.stop.started, options.plan_round

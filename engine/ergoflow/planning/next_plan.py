@@ -19,6 +19,7 @@ from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.measure import variance_profile
 from ergoflow.analysis.scales import DISSIPATION
 from ergoflow.analysis.window import Profile
+from ergoflow.ensemble.brownian import time_unit
 from ergoflow.job.first_plan import as_given, pilot
 from ergoflow.job.job import Job
 from ergoflow.job.plan import Level, Plan
@@ -39,7 +40,7 @@ MISJUDGED = 3  # a pilot is run again if its measured time scale is so many time
 TAIL_SAMPLES = 512  # with so many, a tail that still looks heavy is taken to be so
 LARGE_BIAS = 0.25  # of the scale; a new mesh does not begin with a step whose error is larger
 # So many rounds may try to remove one reason, by a change of each kind.
-PATIENCE = {Change.PILOT: 10, Change.SHORTER_STEPS: 8, Change.LONGER: 8, Change.FINER_STEP: 10}
+PATIENCE = {Change.PILOT: 6, Change.SHORTER_STEPS: 8, Change.LONGER: 8, Change.FINER_STEP: 10}
 STALLED_MESHES = 2
 FADING, AT_REST = 1e-7, 1e-14  # shares of the highest energy that a flow has had
 # No further cases or samples cure these.
@@ -165,7 +166,7 @@ class PointPlanner:
             return Ending.UNSTEADY_DATA
         if reason and self._share_of_the_peak < AT_REST:
             return Ending.AT_REST
-        doublings = self._tries(NoLimitReason.DRIFT, Change.LONGER)
+        doublings = sum(addition.reason == NoLimitReason.DRIFT.name for addition in self.history)
         if reason and self._share_of_the_peak < FADING and doublings < 2:
             reason = NoLimitReason.DRIFT  # A longer run will tell whether it comes to rest.
         if again := self._another_pilot(reason):
@@ -208,7 +209,12 @@ class PointPlanner:
         else:
             plan = pilot(self._scales)
             is_better = len(changes) == 1 and MISJUDGED * plan.end < self.plan.end
-        return Proposal(as_given(self.job, plan), (Change.PILOT,)) if is_better else None
+        # A run keeps the unit of its noise's time, in which a far longer step is slow to draw.
+        step, present = plan.steps()[0], self.plan.steps()[0]
+        if self.point.finest.noisy and time_unit(step) > time_unit(present):
+            return None
+        tried = reason if reason == NoLimitReason.DRIFT else None
+        return Proposal(as_given(self.job, plan), (Change.PILOT,), reason=tried) if is_better else None
 
     def _against_a_tail(self) -> Proposal | Ending:
         """Few samples can make a light tail look heavy. So look again, on the cheapest level."""

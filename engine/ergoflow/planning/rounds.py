@@ -14,11 +14,12 @@ from dataclasses import dataclass, field, replace
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
-from ergoflow.job.first_plan import as_given
+from ergoflow.job.first_plan import as_given, pilot
 from ergoflow.job.job import Job
 from ergoflow.job.plan import Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
 from ergoflow.job.schema import Point
+from ergoflow.job.time_scales import TimeScales
 from ergoflow.planning.moves import union
 from ergoflow.planning.next_plan import PointPlanner, Proposal
 from ergoflow.planning.prices import Prices, memory_of_a_rank, slowdown
@@ -62,7 +63,7 @@ class Planner:
     def _admit_pending(self, job: Job, run_state: RunState, record: Rounds) -> None:
         """Check a round that has work left against the budget and the memory."""
         if not record.rounds or record.rounds[-1].standings:
-            record.rounds.append(pending_round(run_state))
+            record.rounds.append(pending_round(job, run_state))
         for point, plan in run_state.settings.plans.items():
             if refusal := self._lack_of_memory(_prices(run_state, point), plan):
                 record.ending, record.refusal = Ending.MEMORY, refusal
@@ -72,8 +73,8 @@ class Planner:
     def _judge_and_extend(self, job: Job, run_state: RunState, record: Rounds) -> Job:
         """Judge the finished round. Return the next one's job, or this one's if the run ends."""
         results = results_of(run_state)
-        if not record.rounds:  # The run was made by hand so far.
-            record.rounds.append(pending_round(run_state, whole=True))
+        if not record.rounds:  # The run was made by hand so far, or in shards.
+            record.rounds.append(pending_round(job, run_state, whole=True))
         last, plans = record.rounds[-1], dict(run_state.settings.plans)
         before = [
             s for one in record.rounds[-2:] for s in one.standings if s.ending == Ending.REACHED
@@ -84,7 +85,7 @@ class Planner:
         for cases in grouped(results.cases, "step", "refinements"):
             at, point = cases[0].case.point, SweepPoint(cases)
             history = [a for one in record.rounds for a in one.additions if a.point == dict(at)]
-            history = history or [Addition(point=dict(at), changes=[Change.PILOT])]
+            history = history or [Addition(point=dict(at), changes=[Change.GIVEN])]
             reached = [s.quantity for s in before if s.place == point.place]
             planner = PointPlanner(job, results, point, history, reached)
             found = [planner.propose(scalar) for scalar in wanted_scalars(job, results)]
@@ -153,7 +154,7 @@ def wanted_scalars(job: Job, results: Results) -> Iterator[Scalar]:
     return (one for one in scalars if names & {one.quantity, one.name.replace(" ", "")})
 
 
-def pending_round(run_state: RunState, whole: bool = False) -> Round:
+def pending_round(job: Job, run_state: RunState, whole: bool = False) -> Round:
     """Return the record of a round that no planner has made: the first, or one for a grown job."""
     found = Round(additions=[], seconds=0.0)
     for point, plan in run_state.settings.plans.items():
@@ -162,7 +163,10 @@ def pending_round(run_state: RunState, whole: bool = False) -> Round:
         if whole or done != plan.samples:
             had = None if whole else replace(plan, samples=done)
             found.seconds += _prices(run_state, point).seconds(plan, had)
-            found.additions.append(Addition(point=dict(point), changes=[Change.PILOT]))
+            # Only a pilot may be replaced by another.
+            is_pilot = plan == as_given(job, pilot(TimeScales(job, cases[0])))
+            change = Change.PILOT if is_pilot else Change.GIVEN
+            found.additions.append(Addition(point=dict(point), changes=[change]))
     return found
 
 

@@ -6,12 +6,14 @@ from collections.abc import Iterator, Mapping
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
+from ergoflow.planning.next_plan import BEYOND_COMPUTING
 from ergoflow.report import words
 from ergoflow.report.cautions import cause_of
 from ergoflow.report.words import MOST_LISTED, core_time, listed, percent
 
 CHANGES = {
     Change.PILOT: "a first look at the flow",
+    Change.GIVEN: "what the job itself asks for",
     Change.SHORTER_STEPS: "shorter steps in place of those that lost samples",
     Change.LONGER: "a longer run",
     Change.FINER_STEP: "a finer step",
@@ -43,15 +45,27 @@ def _answer(standing: Standing, record: Rounds) -> str:
         refinements, value, bound = standing.on_one_mesh
         mesh = f"refinement {refinements}" if refinements else "the first mesh"
         return f"{lack} On {mesh} alone it is {words.plus_minus(value, bound)}."
-    number = f"{words.plus_minus(standing.value, standing.bound)} ({percent(standing.share)})"
+    of_the_mean = standing.bound <= 1.001 * standing.share * abs(standing.value)
+    share = percent(standing.share) + ("" if of_the_mean else " of its spread or scale")
+    number = f"{words.plus_minus(standing.value, standing.bound)} ({share})"
     return f"The {subject} is {number}; the largest error is from {LARGEST[standing.largest]}."
+
+
+def _why_no_limit(standing: Standing) -> str:
+    """Say why the search for a limit has ended, if it has."""
+    if standing.ending != Ending.NO_LIMIT:
+        return ""
+    if NoLimitReason[standing.reason] in BEYOND_COMPUTING:
+        return "More computing would not give it one."
+    if standing.reason == NoLimitReason.STALLED.name and not standing.in_step:
+        return "Finer meshes did not help. If the flow has a thin layer, resolve it in the first."
+    return "Further rounds did not help."
 
 
 def _why_not(ending: Ending | None, record: Rounds) -> str:
     """Say why no more is computed for an answer that lacks the tolerance."""
     fixed = listed(PLAN_KEYS[name] for name, value in record.given if value is not None)
     return {
-        Ending.NO_LIMIT: "More computing would not give it one.",
         Ending.UNSTEADY_DATA: "The flow's data never stop changing, so it has no stationary mean.",
         Ending.AT_REST: (
             "The flow comes to rest, since nothing drives it. To follow its decay, give time.step, "
@@ -96,7 +110,9 @@ def under_way(record: Rounds) -> Iterator[str]:
     yield from (_answer(standing, record) for standing in still_open[:MOST_LISTED])
     if now is not judged:
         cost = core_time(now.seconds * (judged.slowdown if judged else 1))
-        to_come = f" With it, the tolerance should take {_left(judged)}." if judged else ""
+        to_come = ""
+        if judged and not any(Change.GIVEN in addition.changes for addition in now.additions):
+            to_come = f" With it, the tolerance should take {_left(judged)}."
         work = _work(now.additions, record)
         yield f"Round {len(record.rounds)} adds {work}, for about {cost}.{to_come}"
 
@@ -108,7 +124,8 @@ def account(record: Rounds) -> Iterator[str]:
         return
     for standing in judged.standings if judged else ():
         if standing.ending or record.ending:
-            yield f"{_answer(standing, record)} {_why_not(standing.ending, record)}".strip()
+            why = _why_no_limit(standing) or _why_not(standing.ending, record)
+            yield f"{_answer(standing, record)} {why}".strip()
     if not record.ending:
         yield from under_way(record)
     elif record.ending == Ending.REACHED:

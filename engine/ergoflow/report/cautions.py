@@ -113,6 +113,8 @@ def what_next(results: Results, advice: Advice | None) -> str:
     if advice is None:
         return ""
     if advice.action == Action.FINISH:
+        if results.has_all_samples:
+            return "Merge all of the run's shards to finish it."
         return "Give the run's command again to finish it."
     action = ACTIONS[advice.action]
     # report/accuracy.py speaks for the quantities that the job names, and nothing cures wandering.

@@ -14,6 +14,7 @@ from ergoflow.ensemble.size import check_size
 from ergoflow.job.checks import check_data, check_meshes
 from ergoflow.job.first_plan import planned, unplanned
 from ergoflow.job.job import Job
+from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.reading import read_tables, settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import check_batched
@@ -34,6 +35,9 @@ def load(
         job = planned(job, stored)
     else:
         job = Job(path, settings_from(stated, path), stated)
+        for name in {name for table in job.settings.plan for name in table.model_fields_set}:
+            if (key := PLAN_KEYS.get(name)) in overrides:
+                raise job.error(key, "[[plan]] tables give some points their own; change it there")
     if job.settings.flow.earlier:
         from ergoflow.store.legs import as_later_leg
 

@@ -56,7 +56,7 @@ class Resumed(NamedTuple):
     run_state: RunState
     finished: bool  # whether the file has all that the job asks for
     restarts: tuple[str, ...] = ()  # warnings of the samples that a later end makes start again
-    old_end: float | None = None  # if the end is later, and the file has what a checkpoint loses
+    old_end: float | None = None  # if the file has results that a checkpoint may lose
 
 
 def begin(job: Job, shard: Shard) -> RunState:
@@ -119,13 +119,14 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
     before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.settings, path))
     has_results = warnings or any(done.settled for done in run_state.by_case.values())
     has_results = has_results and not follows
+    # The rounds may lengthen a run that was made by hand, or drop its steps that lost samples.
+    may_change = longer or (job.settings.accuracy is not None and not run_state.rounds)
     run_state.take_on(job)
     run_state.partial_merge = False
     keep_owners_attributes(run_state, before, path)
     take_starts(job, run_state)
-    return Resumed(
-        run_state, False, warnings, end_of(before.settings) if longer and has_results else None
-    )
+    old_end = end_of(before.settings) if may_change and has_results else None
+    return Resumed(run_state, False, warnings, old_end)
 
 
 def _has_ended_for(job: Job, stored: RunState) -> bool:
@@ -217,9 +218,14 @@ def keep_owners_attributes(run_state: RunState, stored: RunState, path: Path) ->
     """
     ours = lay_out(replace(stored, owners_attributes={}), complete=False)
     names = {case.key: case.name for case in run_state.settings.cases}
-    moved = {f"/cases/{c.name}": f"/cases/{names[c.key]}" for c in stored.settings.cases}
+    # A round of [accuracy] may have dropped a case or a mesh, which then has no new name.
+    moved = {
+        f"/cases/{case.name}": f"/cases/{names[case.key]}" if case.key in names else None
+        for case in stored.settings.cases
+    }
     for r in stored.grids:
-        moved[mesh_group(r, len(stored.grids))] = mesh_group(r, len(run_state.grids))
+        new = mesh_group(r, len(run_state.grids)) if r in run_state.grids else None
+        moved[mesh_group(r, len(stored.grids))] = new
 
     def keep(name: str, member: h5py.HLObject) -> None:
         place = f"/{name}"
@@ -230,9 +236,9 @@ def keep_owners_attributes(run_state: RunState, stored: RunState, path: Path) ->
             raise InputError(path, place, f"{cause}; move it to another file")
         if added := member.attrs.keys() - {*ours.attributes.get(place, ()), *DIMENSION_SCALES}:
             old = next((group for group in moved if f"{place}/".startswith(f"{group}/")), "")
-            new_place = moved.get(old, "") + place.removeprefix(old)
-            kept = run_state.owners_attributes.setdefault(new_place, {})
-            kept.update({key: member.attrs[key] for key in added})
+            if (new := moved.get(old, "")) is not None:
+                kept = run_state.owners_attributes.setdefault(new + place.removeprefix(old), {})
+                kept.update({key: member.attrs[key] for key in added})
 
     with open_file(path) as file:
         keep("", file)
