@@ -20,13 +20,13 @@ def test_a_point_has_the_paths_of_its_own_job_and_the_others_stay():
     plan = 'where = {viscosity = 2}\nstep = "2**-5"\nend = 0.5\nsamples = 3'
     said = quick("run", with_plan(plan))
     assert "in the [[plan]] of each point" in said
+    assert "change it there" in quick("check", "job.toml", "--set", "time.end=1", status=2)
     together = {case["@viscosity"]: case for case in cases("job.h5").values()}
     own = {"time__step": 2**-5, "time__end": 0.5, "time__burn_in": None, "ensemble__samples": 3}
     for viscosity, changes in {1: {}, 2: own}.items():
         alone = solve(**SWEEP | {"fluid__viscosity": viscosity}, **changes)
         for name in ("paths/kinetic_energy", "time_averages/stationary/dissipation"):
             assert np.array_equal(together[viscosity][name], alone[name])
-    assert "change it there" in quick("check", "job.toml", "--set", "time.end=1", status=2)
     assert "lies before the run's own burn-in" in quick(
         "status", "job.h5", "--burn-in", 0.15, status=2
     )

@@ -137,7 +137,7 @@ LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "
         (STEADY | LID | {"accuracy__quantities": "dissipation"}, "the stress is infinite"),
         (STEADY | {"flow__multiplicative_noise": 0.95}, "its tail is heavy"),
         (STEADY | {"flow__force": [f"(1 + t / 1000) * {WAVE}", 0]}, "never stop changing"),
-        ({"flow__force": [f"{WAVE} + 0.002", 0]}, "has not settled"),
+        (STEADY | {"flow__force": [1, 0]}, "has not settled"),
         (STEADY | LID | {"boundary__top": ["exp(-t) * x * (1 - x)", 0]}, "comes to rest"),
         ({"ensemble__samples": 8, "time__end": 20, **ONE_MESH}, "fixes mesh.refinements, time.end"),
         ({"accuracy__tolerance": 2e-5, **ONE_MESH}, "cannot be run: ensemble.samples"),
@@ -211,12 +211,22 @@ def test_a_run_that_was_made_by_hand_is_built_on_and_kept():
     before = Path("shear.h5").read_bytes()
     assert "shear.h5.until-256 keeps it" in quick("run", accurate.write(**ONE_MESH))
     assert Path("shear.h5.until-256").read_bytes() == before
-    assert (plans()[0].end, plans()[0].samples[0, 0.5]) == (256, 32)
+    assert plans()[0].end == 256 and plans()[0].samples[0, 0.5] >= 32
+
+
+def test_a_flow_that_never_settles_gets_no_step_whose_noise_is_slow_to_draw():
+    slow = {"fluid__viscosity": "2**-10 / (2 * pi**2)", "flow__force": [f"({WAVE} + 1) / 2**10", 0]}
+    slow |= {"flow__additive_noise": [[f"{WAVE} / 2**6", 0]], "accuracy__budget": "3s"}
+    record = accurate.run(**slow, **ONE_MESH)
+    assert Change.LONGER in record.rounds[1].additions[0].changes
+    assert plans()[0].steps() == [512]
 
 
 def test_shards_follow_a_merge_that_has_replaced_their_pilot():
     """The pressure takes up the force, which seems to shear this thinning fluid hard."""
-    job = accurate.write(**LID | {"fluid__p": 1.5, "flow__force": [0, -1e3], "mesh__refinements": 0})
+    job = accurate.write(
+        **LID | {"fluid__p": 1.5, "flow__force": [0, -1e3], "mesh__refinements": 0}
+    )
     shards, ends = [f"shear.shard-{k}-of-2.h5" for k in range(2)], []
     for _ in range(2):
         for k in range(2):

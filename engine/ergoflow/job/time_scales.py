@@ -30,7 +30,8 @@ SHEARS = np.geomspace(1e-12, 1e12, 241)
 OCTAVES = 2.0 ** np.arange(-1, 24)  # of the relaxation time, over which data in time are followed
 MOST_POINTS = 512  # at which data are tried in space
 GRIDS, TIMES = 7, 1024  # and in time: each octave has so many grids, of so many times
-SETTLED = 1e-3  # data have settled once their mean changes by less than this share of their size
+SETTLED = 1e-4  # data have settled once their mean changes by less than this share of their size
+FAINT = 1e-3  # the steps need not follow an oscillation below this share
 
 
 @dataclass(frozen=True)
@@ -276,7 +277,7 @@ def _following_step(
 ) -> float:
     """Return the longest step that follows a formula around some random times."""
     now = _values(formula, points, times)
-    spread, negligible = now.std(axis=0), SETTLED * np.sqrt((now**2).mean(axis=0))
+    spread, negligible = now.std(axis=0), FAINT * np.sqrt((now**2).mean(axis=0))
     if not (varies := spread > negligible).any():
         return math.inf
     for lag in lags:

@@ -214,7 +214,9 @@ class PointPlanner:
         if self.point.finest.noisy and time_unit(step) > time_unit(present):
             return None
         tried = reason if reason == NoLimitReason.DRIFT else None
-        return Proposal(as_given(self.job, plan), (Change.PILOT,), reason=tried) if is_better else None
+        return (
+            Proposal(as_given(self.job, plan), (Change.PILOT,), reason=tried) if is_better else None
+        )
 
     def _against_a_tail(self) -> Proposal | Ending:
         """Few samples can make a light tail look heavy. So look again, on the cheapest level."""
