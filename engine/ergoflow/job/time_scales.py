@@ -203,12 +203,6 @@ class TimeScales:
         in_flow = dict.fromkeys([*VELOCITIES, *DERIVATIVES, "pressure"], 1.0)
         for field in (*flow.ito_noise, *integrands):
             data.append(([formula.bound(in_flow) for formula in field], self._inside))
-        asked = self.job.settings.accuracy.quantities if self.job.settings.accuracy else ()
-        for name, integrand in self.job.settings.observe.integrals.items():
-            if name in asked:  # The flow in it counts as 1.
-                known = {"t", *COORDINATES, *wiener_modes([integrand])}
-                numbers = dict.fromkeys(integrand.variables - known, 1.0) | dict(self.case.values)
-                data.append(([integrand.bound(numbers)], self._inside))
         signals = [
             _signal(formula, points, self.relaxation_time, self._size(field, points))
             for field, points in data

@@ -44,7 +44,12 @@ PATIENCE = {Change.PILOT: 6, Change.SHORTER_STEPS: 8, Change.LONGER: 8, Change.F
 STALLED_MESHES = 2
 FADING, AT_REST = 1e-7, 1e-14  # shares of the highest energy that a flow has had
 # No further cases or samples cure these.
-BEYOND_COMPUTING = NoLimitReason.JUMP_IN_TIME, NoLimitReason.JUMP_IN_FACET, NoLimitReason.SINGULAR
+BEYOND_COMPUTING = (
+    NoLimitReason.WANDERING,
+    NoLimitReason.JUMP_IN_TIME,
+    NoLimitReason.JUMP_IN_FACET,
+    NoLimitReason.SINGULAR,
+)
 
 
 @dataclass(frozen=True)
@@ -163,7 +168,7 @@ class PointPlanner:
     def _for(self, answer: Answer, standing: Standing) -> Proposal | Ending:
         limit, reason = answer.limit, answer.limit.reason
         if math.isinf(self._scales.signal.settled):
-            return Ending.UNSTEADY_DATA
+            return Ending.NO_LIMIT if reason == NoLimitReason.WANDERING else Ending.UNSTEADY_DATA
         if reason and self._share_of_the_peak < AT_REST:
             return Ending.AT_REST
         doublings = sum(addition.reason == NoLimitReason.DRIFT.name for addition in self.history)

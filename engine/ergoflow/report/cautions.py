@@ -117,8 +117,8 @@ def what_next(results: Results, advice: Advice | None) -> str:
             return "Merge all of the run's shards to finish it."
         return "Give the run's command again to finish it."
     action = ACTIONS[advice.action]
-    # report/accuracy.py speaks for the quantities that the job names, and nothing cures wandering.
-    if results.rounds or results.settings.wanders:
+    # report/accuracy.py speaks for the quantities that the job names.
+    if results.rounds:
         return ""
     if results.settings.plan:
         return f"Next, {action}, in the [[plan]] of each point concerned."

@@ -35,8 +35,8 @@ def load(
         job = planned(job, stored)
     else:
         job = Job(path, settings_from(stated, path), stated)
-        for name in {name for table in job.settings.plan for name in table.model_fields_set}:
-            if (key := PLAN_KEYS.get(name)) in overrides:
+        for name, key in PLAN_KEYS.items():
+            if key in overrides and any(name in own.model_fields_set for own in job.settings.plan):
                 raise job.error(key, "[[plan]] tables give some points their own; change it there")
     if job.settings.flow.earlier:
         from ergoflow.store.legs import as_later_leg
