@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import h5py
+import pandas as pd
 import pytest
 
 import accurate
@@ -92,7 +93,10 @@ def test_each_point_of_a_sweep_gets_its_own_plan():
         Path("by-hand.toml").write_text(file.attrs["job"])
     quick("run", "by-hand.toml")
     assert_same("shear.h5", "by-hand.h5")
-    quick("report", "shear.h5")
+    quick("report", "shear.h5", "--only", "kinetic_energy")
+    assert "The tolerance of 5% is reached" in Path("report/index.html").read_text()
+    (drawn,) = Path("report").rglob("kinetic_energy-against-k*.csv")
+    assert list(pd.read_csv(drawn).k) == [1, 64]
 
 
 def test_one_given_step_asks_for_the_mean_at_that_step():

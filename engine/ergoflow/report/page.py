@@ -112,12 +112,14 @@ def _write_chapter(shown: Selection, folder: Path, tolerance: float) -> dict[str
         headings = tuple(map(without_stationary, headings))
         contents = tuple(map(_not_called_stationary, contents))
     rendered = _write_sections(contents, folder)
+    is_reached = run.rounds is not None and run.rounds.ending == Ending.REACHED
     return {
         "run": run,
         "folder": folder.name,
         "state": state_of(run),
+        "accuracy": " ".join(account(run.rounds)) if run.rounds and is_reached else "",
         "cautions": [
-            *(account(run.rounds) if run.rounds and run.rounds.ending != Ending.REACHED else ()),
+            *(account(run.rounds) if run.rounds and not is_reached else ()),
             *cautions.of_the_spectrum(run),
             *cautions.verdict(run, shown.answers),
             *cautions.of_the_particles(run),

@@ -182,19 +182,31 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Lim
     """Draw a stationary mean, its paired change and its limit against one swept name."""
     by_case = {results: limit for point, limit in limits.items() for results in point.cases}
     lines = _lines_along(list(by_case), name)
+    # Points with plans of their own may share no step and mesh at which to compare them.
+    paired = name == "refinements" or sum(map(len, lines)) == len(limits)
+    if not paired:
+        lines = grouped([point.finest for point in limits], name, "step", "refinements")
     numbers = {r: _plotted_numbers(r, line[0], scalar, by_case[r]) for line in lines for r in line}
     table, values = columns_of(numbers.values()), sorted({r.place[name] for r in numbers})
     titles = {"mean": "stationary mean", "change": f"its change from {name} = {values[0]:.4g}"}
+    if not paired:
+        titles = {"mean": "stationary mean, at each finest step"}
     if name != "refinements" and np.isfinite(table["limit"]).any():
         one_mesh = all(math.isnan(limit.mesh_error) for limit in limits.values())
         titles["limit"] = "its limit in τ, on this mesh" if one_mesh else "its limit in τ and h"
     # The parameters that all lines share go into the caption, and the others into the legend.
-    others = [line[0].place_without(name) for line in lines]
+    varying = [name] if paired else [name, "step", "refinements"]
+    others = [line[0].place_without(*varying) for line in lines]
     shared = {n: value for n, value in others[0].items() if all(p[n] == value for p in others)}
     caption = (
         f"The stationary {described(scalar)} against {name}{', for ' if shared else ''}"
-        f"{values_text(shared)}. Bars are 95% intervals. Those of the changes are paired, sample "
-        f"by sample, and so are the ones to judge an effect of {name} by."
+        f"{values_text(shared)}. Bars are 95% intervals. "
+    )
+    caption += (
+        "Those of the changes are paired, sample by sample, and so are the ones to judge an "
+        f"effect of {name} by."
+        if paired
+        else "The points have different steps or meshes, so compare only their limits."
     )
     stem = "-".join([scalar.quantity, *map(str, scalar.index), "against", name])
     chart, axes = figures.new_chart(stem, caption, 1, len(titles), width=4.2)
