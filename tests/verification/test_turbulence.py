@@ -149,3 +149,11 @@ def test_the_report_says_when_the_mesh_is_too_coarse():
         quick("report", "results.h5", "--only", "energy_spectrum"),
     ):
         assert "the mesh is too coarse in p2_k5_n1:" in said
+
+
+@pytest.mark.parametrize(("waves", "too_coarse"), [(1, False), (3, True)])
+def test_a_long_rectangle_is_too_coarse_only_if_its_square_is(waves, too_coarse):
+    """One wave across four cells has eight nodes, and three waves have fewer than three each."""
+    flow = {"mesh__cells": [16, 4], "mesh__size": [4, 1], "fluid__viscosity": 0.01}
+    solve(**TORUS | ONE_STEP | flow | {"flow__initial": [f"sin({2 * waves}*pi*y)", 0]})
+    assert ("the mesh is too coarse" in quick("status", "results.h5")) == too_coarse

@@ -14,15 +14,17 @@ def spectrum(results: CaseResults) -> list[Estimate]:
     return [mean_of(results, scalar) for scalar in results.series if scalar.quantity == SPECTRUM]
 
 
-def share_at_the_cutoff(results: CaseResults) -> float:
-    """Return the share of Σ k² E(k) in the upper half of the shells.
+def share_at_the_cutoff(run: Results, results: CaseResults) -> float:
+    """Return the share of Σ k² E(k) in the upper half of a case's shells.
 
     That sum measures the velocity's gradients, and so where the stress takes energy out. The waves
     of those shells have fewer than four nodes, and the mesh cannot follow them.
     """
     energies = np.array([energy.value for energy in spectrum(results)])
     k = np.arange(len(energies))
-    gradients = k**2 * energies
+    gradients, cells = k**2 * energies, run.settings.mesh.cells or [1]
+    # The last shell has the waves beyond any axis's cutoff, so only the lowest cutoff is sure.
+    gradients[-1] *= (min(cells) / max(cells)) ** 2
     # A uniform flow has nothing but rounding beyond the first shell.
     return float(gradients[2 * k > k[-1]].sum() / (gradients.sum() + 1e-6 * energies[0] or 1))
 
@@ -37,5 +39,5 @@ def too_coarse(run: Results) -> dict[str, float]:
     """Return `share_at_the_cutoff` by case, at the points whose finest mesh is too coarse."""
     points = run.points if run.settings.observe.spectrum else []
     finest = (finest_on_each_mesh(point)[-1] for point in points)
-    shares = {results.case.name: share_at_the_cutoff(results) for results in finest}
+    shares = {results.case.name: share_at_the_cutoff(run, results) for results in finest}
     return {name: share for name, share in shares.items() if share > MOST_AT_THE_CUTOFF}

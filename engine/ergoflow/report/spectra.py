@@ -50,7 +50,7 @@ def section(shown: Selection) -> Section:
 
     rows_of_cases = []
     for results in shown.run.begun:
-        share = share_at_the_cutoff(results)
+        share = share_at_the_cutoff(shown.run, results)
         verdict = "the mesh is too coarse" if share > MOST_AT_THE_CUTOFF else ""
         rows_of_cases.append(with_place(results.place, {"share": share, "remark": verdict}))
     caption = "The share of Σ k² E(k) that lies in waves of fewer than four nodes."
