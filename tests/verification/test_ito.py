@@ -162,6 +162,22 @@ def test_a_pressure_in_w_drives_a_channel_as_that_force_does():
     assert (energies[0][:, -1] > 0).all()
 
 
+def test_ito_noise_needs_a_value_only_where_the_flow_goes():
+    """A uniform flow u = 5 gains √(u − 1) ΔW in its first step."""
+    flow = BARE | {"mesh__cells": [2, 2], "mesh__periodic": True, "flow__initial": [5, 0]}
+    case = solve(**flow, flow__ito_noise=[["sqrt(u - 1)", 0]], time__end=2**-6)
+    u = 5 + 2 * case["paths/wiener_increment"][:, 0, 0]
+    np.testing.assert_allclose(case["paths/kinetic_energy"][:, 1], u**2 / 2)
+
+
+def test_ito_noise_that_is_not_finite_is_blamed_and_spares_the_noise_free_run(stepper):
+    flow = BARE | {"flow__initial": SWIRL, "ensemble__samples": 1, "solver__stepper": stepper}
+    job = load(**flow, flow__ito_noise=[["sqrt(u)", 0]], time__end=2**-6)
+    with pytest.warns(UserWarning, match="sample 0 is LOST.* a formula in u or W") as caught:
+        ergoflow.run(job, "results.h5")
+    assert not [warning for warning in caught if "noise-free" in str(warning.message)]
+
+
 MOVING = {
     "flow__noise": [SWIRL],
     "flow__ito_noise": [["sqrt(1 + u**2) * x", "W[0] * v"]],

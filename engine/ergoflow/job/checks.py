@@ -18,6 +18,7 @@ from ergoflow.job.formula import (
     VELOCITIES,
     ZERO,
     Formula,
+    at_time,
     depends_on_time,
     field_at,
     operations_of,
@@ -42,7 +43,6 @@ SLOW = 1e-9  # below this shear rate a law may overflow, and its last sound valu
 # A random force whose shortest wave has fewer nodes than the first is refused. With fewer than
 # the second, the mesh misses over a hundredth of that wave's power.
 LEAST_NODES_IN_WAVE, ENOUGH_NODES_IN_WAVE = 3, 4
-TRIAL_VELOCITY = dict(zip(VELOCITIES, (1e-3, 2e-3, 4e-3), strict=True))  # at which noise is tried
 
 
 def check_meshes(job: Job) -> None:
@@ -209,16 +209,32 @@ def _flows(job: Job) -> None:
 def _check_finite(job: Job, case: Case, times: Sequence[float]) -> None:
     """Evaluate the sides' pressures, and what acts inside at the nodes and the cells' centres."""
     flow = job.flow(case)
-    points = np.concatenate([flow.grid.velocity_nodes.points, flow.grid.mesh.corners.mean(axis=1)])
+    centres, start = flow.grid.mesh.corners.mean(axis=1), case.first * case.step
+    points = np.concatenate([flow.grid.velocity_nodes.points, centres])
     for key, formulas in job.settings.flow_formulas.items():
-        field = [formula.bound({**case.values, **TRIAL_VELOCITY}) for formula in formulas]
+        field = [formula.bound(case.values) for formula in formulas]
         if not key.startswith("boundary."):
             for time in times if depends_on_time(field) else [0.0]:
-                flow.values(key, field, points, time)
+                flow.values(key, _in_a_trial_flow(flow, field, points, time), points, time)
+        if key.startswith(("flow.ito_noise", "observe.exact")):  # these are taken at the start too
+            flow.values(key, _in_a_trial_flow(flow, field, centres, start), centres, start)
     if (least := flow.drag.at(points).min()) < 0:
         raise job.error("fluid.drag", f"it falls to {least:.3g}, but must not be negative")
     for time in [0.0, *times] if flow.pressures else ():
         flow.pressure_term(time)
+
+
+def _in_a_trial_flow(flow: Flow, field: Field, points: np.ndarray, time: float) -> Field:
+    """Put a velocity into Itô noise, and if possible one that makes it finite at the points.
+
+    The flow is not known yet, so this tries a slow one, a fast one, and last the initial one.
+    """
+    initial = [component.tree for component in flow.initial] or [0.0] * 3
+    for velocity in (1e-3, 2e-3, 4e-3), (1.0, 2.0, 4.0), initial:
+        trial = [h.bound(dict(zip(VELOCITIES, velocity, strict=False))) for h in field]
+        if trial == field or np.isfinite(field_at(at_time(trial, time), points)).all():
+            break
+    return trial
 
 
 def _increments(job: Job) -> None:

@@ -17,7 +17,9 @@ from ergoflow.job.formula import (
     at_time,
     depends_on_time,
     field_at,
+    variables_at,
     wiener_modes,
+    with_numbers,
 )
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.grid import Grid
@@ -114,7 +116,8 @@ class Flow:
             *point, component = bad[0]
             where = show_point(points[tuple(point)])
             if depends_on_time(field):
-                where += f" for t = {time:g}"
+                wiener = with_numbers(wiener_modes(field), variables_at(field, time))
+                where += f" for t = {time:g}{wiener}"
             at = dict(zip(COORDINATES, points[tuple(point)], strict=False))
             cause = f"{field[component].text!r:.70} is not finite at {where}"
             if fault := at_the_time[component].fault_of_lookups(at):

@@ -176,8 +176,8 @@ class Formula:
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 
-    def bound(self, numbers: Mapping[str, float]) -> "Formula":
-        """Return the formula with numbers in place of some of its variables."""
+    def bound(self, numbers: Mapping[str, Tree]) -> "Formula":
+        """Return the formula with numbers, or trees, in place of some of its variables."""
 
         def put(tree: Tree) -> Tree:
             if isinstance(tree, tuple):
@@ -270,15 +270,21 @@ class Instant(float):
         return Instant((self + end) / 2, means)
 
 
-def at_time(components: Sequence[Formula], time: float) -> list[Formula]:
-    """Return the formulas with the values of an `Instant` in place of t and W[k].
+def variables_at(components: Sequence[Formula], time: float) -> dict[str, Any]:
+    """Return t and each W[k] at an `Instant`.
 
     Checks give a plain time. Each W[k] then takes a made-up value of its typical size.
     """
-    if not isinstance(time, Instant):
-        modes = wiener_modes(components).items()
-        time = Instant(time, {name: time**0.5 * math.sin(99 * time**0.5 + k) for name, k in modes})
-    return [component.bound(time.variables) for component in components]
+    if isinstance(time, Instant):
+        return time.variables
+    modes = wiener_modes(components).items()
+    return {"t": float(time)} | {W: time**0.5 * math.sin(99 * time**0.5 + k) for W, k in modes}
+
+
+def at_time(components: Sequence[Formula], time: float) -> list[Formula]:
+    """Return the formulas with the values of a time in place of t and W[k]."""
+    values = variables_at(components, time)
+    return [component.bound(values) for component in components]
 
 
 def field_at(components: Sequence[Formula], points: np.ndarray) -> np.ndarray:

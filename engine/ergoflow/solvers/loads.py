@@ -53,8 +53,10 @@ class SampleLoads:
             at = end if is_euler else start.midway_to(end)
             loads.append(self._force.load(at.variables | {"τ": tau}, old))
         if self._noise:
-            increments = {f"ΔW{k}": h for k, h in enumerate(dW.sum(axis=0)[self._first_mode :])}
+            own = dW[:, self._first_mode :].sum(axis=0)
+            increments = {f"ΔW{k}": h for k, h in enumerate(own)}
             loads.append(self._noise.load(start.variables | increments, old))
+            loads[-1][:, ~own.any(axis=0)] = 0  # the noise-free run does not need h to be finite
         return reduce(np.add, loads) if loads else None
 
 
