@@ -127,10 +127,9 @@ def curves(run: Results, point: SweepPoint, name: str) -> dict[str, Curve]:
     """Return a strong error against "τ" and against "h", as far as a point's cases give it."""
     exact, found = bool(run.settings.observe.exact), {}
     compared = {results for ladder in ladders_with_strong_errors(run) for results in ladder}
-    in_step, in_mesh = f"errors/{name}", f"errors/{name}" if exact else f"mesh_errors/{name}"
+    in_mesh = f"errors/{name}" if exact else f"mesh_errors/{name}"
     if line := _finest_line([r for r in point.cases if r in compared], "step", exact):
-        steps = [results.case.step for results in line]
-        found["τ"] = Curve(line, steps, _strong(line, steps, in_step, exact))
+        found["τ"] = Curve(line, [r.case.step for r in line], strong(line, name, exact))
     measured = [results for results in point.cases if len(results.outputs.get(in_mesh, ()))]
     if line := _finest_line(measured, "refinements", exact):
         sizes = list(map(mesh_size, line))

@@ -82,8 +82,8 @@ def _transform(
     highest = _shortest_waves(grid, bricks)
     k = np.indices(2 * highest + 1).reshape(len(bricks), -1).T - highest
     k = k[len(k) // 2 :]
-    k = k[np.rint(np.linalg.norm(k, axis=1)) < highest.max()]
     shell = np.rint(np.linalg.norm(k, axis=1)).astype(int)
+    k, shell = k[shell < highest.max()], shell[shell < highest.max()]
 
     # The cells of the first brick hold one piece of each kind's basis function for each node.
     rule, weights = gauss_rule(grid.dimension, 2 * nodes.degree + 5)

@@ -103,11 +103,8 @@ def _increment_maps(grid: Grid, *separations: float) -> list[sparse.csr_array]:
 
     def component(axis: int, points: np.ndarray) -> sparse.csr_array:
         """Return the matrix that evaluates one component of the velocity at points."""
-        cells, barycentric = locator(points)
-        columns = nodes.cells[cells] * grid.dimension + axis
-        starts = np.arange(0, columns.size + 1, columns.shape[1])
-        entries = nodes.basis(barycentric).ravel(), columns.ravel(), starts
-        return sparse.csr_array(entries, shape=(len(points), nodes.points.size))
+        unit = sparse.eye_array(1, grid.dimension, k=axis)
+        return sparse.kron(nodes.evaluation(*locator(points)), unit, "csr")
 
     return [
         sparse.vstack([component(e, far) - component(e, x) for e, (x, far) in pairs.items()], "csr")

@@ -4,12 +4,7 @@ import math
 
 import numpy as np
 
-from ergoflow.analysis.spectra import (
-    MOST_AT_THE_CUTOFF,
-    finest_on_each_mesh,
-    share_at_the_cutoff,
-    spectrum,
-)
+from ergoflow.analysis import spectra
 from ergoflow.report import figures
 from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Table, columns_of, with_place
@@ -26,8 +21,8 @@ def section(shown: Selection) -> Section:
     chart, axes = figures.new_chart("energy-spectrum", caption, 1, 1)
     chart.figure.set_figheight(4.2)
     panel, peak = axes[0, 0], 0.0
-    for n, results in enumerate(r for point in shown.drawn for r in finest_on_each_mesh(point)):
-        shells = spectrum(results)
+    for n, results in enumerate(r for p in shown.drawn for r in spectra.finest_on_each_mesh(p)):
+        shells = spectra.spectrum(results)
         rows = ({"wavenumber": k, "energy": energy} for k, energy in enumerate(shells))
         chart.data[results.case.name] = columns_of(rows)
         k, mean = np.arange(1, len(shells) - 1), np.array([E.value for E in shells[1:-1]])
@@ -50,8 +45,8 @@ def section(shown: Selection) -> Section:
 
     rows_of_cases = []
     for results in shown.run.begun:
-        share = share_at_the_cutoff(shown.run, results)
-        verdict = "the mesh is too coarse" if share > MOST_AT_THE_CUTOFF else ""
+        share = spectra.share_at_the_cutoff(shown.run, results)
+        verdict = "the mesh is too coarse" if share > spectra.MOST_AT_THE_CUTOFF else ""
         rows_of_cases.append(with_place(results.place, {"share": share, "remark": verdict}))
     caption = "The share of Σ k² E(k) that lies in waves of fewer than four nodes."
     yield Table("spectrum-resolution", caption, rows_of_cases)

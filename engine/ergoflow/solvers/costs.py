@@ -66,19 +66,18 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
     factorise = size ** (0.3 + 0.6 * dimension) * (dimension - 1) ** 2
     # Where the noise is not in the matrix, a linear case is factorised once for all its steps.
     table = job.settings.flow
+    stratonovich = flow.modes - len(table.ito_noise)
     acting = table.transported or table.multiplicative_noise
     linear, constant_matrix = job.settings.is_linear(case), split or not acting
     # The terms of the noise's series, for noise as strong as the paper's.
     strength = 2000 * math.sqrt(case.step * size / 2) if acting else 0
-    terms = 10 + strength if split and flow.modes > len(table.ito_noise) else 0
+    terms = 10 + strength if split and stratonovich else 0
 
     # `implicit` and `noise` are a sample's milliseconds for the two parts of a step.
     if (stepper or chosen_stepper(job, case)) == "snes":
         implicit = (1 if constant_matrix else 3.5) if linear else 13
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
-    dense = (
-        table.noise and flow.modes == 1 + len(table.ito_noise) and size < 2.3
-    )  # see batched/dense.py
+    dense = table.noise and stratonovich == 1 and size < 2.3  # see batched/dense.py
     implicit = 0.08 * solve
     if not linear:
         implicit += 0.55 * factorise

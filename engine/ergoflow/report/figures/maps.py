@@ -73,8 +73,7 @@ class Raster:
         points[:, axes] = np.stack(np.meshgrid(self._x, self._y), axis=2).reshape(-1, 2)
         cells, barycentric = Locator(mesh)(points)
         self._inside = cells >= 0
-        self._nodes = nodes.cells[cells[self._inside]]
-        self._basis = nodes.basis(barycentric[self._inside])
+        self._evaluation = nodes.evaluation(cells[self._inside], barycentric[self._inside])
         self._outline = outline(mesh, axes, plane.through)
         cut, ends, _ = _cut_boundary(mesh, axes, plane.through)
         is_open = (mesh.joined | mesh.covered(plane.free_sides))[mesh.boundary]
@@ -83,7 +82,7 @@ class Raster:
     def images(self, field: np.ndarray) -> np.ndarray:
         """Turn a field [node, component] into images [component, y, x], NaN outside the mesh."""
         pixels = np.full((field.shape[1], len(self._inside)), np.nan)
-        pixels[:, self._inside] = np.einsum("nk,nkc->cn", self._basis, field[self._nodes])
+        pixels[:, self._inside] = (self._evaluation @ field).T
         return pixels.reshape(-1, len(self._y), len(self._x))
 
     def paint(self, axes: Axes, label: str, image: np.ndarray, top: float, cmap: str) -> AxesImage:
