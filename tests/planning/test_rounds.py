@@ -45,6 +45,7 @@ def test_a_tolerance_alone_gives_the_answer_and_a_plan_that_repeats_it_by_hand()
     assert_same("shear.h5", "by-hand.h5")
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_goes_on_and_pays_only_for_what_is_new():
     accurate.run(**ONE_MESH)
     (loose,) = plans()
@@ -77,6 +78,7 @@ def test_stops_and_shards_do_not_change_the_course():
     assert_same("shear.h5", "whole.h5")
 
 
+@pytest.mark.slow
 def test_each_point_of_a_sweep_gets_its_own_plan():
     """The second flow is the first one, 64 times as fast and without noise."""
     swept = {"parameters__k": [1, 64], "fluid__viscosity": "k / (2 * pi**2)"}
@@ -108,6 +110,7 @@ def test_one_given_step_asks_for_the_mean_at_that_step():
     assert "for this step" in ergoflow.limits("shear.h5").remark[0]
 
 
+@pytest.mark.slow
 def test_a_budget_cuts_the_course_short_and_a_larger_one_completes_it():
     whole = accurate.run("whole.h5", accuracy__tolerance=0.02, **ONE_MESH)
     job = accurate.write(accuracy__tolerance=0.02, accuracy__budget="0.01s", **ONE_MESH)
@@ -160,9 +163,9 @@ def test_a_step_that_loses_samples_is_dropped(monkeypatch):
 
     step = ImplicitStepper.step
 
-    def failing_if_long(self, time, *arguments):
-        taken = step(self, time, *arguments)
-        if self.tau > 0.2 and time > 3:
+    def failing_if_long(self, interval, *arguments):
+        taken = step(self, interval, *arguments)
+        if self.tau > 0.2 and interval.start > 3:
             taken.outcome[0] = Outcome.FAILED
         return taken
 
@@ -174,6 +177,7 @@ def test_a_step_that_loses_samples_is_dropped(monkeypatch):
     assert abs(answer(record).value - ENERGY) < answer(record).bound
 
 
+@pytest.mark.slow
 def test_a_forcing_whose_period_divides_every_round_step_is_resolved():
     """Steps of ½, ¼ and ⅛ would all see no force. The amplitude's mean square is 32 / (1 + ω²)."""
     found = answer(
@@ -190,6 +194,7 @@ def test_a_fault_in_planning_loses_nothing_of_the_round_before(monkeypatch):
     assert read_run_state(Path("shear.h5"))[0].finished
 
 
+@pytest.mark.slow
 def test_a_budget_serves_the_cheap_points_of_a_sweep_first():
     """Without the noise there is little to sample."""
     swept = {"parameters__k": [0.01, 2], "flow__additive_noise": [[f"k * {WAVE}", 0]]}

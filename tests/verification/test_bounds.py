@@ -233,6 +233,7 @@ def test_under_convection_a_coarse_mesh_does_not_speak_for_a_fine_one():
     assert answers(results, [ENERGY])[0].limit.reason == NoLimitReason.DRIFT
 
 
+@pytest.mark.slow
 def test_an_oscillation_that_beats_with_the_stretches_is_no_drift():
     """A stretch is 1 long, and holds 2.03 periods. The amplitude swings by 1 / √(1 + ω²)."""
     omega = 2 * np.pi * 2.03

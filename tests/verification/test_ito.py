@@ -207,7 +207,7 @@ def test_restarts_longer_runs_and_legs_keep_the_bits_of_w(monkeypatch):
 def test_data_that_wander_with_w_get_no_limit_however_slowly_they_do():
     """The energy grows by a millionth in the run, which no test of its drift could see."""
     record = accurate.run(flow__force=[f"(1 + W[0] / 1e6) * {accurate.WAVE}", 0])
-    assert (record.ending, len(record.rounds)) == (Ending.UNSTEADY_DATA, 1)
+    assert (record.ending, len(record.rounds)) == (Ending.NO_LIMIT, 1)
     assert "wander" in ergoflow.limits("shear.h5").remark[0]
 
 
