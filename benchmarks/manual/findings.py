@@ -74,19 +74,19 @@ def of_the_paper(options):
 
 
 def beside_the_limit(case, coarser):
-    """What a case says of the noise-free run, the probe and the increments."""
+    """What a case says of the noise-free run and the probe, and with a coarser one of c(τ)."""
 
     def mean(case, name):
         return case[f"time_averages/stationary/{name}"].values.mean(axis=0)
 
     late = case["moments/probe_velocity"].to_dataset().isel(probe=0, component=1)
     late = late.isel(time=slice(case.attrs["burn_in_step"], None))
-    increments = [float(mean(c, "velocity_increment")) for c in (coarser, case)]
+    increments = [float(mean(c, "velocity_increment")) for c in (*coarser[-1:], case)]
     return {
         "the twin's last energy": float(case["deterministic/kinetic_energy"][-1]),
         "probe's mean v": float(mean(case, "probe_velocity")[0, 1]),
         "its deviation": float(late["variance"].mean() + late["mean"].var()) ** 0.5,
-        "order of c(τ)": float(np.log2(increments[0] / increments[1])),
+        "order of c(τ)": float(np.log2(increments[0] / increments[1])) if coarser else np.nan,
     }
 
 
@@ -98,7 +98,7 @@ def of_the_limit(options):
         cases = sorted(run["cases"].children.values(), key=lambda case: -case.attrs["step"])
         for p, refinements in itertools.product((1.5, 2, 3), (1, 2)):
             ours = (c for c in cases if (c.attrs["p"], c.attrs["refinements"]) == (p, refinements))
-            *_, coarser, case = ours
+            *coarser, case = ours
             level = {"cells": 6 * 2**refinements, "τ": f"2^{np.log2(case.attrs['step']):.0f}"}
             more = beside_the_limit(case, coarser)
             spreads.append({"job": name} | level | spread(run, case) | more)
