@@ -6,7 +6,6 @@ tolerance from 1% to 5%. The planner was tuned on seeds below 200, and the defau
 
 import json
 import math
-import re
 import time
 import zlib
 from dataclasses import asdict, dataclass, replace
@@ -53,7 +52,7 @@ class Outcome:
 
 def outcome(family, seed, folder, budget):
     """Return a problem's outcome, which is computed only if it is not yet kept."""
-    kept = folder / (re.sub(r"\W+", "-", f"{family} {seed}") + ".json")
+    kept = folder / (bank.file_stem(family, seed) + ".json")
     if not kept.exists():
         problem = stated(family, seed)
         (truth,) = problem.truths.values()
@@ -96,7 +95,7 @@ def main():
     parser.add_argument("--budget", default="2m", help="for each problem")
     options = reporting.parse(parser)
     options.kept.mkdir(parents=True, exist_ok=True)
-    families = [name for name in bank.FAMILIES if any(word in name for word in options.families)]
+    families = bank.families_named(options.families)
     outcomes = {family: [] for family in families}
     for seed in range(*options.seeds):
         for family in families:

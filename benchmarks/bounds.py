@@ -8,7 +8,6 @@ the default seeds, which start there.
 import collections
 import itertools
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +20,7 @@ from ergoflow.store.extracting import read_results
 
 def solved(family, seed, folder):
     """Return a problem's truths and results, which are computed only if they are not yet kept."""
-    name = re.sub(r"\W+", "-", f"{family} {seed}")
+    name = bank.file_stem(family, seed)
     output, truths = folder / f"{name}.h5", folder / f"{name}.json"
     if not truths.exists():
         problem = bank.draw(family, seed)
@@ -80,7 +79,7 @@ def main():
     parser.add_argument("--misses", action="store_true", help="list each bound that misses")
     options, runs = reporting.parse(parser), collections.defaultdict(list)
     options.kept.mkdir(parents=True, exist_ok=True)
-    families = [name for name in bank.FAMILIES if any(word in name for word in options.families)]
+    families = bank.families_named(options.families)
     for seed in range(*options.seeds):
         for family in families:
             runs[family].append(trials(*solved(family, seed, options.kept)))

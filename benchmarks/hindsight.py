@@ -8,11 +8,11 @@ left meets the tolerance and its price falls. Last, both are timed in turns.
 import itertools
 import json
 import math
-import re
 import time
 from dataclasses import replace
 from pathlib import Path
 
+import bank
 import reporting
 from accuracy import stated
 from bank.problem import solve
@@ -140,7 +140,7 @@ def main():
     options.kept.mkdir(parents=True, exist_ok=True)
     for family in FAMILIES:
         problem = stated(family, options.seed)
-        kept = options.kept / (re.sub(r"\W+", "-", f"{family} {options.seed}") + ".json")
+        kept = options.kept / (bank.file_stem(family, options.seed) + ".json")
         if not kept.exists():
             kept.write_text(json.dumps(by_hand(problem, by_hindsight(problem)).job))
         fixed = replace(problem, job=json.loads(kept.read_text()))

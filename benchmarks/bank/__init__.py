@@ -5,6 +5,7 @@ include meshes that are too coarse, steps that are too long and runs that are to
 """
 
 import functools
+import re
 import zlib
 
 import numpy as np
@@ -40,3 +41,13 @@ FAMILIES = SMOOTH | HARD
 def draw(family, seed):
     """Return a family's problem with this seed. It does not depend on the other families."""
     return FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), seed]))
+
+
+def families_named(words):
+    """Return the families that have any of these words in their names."""
+    return [name for name in FAMILIES if any(word in name for word in words)]
+
+
+def file_stem(family, seed):
+    """Return the name under which a benchmark keeps what it has found for a problem."""
+    return re.sub(r"\W+", "-", f"{family} {seed}")

@@ -123,7 +123,7 @@ class Judge:
         """
         found, cases = [], {self._best, self._point.finest}
         if self._results.settings.fluid.convection:
-            cases.add(max(profiles, key=lambda r: (r.case.refinements, -r.case.step)))
+            cases.add(self._point.finest_on_each_mesh[-1])
         for case in cases:
             noise_free = Profile.without_noise(case, scalar) if scalar else None
             found.append(window_error(profiles[case], scale, noise_free))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ergoflow.analysis.estimates import Estimate, mean_of
 from ergoflow.observers.spectrum import SPECTRUM
-from ergoflow.store.results import CaseResults, Results, SweepPoint
+from ergoflow.store.results import CaseResults, Results
 
 MOST_AT_THE_CUTOFF = 0.01  # a mesh is too coarse if `share_at_the_cutoff` is larger
 
@@ -29,15 +29,9 @@ def share_at_the_cutoff(run: Results, results: CaseResults) -> float:
     return float(gradients[2 * k > k[-1]].sum() / (gradients.sum() + 1e-6 * energies[0] or 1))
 
 
-def finest_on_each_mesh(point: SweepPoint) -> list[CaseResults]:
-    """Return a point's case with the shortest step on each mesh, from coarse meshes to fine."""
-    cases = sorted(point.cases, key=lambda r: (r.case.refinements, -r.case.step))
-    return list({results.case.refinements: results for results in cases}.values())
-
-
 def too_coarse(run: Results) -> dict[str, float]:
     """Return `share_at_the_cutoff` by case, at the points whose finest mesh is too coarse."""
     points = run.points if run.settings.observe.spectrum else []
-    finest = (finest_on_each_mesh(point)[-1] for point in points)
+    finest = (point.finest_on_each_mesh[-1] for point in points)
     shares = {results.case.name: share_at_the_cutoff(run, results) for results in finest}
     return {name: share for name, share in shares.items() if share > MOST_AT_THE_CUTOFF}

@@ -21,7 +21,7 @@ from ergoflow.ensemble.size import quotas_of_states
 from ergoflow.job.plan import PLAN_KEYS, Plan
 from ergoflow.planning.multilevel import LEAST_SAMPLES
 from ergoflow.planning.next_plan import BEYOND_COMPUTING
-from ergoflow.planning.prices import Prices
+from ergoflow.planning.prices import Prices, slowdown
 from ergoflow.store.results import ENERGY, CaseResults, Results, SweepPoint
 
 LARGE_CHANGE = 0.1  # of the flow's norm in a step, by noise; Crank–Nicolson cannot follow that
@@ -201,11 +201,10 @@ def core_seconds(results: Results, advice: Advice) -> float:
                 parts = [(kept, longer), (planned.samples - kept, whole), (1, longer)]
             else:
                 parts = [(planned.samples, whole), (1, whole)]  # with the noise-free run
-            modelled = near.case.length * prices.step(near.case.level, len(near.samples))
-            slowdown = near.work.seconds / modelled or 1.0
+            pace = slowdown(settings, [near])
             for samples, duration in parts:
                 step = prices.step((planned.refinements, planned.step), samples)
-                total += slowdown * step * duration / planned.step
+                total += pace * step * duration / planned.step
     return total
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
+from ergoflow.ensemble.size import check_size
 from ergoflow.errors import InputError
 from ergoflow.job.first_plan import as_given, pilot
 from ergoflow.job.job import Job
@@ -127,9 +128,10 @@ class Planner:
         plan, had = plans[point], job.settings.plans[point]
         if refusal := self._lack_of_memory(prices, plan):
             return Ending.MEMORY, refusal
+        # Only a new mesh or a later end can show a new fault in the data.
+        check = check_size if (plan.meshes, plan.end) == (had.meshes, had.end) else checked
         try:
-            # Only a new mesh or a later end can show a new fault in the data.
-            checked(job.with_plans(plans), data=(plan.meshes, plan.end) != (had.meshes, had.end))
+            check(job.with_plans(plans))
         except InputError as error:
             return Ending.REFUSED, str(error).removeprefix(f"{job.path}: ")
         return None

@@ -21,7 +21,7 @@ def section(shown: Selection) -> Section:
     chart, axes = figures.new_chart("energy-spectrum", caption, 1, 1)
     chart.figure.set_figheight(4.2)
     panel, peak = axes[0, 0], 0.0
-    for n, results in enumerate(r for p in shown.drawn for r in spectra.finest_on_each_mesh(p)):
+    for n, results in enumerate(r for p in shown.drawn for r in p.finest_on_each_mesh):
         shells = spectra.spectrum(results)
         rows = ({"wavenumber": k, "energy": energy} for k, energy in enumerate(shells))
         chart.data[results.case.name] = columns_of(rows)

@@ -61,11 +61,8 @@ def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -
     return job
 
 
-def checked(job: Job, data: bool = True) -> Job:
-    """Return the job, once its size, and also its meshes and `data`, have passed every check."""
-    if not data:
-        check_size(job)
-        return job
+def checked(job: Job) -> Job:
+    """Return the job, once its mesh and its data have passed every check."""
     check_meshes(job)
     check_names(job)
     if job.settings.accuracy:

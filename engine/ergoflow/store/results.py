@@ -246,6 +246,12 @@ class SweepPoint:
         return min(self.cases, key=lambda results: (results.case.step, -results.case.refinements))
 
     @property
+    def finest_on_each_mesh(self) -> list[CaseResults]:
+        """Return the case with the shortest step on each mesh, from coarse meshes to fine."""
+        cases = sorted(self.cases, key=lambda r: (r.case.refinements, -r.case.step))
+        return list({results.case.refinements: results for results in cases}.values())
+
+    @property
     def ladder(self) -> list[CaseResults]:
         """Return the cases on the mesh of the finest one, from the longest step to the shortest."""
         return [r for r in self.cases if r.case.refinements == self.finest.case.refinements]
