@@ -13,10 +13,11 @@ each pressure must wait.
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ergoflow.fem.unknowns import Unknowns
 
@@ -53,7 +54,7 @@ class Layout:
         divergence = sparse.csr_array((B.data, columns, B.indptr), shape=(B.shape[0], count))
         leaf = max(1, LEAF_UNKNOWNS * len(in_cells) // self.pivots)
         centres = pair.cells.corners.mean(axis=1)
-        self.fronts = _Dissection(in_cells, centres, divergence, leaf).fronts
+        self.fronts = _trial_factorisation(in_cells, *_bisect(in_cells, centres, leaf), divergence)
 
         self.of_pivots = np.argsort(np.concatenate([front.pivots for front in self.fronts]))
         self.slots = self.pivots + int(given.sum()) + 1  # the last is the pinned pressure's
@@ -91,112 +92,165 @@ class Front:
         return len(self.pivots) * (len(self.pivots) + 2 * len(self.rest))
 
 
-class _Dissection:
-    """The trial factorisation. It leaves the `fronts`, each after its children.
+class _Part(NamedTuple):
+    """A part of the mesh, as a range in the order of the cells, and the numbers of its halves."""
 
-    `unknowns` lists each cell's unknowns, or −1. They are numbered first by `divergence`'s columns,
-    and then by its rows. A part of at most `leaf` cells is not halved again.
+    start: int
+    end: int
+    children: tuple[int, ...]
+
+
+def _bisect(unknowns: np.ndarray, centres: np.ndarray, leaf: int) -> tuple[np.ndarray, list[_Part]]:
+    """Halve the mesh down to parts of at most `leaf` cells.
+
+    `unknowns` lists each cell's unknowns, or −1. Return an order of the cells, and the parts, each
+    after its halves. A part is split by the straight cut through the fewest unknowns, for the sizes
+    of its halves. All parts of one level are cut together, since most are too small for NumPy.
     """
+    # Cuts are tried across the axes and across their diagonals.
+    signs = itertools.product((0, 1, -1), repeat=centres.shape[1])
+    directions = [s for s in signs if s > (0,) * len(s) and np.abs(s).sum() <= 2]
+    # The heights are rounded so that the cells of one row tie, whatever their last bits.
+    extent = np.ptp(centres, axis=0).max() or 1.0
+    heights = np.round(np.array(directions) @ centres.T / extent, 9)
+    levels = [np.unique(along, return_inverse=True)[1] for along in heights]
 
-    def __init__(
-        self, unknowns: np.ndarray, centres: np.ndarray, divergence: sparse.csr_array, leaf: int
-    ) -> None:
-        self.unknowns, self.leaf = unknowns, leaf
-        self.velocities, size = divergence.shape[1], sum(divergence.shape)
-        self.cell_counts = np.bincount(unknowns[unknowns >= 0], minlength=size)
-        lengths = np.sqrt((divergence * divergence).sum(axis=1))
-        unit_rows = sparse.diags_array(1 / lengths) @ divergence
-        # The trial matrix, with each of its entries off the diagonal filed under its velocity.
-        self.couplings = sparse.csr_array(unit_rows.T)
-        # Cuts are tried across the axes and across their diagonals.
-        signs = itertools.product((0, 1, -1), repeat=centres.shape[1])
-        directions = [s for s in signs if s > (0,) * len(s) and np.abs(s).sum() <= 2]
-        # The heights are rounded so that the cells of one row tie, whatever their last bits.
-        extent = np.ptp(centres, axis=0).max() or 1.0
-        self.heights = np.round(np.array(directions) @ centres.T / extent, 9)
-        self.fronts: list[Front] = []
-        self._position = np.zeros(size, dtype=np.int64)
-        self.eliminate(np.arange(len(unknowns)))
+    count, places = len(centres), np.arange(len(centres))
+    order, starts, cuts = places, np.array([0]), {}
+    # An unknown has a label of its own in each part that touches it.
+    cells, labels = np.nonzero(unknowns >= 0)[0], unknowns[unknowns >= 0]
+    while (sizes := np.diff(starts, append=count)).max() > leaf:
+        # For a cut before each place: its part, and the cells on either side.
+        part = np.repeat(np.arange(len(starts)), sizes)
+        before = places - starts[part]
+        after = sizes[part] - before
+        allowed = np.minimum(before, after) >= np.maximum(1, sizes[part] // 4)
+        orders = np.array(
+            [order[np.argsort(part * count + h[order], kind="stable")] for h in levels]
+        )
+        crossed = np.array([_crossed(trial, cells, labels) for trial in orders])
+        costs = np.where(allowed, (crossed + 1) / np.maximum(1, before * after), np.inf)
+        best = np.minimum.reduceat(costs, starts, axis=1).argmin(axis=0)[part]
+        is_cut = sizes > leaf
+        middles = np.lexsort((costs[best, places], part))[starts]
+        order = np.where(is_cut[part], orders[best, places], order)
+        ranges = zip(starts[is_cut].tolist(), (starts + sizes)[is_cut].tolist(), strict=True)
+        cuts |= dict(zip(ranges, middles[is_cut].tolist(), strict=True))
+        in_second_half = np.zeros(count, dtype=bool)
+        in_second_half[order] = places >= middles[part]
+        labels = 2 * labels + in_second_half[cells]
+        labels = np.cumsum(np.bincount(labels) > 0)[labels] - 1
+        starts = np.union1d(starts, middles[is_cut])
 
-    def halves(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split cells by the straight cut through the fewest unknowns, for the parts' sizes."""
-        touched = self.unknowns[cells]
-        rows = np.nonzero(touched >= 0)[0]
-        distinct, labels = np.unique(touched[touched >= 0], return_inverse=True)
-        count = len(cells)
-        cuts = np.arange(max(1, count // 4), count - max(1, count // 4) + 1)
-        options = []
-        for heights in self.heights:
-            order = np.argsort(heights[cells], kind="stable")
-            ranks = np.argsort(order)[rows]
-            first, last = np.full(len(distinct), count), np.zeros(len(distinct), dtype=np.int64)
-            np.minimum.at(first, labels, ranks)
-            np.maximum.at(last, labels, ranks)
-            opened = np.bincount(first, minlength=count) - np.bincount(last, minlength=count)
-            costs = (np.cumsum(opened)[cuts - 1] + 1) / (cuts * (count - cuts))
-            options.append((costs.min(), cuts[costs.argmin()], order))
-        _, cut, order = min(options, key=lambda option: option[0])
-        return cells[order[:cut]], cells[order[cut:]]
+    parts: list[_Part] = []
 
-    def eliminate(self, cells: np.ndarray) -> tuple[int, np.ndarray]:
-        """Append the fronts of these cells. Return the last one's number and Schur complement."""
-        halves = self.halves(cells) if len(cells) > self.leaf else ()
-        parts = [self.eliminate(half) for half in halves]
-        touched = self.unknowns[cells]
-        members, counts = np.unique(touched[touched >= 0], return_counts=True)
-        ready = counts == self.cell_counts[members]
-        if parts:
-            left = np.isin(members, np.concatenate([self.fronts[k].rest for k, _ in parts]))
-            members, ready = members[left], ready[left]
+    def add(start: int, end: int) -> int:
+        middle = cuts.get((start, end))
+        parts.append(_Part(start, end, (add(start, middle), add(middle, end)) if middle else ()))
+        return len(parts) - 1
 
-        self._position[members] = np.arange(len(members))
-        matrix = np.zeros((len(members), len(members)))
-        for k, complement in parts:
-            at = self._position[self.fronts[k].rest]
-            matrix[np.ix_(at, at)] += complement
-        # A leaf takes those couplings between its unknowns that no earlier leaf has taken.
-        if not parts:
-            self._add_couplings(matrix, members)
-        velocities = np.flatnonzero(ready & (members < self.velocities))
-        matrix[velocities, velocities] += 1
-        pressures = np.flatnonzero(ready & (members >= self.velocities))
-        safe = self._safe_pressures(matrix, velocities, pressures, len(cells) == len(self.unknowns))
-        pivots = np.concatenate([velocities, safe])
-        rest = np.setdiff1d(np.arange(len(members)), pivots)
-        children = tuple(k for k, _ in parts)
-        own_cells = cells[:0] if parts else cells
-        self.fronts.append(Front(members[pivots], members[rest], own_cells, children))
-        return len(self.fronts) - 1, _schur(matrix, pivots, rest)
-
-    def _add_couplings(self, matrix: np.ndarray, members: np.ndarray) -> None:
-        """Move the divergence's entries between these members into their front's matrix."""
-        couplings = self.couplings
-        for row, velocity in enumerate(members[members < self.velocities]):
-            entries = np.arange(couplings.indptr[velocity], couplings.indptr[velocity + 1])
-            pressures = couplings.indices[entries] + self.velocities
-            at = self._position[pressures].clip(max=len(members) - 1)
-            here = members[at] == pressures
-            matrix[row, at[here]] = matrix[at[here], row] = couplings.data[entries[here]]
-            couplings.data[entries[here]] = 0
-
-    @staticmethod
-    def _safe_pressures(
-        matrix: np.ndarray, velocities: np.ndarray, pressures: np.ndarray, last: bool
-    ) -> np.ndarray:
-        """Return the pressures that the velocities determine, or all in the last front."""
-        if not len(pressures):
-            return pressures
-        complement = -_schur(matrix, velocities, pressures)
-        if not last and complement.diagonal().max() <= LEAST_PIVOT:
-            return pressures[:0]
-        _, order, rank, _ = lapack.dpstrf(complement, tol=LEAST_PIVOT)
-        return pressures[order[: None if last else rank] - 1]
+    add(0, count)
+    return order, parts
 
 
-def _schur(matrix: np.ndarray, pivots: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """Return the Schur complement on `rest` of a symmetric matrix, once `pivots` are eliminated."""
-    complement = matrix[np.ix_(rest, rest)]
-    if len(pivots) and len(rest):
-        coupling = matrix[np.ix_(pivots, rest)]
-        complement -= coupling.T @ np.linalg.solve(matrix[np.ix_(pivots, pivots)], coupling)
-    return complement
+def _spans(order: np.ndarray, cells: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the first and the last place in `order` of the cells that have each label."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    first, last = np.full(labels.max() + 1, len(order)), np.full(labels.max() + 1, 0)
+    np.minimum.at(first, labels, places := places[cells])
+    np.maximum.at(last, labels, places)
+    return first, last
+
+
+def _crossed(order: np.ndarray, cells: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return, for a cut before each place in `order`, how many labels lie on both of its sides."""
+    opened, closed = (np.bincount(at, minlength=len(order)) for at in _spans(order, cells, labels))
+    return np.cumsum(opened - closed) - (opened - closed)
+
+
+def _smallest_parts(parts: list[_Part], first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Return the number of the smallest part that includes each range of places."""
+    starts, ends = np.array([(part.start, part.end) for part in parts]).T
+    parents = np.zeros(len(parts), dtype=np.int64)
+    for number, part in enumerate(parts):
+        for child in part.children:
+            parents[child] = number
+    found = np.searchsorted(ends, last, "right")  # the leaf that has the last place
+    while (too_small := starts[found] > first).any():
+        found = np.where(too_small, parents[found], found)
+    return found
+
+
+def _trial_factorisation(
+    unknowns: np.ndarray, order: np.ndarray, parts: list[_Part], divergence: sparse.csr_array
+) -> list[Front]:
+    """Return the front of each part.
+
+    The unknowns are numbered first by `divergence`'s columns, and then by its rows. Each is ready
+    for elimination in the smallest part that has all of its cells.
+    """
+    spans = _spans(order, np.nonzero(unknowns >= 0)[0], unknowns[unknowns >= 0])
+    ready_in, velocities = _smallest_parts(parts, *spans), divergence.shape[1]
+    lengths = np.sqrt((divergence * divergence).sum(axis=1))
+    unit_rows = (sparse.diags_array(1 / lengths) @ divergence).tocoo()
+    # An entry joins the first front in which its row or its column is ready.
+    rows, columns = unit_rows.row + velocities, unit_rows.col
+    owners = np.minimum(ready_in[rows], ready_in[columns])
+    by_owner = np.argsort(owners, kind="stable")
+    rows, columns, values = rows[by_owner], columns[by_owner], unit_rows.data[by_owner]
+    bounds = np.searchsorted(owners[by_owner], np.arange(len(parts) + 1)).tolist()
+
+    fronts: list[Front] = []
+    complements: dict[int, np.ndarray] = {}
+    position = np.zeros(len(ready_in), dtype=np.int64)
+    for number, (start, end, children) in enumerate(parts):
+        cells = order[:0] if children else order[start:end]
+        touched = np.concatenate([unknowns[cells].ravel(), *(fronts[k].rest for k in children)])
+        touched.sort()
+        members = touched[touched > np.concatenate([[-1], touched[:-1]])]
+        # The ready velocities come first, then the ready pressures, and then all others.
+        is_ready = ready_in[members] <= number
+        ready = members[is_ready]
+        members = np.concatenate([ready, members[~is_ready]])
+        position[members] = np.arange(len(members))
+
+        matrix, own = np.zeros((len(members),) * 2), slice(bounds[number], bounds[number + 1])
+        i, j = position[rows[own]], position[columns[own]]
+        matrix[i, j] = matrix[j, i] = values[own]
+        for k in children:
+            at = position[fronts[k].rest]
+            flat = (len(members) * at[:, None] + at).ravel()
+            np.add.at(matrix.ravel(), flat, complements.pop(k).ravel())
+        count = int(ready.searchsorted(velocities))
+        safe, rest, complements[number] = _eliminate(
+            matrix, count, len(ready) - count, is_last=number == len(parts) - 1
+        )
+        pivots = np.concatenate([members[:count], members[count:][safe]])
+        fronts.append(Front(pivots, members[count:][rest], cells, children))
+    return fronts
+
+
+def _eliminate(
+    matrix: np.ndarray, velocities: int, pressures: int, is_last: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eliminate a front's ready velocities, and then those ready pressures that are safe.
+
+    In the last front all are taken. Return the safe pressures and the remaining unknowns, both
+    counted from the first pressure, and the Schur complement on the latter.
+    """
+    if velocities:
+        block = matrix[:velocities, :velocities] + np.eye(velocities)
+        factor, _ = lapack.dpotrf(block)
+        coupling = blas.dtrsm(1, factor, matrix[:velocities, velocities:], trans_a=1)
+        matrix = matrix[velocities:, velocities:] - coupling.T @ coupling
+    everything = np.arange(len(matrix))
+    if not pressures or (not is_last and -matrix.diagonal()[:pressures].min() <= LEAST_PIVOT):
+        return everything[:0], everything, matrix
+    factor, order, rank, _ = lapack.dpstrf(-matrix[:pressures, :pressures], tol=LEAST_PIVOT)
+    if is_last:
+        return order - 1, everything[:0], matrix[:0, :0]
+    safe, unsafe = order[:rank] - 1, np.sort(order[rank:]) - 1
+    rest = np.concatenate([unsafe, everything[pressures:]])
+    coupling = blas.dtrsm(1, factor[:rank, :rank], matrix[safe][:, rest], trans_a=1)
+    return safe, rest, matrix[rest][:, rest] + coupling.T @ coupling

@@ -150,6 +150,36 @@ class FrontStorage:
         positions = self.start[f] + np.where(late < first + k, inside, outside)
         return np.where(late < self.unknowns, positions, self.size).astype(np.int32)
 
+    def update_positions(self) -> np.ndarray:
+        """Return the `positions` of each front's update, which is a square on its rest.
+
+        There are millions, but they follow from a few: within one later front, the entries of a
+        row of L lie side by side, and U's are those of L moved by a fixed distance.
+        """
+        rest = np.concatenate(self.rests)
+        later = self._owner[rest]
+        of_front = np.repeat(np.arange(len(self.r)), self.r)
+        # A run is the unknowns of one rest that one later front eliminates.
+        begins = np.diff(of_front * len(self.r) + later, prepend=-1) > 0
+        run_starts, runs = np.flatnonzero(begins), np.cumsum(begins, dtype=np.int32) - 1
+        lengths = self.r[of_front[run_starts]]
+        ends = np.cumsum(lengths)
+        rows = np.repeat(self.rest_start[of_front[run_starts]] - ends + lengths, lengths)
+        columns = np.repeat(rest[run_starts], lengths)
+        # For each run, and each row of the square, the position that column 0 would have.
+        origins = self.positions(rest[rows + np.arange(len(rows))], columns) - columns
+        origins, rest = origins.astype(np.int32), rest.astype(np.int32)
+        to_upper = (self.k * self.r)[later].astype(np.int32)
+        squares = [np.zeros(0, dtype=np.int32)]
+        for start, r in zip(self.rest_start[self.r > 0], self.r[self.r > 0], strict=True):
+            own = slice(start, start + r)
+            run = runs[own]
+            table = origins[ends[run[0]] - r : ends[run[-1]]].reshape(-1, r)
+            transposed = table[run - run[0]] + rest[own, None]
+            is_upper = run[:, None] < run
+            squares.append(np.where(is_upper, transposed + to_upper[own, None], transposed.T))
+        return np.concatenate(squares, axis=None)
+
 
 def _schedule(fronts: list[Front]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the order in which fronts are opened, from the root down.
@@ -176,7 +206,7 @@ def _plan_fronts(
     storage = FrontStorage(layout)
     k, r, positions = storage.k, storage.r, storage.positions(rows, columns)
     owners = np.where(positions < storage.size, storage.front_of(rows, columns), len(k))
-    order = np.lexsort((positions, owners))
+    order = np.argsort(owners * (storage.size + 1) + positions, kind="stable")
     bounds = np.searchsorted(owners[order], np.arange(len(k) + 1))
     # L has a triangle, and the lines of the rest two to a float. U is kept after it, in reverse.
     lower = k * (k - 1) // 2 + k * ((r + 1) // 2)
@@ -186,7 +216,6 @@ def _plan_fronts(
     cell_positions = [
         storage.positions(part[..., None], part[:, None]) for part in np.array_split(in_cells, 64)
     ]
-    updates = [storage.positions(rest[:, None], rest).ravel() for rest in storage.rests]
     return pack(
         "Fronts",
         count=len(k),
@@ -208,7 +237,7 @@ def _plan_fronts(
         entry_positions=positions[order],
         entry_sources=sources[order],
         cell_positions=np.concatenate(cell_positions),
-        update_positions=np.concatenate(updates),
+        update_positions=storage.update_positions(),
     )
 
 
