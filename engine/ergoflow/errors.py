@@ -37,6 +37,11 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(path, f"cannot write there: {error.strerror or error}") from None
 
 
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as "1 rank" or "2 ranks"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The nearest of the known words, or else all of them, as the end of a message."""
     by_lower_case = {name.lower(): name for name in known}

@@ -15,23 +15,11 @@ from ergoflow.planning.multilevel import LEAST_SAMPLES, Allocation, samples_to_e
 from ergoflow.report.figures.curves import Sizes, against_step
 from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Row, Table, with_place
-from ergoflow.report.words import MOST_ENTRIES, described
+from ergoflow.report.words import MOST_ENTRIES, STRONG_ERRORS, VERDICTS, described
 from ergoflow.store.results import CaseResults
 
 Ladder = Sequence[CaseResults]  # cases that differ only in their step, from coarse to fine
 Decays = Mapping[str, Sequence[tuple[Ladder, Decay]]]  # by the error's label
-STRONG_ERRORS = {  # their labels, by their names in the results file
-    "final_l2": "velocity at the end",
-    "max_l2": "velocity at worst",
-    "natural": "natural distance",
-    "pressure_l2": "integrated pressure",
-}
-VERDICTS = {
-    Verdict.NOISE: "lost in the sampling noise",
-    Verdict.TOO_FEW: "too few step sizes to tell whether they are in the asymptotic range",
-    Verdict.NOT_ASYMPTOTIC: "not yet in the asymptotic range",
-    Verdict.ASYMPTOTIC: "consistent with one order",
-}
 
 
 def _drawn_sizes(shown: Selection, decays: Sequence[tuple[Ladder, Decay]]) -> Sizes:

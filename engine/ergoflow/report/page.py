@@ -65,7 +65,7 @@ def write_report(
             stem = re.sub(r"[^A-Za-z0-9_-]+", "-", run.name.removesuffix(".h5")).strip("-")
             own_folder = folder / _take_free_name(stem or "run", taken)
             chapters.append(_write_chapter(Selection(run, only), own_folder, tolerance))
-        compared = [run for run in runs if study.has_errors(run) and (VELOCITY in only or not only)]
+        compared = [run for run in runs if run.is_study and (VELOCITY in only or not only)]
         together = _write_comparison(compared, folder / _take_free_name("comparison", taken))
         page = template.render(chapters=chapters, together=together, version=__version__)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")

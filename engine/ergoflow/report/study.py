@@ -17,10 +17,9 @@ from ergoflow.analysis.convergence import Curve, Verdict
 from ergoflow.analysis.estimates import UNKNOWN
 from ergoflow.analysis.extrapolation import local_orders
 from ergoflow.report import cautions, figures
-from ergoflow.report.convergence import VERDICTS
 from ergoflow.report.sections import Section
 from ergoflow.report.table import Row, Table, columns_of
-from ergoflow.report.words import step_text, values_text
+from ergoflow.report.words import VERDICTS, step_text, values_text
 from ergoflow.store.results import ENERGY, Results
 
 # For each error in the results: the name of its files, and what it is.
@@ -31,11 +30,6 @@ ERRORS = {
 }
 SIZES = {"τ": "step τ", "h": "mesh size h"}
 MAX_CURVES = 8  # in a figure; its table has all
-
-
-def has_errors(run: Results) -> bool:
-    """Whether a run measures strong errors."""
-    return bool(run.settings.observe.convergence or run.settings.observe.exact)
 
 
 def _labels(runs: Sequence[Results]) -> list[str]:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from ergoflow.analysis.answers import Statistic
+from ergoflow.analysis.convergence import Verdict
 from ergoflow.analysis.limits import Limit
 from ergoflow.ensemble.block import Shard
 from ergoflow.job.formula import COORDINATES
@@ -15,6 +16,18 @@ from ergoflow.store.results import Results, Scalar
 
 MOST_LISTED = 8  # in a sentence
 MOST_ENTRIES = 12  # a quantity with more scalars is left out of summaries and of charts of a sweep
+STRONG_ERRORS = {  # their labels, by their names in the results file
+    "final_l2": "velocity at the end",
+    "max_l2": "velocity at worst",
+    "natural": "natural distance",
+    "pressure_l2": "integrated pressure",
+}
+VERDICTS = {
+    Verdict.NOISE: "lost in the sampling noise",
+    Verdict.TOO_FEW: "too few step sizes to tell whether they are in the asymptotic range",
+    Verdict.NOT_ASYMPTOTIC: "not yet in the asymptotic range",
+    Verdict.ASYMPTOTIC: "consistent with one order",
+}
 
 
 def plus_minus(value: float, error: float) -> str:

@@ -322,6 +322,11 @@ class Results:
         return self.rounds is not None and len(self.rounds.given.step or ()) == 1
 
     @property
+    def is_study(self) -> bool:
+        """Whether this is a convergence study, which measures strong errors."""
+        return bool(self.settings.observe.convergence or self.settings.observe.exact)
+
+    @property
     def name(self) -> str:
         """Return the file's name, or the name that the files of several shards share."""
         first = self.files[0].name
