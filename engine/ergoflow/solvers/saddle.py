@@ -21,6 +21,9 @@ from ergoflow.solvers.system import System
 
 # Below so many unknowns, the ordering by minimum degree is as good as nested dissection.
 MINIMUM_DEGREE_UNKNOWNS = 20_000
+# In the plane and below so many, nested dissection takes longer than it saves in one factorisation.
+MINIMUM_FILL_UNKNOWNS = 150_000
+MINIMUM_FILL, AUTOMATIC = 2, 7  # two of MUMPS's orderings
 SINGULAR = -10  # MUMPS's status for a singular matrix
 
 
@@ -115,7 +118,9 @@ class Projection:
         matrix = saddle.matrix(saddle.entries)
         matrix.setValuesCOO(saddle.values(system.pair.mass.data, self.pressure_scale))
         self._x, self._rhs = matrix.createVecs()
-        self._lu = mumps_lu(matrix, count_null_pivots=True)
+        is_small = system.pair.dimension == 2 and matrix.size[0] < MINIMUM_FILL_UNKNOWNS
+        ordering = MINIMUM_FILL if is_small else AUTOMATIC
+        self._lu = mumps_lu(matrix, count_null_pivots=True, ordering=ordering)
         self._factor = factor = self._lu.getFactorMatrix()
         matrix.destroy()
         self.singular = factor.getMumpsInfog(28) > 0 or factor.getMumpsInfog(1) == SINGULAR
@@ -146,7 +151,9 @@ class Projection:
         self._lu.destroy()
 
 
-def mumps_lu(matrix: PETSc.Mat, count_null_pivots: bool = False) -> PETSc.PC:
+def mumps_lu(
+    matrix: PETSc.Mat, count_null_pivots: bool = False, ordering: int = AUTOMATIC
+) -> PETSc.PC:
     """Factorise a matrix with MUMPS. If null pivots are counted, INFOG(28) has their number."""
     lu = PETSc.PC().create(comm=matrix.comm)
     lu.setOperators(matrix)
@@ -154,6 +161,7 @@ def mumps_lu(matrix: PETSc.Mat, count_null_pivots: bool = False) -> PETSc.PC:
     lu.setFactorSolverType("mumps")
     lu.setFactorSetUpSolverType()
     factor = lu.getFactorMatrix()
+    factor.setMumpsIcntl(7, ordering)
     factor.setMumpsIcntl(14, 200)  # the extra workspace, in percent
     if count_null_pivots:
         factor.setMumpsIcntl(24, 1)
