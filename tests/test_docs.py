@@ -62,7 +62,8 @@ def test_the_python_example(capsys):
     shutil.copytree(JOBS, "jobs")
     (example,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.S)
     exec(example, {})
-    mean, error = map(float, re.search(r"1.0: (\S+) ± (\S+)", capsys.readouterr().out).groups())
+    printed = re.search(r"1.0: (\S+), standard error (\S+)", capsys.readouterr().out)
+    mean, error = map(float, printed.groups())
     assert abs(mean - 0.026692) < 3 * error < 0.1 * mean
 
 

@@ -10,41 +10,21 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import reporting
 
 DOCS = reporting.CHECKOUT / "docs"
-STUDY = ["streamlines.png"]
-STUDY += ["kinetic_energy-stationary.csv", "probes-stationary.csv", "increments.csv"]
-STUDY += ["measures.csv", "stationarity.csv"]
+STUDY = ["kinetic_energy-stationary.csv", "increments.csv", "measures.csv"]
 SHOWN = {
-    "exp1-forced": [
-        *STUDY,
-        "kinetic_energy-paths.png",
-        "probe-0-density.png",
-        "measures-against-step.png",
-    ],
-    "exp2-cavity": [*STUDY, "standard-deviation.png"],
-    "convergence": [
-        *(f"{kind}-{what}" for kind in ("strong", "weak") for what in ("errors.png", "orders.csv")),
-        "kinetic_energy-stationary.csv",
-    ],
+    "exp1-forced": [*STUDY, "kinetic_energy-paths.png", "measures-against-step.png"],
+    "exp2-cavity": [*STUDY, "streamlines.png"],
     "noise-strength": ["kinetic_energy-against-strength.png"],
-    "obstacle": ["streamlines.png"],
-    "cavity-3d": ["streamlines-z.png"],
-    "many-modes": ["standard-deviation.png"],
-    "cavity-noisy": ["streamlines.png"],
-    "cavity-navier-stokes": ["streamlines.png"],
-    "cylinder": ["boundary_force-0-paths.png", "standard-deviation.png"],
-    "torus": ["streamlines.png"],
-    "narrowing": ["streamlines.png", "boundary_force-0-paths.png"],
+    "cylinder": ["boundary_force-0-paths.png"],
+    "narrowing": ["streamlines.png"],
     "ito-convergence": ["convergence.png", "convergence.csv"],
-    "turbulence": ["energy-spectrum.png", "means.csv"],
+    "turbulence": ["energy-spectrum.png"],
 }
 # These jobs run once more with these options, and what is shown compares the two runs.
 SECOND_RUN = {"ito-convergence": ("--set", "time.scheme=crank-nicolson")}
 # Of these jobs' reports, only a part is made.
-ONLY = dict.fromkeys(
-    ["cavity-3d", "many-modes", "torus", "ito-convergence"], ("--only", "velocity")
-)
-ONLY |= dict.fromkeys(["cavity-noisy", "cavity-navier-stokes"], ("--only", "velocity"))
-ONLY |= dict.fromkeys(["cylinder", "narrowing"], ("--only", "velocity", "boundary_force"))
+ONLY = dict.fromkeys(["narrowing", "ito-convergence"], ("--only", "velocity"))
+ONLY["cylinder"] = ("--only", "boundary_force")
 
 
 def main():
