@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ergoflow.errors import RunError
 
-__version__ = "1.1.0"
+__version__ = "2.0.0"
 STACK = ("firedrake", "petsc4py", "mpi4py")  # only solving needs these
 
 
