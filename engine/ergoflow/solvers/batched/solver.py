@@ -4,6 +4,9 @@ A linear drift often has a shortcut: a direct solve that all samples share (shar
 Otherwise the C kernels iterate, with a factorisation of its own in each lane (iterate.h). A lane
 that fails either way takes the step again with the snes solver, which changes no bit of the others.
 
+One preconditioner for all lanes would not serve a nonlinear stress: for p > 2 the viscosity has no
+bound, and the iteration diverges where the preconditioner's is too small.
+
 This solver needs a group of one rank. solvers/costs.py has its other limits.
 """
 
