@@ -38,7 +38,8 @@ class Block:
     """A block is the unit of work: samples that are stepped side by side, each in its own lane.
 
     It has one case, or with `observe.convergence` several that differ in their step and share each
-    sample's Brownian path. The noise-free run is always a block by itself.
+    sample's Brownian path. The noise-free run is a block by itself, unless the job has no noise:
+    then a block of samples gives it too.
     """
 
     cases: tuple[str, ...]  # from the longest step to the shortest

@@ -8,7 +8,7 @@ made at once, even if a sample is lost in the new steps. size.py says which samp
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -98,6 +98,17 @@ def last_states(saved: SavedBlock, case: Case, finest: Case, quota: int) -> Last
         for lane, sample in enumerate(saved.block.samples)
         if sample < quota
     }
+
+
+def noise_free_state(saved: SavedBlock, case: Case, finest: Case) -> LastState:
+    """Return the state of a block's first sample as that of the case's noise-free run.
+
+    That run goes on in its case alone, so its ending counts the case's own steps.
+    """
+    first = saved.block.samples[0]
+    ending, numbers = last_states(saved, case, finest, first + 1)[first]
+    step = reached(case, saved.step, finest.step) - case.first
+    return LastState(replace(ending, step=step, finest=case.step), numbers)
 
 
 def common_endings(

@@ -299,11 +299,12 @@ class RunState:
         """Add a finished block's statistics to the run's, and forget its saved state."""
         for name, statistics in by_case.items():
             total = self.by_case[name]
-            for sample in block.samples:  # a state that is not replaced is out of date too
+            samples = {*block.samples, NOISE_FREE} if statistics.noise_free else block.samples
+            for sample in samples:  # a state that is not replaced is out of date too
                 total.last_states.pop(sample, None)
             total.merge(statistics)
             if total.stretches is None:  # an earlier release's block lacks some of a state's sums
-                for sample in block.samples:
+                for sample in samples:
                     total.last_states.pop(sample, None)
         self.saved_blocks.pop(block.key, None)
 
@@ -329,9 +330,13 @@ class RunState:
         return sum(len(done.failed) + done.noise_free_failed for done in self.by_case.values())
 
     def steps(self, case: Case) -> tuple[int, int]:
-        """Return the steps done and wanted, summed over a case's samples and its noise-free run."""
+        """Return the steps done and wanted, summed over a case's samples and its noise-free run.
+
+        That run is not counted if a sample gives it.
+        """
         statistics = self.by_case[case.name]
-        done = (statistics.settled + bool(statistics.noise_free)) * case.length
+        apart = not (self.settings.flow.deterministic and self.wanted(case))
+        done = (statistics.settled + bool(apart and statistics.noise_free)) * case.length
         for saved in self.saved_blocks.values():
             if case.name in saved.block.counted:
                 finest = self.settings.case(saved.block.cases[-1])
@@ -342,7 +347,8 @@ class RunState:
                 if case.name in waiting.counted:
                     n = reached(case, waiting.head_start, waiting.cases[-1].step)
                     done += len(waiting.samples) * (n - case.first)
-        return done, (self.wanted(case) + 1) * case.length
+        wanted = (self.wanted(case) + apart) * case.length
+        return min(done, wanted), wanted  # an earlier release's checkpoint may have both under way
 
     def started(self, case: Case) -> np.ndarray:
         """Return the samples that are counted, lost or in progress. NOISE_FREE may be one."""
@@ -384,7 +390,8 @@ class RunState:
         left, unit = {}, self.time_unit
         for case in ladder:
             started, share = self.started(case), self.shard.share(case.samples)
-            if NOISE_FREE not in started:
+            is_to_come = self.by_case[case.name].settled < len(share)
+            if NOISE_FREE not in started and not (self.settings.flow.deterministic and is_to_come):
                 yield PendingSamples((case,), (case.name,), np.array([NOISE_FREE]), unit)
             left[case] = np.setdiff1d(np.arange(share.start, share.stop, share.step), started)
         if self.settings.observe.convergence:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ergoflow.ensemble.block import NOISE_FREE, SavedBlock, Times
 from ergoflow.ensemble.brownian import BlockNoise
-from ergoflow.ensemble.last_states import last_states, reached
+from ergoflow.ensemble.last_states import last_states, noise_free_state, reached
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder
 from ergoflow.ensemble.size import state_quotas
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows, collected
@@ -52,6 +52,10 @@ class Trajectory:
         position = self.block.cases.index(case.name)
         self._prefix = f"{position}/"  # of its arrays in a saved block
         self._keep_paths, flow = job.settings.observe.keep_paths, job.flow(case)
+        # Without noise the first sample is the noise-free run too.
+        self.gives_noise_free = self.block.samples == (NOISE_FREE,) or (
+            job.settings.flow.deterministic and case.name in self.block.counted
+        )
         self._quantities = Quantities(job.settings, case, flow.grid)
         # A stepper may want more lanes than there are samples, to fill its vector registers.
         lanes = stepper.lanes(len(self.block.samples))
@@ -190,7 +194,7 @@ class Trajectory:
             values = np.moveaxis(results[name], -1, 0)[lanes]
             outputs[name] = collected(output, samples[lanes], values)
         noise_free = None
-        if self.block.samples == (NOISE_FREE,):
+        if self.gives_noise_free:
             factor = 1.0 if live[0] else np.nan  # a run that failed has no numbers
             own = {n: a[..., 0] * factor for n, a in results.items() if not declared[n].compared}
             noise_free = NoiseFreeRun(
@@ -258,14 +262,18 @@ class RunningBlock:
     def finish(self) -> dict[str, CaseStatistics]:
         """Return what the finished block adds to the statistics of each of its cases."""
         used, finest = len(self.block.samples), self.finest.case
-        keeps_states = self.step and min(self.block.samples) < self._quotas[finest.name]
-        saved = self.save() if keeps_states else None  # first, since finishing changes the sums
+        keeps_states = min(self.block.samples) < self._quotas[finest.name]
+        keeps_states |= any(level.gives_noise_free for level in self._levels)
+        # This comes first, since finishing changes the sums.
+        saved = self.save() if keeps_states and self.step else None
         compared = self.finest.live[:used] & self._compares
         by_case = {c.case.name: c.finish(compared & c.live[:used]) for c in self._coarse}
         # If the finest case only runs for the others' errors, it has its own already.
         by_case[finest.name] = self.finest.finish(compared & (finest.name in self.block.counted))
         if saved:
-            for case in (level.case for level in self._levels):
-                quota = self._quotas[case.name]
-                by_case[case.name].last_states = last_states(saved, case, finest, quota)
+            for level in self._levels:
+                case, statistics = level.case, by_case[level.case.name]
+                statistics.last_states = last_states(saved, case, finest, self._quotas[case.name])
+                if level.gives_noise_free:
+                    statistics.last_states[NOISE_FREE] = noise_free_state(saved, case, finest)
         return by_case

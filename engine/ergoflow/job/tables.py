@@ -231,6 +231,14 @@ class FlowTable(JobTable):
         return self.transported or self.stirred or self.amplified
 
     @property
+    def deterministic(self) -> bool:
+        """Whether every sample is the noise-free run, which then need not be solved by itself.
+
+        Samples that start from another run may differ even without noise.
+        """
+        return not (self.noisy or self.earlier)
+
+    @property
     def bands(self) -> dict[str, Kraichnan | RandomForce]:
         """The noise that is given as a band of waves, by its key."""
         given = {"flow.kraichnan": self.kraichnan, "flow.random_force": self.random_force}

@@ -174,4 +174,4 @@ class Forecast:
     def progress(self) -> Progress:
         left = self._guessed_cost(self._left) / (self._cost_at_start or 1)
         share = 1 - (1 - self._share_before) * min(max(left, 0), 1)
-        return Progress(self._done, self._total, share, self._seconds_left())
+        return Progress(min(self._done, self._total), self._total, share, self._seconds_left())

@@ -24,7 +24,7 @@ class LossWarnings:
         for name, statistics in by_case.items():
             case = self._run_state.settings.case(name)
             lost = dict(zip(statistics.failed.samples, statistics.failed.values, strict=True))
-            if statistics.noise_free and statistics.noise_free.failed:
+            if position.block.samples == (NOISE_FREE,) and statistics.noise_free_failed:
                 # This run is alone in its block, which ends with the step that fails.
                 lost[NOISE_FREE] = case.first + position.step - 1
             for sample, step in lost.items():
