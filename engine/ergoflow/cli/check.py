@@ -44,7 +44,8 @@ def check(
         values = (f"{value:.6g}" for value in (*map(case.values.get, names), case.step))
         rows.append([case.name, *values, f"{case.length:,}", f"{case.samples:,}"])
     print_table(rows)
-    steps = sum(case.length * (case.samples + 1) for case in cases)
+    noise_free = 0 if settings.flow.deterministic else 1
+    steps = sum(case.length * (case.samples + noise_free) for case in cases)
     first = ", in the first round" if settings.accuracy else ""
     print(f"{steps:,} steps with the noise-free runs{first}\n")
     print_statement(loaded, sys.stdout)

@@ -73,8 +73,9 @@ class Prices:
         for level, samples in plan.samples.items():
             had = done.samples.get(level, 0) if done else 0
             since = done.end if done and had else self._start
-            # The noise-free run is a block of its own.
-            old = (self.step(level, had) + self.step(level, 1)) * (plan.end - since)
+            # The noise-free run is a block of its own, unless a sample gives it.
+            noise_free = 0.0 if self._settings.flow.deterministic else self.step(level, 1)
+            old = (self.step(level, had) + noise_free) * (plan.end - since)
             total += (old + self.step(level, samples - had) * (plan.end - self._start)) / level[1]
         return total
 
