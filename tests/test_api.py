@@ -64,5 +64,5 @@ def test_an_interrupt_ends_the_loop_of_a_notebook_but_not_of_a_script(monkeypatc
     monkeypatch.setitem(sys.modules, "IPython", ipython)
     with stopping_after(5), pytest.raises(KeyboardInterrupt, match=r"results\.h5 is saved"):
         ergoflow.run(job, "results.h5")
-    assert "10 of 32 steps" in capsys.readouterr().out
+    assert "gone, 10 time steps" in capsys.readouterr().out
     assert steps_saved("results.h5") == 10

@@ -310,7 +310,7 @@ def test_a_run_state_forgets_the_cases_that_a_job_drops_and_prices_only_the_new_
         )
         forecast.note(Position(start.block, end, seconds), finished=True)
         left -= seconds
-    assert forecast.progress().steps == forecast.progress().total_steps == 4 * (24 + 48)
+    assert (forecast.progress().steps, forecast.progress().share) == (4 * (24 + 48), 1)
 
 
 @pytest.mark.slow

@@ -45,7 +45,11 @@ def test_results_that_come_faster_than_a_root_takes_them_get_shards(clock):
 
 
 @pytest.mark.parametrize(
-    ("element", "advice"), [("taylor-hood", 'take "auto"'), ("crouzeix-raviart", "keep snes")]
+    ("element", "advice"),
+    [
+        ("taylor-hood", 'take solver.stepper = "auto"'),
+        ("crouzeix-raviart", 'keep solver.stepper = "snes"'),
+    ],
 )
 def test_it_suggests_the_quicker_stepper_if_that_takes_the_job(element, advice):
     job = write_job(mesh__element=element, ensemble__samples=64)

@@ -12,7 +12,11 @@ import accurate
 import ergoflow
 from accurate import ENERGY, WAVE, course
 from ergoflow.job.rounds import Change, Ending
+from ergoflow.parallel.options import Options
+from ergoflow.parallel.run import run_ensemble
+from ergoflow.parallel.world import world
 from ergoflow.planning.next_plan import PointPlanner
+from ergoflow.planning.rounds import Planner
 from ergoflow.store.reading import read_header, read_run_state
 from support import assert_same, counting_steps, in_attempts, load, quick
 
@@ -101,6 +105,16 @@ def test_each_point_of_a_sweep_gets_its_own_plan():
     assert list(pd.read_csv(drawn).k) == [1, 64]
 
 
+def test_each_round_shows_its_own_progress():
+    shown, job = [], load(accurate.write(**STEADY, **ONE_MESH))
+    options = Options(Path("shear.h5"), plan_round=Planner(), on_progress=shown.append)
+    count = len(run_ensemble(job, options, world()).run_state.rounds.rounds)
+    assert count > 1
+    assert f"% of round {count}, " in shown[-1].text(60)
+    for number in range(1, count + 1):
+        assert next(one.share for one in shown if one.round == number) < 0.1
+
+
 def test_one_given_step_asks_for_the_mean_at_that_step():
     """Implicit Euler's amplitude has the variance ¼ / (2 + τ), and not ⅛."""
     fixed = {"time__step": 2, "time__scheme": "implicit-euler", "flow__force": None}
@@ -130,7 +144,9 @@ def test_a_mesh_beyond_the_memory_ends_the_run_until_there_is_more(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("SLURM_MEM_PER_CPU", "300")
         said = quick("run", job, status=4)
-    assert re.search(r"first mesh alone it is 0.249.* too small: refinement 1.*\n.*at least", said)
+    assert re.search(
+        r"0.249.* on the first mesh alone.* too small: refinement 1.*\n.*at least", said
+    )
     assert plans()[0].meshes == [0]
     quick("run", job)
 
@@ -152,7 +168,7 @@ LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "
 )
 def test_what_cannot_be_reached_ends_with_its_cause(changes, cause):
     said = quick("run", accurate.write(**changes), status=4)
-    assert cause in said.rpartition("\n\n")[2]
+    assert cause in said.split("\n\n")[-2]
     assert "is NOT reached" in quick("status", "shear.h5")
     assert ergoflow.run(load("shear.toml"), "shear.h5").accurate is False
 

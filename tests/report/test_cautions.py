@@ -38,12 +38,12 @@ def test_a_first_run_is_told_one_thing_and_its_advice_leads_to_a_limit():
     command = ["run", write_job(**FAST, **lid, **start, time__scheme=None), "-o", "it's.h5"]
     actions = []
     while "Add to the run's command" in (said := quick(*command)) and len(actions) < 6:
-        assert len(re.findall("^ergoflow: warning: ", said, re.M)) == 2 or actions
-        assert "stationary" not in said.split("limit ±")[0] or "not settled yet" not in said
+        assert len(re.findall("^ergoflow: warning: ", said, re.M)) == 1 or actions
+        assert "Stationary means of each case" not in said or "not settled yet" not in said
         actions.append(re.search(r"Next, (\w+ \w+)", said)[1])
         command += followed(said)
     assert actions[0] == "run twice" and actions[-1] == "add finer"
-    assert re.search(r"kinetic energy +2 +[\d.]+ ± [\d.]+", said) and "warning" not in said
+    assert re.search(r"kinetic energy +[\d.]+ ± [\d.]+", said) and "warning" not in said
 
 
 @pytest.mark.parametrize(("strength", "advised"), [(1, True), (0.01, False)])
@@ -52,7 +52,7 @@ def test_the_split_scheme_is_advised_where_the_noise_changes_the_flow_much_in_on
 ):
     job = write_job(**FAST, **SETTLED, flow__noise=[[f"{strength} * sin(pi*y)", "0"]])
     said = quick("run", job, "-o", "results.h5")
-    assert "the step's error is not measured" in said
+    assert "the time step's error is not measured" in said
     assert ("time.scheme=split" in followed(said)) == advised
 
 

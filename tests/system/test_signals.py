@@ -107,7 +107,7 @@ def test_a_signal_saves_the_run(number, tmp_path):
         process.send_signal(number)
         assert process.wait(60) == 75
         assert not processes_in(tmp_path)
-    shown = re.search(r"([\d,]+) of [\d,]+ steps", log())[1]
+    shown = re.search(r"([\d,]+) time step", log())[1]
     assert steps_saved("job.h5") >= int(shown.replace(",", "")) > 0
     assert "is saved, after" in log()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.h5", "job.toml", "log"]

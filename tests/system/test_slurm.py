@@ -239,7 +239,7 @@ def test_a_node_dies_and_the_same_command_finishes_from_the_login_node(slurm):
             slurm.node("start b")
         assert process.wait(120)
     assert not read("job.h5")["@complete"]
-    assert "on 2 rank(s)" in slurm(*run)
+    assert "on 2 ranks" in slurm(*run)
     assert_same("job.h5", "results.h5")
 
 
@@ -252,7 +252,7 @@ def test_a_shell_from_srun_runs_jobs_with_and_without_n(slurm):
         os.write(screen, b"source typed; exit\n")
         process.wait(400)
     for ranks in (1, 2):
-        assert f"on {ranks} rank(s)" in Path(f"{ranks}.log").read_text()
+        assert f"on {ranks} rank" in Path(f"{ranks}.log").read_text()
 
 
 def test_a_run_that_is_submitted_from_inside_a_job_and_held_finishes_once_released(slurm):

@@ -116,7 +116,7 @@ def test_the_stepper_is_the_faster_one_that_can_run_the_case(changes, stepper):
     """Each stepper has bits of its own."""
     changes |= {"ensemble__samples": 2, "time__end": 2**-4}
     solve(**DEFAULTS, **changes)
-    assert f"stepper {stepper}," in quick("check", "job.toml")
+    assert f"solver    {stepper}," in quick("check", "job.toml")
     solve("job.toml", "named.h5", solver__stepper=stepper)
     assert_same("results.h5", "named.h5")
 
@@ -133,7 +133,7 @@ def test_a_group_of_ranks_takes_on_a_block_that_the_batched_stepper_began():
     with stopping_after(8 + 3):
         assert not ergoflow.run(load("job.toml"), "job.h5").complete
     said = command("run", "job.toml", "-n", 2, "--ranks-per-trajectory", 2)
-    assert "stepper snes" in said
+    assert "solver    snes" in said
     assert_same("job.h5", "results.h5", 1e-6)
 
 

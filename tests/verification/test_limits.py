@@ -67,7 +67,7 @@ def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_al
     energy, dissipation = (limits().loc[name] for name in ("kinetic_energy", "dissipation"))
     assert energy.bound < 0.01 * energy.limit
     assert dissipation[["limit", "mesh_error", "bound"]].isna().all()
-    assert "No limit in h" in dissipation.remark and "stress is infinite" in dissipation.remark
+    assert "No limit in the mesh size: the stress is infinite" in dissipation.remark
 
 
 @pytest.mark.parametrize(("lid", "leaks"), [("1", True), ("0.001", True), ("sin(pi*x)", False)])

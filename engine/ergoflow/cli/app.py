@@ -48,14 +48,23 @@ def ergoflow(
 ) -> None:
     """Ensembles of Stokes and Navier–Stokes flow of generalised Newtonian fluids under noise.
 
+    A job file states a flow and a tolerance. A run gives its long-time averages, each with a 95%
+    bound on all of its errors.
+
     \b
     Example:
       ergoflow init cavity.toml
       ergoflow run cavity.toml -n auto
-      ergoflow report cavity.h5 -o report
+      ergoflow report cavity.h5
 
-    Exit status: 0 done, 1 failed, 2 bad input, 3 finished but lost samples, 75 stopped early and
-    resumable.
+    \b
+    Exit status:
+      0   done
+      1   failed
+      2   bad input
+      3   finished, but samples were lost
+      4   finished, but the tolerance was not reached
+      75  stopped early; the same command continues
     """
 
 

@@ -27,7 +27,7 @@ ResultsFiles = Annotated[
 ]
 BurnIn = Annotated[
     float | None,
-    typer.Option(metavar="TIME", help="Take the means from this later time on, rounded up."),
+    typer.Option(metavar="TIME", help="Start the time averages later, at about this time."),
 ]
 GroupSize = Annotated[
     int, typer.Option(metavar="K", min=1, help="Ranks that solve one trajectory together.")

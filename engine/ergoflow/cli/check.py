@@ -21,34 +21,39 @@ def check(
         bool, typer.Option("--estimate", help="Time a few steps, and say what the job will cost.")
     ] = False,
 ) -> None:
-    """Check a job and its files, and show its size. Only --estimate needs Firedrake.
+    """Check a job, and show its equation and its size.
+
+    Only --estimate needs Firedrake.
 
     \b
     Example:
-      ergoflow check jobs/exp2-cavity.toml --set "mesh.cells=[24, 24]"
+      ergoflow check quickstart.toml --set "mesh.cells=[24, 24]"
     """
     from ergoflow.cli.statement import print_statement
 
     loaded = arguments.load_job(job, overrides)
     settings, cases = loaded.resolved, loaded.settings.cases
+    flows = {case.refinements: loaded.flow(case) for case in cases}
+    print(f"{job} is valid. It states:")
+    print_statement(loaded, sys.stdout)
+    print()
     shape = "triangles" if loaded.dimension == 2 else "tetrahedra"
-    element = f"{settings.mesh.element} of degree {settings.mesh.degree}"
-    for flow in {c.refinements: loaded.flow(c) for c in cases}.values():
-        size = f"{len(flow.grid.mesh.cells):,} {shape}, {element}, {flow.unknowns:,} unknowns"
-        print(f"{job}: {size}")
+    for level, flow in flows.items():
+        size = f"{len(flow.grid.mesh.cells):,} {shape}, {flow.unknowns:,} unknowns"
+        print(f"{f'refinement {level}' if level else 'mesh'}: {size}")
     if settings.mesh.file:
         print("sides:", ", ".join(loaded.domain.sides) or "none")
     names = list(dict.fromkeys([*settings.fluid.numbers[:1], *settings.swept]))
-    rows = [["case", *names, "step", "steps", "samples"]]
+    rows = [["case", *names, "time step", "steps", "samples"]]
     for case in cases:
         values = (f"{value:.6g}" for value in (*map(case.values.get, names), case.step))
         rows.append([case.name, *values, f"{case.length:,}", f"{case.samples:,}"])
     print_table(rows)
     noise_free = 0 if settings.flow.deterministic else 1
     steps = sum(case.length * (case.samples + noise_free) for case in cases)
-    first = ", in the first round" if settings.accuracy else ""
-    print(f"{steps:,} steps with the noise-free runs{first}\n")
-    print_statement(loaded, sys.stdout)
+    whole = "The first round" if settings.accuracy else "The job"
+    also = ", with one noise-free run for each case" if noise_free else ""
+    print(f"{whole} takes {steps:,} time steps{also}.")
     if estimate:
         _show_estimate(loaded)
 
@@ -69,7 +74,7 @@ def _show_estimate(job: "Job") -> None:
         time = "roughly {} on this machine, by a first guess at the plan; each round improves on it"
     found, stepper = estimate(job), job.settings.solver.stepper
     gain = guessed_seconds(job) / guessed_seconds(job.with_values({"solver.stepper": "auto"}))
-    better = f'take "auto", which should be about {gain:.0f} times as fast'
+    better = f'take solver.stepper = "auto", which should be about {gain:.0f} times as fast'
     memory = (
         f"{found.rank_bytes / 1e9:.1f} GB a rank, and {found.root_bytes / 1e9:.1f} GB on rank 0"
     )
@@ -78,8 +83,9 @@ def _show_estimate(job: "Job") -> None:
     rows = [
         ["time", time.format(core_time(found.core_seconds))],
         ["memory", memory],
-        ["stepper", better if gain > 1.5 else f"keep {stepper}"],
+        ["solver", better if gain > 1.5 else f'keep solver.stepper = "{stepper}"'],
         ["ranks", busy],
         ["shards", several if found.shards > 1 else "one is enough"],
     ]
-    print_table([["estimate", ""], *rows])
+    print("\nEstimate:")
+    print_table(rows)

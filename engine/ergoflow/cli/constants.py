@@ -21,7 +21,7 @@ def constants(
 
     \b
     Example:
-      ergoflow constants jobs/quickstart.toml --set mesh.element=mini --json
+      ergoflow constants quickstart.toml --set mesh.element=mini --json
     """
     loaded = arguments.load_job(job, overrides)
     require_stack()

@@ -1,12 +1,15 @@
-"""What all commands print: messages, warnings, tables and estimates, and their exit statuses."""
+"""What all commands print: messages, warnings, tables and results, and their exit statuses."""
 
+import shlex
 import sys
 from collections.abc import Sequence
 from enum import IntEnum
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ergoflow.parallel.options import RunOutcome
+    from ergoflow.report.terminal import Summary
     from ergoflow.store.results import Results
 
 
@@ -37,24 +40,32 @@ def warn(text: str) -> None:
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
-    """Print rows in plain columns, which read the same in a log. The first row is the header."""
+    """Print rows in plain columns, which read the same in a log.
+
+    A row's last cell does not widen its column, so that of a short row can run on over the rest.
+    """
     cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip(), flush=True)
+    columns = zip_longest(*(row[:-1] for row in cells), fillvalue="")
+    widths = [max(map(len, column)) for column in columns]
+    for *row, last in cells:
+        print("  ".join([*map(str.ljust, row, widths), last]).rstrip(), flush=True)
 
 
-def print_estimates(results: "Results") -> None:
-    """Print the means and their limits, and warn of what a reader must know about them."""
-    from ergoflow.report.accuracy import account
-    from ergoflow.report.summary import for_the_terminal
+def print_summary(summary: "Summary") -> None:
+    """Print a run's results, what a reader must know about them, and what to run next."""
+    for paragraph in summary.paragraphs:
+        print("", *paragraph.lines, sep="\n", flush=True)
+        print_table(paragraph.table)
+    print(flush=True)
+    for warning in summary.warnings:
+        warn(warning)
+    if summary.advice:
+        print(summary.advice, flush=True)
 
-    (cases, *others), cautions = for_the_terminal(results)
-    print_table(cases)
-    for table in others:
-        print()
-        print_table(table)
-    for caution in cautions:
-        warn(caution)
-    if results.rounds:
-        print("", *account(results.rounds), sep="\n", flush=True)
+
+def print_next_commands(results: "Results") -> None:
+    """Name the commands that show more of a run."""
+    name = shlex.quote(str(results.files[0]))
+    status = [["all quantities and cases:", f"ergoflow status {name}"]] if results.rounds else []
+    report = [["figures and tables:", f"ergoflow report {name}"]] if results.finished else []
+    print_table(status + report)

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ergoflow.cli import arguments
-from ergoflow.cli.messages import Status, print_estimates, say, status_of, warn
+from ergoflow.cli.messages import Status, print_next_commands, print_summary, say, status_of, warn
 from ergoflow.cluster import local
-from ergoflow.errors import InputError, RunError
+from ergoflow.errors import InputError, RunError, counted
 from ergoflow.requirements import require_stack
 
 if TYPE_CHECKING:
@@ -33,35 +33,39 @@ def run(
     output: arguments.ResultsFile = None,
     ranks: Annotated[
         str | None,
-        typer.Option("-n", metavar="N|auto", help="Start N ranks here, or one for each core."),
+        typer.Option(
+            "-n", metavar="N|auto", help="Start N MPI ranks here; auto is one for each core."
+        ),
     ] = None,
     ranks_per_trajectory: arguments.GroupSize = 1,
     overrides: arguments.Overrides = None,
     shard: Annotated[
-        str | None, typer.Option(metavar="I/N", help="Run share I of N, counted from 0.")
+        str | None,
+        typer.Option(metavar="I/N", help="Run only share I of N of the samples; I counts from 0."),
     ] = None,
     checkpoint_every: arguments.CheckpointEvery = "5m",
     wall_time: Annotated[
         str | None, typer.Option(metavar="DURATION", help="Save and stop after this long.")
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Start afresh, whatever the output holds.")
+        bool, typer.Option("--overwrite", help="Start afresh, and replace the output.")
     ] = False,
     timings: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.json", help="Write each group's seconds in each phase."),
+        typer.Option(metavar="FILE.json", help="Write where the ranks' time went."),
     ] = None,
     # For the batch scripts: leave a round of [accuracy] of more core-seconds to a larger job.
     largest_round: Annotated[float, typer.Option(hidden=True)] = math.inf,
 ) -> None:
-    """Run a job, continue it, or extend it to more samples or a later end.
+    """Run a job, or continue or extend its run.
 
-    It also runs under mpiexec and srun --mpi=pmix. Ctrl-C or SIGUSR1 saves and stops. A duration
-    is 90s, 20m, 2h or HH:MM:SS.
+    Ctrl-C or SIGUSR1 saves and stops, and the same command continues. A smaller tolerance, more
+    samples or a later end keeps what is computed. It also runs under mpiexec and srun --mpi=pmix.
+    A duration is 90s, 20m, 2h or HH:MM:SS.
 
     \b
     Example:
-      ergoflow run jobs/quickstart.toml -n auto --set accuracy.tolerance=0.01
+      ergoflow run quickstart.toml -n auto --set accuracy.tolerance=0.01
     """
     from ergoflow.ensemble.block import Shard
     from ergoflow.parallel.options import Options
@@ -113,6 +117,7 @@ def _run_here(
     from ergoflow.parallel.world import aborting, ranks_on_a_node, run_collectively, world
     from ergoflow.planning.rounds import Planner
     from ergoflow.report.accuracy import under_way
+    from ergoflow.report.terminal import short_summary
     from ergoflow.store.extracting import results_of
 
     comm = world()
@@ -145,8 +150,9 @@ def _run_here(
         say("stopped before the first step; run the same command to start again")
         return Status.STOPPED
     if outcome.run_state:
-        print_estimates(results_of(outcome.run_state, [options.output]))
-        took = f"{clock(time.monotonic() - options.stop.started)} on {comm.size} rank(s)"
+        results = results_of(outcome.run_state, [options.output])
+        print_summary(short_summary(results))
+        took = f"{clock(time.monotonic() - options.stop.started)} on {counted(comm.size, 'rank')}"
         if outcome.already_finished:
             more = "a smaller tolerance" if job.settings.accuracy else "more samples or a later end"
             print(f"{options.output} is finished already; {more} would extend it")
@@ -155,6 +161,7 @@ def _run_here(
             print(f"{options.output} is {state}, after {took}")
         else:
             print(f"{options.output} is saved, after {took}; {how_to_continue}")
+        print_next_commands(results)
         if timings:
             timings.write_text(json.dumps(outcome.seconds))
     if outcome.complete:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, TextIO
 
 from ergoflow.cli.messages import warn
+from ergoflow.errors import counted
 from ergoflow.job.boundary import under_pressure
 from ergoflow.job.formula import ZERO, Formula
 from ergoflow.job.job import Job
@@ -61,6 +62,13 @@ def _fluid(settings: Settings) -> str:
     )
 
 
+def _symbols(settings: Settings) -> str:
+    flow = settings.flow
+    known = "ζ is the pressure, εu the symmetric gradient and μ the dynamic viscosity"
+    has_circle = flow.transported or flow.multiplicative_noise
+    return f"{known}; ∘ dW is Stratonovich's integral" if has_circle else known
+
+
 def _noise(settings: Settings, dimension: int) -> str:
     flow = settings.flow
     if not flow.noisy:
@@ -77,7 +85,7 @@ def _noise(settings: Settings, dimension: int) -> str:
             numbers = ", ".join(f"{key} {_text(value)}" for key, value in band)
             parts.append(f"{name} with {numbers}")
     source = settings.ensemble.wiener_increments or f"seed {settings.ensemble.seed}"
-    return f"{flow.modes(dimension):,} mode(s), from {source}: {'; '.join(parts)}"
+    return f"{counted(flow.modes(dimension), 'mode')}, from {source}: {'; '.join(parts)}"
 
 
 def _boundary(job: Job) -> str:
@@ -85,8 +93,8 @@ def _boundary(job: Job) -> str:
     parts = [f"{side} = {_text(data)}" for side, data in settings.boundary.items()]
     for k, side in enumerate(settings.boundary):
         if pressure := settings.pressures.get(side):
-            held = ZERO in under_pressure(domain, side)
-            rest = "no tangential velocity" if held else "no tangential traction"
+            is_fixed = ZERO in under_pressure(domain, side)
+            rest = "no tangential velocity" if is_fixed else "no tangential traction"
             parts[k] = f"{side} has the pressure {_text(pressure)} and {rest}"
     if axes := settings.mesh.periodic:
         parts.append(
@@ -132,6 +140,7 @@ def print_statement(job: Job, file: TextIO, ranks_per_trajectory: int = 1) -> No
     lines = {
         "equation": _equation(settings),
         "fluid": _fluid(settings),
+        "symbols": _symbols(settings),
         "drag": _values(settings.fluid.drag) if settings.fluid.drag else "",
         "force": f"F = {_text(settings.flow.force)}" if settings.flow.force else "",
         "noise": _noise(settings, job.dimension),
@@ -144,8 +153,8 @@ def print_statement(job: Job, file: TextIO, ranks_per_trajectory: int = 1) -> No
         ),
         "time": _time(job),
         "accuracy": _accuracy(job),
-        "solver": f"{settings.mesh.element} of degree {settings.mesh.degree}, stepper "
-        f"{' and '.join(sorted(steppers))}, tolerance {settings.solver.tolerance:g}",
+        "element": f"{settings.mesh.element} of degree {settings.mesh.degree}",
+        "solver": f"{' and '.join(sorted(steppers))}, with tolerance {settings.solver.tolerance:g}",
     }
     for name, text in lines.items():
         if text:

@@ -7,28 +7,29 @@ from typing import Annotated
 import typer
 
 from ergoflow.cli.arguments import BurnIn, ResultsFiles
-from ergoflow.cli.messages import print_estimates, print_table, warn
+from ergoflow.cli.messages import print_summary, print_table, warn
 from ergoflow.errors import RunError
 
 
 def status(
     files: ResultsFiles,
     steps: Annotated[
-        bool, typer.Option("--steps", help="Print only the number of steps that are saved.")
+        bool, typer.Option("--steps", help="Print only the number of time steps that are saved.")
     ] = False,
     burn_in: BurnIn = None,
 ) -> None:
-    """Show each case's progress, lost samples and estimates.
+    """Show a run's answers so far, and each case's progress.
 
     They are those of the last checkpoint, and no run is disturbed. Shards are shown together. For
-    a submitted run, the state and log of each element come first.
+    a submitted run, the state and log of each element of its SLURM array come first.
 
     \b
     Example:
-      ergoflow status exp1-forced.shard-*.h5
+      ergoflow status quickstart.h5
     """
     from ergoflow.parallel.options import clock
-    from ergoflow.report.words import state_of
+    from ergoflow.report.terminal import full_summary
+    from ergoflow.report.words import core_time, state_of
     from ergoflow.store.extracting import read_results
 
     if not steps:
@@ -39,11 +40,9 @@ def status(
         return
     for run in runs:
         age = time.time() - max(path.stat().st_mtime for path in run.files)
-        spent = f"{run.core_seconds / 3600:.3g} core-hours"
+        spent = f"{core_time(run.core_seconds)} used"
         print(f"{run.name}: {state_of(run)}; {spent}; written {clock(max(age, 0))} ago")
-        if run.later_burn_in:
-            print(f"Stationary means and limits are taken from t = {run.later_burn_in:.12g}.")
-        print_estimates(run)
+        print_summary(full_summary(run))
 
 
 def _show_submitted(files: list[Path]) -> list[Path]:

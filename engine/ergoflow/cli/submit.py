@@ -9,6 +9,7 @@ import typer
 
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import warn
+from ergoflow.errors import counted
 
 # These options of the command are in the job's copy, or are given anew for each round.
 NOT_REPEATED = ("job", "output", "overrides", "dry_run")
@@ -18,10 +19,13 @@ def submit(
     context: typer.Context,
     job: arguments.JobFile,
     output: arguments.ResultsFile = None,
-    shards: Annotated[int, typer.Option(metavar="N", min=1, help="Elements of the array.")] = 1,
+    shards: Annotated[
+        int,
+        typer.Option(metavar="N", min=1, help="Elements of the array, which share the samples."),
+    ] = 1,
     tasks: Annotated[int, typer.Option(metavar="N", min=1, help="Ranks of each element.")] = 1,
     ranks_per_trajectory: arguments.GroupSize = 1,
-    time: Annotated[str, typer.Option(metavar="DURATION", help="An attempt's time limit.")] = "4h",
+    time: Annotated[str, typer.Option(metavar="DURATION", help="SLURM's time limit.")] = "4h",
     partition: Annotated[str | None, typer.Option(metavar="NAME", help="As for sbatch.")] = None,
     account: Annotated[str | None, typer.Option(metavar="NAME", help="As for sbatch.")] = None,
     memory: Annotated[
@@ -67,7 +71,7 @@ def submit(
 
     \b
     Example:
-      ergoflow submit jobs/exp1-forced.toml --shards 4 --tasks 8 --time 2h --partition short
+      ergoflow submit cavity.toml --shards 4 --tasks 8 --time 2h --partition short
     """
     from ergoflow.cli.statement import print_statement
     from ergoflow.cluster import submission
@@ -111,7 +115,7 @@ def submit(
         return
     jobs = submission.submit(loaded, request, scripts, unfinished)
     if unfinished:
-        print(f"array job {jobs[0].number}: {len(unfinished)} of {shards} shard(s)")
+        print(f"array job {jobs[0].number}: {len(unfinished)} of {counted(shards, 'shard')}")
     role = "job" if loaded.settings.accuracy else "merge job"
     then = ", and queues any larger round" if loaded.settings.accuracy else ""
     print(f"{role} {jobs[-1].number}: writes {request.output}{then}")

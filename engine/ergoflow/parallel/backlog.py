@@ -113,7 +113,9 @@ class Forecast:
         self._has_noise = run_state.settings.flow.modes(run_state.dimension) > 0
         done, wanted = zip(*map(run_state.steps, run_state.settings.cases), strict=True)
         self._done, self._total = sum(done), sum(wanted)
-        self._share_before = self._done / self._total
+        self._round = len(run_state.rounds.rounds) if run_state.rounds else 0
+        # Earlier rounds have taken most of the steps, but only the cheap ones.
+        self._share_before = 0.0 if self._round else self._done / self._total
         # For each kind: the blocks left, and the blocks and seconds that were timed.
         self._left = {kind: float(count) for kind, count in backlog.counts.items()}
         self._timed: dict[BlockKind, float] = defaultdict(float)
@@ -174,4 +176,4 @@ class Forecast:
     def progress(self) -> Progress:
         left = self._guessed_cost(self._left) / (self._cost_at_start or 1)
         share = 1 - (1 - self._share_before) * min(max(left, 0), 1)
-        return Progress(min(self._done, self._total), self._total, share, self._seconds_left())
+        return Progress(min(self._done, self._total), share, self._seconds_left(), self._round)

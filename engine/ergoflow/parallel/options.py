@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
-from ergoflow.errors import InputError
+from ergoflow.errors import InputError, counted
 from ergoflow.job.job import Job
 from ergoflow.job.rounds import Ending
 from ergoflow.job.schema import Settings
@@ -51,18 +51,18 @@ class Stopwatch:
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a run has come. The steps are summed over all samples and noise-free runs."""
+    """How far a run has come. With [accuracy], the share and the time left are its round's."""
 
-    steps: int
-    total_steps: int
-    share: float  # of the time that the whole run will take, roughly
+    steps: int  # summed over all samples and noise-free runs
+    share: float  # of the work, in which a step on a fine mesh counts for more
     seconds_left: float | None = None  # unknown until a step has been timed
+    round: int = 0  # counted from 1, in a run that has rounds
 
     def text(self, elapsed: float) -> str:
         """The line that shows this progress, `elapsed` seconds after the first step."""
         left = "?" if self.seconds_left is None or elapsed < 1 else clock(self.seconds_left)
-        steps = f"{self.steps:,} of {self.total_steps:,} steps"
-        return f"{int(100 * self.share):3}%  {steps}  {clock(elapsed)} gone, {left} left"
+        done = f"{int(100 * self.share)}% " + (f"of round {self.round}" if self.round else "done")
+        return f"{done}, {left} left ({clock(elapsed)} gone, {counted(self.steps, 'time step')})"
 
 
 @dataclass(frozen=True)
@@ -98,11 +98,12 @@ class Options:
         """Refuse options that do not suit the job, or a run on so many ranks."""
         size, key = self.ranks_per_trajectory, "--ranks-per-trajectory"
         if size < 1 or ranks % size:
-            raise job.error(key, f"groups of {size} do not divide the {ranks} rank(s) of this run")
+            cause = f"groups of {size} do not divide the {counted(ranks, 'rank')} of this run"
+            raise job.error(key, cause)
         if size > 1 and job.settings.solver.stepper == "batched":
             raise job.error(
                 key,
-                'stepper = "batched" holds whole samples in the SIMD lanes of one core; '
+                'stepper = "batched" keeps whole samples in the SIMD lanes of one core; '
                 'use one rank per trajectory, or stepper = "snes"',
             )
         cells = len(job.grid(job.settings.meshes[0]).mesh.cells)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.errors import counted
 from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
 from ergoflow.planning.next_plan import BEYOND_COMPUTING
@@ -14,13 +15,13 @@ from ergoflow.report.words import MOST_LISTED, core_time, listed, percent
 CHANGES = {
     Change.PILOT: "a first look at the flow",
     Change.GIVEN: "what the job itself asks for",
-    Change.SHORTER_STEPS: "shorter steps in place of those that lost samples",
+    Change.SHORTER_STEPS: "shorter time steps in place of those that lost samples",
     Change.LONGER: "a longer run",
-    Change.FINER_STEP: "a finer step",
+    Change.FINER_STEP: "a finer time step",
     Change.FINER_MESH: "a finer mesh",
     Change.MORE_SAMPLES: "more samples",
 }
-LARGEST = {"sampling": "sampling", "step": "the step", "mesh": "the mesh"}
+LARGEST = {"sampling": "sampling", "step": "the time step", "mesh": "the mesh"}
 LARGEST |= {"window": "the run's length"}
 
 
@@ -42,13 +43,27 @@ def _answer(standing: Standing, record: Rounds) -> str:
         lack = f"The {subject} has no limit{'' if standing.ending else ' yet'}: {cause}."
         if not standing.on_one_mesh:
             return lack
-        refinements, value, bound = standing.on_one_mesh
-        mesh = f"refinement {refinements}" if refinements else "the first mesh"
-        return f"{lack} On {mesh} alone it is {words.plus_minus(value, bound)}."
+        return f"{lack} At zero time step it is {words.on_one_mesh(*standing.on_one_mesh)}."
     of_the_mean = standing.bound <= 1.001 * standing.share * abs(standing.value)
-    share = percent(standing.share) + ("" if of_the_mean else " of its spread or scale")
+    share = percent(standing.share) + ("" if of_the_mean else " of its spread or typical size")
     number = f"{words.plus_minus(standing.value, standing.bound)} ({share})"
-    return f"The {subject} is {number}; the largest error is from {LARGEST[standing.largest]}."
+    if standing.ending == Ending.REACHED:
+        return f"The stationary mean of the {subject} is {number}."
+    largest = f"the largest error is from {LARGEST[standing.largest]}"
+    return f"So far, the stationary mean of the {subject} is {number}; {largest}."
+
+
+def _what_the_bound_covers(record: Rounds, limits: int) -> Iterator[str]:
+    """Say what the answers are limits of, and which errors their bounds cover and leave out."""
+    given = {"time step": record.given.step, "mesh size": record.given.refinements}
+    fixed = [size for size, values in given.items() if len(values or ()) == 1]
+    errors = {"time step": "time-step", "mesh size": "mesh"}
+    covered = ["sampling", *(errors[size] for size in given if size not in fixed), "start-up"]
+    if extrapolated := [size for size in given if size not in fixed]:
+        subject = "The value is the limit" if limits == 1 else "The values are limits"
+        yield f"{subject} at zero {listed(extrapolated)}."
+    left_out = f", but not {' or '.join(errors[size] for size in fixed)} error" if fixed else ""
+    yield f"± is a 95% bound that covers {listed(covered)} error together{left_out}."
 
 
 def _why_no_limit(standing: Standing) -> str:
@@ -105,31 +120,40 @@ def _left(judged: Round) -> str:
 
 def under_way(record: Rounds) -> Iterator[str]:
     """Give the answers that are still open, the round that is running, and the cost to come."""
-    now, judged = record.rounds[-1], record.last_judged
+    judged = record.last_judged
     still_open = [s for s in judged.standings if not s.ending] if judged else []
     yield from (_answer(standing, record) for standing in still_open[:MOST_LISTED])
+    yield from _present_round(record)
+
+
+def _present_round(record: Rounds) -> Iterator[str]:
+    """Say what the round that is running computes and costs, if one is."""
+    now, judged = record.rounds[-1], record.last_judged
     if now is not judged:
         cost = core_time(now.seconds * (judged.slowdown if judged else 1))
         to_come = ""
-        if judged and not any(Change.GIVEN in addition.changes for addition in now.additions):
-            to_come = f" With it, the tolerance should take {_left(judged)}."
-        work = _work(now.additions, record)
-        yield f"Round {len(record.rounds)} adds {work}, for about {cost}.{to_come}"
+        is_planned = not any(Change.GIVEN in addition.changes for addition in now.additions)
+        if judged and is_planned and (left := _left(judged)) != f"at least {cost}":
+            to_come = f" From here, the tolerance should take {left}."
+        work = f"{'adds' if judged else 'takes'} {_work(now.additions, record)}"
+        yield f"Round {len(record.rounds)} {work}, for about {cost}.{to_come}"
 
 
 def account(record: Rounds) -> Iterator[str]:
-    """Give every answer, and then say how the run has ended or what it does next."""
+    """Give every answer and what its bound covers, and say how the run has ended or goes on."""
     tolerance, judged = percent(record.accuracy.tolerance), record.last_judged
     if not record.rounds:
         return
-    for standing in judged.standings if judged else ():
-        if standing.ending or record.ending:
-            why = _why_no_limit(standing) or _why_not(standing.ending, record)
-            yield f"{_answer(standing, record)} {why}".strip()
+    standings = judged.standings if judged else []
+    for standing in standings:
+        why = _why_no_limit(standing) or _why_not(standing.ending, record)
+        yield f"{_answer(standing, record)} {why}".strip()
+    if limits := sum(not one.reason and one.ending != Ending.AT_REST for one in standings):
+        yield from _what_the_bound_covers(record, limits)
     if not record.ending:
-        yield from under_way(record)
+        yield from _present_round(record)
     elif record.ending == Ending.REACHED:
-        yield f"The tolerance of {tolerance} is reached, in {len(record.rounds)} round(s)."
+        yield f"The tolerance of {tolerance} is reached, in {counted(len(record.rounds), 'round')}."
     else:
         parts = [f"The tolerance of {tolerance} is NOT reached."]
         if record.ending == Ending.BUDGET or judged is not record.rounds[-1]:

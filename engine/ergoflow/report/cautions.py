@@ -13,6 +13,7 @@ from typing import Any
 from ergoflow.analysis import mixing, spectra
 from ergoflow.analysis.answers import Answer, Judge
 from ergoflow.analysis.extrapolation import NoLimitReason
+from ergoflow.errors import counted
 from ergoflow.planning.advice import Action, Advice, changes_to_the_job, next_advice
 from ergoflow.report import words
 from ergoflow.report.words import described, listed
@@ -43,15 +44,15 @@ CAUSES = {
     NoLimitReason.TOO_FAR: "the finest {sizes} are still too far from the limit",
 }
 ACTIONS = {
-    Action.LONGER_WINDOW: "run twice as long, with three steps or more",
-    Action.SHORTER_STEPS: "run with shorter steps",
+    Action.LONGER_WINDOW: "run twice as long, with three time steps or more",
+    Action.SHORTER_STEPS: "run with shorter time steps",
     Action.DAMP_THE_START: "damp the start",
-    Action.SPLIT_SCHEME: "take the split scheme, which needs far fewer steps under this noise",
-    Action.CLOSE_CORNERS: "let the walls hold the corners",
+    Action.SPLIT_SCHEME: "take the split scheme, which needs far fewer time steps under this noise",
+    Action.CLOSE_CORNERS: "close the leaks at the corners",
     Action.KEEP_MORE: "keep more of each sample",
-    Action.PAIR_MESHES: "give the meshes steps in common",
+    Action.PAIR_MESHES: "give the meshes time steps in common",
     Action.MORE_SAMPLES: "take more samples",
-    Action.FINER_STEPS: "add finer steps",
+    Action.FINER_STEPS: "add finer time steps",
     Action.FINER_MESHES: "add finer meshes",
 }
 
@@ -61,17 +62,17 @@ def of_the_run(results: Results) -> Iterator[str]:
     if not results.finished:
         yield _unfinished(results)
     if lost := results.lost_samples:
-        yield f"{lost} trajectories were lost to failed solves, which may bias every number."
+        yield f"Failed solves have lost {counted(lost, 'path')}, which may bias every number."
 
 
 def _unfinished(results: Results) -> str:
-    state = words.state_of(results)
+    state = words.state_of(results).removeprefix("unfinished, ")
     return f"This is not a finished run ({state}). Its numbers are from the samples so far."
 
 
 def cause_of(reason: NoLimitReason, in_step: bool) -> str:
     """Say why there is no limit, as found in the steps or else in the meshes."""
-    size, sizes = ("step", "steps") if in_step else ("mesh", "meshes")
+    size, sizes = ("time step", "time steps") if in_step else ("mesh", "meshes")
     return CAUSES[reason].format(size=size, sizes=sizes)
 
 
@@ -80,8 +81,10 @@ def caveats(results: Results, answer: Answer) -> list[str]:
     limit, found = answer.limit, []
     if limit.reason:
         cause = cause_of(limit.reason, not limit.in_step_alone)
-        letter = "h" if limit.in_step_alone else "τ"
-        where = f" in {letter}" if "{sizes}" in CAUSES[limit.reason] or limit.in_step_alone else ""
+        size = "mesh size" if limit.in_step_alone else "time step"
+        where = (
+            f" in the {size}" if "{sizes}" in CAUSES[limit.reason] or limit.in_step_alone else ""
+        )
         found.append(f"No limit{where}: {cause}.")
     if not results.finished:
         found.append(_unfinished(results))
@@ -90,7 +93,7 @@ def caveats(results: Results, answer: Answer) -> list[str]:
             "The mesh's error is not measured, so the limit and its bound are for this mesh."
         )
     if not limit.reason and math.isnan(limit.step_error):
-        found.append("The job fixes the step, so the limit and its bound are for this step.")
+        found.append("The job fixes the time step, so the limit and its bound are for this step.")
     if math.isfinite(limit.mesh_error) and results.polygonal:
         cure = (
             "save the mesh with gmsh -order 2"
@@ -102,8 +105,8 @@ def caveats(results: Results, answer: Answer) -> list[str]:
         )
     if limit.converged_in_step and not answer.settled:
         found.append(
-            "The window's mean has not settled, but its transient dies away and the bound includes "
-            "it. A later --burn-in makes that part smaller."
+            "The mean has not settled fully, but what is left of the start dies away, and the "
+            "bound includes it. A later --burn-in makes that part smaller."
         )
     return found
 
@@ -123,7 +126,7 @@ def what_next(results: Results, advice: Advice | None) -> str:
     if results.settings.plan:
         return f"Next, {action}, in the [[plan]] of each point concerned."
     if results.settings.flow.earlier or results.settings.ensemble.wiener_increments:
-        return f"Next, {action}, with an earlier leg or given increments to match."
+        return f"Next, {action}, and make the earlier run or the given increments match."
     changes = changes_to_the_job(results, advice)
     if "time.end" in changes and results.settings.tables:
         action += f", and any table over time reaching t = {changes['time.end']:g}"
@@ -164,18 +167,36 @@ def of_a_mean(judge: Judge | None, case: CaseResults, scalar: Scalar) -> str:
 
 def verdict(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
     """Give each caveat once, the most important first, and then the advice on the first of them."""
+    yield from of_the_answers(results, answers)
+    if text := first_advice(results, answers):
+        yield text
+
+
+def of_the_answers(results: Results, answers: Sequence[Answer]) -> Iterator[str]:
+    """Give each caveat once, the most important first, and name the answers that it concerns."""
     if not answers:
         yield from of_the_run(results)
-    ranked = sorted(answers, key=_rank)
     alike: dict[str, list[Answer]] = {}
-    for answer in ranked:
+    for answer in sorted(answers, key=_rank):
         for caveat in caveats(results, answer):
             alike.setdefault(caveat, []).append(answer)
     for caveat, some in alike.items():
-        everywhere = len(some) == len(answers)
-        yield caveat if everywhere else f"{_subject(some, len(results.points))}: {caveat}"
-    if text := what_next(results, next(filter(None, next_advice(results, ranked)), None)):
-        yield text
+        subject = _subject(some, len(results.points))
+        if len(some) == len(answers):
+            yield caveat
+        elif caveat.startswith("No limit"):
+            yield caveat.replace(":", f" for {subject}:", 1)
+        else:
+            yield f"For {subject}: {caveat[0].lower()}{caveat[1:]}"
+
+
+def first_advice(results: Results, answers: Sequence[Answer]) -> str:
+    """Say what to do about the most important caveat that computing can remove, if there is one."""
+    advice = next(filter(None, next_advice(results, sorted(answers, key=_rank))), None)
+    # A convergence study measures its errors up to a fixed time, and need not settle.
+    if advice and advice.action == Action.LONGER_WINDOW and results.is_study:
+        return ""
+    return what_next(results, advice)
 
 
 def _rank(answer: Answer) -> tuple[bool, float]:
@@ -185,7 +206,7 @@ def _rank(answer: Answer) -> tuple[bool, float]:
 
 
 def _subject(answers: Sequence[Answer], points: int) -> str:
-    """Name what these answers are about, such as "The dissipation at p = 3".
+    """Name what these answers are about, such as "the dissipation at p = 3".
 
     A scalar's places are named only if it is not concerned at all of the sweep's `points`.
     """
@@ -197,7 +218,7 @@ def _subject(answers: Sequence[Answer], points: int) -> str:
     scalars: dict[str, list[str]] = {}
     for name, at in places.items():
         scalars.setdefault(f" at {listed(at, '; ')}" if len(at) < points else "", []).append(name)
-    return "The " + ", and the ".join(f"{listed(names)}{where}" for where, names in scalars.items())
+    return "the " + ", and the ".join(f"{listed(names)}{where}" for where, names in scalars.items())
 
 
 def of_the_spectrum(results: Results) -> Iterator[str]:

@@ -93,12 +93,17 @@ def core_time(seconds: float) -> str:
     return f"{max(2, float(f'{seconds / length:.2g}')):,.0f} core-{unit}"
 
 
+def on_one_mesh(refinements: int, value: float, bound: float) -> str:
+    """Write a limit in the time step alone, with the mesh that it belongs to."""
+    mesh = f"refinement {refinements}" if refinements else "the first mesh"
+    return f"{plus_minus(value, bound)} on {mesh} alone"
+
+
 def in_step_alone(limit: Limit) -> list[str]:
     """Give the limit in τ on one mesh as a sentence, if only the limit in h is lacking."""
     if (known := limit.in_step_alone) is None:
         return []
-    value = plus_minus(known.value, known.bound)
-    return [f"The limit in τ alone, on refinement {limit.base}, is {value}."]
+    return [f"At zero time step it is {on_one_mesh(limit.base, known.value, known.bound)}."]
 
 
 def statistic_text(statistic: Statistic) -> str:
@@ -117,7 +122,8 @@ def state_of(results: Results) -> str:
     """Say how far a run has come, and whether these are all of its shards."""
     done = sum(case.work.steps_done for case in results.cases)
     wanted = sum(case.work.steps_wanted for case in results.cases)
-    state = "finished" if results.has_all_samples else f"unfinished, {100 * done // wanted}% done"
+    share = f"{100 * done // wanted}% of its time steps done"
+    state = "finished" if results.has_all_samples else f"unfinished, {share}"
     if len(results.files) > 1:
         return f"{state}, in {len(results.files)} shards"
     if results.shard != Shard():
