@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy import linalg
 
 from ergoflow.fem.pair import Pair
-from ergoflow.job.formula import Instant
+from ergoflow.job.instants import Instant
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid, as_ufl
 from ergoflow.solvers import simulation

@@ -20,7 +20,8 @@ from ergoflow.analysis.extrapolation import SMALL, NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
 from ergoflow.analysis.window import Profile, WindowError, under_fast_oscillation, window_error
-from ergoflow.job.formula import ZERO, depends_on_time
+from ergoflow.job.formula import ZERO
+from ergoflow.job.instants import depends_on_time
 from ergoflow.job.jumps import Discontinuities, may_jump
 from ergoflow.mesh.simplicial import is_convex
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ergoflow.ensemble.block import NOISE_FREE, Block
-from ergoflow.job.formula import Instant
+from ergoflow.job.instants import Instant
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.solvers.interfaces import Interval

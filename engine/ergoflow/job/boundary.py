@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ergoflow.job.formula import FREE, ZERO, Formula, at_time, depends_on_time, field_at
+from ergoflow.job.formula import FREE, ZERO, Formula, field_at
+from ergoflow.job.instants import at_time, depends_on_time
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.nodes import Nodes
 from ergoflow.mesh.simplicial import Mesh, bends, gauss_rule, outward_normals, unit_normals

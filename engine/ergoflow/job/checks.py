@@ -18,14 +18,12 @@ from ergoflow.job.formula import (
     VELOCITIES,
     ZERO,
     Formula,
-    at_time,
-    depends_on_time,
     field_at,
     operations_of,
     variables_of,
-    wiener_modes,
     with_numbers,
 )
+from ergoflow.job.instants import at_time, depends_on_time, wiener_modes
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.job.tables import MAX_MODES

@@ -9,18 +9,8 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData, given_part
-from ergoflow.job.formula import (
-    COORDINATES,
-    FREE,
-    ZERO,
-    Formula,
-    at_time,
-    depends_on_time,
-    field_at,
-    variables_at,
-    wiener_modes,
-    with_numbers,
-)
+from ergoflow.job.formula import COORDINATES, FREE, ZERO, Formula, field_at, with_numbers
+from ergoflow.job.instants import at_time, depends_on_time, variables_at, wiener_modes
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.mesh.grid import Grid
 from ergoflow.mesh.simplicial import gauss_rule, outward_normals

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ergoflow.errors import suggestion
+from ergoflow.errors import counted, suggestion
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
@@ -63,7 +63,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **dict([*ARITHMETIC.values(), *COMPARISONS.values()]),
     **FUNCTIONS,
 }
-# What a formula that was pasted from a document may hold, and what that means.
+# What a formula that was pasted from a document may contain, and what that means.
 TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"}
     | {"^": "**", "π": "pi", "≤": "<=", "≥": ">=", "\u200b": None}
@@ -231,62 +231,6 @@ def variables_of(entries: Iterable[object]) -> set[str]:
     return {name for entry in entries if isinstance(entry, Formula) for name in entry.variables}
 
 
-def wiener_modes(entries: Iterable[object]) -> dict[str, int]:
-    """Return each variable W[k] that the formulas among some entries use, with its k."""
-    names = sorted(name for name in variables_of(entries) if name.startswith("W["))
-    return {name: int(name[2:-1]) for name in names}
-
-
-def depends_on_time(components: Sequence[Formula]) -> bool:
-    """Whether any of the formulas uses t, or a Wiener process."""
-    return "t" in variables_of(components) or bool(wiener_modes(components))
-
-
-def wanders(tree: Tree) -> bool:
-    """Whether a tree uses a W[k], whose spread grows for ever, outside a periodic function."""
-    if isinstance(tree, tuple):
-        return tree[0] not in ("sin", "cos", "mod") and any(map(wanders, tree[1:]))
-    return isinstance(tree, str) and tree.startswith("W[")
-
-
-class Instant(float):
-    """An instant is a time that also knows each W[k] then, as a number or as one for each lane."""
-
-    wiener: Mapping[str, Any]
-
-    def __new__(cls, time: float, wiener: Mapping[str, Any]) -> "Instant":
-        instant = super().__new__(cls, time)
-        instant.wiener = wiener
-        return instant
-
-    @property
-    def variables(self) -> dict[str, Any]:
-        """The values of t and of each W[k], by their names in formulas."""
-        return {"t": float(self), **self.wiener}
-
-    def midway_to(self, end: "Instant") -> "Instant":
-        """Return the instant that has the means of t and W between this one and another."""
-        means = {name: (W + end.wiener[name]) / 2 for name, W in self.wiener.items()}
-        return Instant((self + end) / 2, means)
-
-
-def variables_at(components: Sequence[Formula], time: float) -> dict[str, Any]:
-    """Return t and each W[k] at an `Instant`.
-
-    Checks give a plain time. Each W[k] then takes a made-up value of its typical size.
-    """
-    if isinstance(time, Instant):
-        return time.variables
-    modes = wiener_modes(components).items()
-    return {"t": float(time)} | {W: time**0.5 * math.sin(99 * time**0.5 + k) for W, k in modes}
-
-
-def at_time(components: Sequence[Formula], time: float) -> list[Formula]:
-    """Return the formulas with the values of a time in place of t and W[k]."""
-    values = variables_at(components, time)
-    return [component.bound(values) for component in components]
-
-
 def field_at(components: Sequence[Formula], points: np.ndarray) -> np.ndarray:
     """Return a vector field at points, in an array of their shape. No components mean zero."""
     if not components:
@@ -332,7 +276,7 @@ def _syntax_tree(text: str) -> ast.expr:
 def _convert(
     node: ast.expr, variables: Sequence[str], tables: Mapping[str, Tabulated], depth: int = 0
 ) -> Tree:
-    """Turn Python's syntax into a tree, and refuse whatever a formula may not hold."""
+    """Turn Python's syntax into a tree, and refuse whatever a formula may not contain."""
     if depth > MAX_NESTING:
         raise ValueError(f"the nesting is deeper than {MAX_NESTING} levels")
 
@@ -372,7 +316,7 @@ def _convert(
             # Each inner operand is evaluated twice, so nested chains would keep doubling.
             inner = (part for side in node.comparators[:-1] for part in ast.walk(side))
             if any(isinstance(part, ast.Compare) for part in inner):
-                raise ValueError("a chain of comparisons cannot hold further comparisons")
+                raise ValueError("a chain of comparisons cannot contain further comparisons")
             _, *sides = apply("and", node.left, *node.comparators)
             links = zip(ops, sides, sides[1:], strict=False)
             return ("and", *((COMPARISONS[type(op)][0], a, b) for op, a, b in links))
@@ -438,7 +382,7 @@ def _check_call(name: str, count: int, variables: Sequence[str], tables: Collect
     wanted = ARGUMENTS.get(name, 1)
     if count != wanted:
         hint = "; is one of the commas a decimal comma?" if count > wanted else ""
-        raise ValueError(f"{name} takes {wanted} argument(s), not {count}{hint}")
+        raise ValueError(f"{name} takes {counted(wanted, 'argument')}, not {count}{hint}")
 
 
 def _terms(node: ast.expr) -> list[ast.expr]:

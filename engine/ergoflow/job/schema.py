@@ -16,16 +16,8 @@ import tomli_w
 from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
-from ergoflow.job.formula import (
-    COORDINATES,
-    FREE,
-    Formula,
-    evaluate,
-    variables_of,
-    wanders,
-    wiener_modes,
-    with_numbers,
-)
+from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of, with_numbers
+from ergoflow.job.instants import wanders, wiener_modes
 from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Level, Plan, PlanTable, samples_by_level
 from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, chosen_scheme
 from ergoflow.job.tables import (

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from ergoflow.errors import InputError, suggestion
-from ergoflow.job.formula import VELOCITIES, depends_on_time, variables_of
+from ergoflow.job.formula import VELOCITIES, variables_of
+from ergoflow.job.instants import depends_on_time
 from ergoflow.job.tables import FlowTable
 
 DAMPED_STEPS = 2  # so many steps of implicit Euler remove the stiff modes, and keep order 2

@@ -14,14 +14,8 @@ import numpy as np
 
 from ergoflow.job.boundary import TRIAL_TIMES, given_part
 from ergoflow.job.flow import Field
-from ergoflow.job.formula import (
-    COORDINATES,
-    DERIVATIVES,
-    VELOCITIES,
-    Formula,
-    depends_on_time,
-    wiener_modes,
-)
+from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
+from ergoflow.job.instants import depends_on_time, wiener_modes
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.mesh.simplicial import outward_normals, volumes

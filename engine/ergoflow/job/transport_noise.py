@@ -17,7 +17,8 @@ import numpy as np
 
 from ergoflow.errors import InputError
 from ergoflow.job.boundary import BoundaryData
-from ergoflow.job.formula import COORDINATES, Formula, depends_on_time, field_at
+from ergoflow.job.formula import COORDINATES, Formula, field_at
+from ergoflow.job.instants import depends_on_time
 from ergoflow.mesh.nodes import Nodes, Polynomials
 from ergoflow.mesh.periodic import periodic_masters
 from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, gauss_rule, unit_normals, volumes

@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from ergoflow.job.formula import COORDINATES, Instant
+from ergoflow.job.formula import COORDINATES
+from ergoflow.job.instants import Instant
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.observer import (

@@ -23,7 +23,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ergoflow.job.flow import Flow
-from ergoflow.job.formula import Instant
+from ergoflow.job.instants import Instant
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from ergoflow.job.formula import Instant
+from ergoflow.job.instants import Instant
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 

@@ -19,7 +19,8 @@ from scipy import sparse
 from ergoflow.fem.facets import facet_sides
 from ergoflow.fem.pair import Pair
 from ergoflow.job.boundary import BoundaryData, given_part
-from ergoflow.job.formula import at_time, field_at
+from ergoflow.job.formula import field_at
+from ergoflow.job.instants import at_time
 from ergoflow.mesh.simplicial import barycentric_gradients, volumes
 from ergoflow.model.fluid import LEAST_IN_TANGENT, LEAST_SQUARE, Fluid, evaluate
 from ergoflow.solvers.iteration import Tangent

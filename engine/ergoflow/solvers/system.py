@@ -19,7 +19,8 @@ from ergoflow.fem.pair import Pair
 from ergoflow.fem.spaces import assemble_rows, assemble_vector, quick_assembler
 from ergoflow.fem.unknowns import Unknowns
 from ergoflow.job.flow import Field, Flow
-from ergoflow.job.formula import Instant, depends_on_time, field_at
+from ergoflow.job.formula import field_at
+from ergoflow.job.instants import Instant, depends_on_time
 from ergoflow.job.transport_noise import skew_modes
 from ergoflow.model import equations
 from ergoflow.model.fluid import Fluid
