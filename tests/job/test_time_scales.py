@@ -54,3 +54,10 @@ def test_noise_that_changes_no_matrix_is_not_priced_as_a_factorisation():
     mode, quiet = [[WAVE, 0, 0]], price()
     assert price(flow__additive_noise=mode) < 1.5 * quiet > price(flow__ito_noise=mode)
     assert price(flow__multiplicative_noise=1) > 10 * quiet
+
+
+def test_a_band_of_waves_counts_as_the_same_modes_written_out():
+    band = scales(flow__kraichnan={"wavenumbers": [1, 2], "slope": 1, "diffusivity": 3})
+    modes = [[component.text for component in mode] for mode in band.job.flow(band.case).noise]
+    assert band.longest_step == pytest.approx(scales(flow__noise=modes).longest_step)
+    assert band.longest_step < scales().longest_step

@@ -191,11 +191,14 @@ def _quadrature(job: Job) -> None:
 def _flows(job: Job) -> None:
     """Check that each flow's data are finite, and that no net flux enters a closed domain."""
     by_end = sorted(job.settings.cases, key=lambda case: case.end)
+    checked = set()
     for flow, case in {job.flow(case): case for case in by_end}.items():
         # Irrational shares of the run, so that data in time are not zero at all of them.
         times = (case.end * (np.arange(1, 9) * 0.5**0.5 % 1)).tolist()
         try:
-            job.warnings += mesh_checks.check_boundary(flow, times)
+            if (flow.boundary, case.end) not in checked:
+                job.warnings += mesh_checks.check_boundary(flow, times)
+                checked.add((flow.boundary, case.end))
             _check_finite(job, case, times)
         except InputError as error:
             *place, cause = error.args

@@ -50,6 +50,7 @@ class Job:
         self.folder = self.path.absolute().parent
         self._grids: dict[int, Grid] = {}
         self._flows: dict[tuple[float, ...], Flow] = {}
+        self._boundaries: dict[tuple[object, ...], BoundaryData] = {}
 
     def states(self, key: str) -> bool:
         """Whether the job gives a key such as "time.end" itself, and not by default."""
@@ -183,15 +184,22 @@ class Job:
         formulas = itertools.chain(*self.settings.flow_formulas.values())
         return sorted(self.settings.cases[0].values.keys() & variables_of(formulas))
 
+    def _boundary(self, grid: Grid, values: Mapping[str, float]) -> BoundaryData:
+        """Return the boundary data, which the flows of a sweep share unless it changes them."""
+        sides = side_velocities(self.settings.boundary, self.domain, values)
+        key = grid, *map(tuple, sides.values())
+        if key not in self._boundaries:
+            self._boundaries[key] = BoundaryData(grid, sides, self.settings.flow.leaky_corners)
+        return self._boundaries[key]
+
     def _new_flow(self, grid: Grid, values: Mapping[str, float]) -> Flow:
         def bound(formulas: Field) -> list[Formula]:
             return [formula.bound(values) for formula in formulas]
 
         table = self.settings.flow
-        sides = side_velocities(self.settings.boundary, self.domain, values)
         pressures = {side: P.bound(values) for side, P in self.settings.pressures.items()}
-        noise = [bound(mode) for mode in table.noise]
-        additive = [bound(mode) for mode in table.additive_noise]
+        noise: list[Field] = [bound(mode) for mode in table.noise]
+        additive: list[Field] = [bound(mode) for mode in table.additive_noise]
         lengths = np.ptp(self.domain.points, axis=0)
         for key, band in table.bands.items():
             try:
@@ -209,7 +217,7 @@ class Job:
             initial=bound(table.initial_field),
             force=bound(table.force),
             noise=noise,
-            boundary=BoundaryData(grid, sides, table.leaky_corners),
+            boundary=self._boundary(grid, values),
             quadrature_degree=self.quadrature_degree,
             additive_noise=additive,
             multiplicative_noise=bound(table.multiplicative_noise),

@@ -18,6 +18,7 @@ from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
 from ergoflow.job.instants import depends_on_time, wiener_modes
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
+from ergoflow.job.transport_noise import Wave
 from ergoflow.mesh.simplicial import outward_normals, volumes
 
 SHEARS = np.geomspace(1e-12, 1e12, 241)
@@ -104,7 +105,8 @@ class TimeScales:
 
     def _power(self, modes: list[Field]) -> float:
         """Return the sum of the modes' mean squares."""
-        return sum(self._size(mode) ** 2 for mode in modes)
+        # Waves come in pairs of a cosine and a sine, whose squares add up to 1 everywhere.
+        return sum(m.amplitude**2 / 2 if isinstance(m, Wave) else self._size(m) ** 2 for m in modes)
 
     @cached_property
     def _drag(self) -> float:

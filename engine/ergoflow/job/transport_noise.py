@@ -11,7 +11,9 @@ The modes of a random force are here too, since they are the same waves.
 import itertools
 import math
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -24,13 +26,37 @@ from ergoflow.mesh.periodic import periodic_masters
 from ergoflow.mesh.simplicial import Mesh, barycentric_gradients, gauss_rule, unit_normals, volumes
 
 
-class Wave(list[Formula]):
-    """The components of one of Kraichnan's modes, which is known to have no divergence."""
+@dataclass(eq=False)
+class Wave(Sequence[Formula]):
+    """The components of one of Kraichnan's modes, which is known to have no divergence.
+
+    It is `amplitude` × `direction` × `shape`. A sweep can have 100,000 waves, and checking it
+    reads none, so their formulas are made only when they are needed.
+    """
+
+    amplitude: float
+    direction: tuple[float, ...]  # a unit vector
+    shape: str  # the formula of a cosine or a sine
+
+    @cached_property
+    def _components(self) -> list[Formula]:
+        texts = (f"{self.amplitude * e:.17g} * {self.shape}" for e in self.direction)
+        return [Formula.parse(text, COORDINATES) for text in texts]
+
+    def __len__(self) -> int:
+        return len(self.direction)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._components[index]
 
 
 def wave_vectors(wavenumbers: Sequence[float], dimension: int) -> np.ndarray:
     """Return the integer vectors k with |k| between the two wavenumbers, one of each pair ±k."""
-    low, high = wavenumbers
+    return _wave_vectors(wavenumbers[0], wavenumbers[1], dimension).copy()
+
+
+@lru_cache(maxsize=8)
+def _wave_vectors(low: float, high: float, dimension: int) -> np.ndarray:
     every = itertools.product(range(-int(high), int(high) + 1), repeat=dimension)
     chosen = [k for k in every if k > (0,) * dimension and low <= math.hypot(*k) <= high]
     return np.reshape(sorted(chosen, key=lambda k: math.hypot(*k)), (-1, dimension))
@@ -46,7 +72,7 @@ def _across(k: np.ndarray) -> list[np.ndarray]:
 
 def kraichnan_modes(
     wavenumbers: Sequence[float], slope: float, diffusivity: float, lengths: np.ndarray
-) -> list[list[Formula]]:
+) -> list[Wave]:
     """Return the modes a e cos(2πk·x/L) and a e sin(2πk·x/L), for each k and each unit e ⊥ k.
 
     The amplitudes a give the shell at |k| an energy of about |k|^−slope. They are scaled so that
@@ -60,29 +86,37 @@ def kraichnan_modes(
     # A shell has about |k|^(dimension − 1) vectors.
     energies = np.linalg.norm(whole, axis=1) ** (1 - dimension - slope)
     energies *= 2 * dimension * diffusivity / ((dimension - 1) * energies.sum())
-    return _waves(whole, energies, lengths)
+    return _waves(wavenumbers, energies, lengths)
 
 
 def random_force_modes(
     wavenumbers: Sequence[float], power: float, lengths: np.ndarray
-) -> list[list[Formula]]:
+) -> list[Wave]:
     """Return Kraichnan's waves g with equal amplitudes, such that ½ Σ |g|² = `power` everywhere."""
     if not 0 <= power < math.inf:
         raise InputError("power", f"{power:g} is not a finite number of 0 or more")
     whole = wave_vectors(wavenumbers, len(lengths))
     pairs = (len(lengths) - 1) * len(whole)  # of a cosine and a sine
-    return _waves(whole, np.full(len(whole), 2 * power / pairs), lengths)
+    return _waves(wavenumbers, np.full(len(whole), 2 * power / pairs), lengths)
 
 
-def _waves(whole: np.ndarray, energies: np.ndarray, lengths: np.ndarray) -> list[list[Formula]]:
-    """Return the cosines and sines of these whole vectors, whose squared amplitudes are given."""
-    modes: list[list[Formula]] = []
-    for k, amplitude in zip(2 * np.pi * whole / lengths, np.sqrt(energies), strict=True):
+def _waves(wavenumbers: Sequence[float], energies: np.ndarray, lengths: np.ndarray) -> list[Wave]:
+    """Return the waves of a band, given the squared amplitude for each of its `wave_vectors`."""
+    by_vector = zip(
+        np.sqrt(energies).tolist(), _unit_waves(tuple(wavenumbers), tuple(lengths)), strict=True
+    )
+    return [Wave(a, unit.direction, unit.shape) for a, units in by_vector for unit in units]
+
+
+@lru_cache(maxsize=8)
+def _unit_waves(wavenumbers: tuple[float, ...], lengths: tuple[float, ...]) -> list[list[Wave]]:
+    """Return the cosines and sines of amplitude 1, for each of a band's `wave_vectors`."""
+    by_vector = []
+    for k in 2 * np.pi * wave_vectors(wavenumbers, len(lengths)) / lengths:
         phase = " + ".join(f"{k_i:.17g}*{x}" for k_i, x in zip(k, COORDINATES, strict=False))
-        for e, wave in itertools.product(_across(k), ("cos", "sin")):
-            texts = (f"{amplitude * e_i:.17g} * {wave}({phase})" for e_i in e)
-            modes.append(Wave(Formula.parse(text, COORDINATES) for text in texts))
-    return modes
+        kinds = itertools.product(_across(k), ("cos", "sin"))
+        by_vector.append([Wave(1.0, tuple(e.tolist()), f"{wave}({phase})") for e, wave in kinds])
+    return by_vector
 
 
 # Both are shares of the largest |σ|.

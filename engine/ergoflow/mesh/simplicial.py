@@ -15,7 +15,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -344,6 +344,12 @@ def gauss_rule(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     It is the collapsed Gauss–Jacobi rule with `count` points along each axis, which is exact up to
     the degree 2 count − 1.
     """
+    points, weights = _gauss_rule(dimension, count)
+    return points.copy(), weights.copy()
+
+
+@cache
+def _gauss_rule(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import roots_jacobi
 
     points, weights = np.ones((1, 1)), np.ones(1)
