@@ -261,6 +261,12 @@ def test_shards_follow_a_merge_that_has_replaced_their_pilot():
     assert ends[1] < ends[0]
 
 
+def test_a_tolerance_may_ask_for_one_entry_of_a_quantity():
+    probe = {"observe__probes": [[0.5, 0.25]], "accuracy__quantities": "probe_velocity[0, 0]"}
+    found = answer(accurate.run(**probe, **STEADY, **ONE_MESH))
+    assert found.value == pytest.approx(1, rel=0.01)  # the wave's crest
+
+
 def test_check_gives_a_first_figure_and_leaves_no_file():
     said = quick("check", accurate.write(**ONE_MESH), "--estimate")
     assert "ergoflow chooses time.step, time.end" in said

@@ -18,8 +18,6 @@ from dataclasses import replace
 import numpy as np
 
 from ergoflow.ensemble.histogram import Histogram, packed_size
-from ergoflow.errors import suggestion
-from ergoflow.job.job import Job
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers import OBSERVERS
@@ -172,33 +170,6 @@ class Quantities:
             name: Histogram.of(table[..., columns].reshape(-1, len(columns)), logarithmic)
             for name, (columns, logarithmic) in self.histogram_columns.items()
         }
-
-
-def check_names(job: Job) -> None:
-    """Refuse an integral whose name is also that of a quantity or an axis of this job."""
-    case = job.settings.cases[0]
-    names = Quantities(job.settings, case, job.grid(case.refinements)).names
-    for name in job.settings.observe.integrals:
-        if names.count(name) > 1:
-            cause = "the results use this name in this job; choose another"
-            raise job.error(f"observe.integrals.{name}", cause)
-
-
-def check_quantities(job: Job) -> None:
-    """Refuse a name in `accuracy.quantities` that is no stationary mean of this job."""
-    case = job.settings.cases[0]
-    stored = Quantities(job.settings, case, job.grid(case.refinements)).stored.values()
-    names = [quantity.name for quantity in stored if quantity.has_limit]
-    for quantity in (quantity for quantity in stored if quantity.has_limit and quantity.axes):
-        entries = itertools.product(*quantity.axes.values())
-        names += [f"{quantity.name}[{','.join(map(str, entry))}]" for entry in entries]
-    known = {name.replace(" ", "") for name in names}
-    for name in job.settings.accuracy.quantities if job.settings.accuracy else ():
-        if name.replace(" ", "") not in known:
-            cause = (
-                f"the job measures no stationary mean {name!r:.70}; {suggestion(name, names[:50])}"
-            )
-            raise job.error("accuracy.quantities", cause)
 
 
 def recorder_shapes(case: Case, quantities: Quantities) -> dict[str, tuple[int, ...]]:

@@ -146,6 +146,11 @@ class AccuracyTable(JobTable):
     )
     budget: Annotated[str, BeforeValidator(_duration)] | None = None
 
+    def asking_for(self, *names: str) -> list[str]:
+        """Return the entries of `quantities` that are among these names, spaces aside."""
+        wanted = {name.replace(" ", "") for name in names}
+        return [entry for entry in self.quantities if entry.replace(" ", "") in wanted]
+
     @property
     def budget_seconds(self) -> float:
         return seconds_of(self.budget) if self.budget else math.inf

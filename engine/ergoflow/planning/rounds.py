@@ -150,10 +150,9 @@ class Planner:
 
 def wanted_scalars(job: Job, results: Results) -> Iterator[Scalar]:
     """Yield the scalars that `accuracy.quantities` names, singly or by their quantity."""
-    assert job.settings.accuracy
-    names = {name.replace(" ", "") for name in job.settings.accuracy.quantities}
-    scalars = results.scalars_with_limits()
-    return (one for one in scalars if names & {one.quantity, one.name.replace(" ", "")})
+    accuracy, scalars = job.settings.accuracy, results.scalars_with_limits()
+    assert accuracy
+    return (one for one in scalars if accuracy.asking_for(one.quantity, one.name))
 
 
 def pending_round(job: Job, run_state: RunState, whole: bool = False) -> Round:

@@ -6,7 +6,6 @@ series for each scalar here, so that the analysis need not know that layout.
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,6 @@ from ergoflow.errors import InputError
 from ergoflow.job.identity import fingerprint, identity
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case, Settings
-from ergoflow.observers.observer import Quantity
 from ergoflow.store.merging import combine
 from ergoflow.store.output import without_side_files
 from ergoflow.store.reading import read_header, read_run_state
@@ -31,6 +29,7 @@ from ergoflow.store.results import (
     Stretches,
     TimeSeries,
     Work,
+    scalars_of,
     stationary_rows,
 )
 
@@ -61,7 +60,7 @@ def results_of(run_state: RunState, files: Sequence[Path] = ()) -> Results:
         files,
         run_state.settings,
         quantities,
-        {name: _scalars(quantities[name]) for name in names},
+        {name: scalars_of(quantities[name]) for name in names},
         cases,
         leaking=_leaking_cases(run_state, job),
         wall_error=run_state.wall_error,
@@ -75,13 +74,6 @@ def results_of(run_state: RunState, files: Sequence[Path] = ()) -> Results:
         rounds=run_state.rounds,
         _job=job,
     )
-
-
-def _scalars(quantity: Quantity) -> list[Scalar]:
-    """Return a quantity's entries, in the order of its columns in the stored series."""
-    name, axes = quantity.name, quantity.axes
-    entries = zip(np.ndindex(quantity.shape), product(*axes.values()), strict=True)
-    return [Scalar(name, index, dict(zip(axes, at, strict=True))) for index, at in entries]
 
 
 def _leaking_cases(run_state: RunState, job: Job) -> set[Case]:
@@ -139,7 +131,7 @@ def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
         # A quantity of the steps belongs to their midpoints, and no step starts from the end.
         rows = slice(len(kept) - 1 if quantity.of_steps else len(kept))
         time = case.step * kept[rows] + (case.step / 2 if quantity.of_steps else 0)
-        for column, scalar in enumerate(_scalars(quantity), quantity.column):
+        for column, scalar in enumerate(scalars_of(quantity), quantity.column):
             noisy_stretches, noise_free_stretches = (
                 Stretches(s.edges, s.means[..., column, :], s.variances[..., column, :])
                 for s in stretches

@@ -9,8 +9,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ergoflow.ensemble.quantities import check_names, check_quantities
+from ergoflow.ensemble.quantities import Quantities
 from ergoflow.ensemble.size import check_size
+from ergoflow.errors import suggestion
 from ergoflow.job.checks import check_data, check_meshes
 from ergoflow.job.first_plan import planned, unplanned
 from ergoflow.job.job import Job
@@ -18,6 +19,7 @@ from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.reading import read_tables, settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.solvers.costs import check_batched
+from ergoflow.store.results import scalars_of
 
 # What messages call a job that is given as a dict. Its files are in the working folder.
 DICT = Path("<dict>")
@@ -64,9 +66,7 @@ def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -
 def checked(job: Job) -> Job:
     """Return the job, once its mesh and its data have passed every check."""
     check_meshes(job)
-    check_names(job)
-    if job.settings.accuracy:
-        check_quantities(job)
+    _check_names(job)
     check_size(job)
     check_data(job)
     if job.settings.flow.earlier:
@@ -77,3 +77,23 @@ def checked(job: Job) -> Job:
         finest = max(job.settings.cases, key=lambda case: case.refinements)
         check_batched(job.flow(finest), job.settings)
     return job
+
+
+def _check_names(job: Job) -> None:
+    """Refuse an integral whose name is taken, and a tolerance for what the job does not measure."""
+    settings, case = job.settings, job.settings.cases[0]
+    quantities = Quantities(settings, case, job.grid(case.refinements))
+    for name in settings.observe.integrals:
+        if quantities.names.count(name) > 1:
+            cause = "the results use this name in this job; choose another"
+            raise job.error(f"observe.integrals.{name}", cause)
+    if not (accuracy := settings.accuracy):
+        return
+    means = [quantity for quantity in quantities.stored.values() if quantity.has_limit]
+    names = [quantity.name for quantity in means]
+    names += [one.name for quantity in means if quantity.axes for one in scalars_of(quantity)]
+    known = accuracy.asking_for(*names)
+    if unknown := [name for name in accuracy.quantities if name not in known]:
+        hint = suggestion(unknown[0], names[:50])
+        cause = f"the job measures no stationary mean {unknown[0]!r:.70}; {hint}"
+        raise job.error("accuracy.quantities", cause)

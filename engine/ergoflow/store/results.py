@@ -17,6 +17,7 @@ means from the burn-in on, and `Results.after` chooses a later one.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,13 @@ class Scalar:
         """Return the scalar's name in frames and CSV files, such as boundary_force[cylinder,1]."""
         labels = ",".join(map(str, self.labels.values()))
         return f"{self.quantity}[{labels}]" if labels else self.quantity
+
+
+def scalars_of(quantity: Quantity) -> list[Scalar]:
+    """Return a quantity's entries, in the order of its columns in the stored series."""
+    name, axes = quantity.name, quantity.axes
+    entries = zip(np.ndindex(quantity.shape), product(*axes.values()), strict=True)
+    return [Scalar(name, index, dict(zip(axes, at, strict=True))) for index, at in entries]
 
 
 ENERGY, INCREMENT = Scalar("kinetic_energy"), Scalar("velocity_increment")
