@@ -147,3 +147,22 @@ Trajectory.advance = counted
 def test_constants_under_a_launcher_do_not_hang():
     said = shell("mpiexec", "-n", 2, *ERGOFLOW, "constants", write_job(), timeout=60)
     assert said.count("inf_sup") == 1
+
+
+def test_a_group_has_its_block_before_the_root_sets_up_a_finer_mesh():
+    # The root goes on only once the other rank has begun, so it must have handed that block out.
+    patch = """
+from ergoflow.ensemble.trajectory import RunningBlock
+begin = RunningBlock.__init__
+def after_the_other(self, *arguments):
+    open(f'begun-{rank}', 'w')
+    deadline = time.monotonic() + 60
+    while not os.path.exists('begun-1'):
+        assert time.monotonic() < deadline, 'rank 1 got no work'
+        time.sleep(0.01)
+    begin(self, *arguments)
+RunningBlock.__init__ = after_the_other
+"""
+    write_job(fluid__p=2, mesh__refinements=[0, 1], solver__stepper="batched")
+    shell("mpiexec", "-n", 2, *with_patch(patch), "run", "job.toml")
+    assert Path("begun-0").exists()

@@ -80,7 +80,8 @@ class Root:
             for leader in sorted(self._may_take):
                 plenty = self._backlog.outweighs(2 * depth * (len(self._held) + 1))
                 if self._held[leader] == depth and self._backlog and (plenty or not depth):
-                    self._mailbox.send(leader, MessageType.ASSIGN, self._backlog.take())
+                    start = self._backlog.take()
+                    self._mailbox.send(leader, MessageType.ASSIGN, start, urgent=not depth)
                     self._held[leader] += 1
         self._may_take.clear()
 
@@ -155,15 +156,20 @@ class Root:
         self._awaited, self._write_by = set(), math.inf
         self._ask_at = time.monotonic() + self._options.checkpoint_every
 
-    def _serve(self) -> None:
-        """Do whatever is due, without waiting: messages, blocks, a checkpoint, the progress."""
+    def _exchange(self) -> None:
+        """Take in the messages that have come, and hand out blocks unless the run is stopping."""
         for message in self._mailbox.poll():
             self._receive(*message)
         if self._options.stop.requested:
             self._stop_all()
+        if not self._stopping:
+            self._hand_out()
+
+    def _serve(self) -> None:
+        """Do whatever is due, without waiting: messages, blocks, a checkpoint, the progress."""
+        self._exchange()
         if self._stopping:
             return
-        self._hand_out()
         now = time.monotonic()
         if now > self._ask_at:
             self._ask(MessageType.SAVE, self._held.keys() - self._asked_at, self._patience)
@@ -172,6 +178,11 @@ class Root:
         if now > self._show_at:
             self._options.on_progress(self._forecast.progress())
             self._show_at = now + 0.2
+
+    def _serve_until_idle_groups_have_work(self) -> bool:
+        """Exchange messages, and tell whether the blocks for the idle groups have arrived."""
+        self._exchange()
+        return self._stopping or not self._mailbox.is_delivering()
 
     def _serve_while_work_is_left(self) -> bool:
         """Serve once while our own group is idle, and tell whether the run is over."""
@@ -194,6 +205,9 @@ class Root:
         return not self._held
 
     def next_block(self) -> SavedBlock | None:
+        # Our own block may need another mesh, and nobody is served while that is set up.
+        with self._stopwatch.during("waiting"):
+            wait_until(self._serve_until_idle_groups_have_work)
         if self._solves and self._backlog and not self._stopping:
             return self._backlog.take()
         with self._stopwatch.during("waiting"):

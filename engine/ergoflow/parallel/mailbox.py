@@ -23,6 +23,7 @@ MOST_ARRIVING = 2**29  # bytes; further messages wait with their senders, not in
 LARGE = 2**21  # bytes; between steps alone, a message may move by as little as 100 kB a step
 SLOWEST = 10**7  # bytes a second; a message that moves more slowly is overdue
 BURST = 0.01  # seconds for which a poll keeps large messages moving
+URGENT_WAIT = 1.0  # seconds for which a sender waits until an urgent message has arrived
 
 
 class MessageType(Enum):
@@ -75,9 +76,14 @@ class Mailbox:
         self._arriving: dict[int, deque[_Incoming]] = {}
         self._head_bytes = self._part_bytes = 0  # of all that is arriving
         self._large: list[tuple[list[MPI.Request], float]] = []  # each with the time when it is due
+        self._urgent: list[tuple[list[MPI.Request], float]] = []  # likewise
 
-    def send(self, rank: int, kind: MessageType, content: Any = None) -> None:
-        """Start to send. The content's large arrays are not copied, and so must not change."""
+    def send(self, rank: int, kind: MessageType, content: Any = None, urgent: bool = False) -> None:
+        """Start to send. The content's large arrays are not copied, and so must not change.
+
+        An `urgent` message goes to a rank that waits for it. It `is_delivering` until that rank
+        has it, since even a small one may be stuck with its sender while that is outside MPI.
+        """
         arrays: list[memoryview] = []
 
         def is_small(buffer: pickle.PickleBuffer) -> bool:
@@ -89,9 +95,12 @@ class Mailbox:
         parts: list[Any] = [head, *arrays] if arrays or len(head) > LARGE else []
         if parts:
             head = pickle.dumps([len(part) for part in parts])
-        requests = [self._comm.Isend(head, rank, HEAD)]
+        requests = [(self._comm.Issend if urgent else self._comm.Isend)(head, rank, HEAD)]
         requests += [self._comm.Isend(piece, rank, PART) for piece in _pieces(parts)]
         self._sending.append(requests)
+        if urgent:
+            due = time.monotonic() + URGENT_WAIT + sum(map(len, parts)) / SLOWEST
+            self._urgent.append((requests, due))
         if parts:
             self._note_large(requests, sum(map(len, parts)))
 
@@ -105,6 +114,12 @@ class Mailbox:
         """
         self._large = [large for large in self._large if not MPI.Request.Testall(large[0])]
         return any(time.monotonic() < due + patience for _, due in self._large)
+
+    def is_delivering(self) -> bool:
+        """Whether an urgent message has yet to arrive, and is not overdue."""
+        now, done = time.monotonic(), MPI.Request.Testall
+        self._urgent = [(sent, due) for sent, due in self._urgent if now < due and not done(sent)]
+        return bool(self._urgent)
 
     def _all_sent(self) -> bool:
         until = time.monotonic() + BURST
