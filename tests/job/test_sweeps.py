@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -142,3 +143,17 @@ def test_a_list_cannot_lose_a_value():
         ergoflow.run(load(**SHORT, fluid__kappa=[0.1, 2]), "results.h5")
     assert read("results.h5")["@checksum"] == read("before.h5")["@checksum"]
     assert list(cases("results.h5")) == ["p3_kappa0.1_n4", "p3_kappa1_n4"]
+
+
+def test_a_mesh_that_a_run_comes_back_to_is_set_up_once(monkeypatch):
+    from ergoflow.solvers import simulation
+
+    job = {"fluid__p": 2, "mesh__refinements": [0, 1], "solver__stepper": "batched"}
+    set_up = mock.Mock(wraps=simulation.FlowSetup)
+    monkeypatch.setattr(simulation, "FlowSetup", set_up)
+    solve(output="kept.h5", **job)  # The coarse mesh is tried first, and solved last.
+    assert set_up.call_count == 2
+    monkeypatch.setattr(simulation, "SMALL_UNKNOWNS", 0)
+    solve(output="anew.h5", **job)
+    assert set_up.call_count == 2 + 3
+    assert_same("kept.h5", "anew.h5")

@@ -6,6 +6,8 @@ A stepper is made in four layers. Each is kept until a case needs another one:
 - the flow's matrices and initial fields (`FlowSetup`), for each set of forces, noise and sides;
 - the drift and its solver, snes or batched, for each fluid;
 - the time scheme (schemes.py), for each step size.
+
+The first two are kept for every small mesh, since each round of a run comes back to those.
 """
 
 import gc
@@ -26,6 +28,7 @@ from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
 from ergoflow.job.mesh_checks import too_coarse
 from ergoflow.job.schema import Case, Settings
+from ergoflow.mesh.grid import Grid
 from ergoflow.model.fluid import Fluid, ViscosityLaw, formula_law, power_law
 from ergoflow.requirements import __version__
 from ergoflow.solvers.batched.library import CompilerError
@@ -39,6 +42,8 @@ from ergoflow.solvers.schemes import ImplicitStepper, SplitStepper
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.snes.solver import MumpsRecurrence, SnesSolver
 from ergoflow.solvers.system import Drift, System
+
+SMALL_UNKNOWNS = 12_000  # a setup of so many takes about 100 MB, and each mode adds a hundredth
 
 
 @contextmanager
@@ -60,6 +65,7 @@ class JobSimulation:
         self._flow: Flow | None = None
         self._law: tuple[ViscosityLaw, tuple[float, ...]] | None = None
         self._step = 0.0
+        self._set_aside: dict[Grid, tuple[Pair, Measures, FlowSetup]] = {}
         self.warnings: list[str] = []
         self._can_compile = True
         self.stepper(first or job.settings.cases[0])  # so that most faults show before any work
@@ -71,10 +77,14 @@ class JobSimulation:
 
     def _build_solver(self, case: Case, flow: Flow, fluid: Fluid) -> None:
         """Build the solver for another fluid, and the setup and spaces too if they change."""
-        if self._flow is None or flow.grid is not self._flow.grid:
+        has_setup = flow is self._flow
+        if flow.grid in self._set_aside:
+            self.pair, self._measures, self.setup = self._set_aside.pop(flow.grid)
+            has_setup = flow is self.setup.system.flow
+        elif self._flow is None or flow.grid is not self._flow.grid:
             self.pair = pair = Pair(flow.grid, self._comm)
             self._measures = Measures(pair.velocity, pair.pressure, closed=not flow.boundary.open)
-        if flow is not self._flow:
+        if not has_setup:
             self.setup = FlowSetup(flow, self.pair, self._job.settings)
         self._drift = Drift(self.setup.system, fluid)
         self.solver = self._new_solver(case)
@@ -87,6 +97,8 @@ class JobSimulation:
         flow, law = self._job.flow(case), law_of(settings, case)
         if flow is not self._flow or law != self._law:
             if self._flow is not None:
+                if flow.grid is not self._flow.grid and _is_small(self._flow):
+                    self._set_aside[self._flow.grid] = self.pair, self._measures, self.setup
                 self._free_solver(keep_setup=flow is self._flow)
             self._build_solver(case, flow, Fluid(*law))
         elif case.step != self._step and not settings.observe.convergence:
@@ -175,6 +187,11 @@ class FlowSetup:
     def snes_noise_flow(self) -> NoiseFlow:
         """The noise's exact flow, with MUMPS for its projections."""
         return NoiseSeries(self.system, MumpsRecurrence(self.system, self.saddle), self._tolerance)
+
+
+def _is_small(flow: Flow) -> bool:
+    """Whether a flow's setup takes so little memory that it may be kept beside a larger one."""
+    return flow.unknowns * (1 + flow.modes / 100) <= SMALL_UNKNOWNS
 
 
 def law_of(settings: Settings, case: Case) -> tuple[ViscosityLaw, tuple[float, ...]]:
