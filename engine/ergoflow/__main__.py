@@ -1,11 +1,12 @@
 """The entry point of the `ergoflow` command, which does what must precede the slow imports."""
 
+import gc
 import os
 import sys
 from contextlib import suppress
 
 from ergoflow.errors import RunError
-from ergoflow.parallel.launcher import Stop, forget_step_of_shell
+from ergoflow.parallel.launcher import Stop, forget_step_of_shell, is_alone
 from ergoflow.requirements import check_libraries
 
 
@@ -14,10 +15,14 @@ def main() -> None:
     del sys.argv[1:]  # Firedrake would hand them to PETSc as its options
     if arguments[:1] == ["run"]:
         stop.listen()  # before the slow imports, during which SIGUSR1 would kill the run
-    if arguments[:1] == ["status"]:
-        # Parallel h5py loads UCX, whose hooks for sending messages would take a third of the time.
-        os.environ.setdefault("UCX_MEM_EVENTS", "no")
+        # Firedrake does without its plotting if that cannot be imported, and is a quarter quicker.
+        sys.modules["firedrake.pyplot"] = None  # type: ignore[assignment]
     forget_step_of_shell()
+    # MPI and parallel h5py load UCX, whose hooks are slow to set, and serve only a fast network.
+    # Under SLURM, the ranks that `run -n` starts may have one.
+    runs_locally = arguments[:1] == ["run"] and is_alone() and "SLURM_JOB_ID" not in os.environ
+    if runs_locally or arguments[:1] in (["status"], ["check"], ["report"], ["export"]):
+        os.environ.setdefault("UCX_MEM_EVENTS", "no")
     for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(threads, "1")
     with suppress(ImportError):
@@ -33,7 +38,9 @@ def main() -> None:
 
     from ergoflow.cli.app import command_line
 
-    sys.exit(command_line(arguments, stop))
+    status = command_line(arguments, stop)
+    gc.freeze()  # or Python would search all that it has imported for garbage as it ends
+    sys.exit(status)
 
 
 if __name__ == "__main__":

@@ -97,7 +97,8 @@ def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
     }
     if "SLURM_JOB_ID" not in os.environ:
-        defaults["OMPI_MCA_btl"] = "^tcp"  # one machine needs no network, and may have none
+        # One machine needs no network. It may have none, and the search for one takes a second.
+        defaults["OMPI_MCA_btl"] = "^tcp,ofi"
     return [program, "-n", str(ranks)], defaults | dict(os.environ)
 
 

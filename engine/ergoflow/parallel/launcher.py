@@ -32,6 +32,11 @@ def launched_tasks() -> int:
     return _first_number(SIZES, 1)
 
 
+def is_alone() -> bool:
+    """Whether no launcher has started this process, so that it is the only rank."""
+    return os.environ.keys().isdisjoint(SIZES + RANKS)
+
+
 def forget_step() -> None:
     """Keep MPI from looking for the other tasks of the step of srun that we run in."""
     for name in list(filter(STEP_VARIABLE.match, os.environ)):

@@ -7,6 +7,7 @@ so that a failure in the parallel write of the finished file loses nothing.
 A job with [accuracy] takes several such rounds. Between two, the root alone plans the next.
 """
 
+import gc
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -80,8 +81,17 @@ def _next_round(job: Job, comm: MPI.Intracomm, checkpoints: Checkpoints | None) 
 
 def _open(stack: ExitStack, job: Job, group: MPI.Comm) -> Simulation:
     """Open the job's simulation. Firedrake is slow to import, so that waits until there is work."""
-    from ergoflow.solvers.simulation import open_simulation
-
+    was_enabled, was_frozen = gc.isenabled(), gc.get_freeze_count()
+    gc.disable()
+    try:
+        from ergoflow.solvers.simulation import open_simulation
+    finally:
+        if was_enabled:
+            gc.enable()
+    # The import leaves very many objects, which each search for garbage would walk through.
+    if not was_frozen:
+        gc.freeze()
+        stack.callback(gc.unfreeze)
     return stack.enter_context(open_simulation(job, group))
 
 

@@ -23,13 +23,14 @@ from ergoflow.parallel.options import Options
 
 T = TypeVar("T")
 ERROR_WAIT = 5.0  # seconds that a rank with an error waits to hear of the same one from its group
+NO_NETWORK = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 
 
 def world() -> MPI.Intracomm:
     """Start MPI and return the world, unless the launcher has failed to connect its ranks."""
     launcher.forget_step_of_shell()
     if not MPI.Is_initialized():
-        MPI.Init_thread()
+        _start_mpi()
     launcher.restore_handlers(launcher.SIGNALS)  # MPICH takes SIGUSR1 for itself as it starts
     if MPI.COMM_WORLD.size == 1 and (tasks := launcher.launched_tasks()) > 1:
         raise InputError(
@@ -37,6 +38,18 @@ def world() -> MPI.Intracomm:
             "ranks; use srun --mpi=pmix, or what `ergoflow doctor` names for this site"
         )
     return MPI.COMM_WORLD
+
+
+def _start_mpi() -> None:
+    """Start MPI. A rank that is alone skips Open MPI's search for networks, of a second or so."""
+    is_set = not os.environ.keys().isdisjoint(NO_NETWORK)
+    skipping = NO_NETWORK if launcher.is_alone() and not is_set else {}
+    os.environ.update(skipping)
+    try:
+        MPI.Init_thread()
+    finally:
+        for name in skipping:  # an mpiexec that we start later must not inherit them
+            del os.environ[name]
 
 
 def ranks_on_a_node(comm: MPI.Intracomm) -> int:
