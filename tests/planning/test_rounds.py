@@ -282,6 +282,8 @@ def test_check_gives_a_first_figure_and_leaves_no_file():
         ({"accuracy__budget": 20}, "accuracy.budget: '20' has no unit"),
         ({"accuracy__quantities": "kinetic energy"}, "quantities: .* did you mean kinetic_energy"),
         ({"time__step": [0.5, 0.25]}, "time.step: .* three values"),
+        ({"flow__ito_noise": [[0, "abs(t) * v"]]}, "accuracy: .* never stop changing"),
+        ({"flow__multiplicative_noise": 1e4}, "accuracy: .* over the limit .* give time.step"),
         ({"time__step": -1}, "time.step: -1.* greater than 0"),
         ({"ensemble__samples": [8, 4, 2]}, "ensemble.samples: a count for each step needs"),
         ({"flow__initial": {"results": "a.h5"}}, "flow.initial: .* leave .accuracy. out"),

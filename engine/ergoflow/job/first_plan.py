@@ -16,6 +16,7 @@ from ergoflow.job.jumps import Discontinuities
 from ergoflow.job.plan import PLAN_KEYS, Level, Plan, PlanKeys, samples_by_level
 from ergoflow.job.reading import settings_from, with_overrides
 from ergoflow.job.schema import Settings
+from ergoflow.job.tables import MAX_STEPS
 from ergoflow.job.time_scales import TimeScales
 
 LEAST_SAMPLES = 16  # at any level, so that its variance is known; a batched step takes so many
@@ -63,9 +64,27 @@ def planned(job: Job, stored: Settings | None) -> Job:
     cases = {case.point: case for case in reversed(job.settings.cases)}  # on the coarsest mesh
     plans = {}
     for point in job.settings.plans:
-        plan = known.get(frozenset(point)) or pilot(TimeScales(job, cases[point]))
+        plan = known.get(frozenset(point)) or _checked_pilot(TimeScales(job, cases[point]))
         plans[point] = as_given(job, plan)
     return job.with_plans(plans)
+
+
+def _checked_pilot(scales: TimeScales) -> Plan:
+    """Return the pilot, or refuse a flow whose time scales lie too far apart for any run."""
+    plan, job = pilot(scales), scales.job
+    step = plan.steps()[0]
+    if job.given.step or plan.end / step <= MAX_STEPS:
+        return plan
+    if math.isinf(scales.signal.settled):
+        cause = "the flow's data never stop changing, so it has no stationary mean"
+        cure = "give time.step, time.end and ensemble.samples in place of [accuracy]"
+    else:
+        cause = (
+            f"the flow seems to need time steps of {step:.2g} up to t = {plan.end:.2g}, which are "
+            f"over the limit of {MAX_STEPS:,}"
+        )
+        cure = "check the sizes of its data and its noise, or give time.step"
+    raise job.error("accuracy", f"{cause}; {cure}")
 
 
 def without_plan(settings: Settings, given: PlanKeys) -> dict[str, Any]:

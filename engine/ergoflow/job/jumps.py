@@ -141,8 +141,8 @@ class Discontinuities:
         points = np.einsum("sc,sca->sa", weights, corners)
         values = np.nan_to_num(_values(formula, _events(self._trial_times(512), points)))
         liveliest = points[np.argsort(np.ptp(values, axis=0))[-2:]]
-        steps = np.arange(self._first_step, self.case.steps)
-        steps = np.union1d(steps[:MOST_STEPS], steps[-MOST_STEPS:])
+        counting = range(self._first_step, self.case.steps)
+        steps = np.union1d(counting[:MOST_STEPS], counting[-MOST_STEPS:])
         ends = [_events(self.case.step * (steps + share), liveliest) for share in (1e-6, 1 - 1e-6)]
         return _breaks(formula, np.reshape(ends, (2, -1, 1 + self.mesh.dimension)))
 
