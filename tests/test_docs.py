@@ -3,6 +3,7 @@
 import re
 import shutil
 import tomllib
+from pathlib import Path
 
 import pytest
 import typer
@@ -56,6 +57,17 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
                 anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
                 assert anchor in anchors, f"{page.name}: {name}#{anchor}"
+
+
+def test_the_readme_shows_the_quickstart():
+    (shown,) = re.findall(r"```toml\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.S)
+    assert tomllib.loads(shown) == tomllib.loads((JOBS / "quickstart.toml").read_text())
+
+
+@pytest.mark.parametrize("page", ["flows.md", "accuracy.md"])
+def test_the_whole_job_that_opens_a_page_is_valid(page):
+    Path("job.toml").write_text(re.search(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.S)[1])
+    assert load("job.toml").settings.accuracy
 
 
 def test_the_python_example(capsys):
