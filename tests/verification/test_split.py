@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support import EXPERIMENTS, SWIRL, reference, solve
+from support import EXPERIMENTS, SHEAR, SWIRL, reference, solve
 
 ONE_MODE = {
     "mesh__cells": [3, 3],
@@ -65,3 +65,43 @@ def test_the_noise_free_run_is_that_of_the_papers_scheme(stepper):
         noise_free = f"deterministic/{name}"
         np.testing.assert_allclose(split[noise_free], papers[noise_free], rtol=1e-7)
         assert not np.allclose(split[f"paths/{name}"], papers[f"paths/{name}"], rtol=1e-5)
+
+
+def scaled(factor, field):
+    return [f"{factor} * ({component})" for component in field]
+
+
+def one_strong_step(modes, **changes):
+    """A linear step, whose only error is the noise's. Its series have from ten to 400 terms."""
+    step = {"time__step": 2**-6, "time__end": 2**-6, "time__burn_in": 0, "time__scheme": "split"}
+    flow = {"fluid__p": 2, "fluid__viscosity": 0.01, "flow__force": None, "boundary__top": None}
+    flow["flow__noise"] = [scaled(150, mode) for mode in modes]
+    more = {"ensemble__samples": 20, "observe__keep_paths": 40, "solver__stepper": "batched"}
+    return solve(**step | flow | more | changes, observe__forces=["top"])
+
+
+# One mode has the dense basis. The series applies two modes one by one, and adds more up first.
+MODES = [[SWIRL], [SWIRL, SHEAR], [SWIRL, SHEAR, ["0", "sin(pi*x)"]]]
+
+
+@pytest.mark.parametrize("modes", MODES, ids=len)
+@pytest.mark.parametrize("speed", [1, 1e-60])  # the second is beyond the range of floats
+def test_a_loose_tolerance_bounds_the_error_of_the_noises_flow(modes, speed):
+    loose, tight = (
+        one_strong_step(modes, flow__initial=scaled(speed, SWIRL), solver__tolerance=tolerance)
+        for tolerance in (5e-6, 1e-12)
+    )
+    # The tolerance is the velocity's. A force has the pressure in it, whose terms largely cancel.
+    for name, bound in (("paths/probe_velocity", 5e-6), ("paths/boundary_force", 5e-5)):
+        error = np.abs(loose[name] - tight[name]).max()
+        assert 0 < error < bound * np.abs(tight[name]).max(), name
+
+
+@pytest.mark.parametrize("modes", MODES, ids=len)
+def test_under_a_loose_tolerance_a_sample_has_the_same_bits_in_any_block(modes):
+    few, many = (
+        one_strong_step(modes, ensemble__samples=samples, solver__tolerance=5e-6)
+        for samples in (3, 32)
+    )
+    for name in ("paths/probe_velocity", "paths/boundary_force"):
+        np.testing.assert_array_equal(few[name], many[name][:3])

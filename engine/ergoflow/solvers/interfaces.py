@@ -198,6 +198,7 @@ class NoiseResult:
     velocity: np.ndarray
     multiplier: np.ndarray  # what π gains on the way
     solved: np.ndarray  # for each lane, whether the result is good
+    mean: np.ndarray | None  # of the velocity on the way, if it was asked for
 
 
 class MidpointSolver(Protocol):
@@ -215,11 +216,11 @@ class MidpointSolver(Protocol):
 class NoiseFlow(Protocol):
     """The exact flow of the noise without the drift, which the split scheme needs."""
 
-    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> NoiseResult:
+    def carry(
+        self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray, with_mean: bool = False
+    ) -> NoiseResult:
         """Return u(1), where (∂ₛu, ξ) − (ρ, div ξ) = Σ_k noise_k(u, ξ) ΔW_k and (div ∂ₛu, q) = 0.
 
-        The boundary values stay as they are, and the multiplier is the integral of ρ.
+        The boundary values stay as they are, and the multiplier is the integral of ρ. The mean is
+        the integral of u(s) from 0 to 1, which the boundary forces need.
         """
-
-    def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """Return the integral of that u(s) from 0 to 1, which the boundary forces need."""

@@ -117,9 +117,10 @@ class SplitStepper(ImplicitStepper):
 
         def carry(at: float, field: np.ndarray, half: np.ndarray, live: np.ndarray) -> NoiseResult:
             self.drift.system.impose_boundary_at(at)
-            if self.reactions:
-                means.append((self.noise.mean(field, half, live), half))
-            return self.noise.carry(field, half, live)
+            result = self.noise.carry(field, half, live, with_mean=bool(self.reactions))
+            if result.mean is not None:
+                means.append((result.mean, half))
+            return result
 
         before = carry(interval.start, velocity, dW[0], live)
         # The last midpoint is a poor guess once the noise has moved the flow.

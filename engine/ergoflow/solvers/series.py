@@ -9,14 +9,14 @@ If z ≥ ‖L‖ and L is skew, the φ_k stay bounded, and a little over z terms
 projection's multipliers follow the same recurrence. The parts that do not depend on u, namely the
 boundary values and additive noise, belong to φ₀, φ₂, … alone.
 
-This file chooses z and the coefficients. Each solver brings its own `Recurrence` for the φ_k.
+This file chooses z, the coefficients and the precision. Each solver brings its own `Recurrence` for
+the φ_k.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import jv
 
 from ergoflow.solvers.interfaces import NoiseResult
 from ergoflow.solvers.system import System
@@ -25,6 +25,16 @@ MAX_ANGLE = 20_000  # radians in half a step; beyond this, the step fails
 MAX_TRIES = 6  # each with a larger z
 KRYLOV_VECTORS = 30  # to estimate ‖L‖
 TAIL = 0.01  # the last coefficient, as a share of the tolerance
+ROUNDING_SHARE = 0.3  # of the tolerance, for the rounding of one sum in single precision
+TRIAL_ANGLE = 24  # radians, in the sum that measures this rounding
+
+
+class Sums(NamedTuple):
+    """The sums of the series. In a lane without terms, the totals are the velocity itself."""
+
+    totals: np.ndarray  # [sum, velocity, lane]
+    multiplier: np.ndarray  # of the first sum
+    growth: np.ndarray  # the largest |φ_k|, as a multiple of max(|φ₀|, |φ₁|)
 
 
 class Recurrence(Protocol):
@@ -37,19 +47,25 @@ class Recurrence(Protocol):
 
     def sum(
         self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray, terms: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Add up Σ c_k φ_k over each lane's number of terms, for z = 1 and c as [k, lane].
-
-        Return the velocity, the multiplier, and the growth: the largest |φ_k| as a multiple of
-        max(|φ₀|, |φ₁|).
-        """
+    ) -> Sums:
+        """Add up Σ c_k φ_k over each lane's number of terms, for z = 1 and c as [k, sum, lane]."""
 
 
 class NoiseSeries:
-    """A `NoiseFlow` that sums the series. A lane's z and terms follow from its own ΔW alone."""
+    """A `NoiseFlow` that sums the series. A lane's z and terms follow from its own ΔW alone.
 
-    def __init__(self, system: System, recurrence: Recurrence, tolerance: float) -> None:
-        self._recurrence, self._tolerance = recurrence, tolerance
+    `rounded` is a quicker recurrence in single precision. A lane takes it if a trial says that the
+    rounding of so many terms stays well within the tolerance.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        recurrence: Recurrence,
+        tolerance: float,
+        rounded: Recurrence | None = None,
+    ) -> None:
+        self._recurrence, self._tolerance, self._rounded = recurrence, tolerance, rounded
         self._pressures, self._growth_rates = len(system.pair.pressure.index), system.growth_rates
         self._acting = system.acting
         # Row sums are cheap and follow ‖L‖ closely, so a few trial ΔW give the ratio of the two.
@@ -57,55 +73,108 @@ class NoiseSeries:
         trials = np.cos(np.outer(np.arange(1, modes + 1) ** 2, [1, 2, 3])) if modes > 1 else [[1.0]]
         dW = np.array(trials)[:modes]
         norms = [_norm_of_noise(system, recurrence, increments) for increments in dW.T]
-        ratios = norms / np.maximum(recurrence.row_sums(dW), 1e-300)
+        row_sums = recurrence.row_sums(dW)
+        ratios = norms / np.maximum(row_sums, 1e-300)
         self._ratio = max(ratios.max() * (1.1 if modes > 1 else 1.02), 0.01)
+        self._only_row_sum = row_sums[0] if modes == 1 else None  # for ΔW = 1
+        self._most_rounded_terms = 0.0
+        # Additive noise, or a mode that grows, can make the terms far larger than their sum.
+        if rounded and not (len(system.sources) or self._growth_rates.any()):
+            rounding = self._rounding_per_term(system, rounded, dW[:, :1])
+            self._most_rounded_terms = ROUNDING_SHARE * tolerance / max(rounding, 1e-10)
 
-    def _coefficients(self, z: np.ndarray, mean: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coefficients as [k, lane], and the number of terms that each lane needs.
+    @np.errstate(all="ignore")  # if floats lack the range, the result is NaN and no lane takes them
+    def _rounding_per_term(self, system: System, rounded: Recurrence, dW: np.ndarray) -> float:
+        """Measure the relative error of a rough field's sum, which grows in step with its terms."""
+        unknowns, scaled = system.unknowns, dW / self._z(dW)
+        rough = _rough_field(system, self._recurrence)
+        velocity = unknowns.of_velocity.prolong(rough, np.zeros(system.pair.velocity.owned))
+        coefficients, terms = self._coefficients(np.full(1, TRIAL_ANGLE), with_mean=False)
+        exact, quick = (
+            recurrence.sum(velocity[:, None], scaled, coefficients, terms).totals
+            for recurrence in (self._recurrence, rounded)
+        )
+        return float(np.linalg.norm(quick - exact) / np.linalg.norm(velocity) / terms[0])
 
-        With `mean`, they are those of the flow's mean over s from 0 to 1.
-        """
-        k = np.arange(int(z.max() + 14 * np.cbrt(z.max()) + 16))[:, None]
-        bessel = jv(k, z)
-        if mean:  # of J_k(sz) over s, which is 2 (J_(k+1) + J_(k+3) + …)/z
-            later = jv(k + 1, z) * (k < z + 14 * np.cbrt(z) + 14)
-            for parity in (0, 1):
-                bessel[parity::2] = 2 * later[parity::2][::-1].cumsum(axis=0)[::-1] / z
-        coefficients = np.where(k > 0, 2, 1) * bessel
-        negligible = (k > z) & (np.abs(coefficients) < TAIL * self._tolerance)
-        return coefficients, negligible.argmax(axis=0) + 1
-
-    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> NoiseResult:
-        return self._sum(velocity, dW, live, mean=False)
-
-    def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
-        return self._sum(velocity, dW, live, mean=True).velocity
-
-    def _sum(
-        self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray, mean: bool
-    ) -> NoiseResult:
-        """Sum the series in each lane that has noise, and again with a larger z where it grew."""
-        z = np.maximum(self._ratio * self._recurrence.row_sums(dW), 0.1)
+    def _z(self, dW: np.ndarray) -> np.ndarray:
+        """Return each lane's first z, which is a little more than ‖L‖."""
+        if self._only_row_sum is None:
+            row_sums = self._recurrence.row_sums(dW)
+        else:
+            row_sums = self._only_row_sum * np.abs(dW[0])
+        z = np.maximum(self._ratio * row_sums, 0.1)
         if self._growth_rates.any():  # a mode that grows at the rate λ has φ_k of exp(kλ/z)
             z += 1 + 2 * sum(
                 rate * np.abs(h)
                 for rate, h in zip(self._growth_rates, dW[self._acting], strict=True)
             )
-        pending, solved = live & dW.any(axis=0), live & ~dW.any(axis=0)
-        carried, multiplier = velocity, np.zeros((self._pressures, len(live)))
+        return z
+
+    def _coefficients(self, z: np.ndarray, with_mean: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients as [k, sum, lane], and the number of terms that each lane needs.
+
+        `with_mean` adds those of the flow's mean over s from 0 to 1, which fall off sooner.
+        """
+        bessel = _bessel(z)
+        sums, k = [bessel], np.arange(len(bessel))[:, None]
+        if with_mean:  # of J_k(sz) over s, which is 2 (J_(k+1) + J_(k+3) + …)/z
+            sums.append(mean := np.zeros_like(bessel))
+            for parity in (0, 1):
+                mean[parity:-1:2] = 2 * bessel[parity + 1 :: 2][::-1].cumsum(axis=0)[::-1] / z
+        coefficients = np.stack(sums, axis=1)
+        coefficients[1:] *= 2
+        negligible = (k > z) & (np.abs(coefficients[:, 0]) < TAIL * self._tolerance)
+        return coefficients, negligible.argmax(axis=0) + 1
+
+    def carry(
+        self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray, with_mean: bool = False
+    ) -> NoiseResult:
+        """Sum the series in each lane that has noise, and again with a larger z where it grew."""
+        z, pending, solved = self._z(dW), live & dW.any(axis=0), live & ~dW.any(axis=0)
+        totals = np.broadcast_to(velocity, (1 + with_mean, *velocity.shape))
+        multiplier = np.zeros((self._pressures, len(live)))
         for _ in range(MAX_TRIES):
             pending &= z < MAX_ANGLE
             if not pending.any():
                 break
-            coefficients, terms = self._coefficients(np.where(pending, z, 0.1), mean)
-            field, gained, growth = self._recurrence.sum(
-                velocity, dW / z, coefficients, terms * pending
-            )
-            # With too small a z the φ_k grow, and then the last terms are not negligible.
-            good = pending & (growth < np.maximum(0.3 / TAIL, terms))
-            carried, multiplier = np.where(good, field, carried), np.where(good, gained, multiplier)
-            solved, pending, z = solved | good, pending & ~good, 1.5 * z
-        return NoiseResult(carried, multiplier, solved)
+            coefficients, terms = self._coefficients(np.where(pending, z, 0.1), with_mean)
+            short = terms <= self._most_rounded_terms
+            for recurrence, lanes in ((self._rounded, short), (self._recurrence, ~short)):
+                if recurrence and (lanes := lanes & pending).any():
+                    sums = recurrence.sum(velocity, dW / z, coefficients, terms * lanes)
+                    # With too small a z the φ_k grow, and then the last terms are not negligible.
+                    good = lanes & (sums.growth < np.maximum(0.3 / TAIL, terms))
+                    totals = np.where(good, sums.totals, totals)
+                    multiplier = np.where(good, sums.multiplier, multiplier)
+                    solved, pending = solved | good, pending & ~good
+            z = 1.5 * z
+        return NoiseResult(totals[0], multiplier, solved, totals[1] if with_mean else None)
+
+
+def _bessel(z: np.ndarray) -> np.ndarray:
+    """Return J_k(z) as [k, lane], for every k until they are below rounding.
+
+    This is Miller's backward recurrence, which is many times quicker than SciPy's function. Each
+    lane starts from its own last k, so that its bits do not depend on the others.
+    """
+    last = (z + 14 * np.cbrt(z) + 14).astype(int)
+    values = np.zeros((last.max() + 2, len(z)))
+    values[last, np.arange(len(z))] = 1
+    factors = 2 * np.arange(len(values))[:, None] / z
+    for k in range(last.max(), 0, -1):
+        values[k - 1] += factors[k] * values[k] - values[k + 1]
+    return values / (2 * values[::2].cumsum(axis=0)[-1] - values[0])  # J₀ + 2 (J₂ + J₄ + …) = 1
+
+
+def _projected(system: System, recurrence: Recurrence, load: np.ndarray) -> np.ndarray:
+    """Return the free velocities of the solenoidal field that has this load."""
+    return recurrence.project(np.pad(load, (0, system.unknowns.size - len(load))))[: len(load)]
+
+
+def _rough_field(system: System, recurrence: Recurrence) -> np.ndarray:
+    """Return a solenoidal field that contains every eigenvector, the same on any partition."""
+    numbers = system.pair.velocity.index[system.unknowns.free].astype(float)
+    return _projected(system, recurrence, np.sin(numbers**2))
 
 
 def _norm_of_noise(system: System, recurrence: Recurrence, dW: np.ndarray) -> float:
@@ -117,11 +186,7 @@ def _norm_of_noise(system: System, recurrence: Recurrence, dW: np.ndarray) -> fl
         owned = unknowns.of_velocity.prolong(x, np.zeros(pair.velocity.owned))
         return unknowns.multiply(entries, pair.all_ranks(owned))
 
-    def projected(load: np.ndarray) -> np.ndarray:
-        return recurrence.project(np.pad(load, (0, unknowns.size - len(load))))[: len(load)]
-
-    # This start is the same on any partition, and rough enough to hold every eigenvector.
-    x = projected(np.sin(pair.velocity.index[unknowns.free].astype(float) ** 2))
+    x = _rough_field(system, recurrence)
     basis, least = np.zeros((KRYLOV_VECTORS, len(x))), 0.0
     hessenberg = np.zeros((KRYLOV_VECTORS + 1, KRYLOV_VECTORS + 1))
     for k in range(KRYLOV_VECTORS):
@@ -129,7 +194,7 @@ def _norm_of_noise(system: System, recurrence: Recurrence, dW: np.ndarray) -> fl
         if not length > least:
             break
         basis[k] = x / length
-        x = projected(times(noise, basis[k]))
+        x = _projected(system, recurrence, times(noise, basis[k]))
         hessenberg[:-1, k + 1] = overlaps = pair.total(basis @ times(mass, x))
         x, least = x - overlaps @ basis, 1e-6 * np.abs(hessenberg[:, 1:]).max()
     return float(np.linalg.norm(np.nan_to_num(hessenberg[:, 1:]), 2))

@@ -8,11 +8,12 @@ basis, some arithmetic on each pair, and one product to leave it. Nothing is fac
 noise's part of a split step. M is the mass matrix and B the divergence.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import linalg, sparse
 
-from ergoflow.solvers.batched.library import Kernels, aligned
-from ergoflow.solvers.batched.shared import BlockMatrix, DenseBlock
+from ergoflow.solvers.batched.library import ROWS, SharedKernels, aligned, pack
 from ergoflow.solvers.interfaces import NoiseResult
 from ergoflow.solvers.system import Drift, System
 
@@ -31,6 +32,23 @@ def has_dense_basis(system: System) -> bool:
     return one_mode and flow.skew_modes[0] and enclosed and small
 
 
+class DenseMatrix:
+    """A matrix that all lanes share, which maps some rows of x, its `columns`, to `rows` of y."""
+
+    def __init__(
+        self, kernels: SharedKernels, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> None:
+        padded = np.pad(values.astype(kernels.real), [(0, -len(rows) % ROWS), (0, 0)])
+        strips = padded.reshape(len(padded) // ROWS, ROWS, len(columns)).swapaxes(1, 2)
+        self._kernels, self._packed = kernels, pack("Dense", *values.shape, rows, columns, strips)
+        self._room = cache(lambda width: kernels.room(len(columns) * -(-width // kernels.lanes)))
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Add the product with x to y. Both are [row, lane]."""
+        width = x.shape[1]
+        self._kernels.call("product", self._packed, width, x, y, self._room(width))
+
+
 class PairedBasis:
     """The basis Q = [X, Y] in which K = QᵀNQ turns pairs: KY = Xω and KX = −Yω.
 
@@ -39,7 +57,7 @@ class PairedBasis:
     since TBᵀ = I and THQ = 0. H, N and Q have the rows of the free velocities.
     """
 
-    def __init__(self, system: System, kernels: Kernels, H: sparse.csr_array) -> None:
+    def __init__(self, system: System, kernels: SharedKernels, H: sparse.csr_array) -> None:
         unknowns, free = system.unknowns, system.unknowns.free
         self.N = N = system.pair.on_components(system.noise[0])[free]
         factor = linalg.cholesky(H[:, free].toarray())
@@ -59,22 +77,20 @@ class PairedBasis:
         self.lift[free] = -T.T @ unknowns.constraint
         # These two map z to the velocity, and to the multiplier that the noise causes.
         coordinates = np.arange(self.size)
-        self.to_velocity = _dense(kernels, free, coordinates, Q)
-        self.to_multiplier = _dense(kernels, unknowns.unpinned, coordinates, -T @ (N[:, free] @ Q))
+        self.to_velocity = DenseMatrix(kernels, free, coordinates, Q)
+        self.to_multiplier = DenseMatrix(
+            kernels, unknowns.unpinned, coordinates, -T @ (N[:, free] @ Q)
+        )
 
     def error(self, dW: np.ndarray) -> np.ndarray:
         """Return the relative error that the rounding of the rates causes in each lane."""
         return ROUNDING * self.rates.max(initial=0) * np.abs(dW[0])
 
 
-def _dense(kernels: Kernels, rows: np.ndarray, columns: np.ndarray, A: np.ndarray) -> BlockMatrix:
-    return BlockMatrix(kernels, [DenseBlock(rows, columns, A)])
-
-
 class DenseStep:
     """The implicit step of a linear drift A: (H − ΔW N) m − Bᵀλ = 2Muⁿ + τF, with H = 2M + τA."""
 
-    def __init__(self, drift: Drift, kernels: Kernels, tau: float) -> None:
+    def __init__(self, drift: Drift, kernels: SharedKernels, tau: float) -> None:
         system = drift.system
         pair, free = system.pair, system.unknowns.free
         self._unpinned, self._pressures = system.unknowns.unpinned, pair.pressure.owned
@@ -82,9 +98,9 @@ class DenseStep:
         H, M = (2 * M + tau * drift.matrix)[free], M[free]
         basis = PairedBasis(system, kernels, H)
         tests, N = np.vstack([basis.Q.T, basis.T]), basis.N
-        self._enter = _dense(kernels, np.arange(len(tests)), free, 2 * tests @ M[:, free])
+        self._enter = DenseMatrix(kernels, np.arange(len(tests)), free, 2 * tests @ M[:, free])
         if system.flow.has_sample_loads:
-            self._enter_load = _dense(kernels, np.arange(len(tests)), free, tests)
+            self._enter_load = DenseMatrix(kernels, np.arange(len(tests)), free, tests)
         steady = 2 * M @ system.unknowns.boundary_values + tau * drift.load[free] - H @ basis.lift
         self._steady, self._transported = (tests @ v[:, None] for v in (steady, N @ basis.lift))
         del basis.Q, basis.T  # they are large, and the kernels have their own copies
@@ -117,38 +133,37 @@ class DenseStep:
 
 
 class DenseFlow:
-    """The noise's exact flow. With H = M, the coordinates obey z′ = Kz + QᵀN lift."""
+    """The noise's exact flow. With H = M, the coordinates obey z′ = Kz + QᵀN lift.
 
-    def __init__(self, system: System, kernels: Kernels, tolerance: float) -> None:
+    Its products have the precision of its `kernels`, and its angles always double precision.
+    """
+
+    def __init__(self, system: System, kernels: SharedKernels, tolerance: float) -> None:
         pair, free = system.pair, system.unknowns.free
         self._kernels, self._tolerance = kernels, tolerance
         M = pair.on_components(pair.mass.data)[free]
         basis = PairedBasis(system, kernels, M)
-        self._enter = _dense(kernels, np.arange(basis.size), free, basis.Q.T @ M[:, free])
+        self._enter = DenseMatrix(kernels, np.arange(basis.size), free, basis.Q.T @ M[:, free])
         on_lift = basis.N @ basis.lift
         self._source, self._pressure_rate = basis.Q.T @ on_lift, np.zeros(pair.pressure.owned)
         self._pressure_rate[system.unknowns.unpinned] = -basis.T @ on_lift
         del basis.Q, basis.T  # they are large, and the kernels have their own copies
         self._basis = basis
 
-    def _turn(self, velocity: np.ndarray, dW: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coordinates' change over the time ΔW, and their integral over it."""
-        basis, width = self._basis, velocity.shape[1]
+    def carry(
+        self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray, with_mean: bool = False
+    ) -> NoiseResult:
+        basis, width = self._basis, len(live)
+        # The coordinates are replaced by their integral over the time ΔW.
         z, change = aligned(2, basis.size, width)
         self._enter.apply(velocity, z)
         arguments = basis.size, basis.rates, self._source, width, np.ascontiguousarray(dW[0])
         self._kernels.call("turn_pairs", *arguments, z, change)
-        return change, z
-
-    def carry(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> NoiseResult:
-        change, integral = self._turn(velocity, dW)
-        carried, multiplier = velocity.copy(), self._pressure_rate[:, None] * dW
-        self._basis.to_velocity.apply(change, carried)
-        self._basis.to_multiplier.apply(integral, multiplier)
-        return NoiseResult(carried, multiplier, self._basis.error(dW) <= self._tolerance)
-
-    def mean(self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray) -> np.ndarray:
-        mean = np.repeat(self._basis.lift[:, None], len(live), axis=1)
-        _, integral = self._turn(velocity, dW)
-        self._basis.to_velocity.apply(integral / np.where(dW, dW, 1), mean)
-        return np.where(dW, mean, velocity)
+        carried, multiplier, mean = velocity.copy(), self._pressure_rate[:, None] * dW, None
+        basis.to_velocity.apply(change, carried)
+        basis.to_multiplier.apply(z, multiplier)
+        if with_mean:
+            mean = np.repeat(basis.lift[:, None], width, axis=1)
+            basis.to_velocity.apply(z / np.where(dW, dW, 1), mean)
+            mean = np.where(dW, mean, velocity)
+        return NoiseResult(carried, multiplier, basis.error(dW) <= self._tolerance, mean)

@@ -7,10 +7,7 @@
  * factorisation.
  */
 #include "work.h"
-#include "products.h"
 #include "noise.h"
-#include "turning.h"
-#include "series.h"
 #include "convection.h"
 #include "backflow.h"
 #include "terms.h"

@@ -3,7 +3,7 @@
 kernels.c is compiled once for each element, quadrature rule and viscosity law, because its loops
 must have constant lengths to be fast. The library goes into the kernel cache of fem/compiler.py.
 `Kernels` calls it through ctypes, `pack` builds the structs that it takes, and `PrintedLaw` writes
-the fluid's viscosity as C.
+the fluid's viscosity as C. `SharedKernels` calls shared.c, which serves every law.
 """
 
 import ctypes
@@ -41,13 +41,15 @@ STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-
 # depend on the width.
 FUSED = "--param=avoid-fma-max-bits=0"
 FLAGS = ("-std=gnu11", "-O3", "-march=native", *STRICT, FUSED, "-fno-math-errno", "-fPIC")
-ROWS = 6  # of a panel of a dense product; see products.h
+ROWS = 6  # of a strip of a dense matrix; see products.h
+PANEL, LINES = 12, 4  # a panel's most pivots, and the lines that are taken at a time; see panels.h
 C_TYPES: dict[str, Any] = {
     "uint8_t": ctypes.c_uint8,
     "int32_t": ctypes.c_int32,
     "int64_t": ctypes.c_int64,
     "float": ctypes.c_float,
     "double": ctypes.c_double,
+    "void": None,  # an array keeps its own type
 }
 
 
@@ -55,26 +57,46 @@ class CompilerError(RunError):
     """The batched kernels cannot be compiled here, or the compiler gets their arithmetic wrong."""
 
 
-class Kernels:
+class Library:
+    """A compiled C text, which follows the macros that lanes.h lists and the structs."""
+
+    def __init__(self, problem: ctypes.Structure, sizes: Mapping[str, int], text: str) -> None:
+        self.problem, self._library = problem, _compile(sizes, text)
+        self.lanes: int = self._library.lanes()  # how many lanes are solved at a time
+
+    def call(self, name: str, *arguments: Any) -> int:
+        """Call a function of the library. Its arrays must be contiguous and of doubles."""
+        return getattr(self._library, name)(*map(_argument, arguments))
+
+
+class SharedKernels(Library):
+    """The library of shared.c for one `Problem`, in `single` or in double precision."""
+
+    def __init__(self, problem: ctypes.Structure, sizes: Mapping[str, int], single: bool) -> None:
+        macros = {"SINGLE": int(single), "ROWS": ROWS, "PANEL": PANEL, "LINES": LINES}
+        super().__init__(problem, {**sizes, **macros}, '#include "shared.c"\n')
+        self.real = np.dtype(np.float32 if single else np.float64)
+
+    def room(self, vectors: int) -> np.ndarray:
+        """Return aligned memory for so many of this library's vectors."""
+        return aligned(vectors * self.lanes * self.real.itemsize // 8)
+
+
+class Kernels(Library):
     """The compiled library for one `Problem` and one law, with the memory that it works in.
 
     `sizes` are the macros that lanes.h lists, and `law` is the source of a `PrintedLaw`.
     """
 
     def __init__(self, problem: ctypes.Structure, sizes: Mapping[str, int], law: str) -> None:
-        self._library = library = _compile(sizes, law)
-        self.lanes: int = library.lanes()  # how many lanes are solved at a time
+        super().__init__(problem, sizes, f'{law}#include "kernels.c"\n')
         self._check_arithmetic()
-        self.problem = problem
+        library = self._library
         library.allocate.restype = ctypes.c_void_p
         self.work = ctypes.c_void_p(self.call("allocate", self.problem))
         if not self.work:
             raise MemoryError("no memory for the batched factors")
         weakref.finalize(self, library.release, self.work)
-
-    def call(self, name: str, *arguments: Any) -> int:
-        """Call a function of the library. Its arrays must be contiguous and of doubles."""
-        return getattr(self._library, name)(*map(_argument, arguments))
 
     def run(self, name: str, rules: object, *arguments: Any) -> None:
         """Call a function whose first arguments are the problem, the rules and the work space."""
@@ -115,13 +137,13 @@ def _compiler_macros() -> str:
     return "".join(sorted(_run_compiler("-E", "-dM").splitlines()))
 
 
-def _compile(sizes: Mapping[str, int], law: str) -> ctypes.CDLL:
-    """Load the library for these sizes and this law, and compile it first if it is not cached."""
+def _compile(sizes: Mapping[str, int], text: str) -> ctypes.CDLL:
+    """Load the library for these sizes and this text, and compile it first if it is not cached."""
     constants = {member.name: int(member) for member in (*Tangent, *Outcome)}
     floors = {"LEAST_SQUARE": LEAST_SQUARE, "LEAST_IN_TANGENT": LEAST_IN_TANGENT}
-    defined = {**sizes, "ROWS": ROWS, **constants, **floors}
+    defined = {**sizes, **constants, **floors}
     source = "".join(f"#define {name} {value}\n" for name, value in defined.items())
-    source += f'#include "lanes.h"\n#include "structs.h"\n{law}#include "kernels.c"\n'
+    source += f'#include "lanes.h"\n#include "structs.h"\n{text}'
     included = "".join(path.read_text("utf-8") for path in sorted(SOURCES.glob("*.[ch]")))
     inputs = repr((_compiler_macros(), FLAGS, source, included))
     digest = hashlib.sha256(inputs.encode()).hexdigest()
@@ -171,16 +193,16 @@ def pack(name: str, *in_order: Any, **by_name: Any) -> ctypes.Structure:
 
 
 @cache
-def _struct_type(name: str) -> tuple[Any, dict[str, tuple[np.dtype, bool]]]:
+def _struct_type(name: str) -> tuple[Any, dict[str, tuple[np.dtype | None, bool]]]:
     """Return the ctypes class of a struct in structs.h, and each array's type and constness."""
     header = re.sub(r"/\*.*?\*/", "", (SOURCES / "structs.h").read_text("utf-8"), flags=re.DOTALL)
     (body,) = re.findall(r"\{([^{}]*)\} " + name + ";", header)
     fields, arrays = [], {}
     for const, c_type, pointer, member in re.findall(r"(const )?(\w+) (\*?)(\w+);", body):
-        element = C_TYPES.get(c_type) or _struct_type(c_type)[0]
+        element = C_TYPES[c_type] if c_type in C_TYPES else _struct_type(c_type)[0]
         fields.append((member, ctypes.c_void_p if pointer else element))
         if pointer:
-            arrays[member] = np.dtype(element), bool(const)
+            arrays[member] = element and np.dtype(element), bool(const)
     return type(name, (ctypes.Structure,), {"_fields_": fields}), arrays
 
 

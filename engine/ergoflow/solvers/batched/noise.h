@@ -26,15 +26,3 @@ static void add_sources(const Problem *P, const double *dW, int64_t width, int p
 #undef SLOT
     }
 }
-
-/* Compute `Recurrence.row_sums` of solvers/series.py. */
-void row_sums(const Problem *P, int64_t width, const double *dW, double *largest)
-{
-    FOR(node, P->free_nodes) FOR(part, width / PART) {
-        doubles sum = {0};
-        for (int e = P->node_starts[node]; e < P->node_starts[node + 1]; e++)
-            sum += magnitude(noise_entry(P, e, dW, width, part));
-        loose_doubles *at = (loose_doubles *)largest + part;
-        *at = larger(*at, sum / P->mass_diagonal[node]);
-    }
-}

@@ -19,8 +19,9 @@ from ergoflow.model.equations import CONVECTION, DRAG, STRESS
 from ergoflow.solvers import iteration
 from ergoflow.solvers.batched.dense import DenseFlow, DenseStep, has_dense_basis
 from ergoflow.solvers.batched.dissection import Layout
-from ergoflow.solvers.batched.library import Kernels, PrintedLaw, pack
-from ergoflow.solvers.batched.shared import BatchedRecurrence, LinearStep, SharedFactors
+from ergoflow.solvers.batched.library import Kernels, PrintedLaw, SharedKernels, pack
+from ergoflow.solvers.batched.recurrence import BatchedRecurrence
+from ergoflow.solvers.batched.shared import LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
 from ergoflow.solvers.costs import FEW_LANES, lanes_that_fit, no_kernel
 from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, MidpointSolver, NoiseFlow, Outcome
@@ -29,6 +30,8 @@ from ergoflow.solvers.system import Drift, System
 
 CAREFUL_ITERATIONS = 60  # fewer than snes allows, because the other lanes wait for them
 LARGE_FACTORS = 300_000  # factors with more entries outgrow the processor's cache
+# From this tolerance on, the noise's flow may use floats. The dense basis then errs by about 1e-6.
+SINGLE_TOLERANCE = 5e-6
 
 
 class BatchedSystem:
@@ -58,16 +61,23 @@ class BatchedSystem:
             self._kernels[law, lanes] = Kernels(self._problem, sizes, law)
         return self._kernels[law, lanes]
 
+    def shared_kernels(self, single: bool = False) -> SharedKernels:
+        """Return the kernels for matrices that all lanes share, in double or `single` precision."""
+        sizes = {"MOST_LANES": self._most, "DIM": self.system.pair.dimension}
+        return SharedKernels(self._problem, sizes, single)
+
     @cached_property
     def noise_flow(self) -> NoiseFlow:
-        """The noise's exact flow. It borrows a solver's kernels, so one must exist first."""
-        system, pair, kernels = self.system, self.system.pair, next(iter(self._kernels.values()))
+        """The noise's exact flow."""
+        system, pair = self.system, self.system.pair
+        # Floats leave a little divergence, and users choose discontinuous pressures to have none.
+        single = self.tolerance >= SINGLE_TOLERANCE and pair.pressure.continuous
         if has_dense_basis(system):
-            return DenseFlow(system, kernels, self.tolerance)
+            return DenseFlow(system, self.shared_kernels(single), self.tolerance)
+        kernels = self.shared_kernels()
         factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
-        return NoiseSeries(
-            system, BatchedRecurrence(kernels, factors, pair.mass.nnz), self.tolerance
-        )
+        rounded = BatchedRecurrence(self.shared_kernels(single), factors) if single else None
+        return NoiseSeries(system, BatchedRecurrence(kernels, factors), self.tolerance, rounded)
 
 
 class BatchedSolver:
@@ -94,6 +104,7 @@ class BatchedSolver:
         self.kernels = batched.kernels(self._law.source)
         self.lanes = self.kernels.lanes
         self._few_kernels = partial(batched.kernels, self._law.source, few=True)
+        self._shared_kernels = batched.shared_kernels
         self._fallback = cache(fallback)
         self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
         self._rules: dict[float, object] = {}
@@ -130,9 +141,9 @@ class BatchedSolver:
         if tau not in self._shortcuts:
             system, drift, self._shortcuts[tau] = self._system, self._drift, None
             if not drift.nonlinear and not self._noisy:
-                self._shortcuts[tau] = LinearStep(drift, self._layout, self.kernels, tau)
+                self._shortcuts[tau] = LinearStep(drift, self._layout, self._shared_kernels(), tau)
             elif not drift.nonlinear and has_dense_basis(system) and not system.flow.unsteady:
-                self._shortcuts[tau] = DenseStep(drift, self.kernels, tau)
+                self._shortcuts[tau] = DenseStep(drift, self._shared_kernels(), tau)
         return self._shortcuts[tau]
 
     def forget(self) -> None:

@@ -123,31 +123,44 @@ typedef struct {
     int64_t *factorisations;
 } ImplicitStep;
 
-/* Dense blocks, each of which adds a product with some rows of x to some rows of y. */
+/* In the structs below, a pointer to void is one to floats or doubles; see shared.c. */
+
+/* A dense matrix, which maps some rows of x, its `columns`, to some `rows` of y. */
 typedef struct {
-    int64_t count;
-    const int32_t *panels;   /* each block's number of panels, of ROWS rows each */
-    const int32_t *depths;   /* its number of columns */
-    const uint8_t *replaces; /* whether its product replaces the rows of y instead */
+    int64_t height;
+    int64_t depth;
     const int32_t *rows;
     const int32_t *columns;
-    const double *values; /* [panel][depth][ROWS], block after block */
-} Blocks;
+    const void *values; /* [strip][depth][ROWS] */
+} Dense;
+
+/* The factors of a symmetric matrix, in panels whose pivots follow each other from slot 0 on. */
+typedef struct {
+    int64_t count;
+    const int32_t *pivots; /* how many unknowns each panel eliminates */
+    const int32_t *rests;  /* how many lines it has, which is a multiple of LINES */
+    const int32_t *rest;   /* each line's slot */
+    const void *values;    /* each panel's inverse pivot block, and then its lines as [group][pivot][LINES] */
+} Panels;
 
 /* The arguments and results of `Recurrence.sum` in solvers/series.py. */
 typedef struct {
     int64_t width;
-    const int32_t *order; /* the lanes, by falling number of terms; the next three are in this order */
+    int64_t count;        /* the lanes to sum */
+    int64_t parts;        /* how many vectors they fill */
+    int64_t sums;         /* the sets of coefficients */
+    const int32_t *order; /* those lanes, by falling number of terms */
+    /* These three are in that order, and have zeros that fill the last vector. */
     const int32_t *terms;
-    const double *dW;
-    const double *coefficients;
+    const void *dW;
+    const void *coefficients; /* [k][sum][lane] */
+    const void *noise;        /* that of `Problem` */
     const double *velocity;
-    double *total;
+    double *totals; /* [sum][velocity][width]; each starts as the velocity */
     double *multiplier;
     double *growth;
     /* Aligned room to work in. `summed` gets each lane's noise matrix, if `sums_noise` is set. */
-    double *vectors;
-    double *gathered;
-    double *summed;
+    void *vectors;
+    void *summed;
     int64_t sums_noise;
 } Sum;

@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 from ergoflow.errors import InputError
 from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, Outcome
 from ergoflow.solvers.saddle import Projection, Saddle
+from ergoflow.solvers.series import Sums
 from ergoflow.solvers.snes.equations import StepEquations
 from ergoflow.solvers.snes.newton import Newton
 from ergoflow.solvers.system import Drift, System
@@ -123,19 +124,20 @@ class MumpsRecurrence:
 
     def sum(
         self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray, terms: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        total, growth = velocity.copy(), np.zeros(len(terms))
+    ) -> Sums:
+        totals = np.repeat(velocity[None], coefficients.shape[1], axis=0)
+        growth = np.zeros(len(terms))
         multiplier = np.zeros((len(self._system.pair.pressure.index), len(terms)))
         for lane in np.flatnonzero(terms):
-            total[:, lane], multiplier[:, lane], growth[lane] = self._sum_lane(
-                velocity[:, lane], dW[:, lane], coefficients[: terms[lane], lane]
+            totals[..., lane], multiplier[:, lane], growth[lane] = self._sum_lane(
+                velocity[:, lane], dW[:, lane], coefficients[: terms[lane], :, lane, None]
             )
-        return total, multiplier, growth
+        return Sums(totals, multiplier, growth)
 
     def _sum_lane(
         self, velocity: np.ndarray, dW: np.ndarray, coefficients: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return one lane's velocity, multiplier and growth."""
+        """Return one lane's velocities, multiplier and growth."""
         pair, unknowns = self._system.pair, self._system.unknowns
         entries, n = self._system.noise_matrix(dW), unknowns.velocities
         self._saddle.refill(self._noise, entries)
@@ -143,7 +145,7 @@ class MumpsRecurrence:
         lift = unknowns.lift(entries) + unknowns.of_velocity.restrict(source)
         previous, phi = np.zeros((2, unknowns.size))
         phi[:n] = velocity[unknowns.free]
-        total, sizes = coefficients[0] * phi, [np.abs(phi[:n]).max(initial=0)]
+        totals, sizes = coefficients[0] * phi, [np.abs(phi[:n]).max(initial=0)]
         for k in range(1, len(coefficients)):
             self._x.array[:] = phi
             self._noise.mult(self._x, self._load)
@@ -151,8 +153,8 @@ class MumpsRecurrence:
                 self._load.array[:n] += lift
             rate = self.project(self._load.array_r)
             previous, phi = phi, min(k, 2) * rate + previous
-            total += coefficients[k] * phi
+            totals += coefficients[k] * phi
             sizes.append(np.abs(phi[:n]).max(initial=0))
         growth = pair.largest(np.array(sizes)) / (pair.largest(np.array(sizes[:2])) or 1)
-        multiplier = self._projection.pressure_scale * unknowns.pressure(total)
-        return unknowns.velocity(total), multiplier, growth
+        multiplier = self._projection.pressure_scale * unknowns.pressure(totals[0])
+        return np.array([unknowns.velocity(total) for total in totals]), multiplier, growth
