@@ -11,7 +11,7 @@ import pytest
 import ergoflow
 from ergoflow.mesh.simplicial import Mesh, box_mesh
 from ergoflow.report.figures.maps import outline
-from ergoflow.report.table import tabular
+from ergoflow.report.table import Typeset, tabular
 from reports import report_file, table, visible_text
 from support import cases, needs, quick, shell, solve
 
@@ -77,9 +77,10 @@ def test_only_the_named_quantities_are_shown(swept, monkeypatch):
 def test_tables_compile_in_latex_and_text_stays_text(swept):
     names = ["[a]", "*50%", r"\undefined{x}", "$&#", "<a|b>", "x--y"]
     rows = [[name, "(-1.25 ± 0.32)e-7"] for name in [*names, "a_b^c~", "Außenwand τ"]]
-    Path("names.tex").write_text(tabular("Two\nlines \\bad", ["name", "mean"], rows))
+    Path("names.tex").write_text(tabular("Two\nlines \\bad", Typeset(["name", "mean"], rows)))
     files = ["names.tex", *swept.glob("report/*/tables/*.tex")]
     assert len(files) == 1 + len(list(swept.glob("report/*/tables/*.csv"))) > 5
+    files += swept.glob("report/*/equation.tex")
     preamble = r"\documentclass{article}\usepackage{booktabs}\pdfpagewidth=60cm\begin{document}"
     body = "".join(f"\\input{{{file}}}\n\n" for file in files)
     Path("paper.tex").write_text(preamble + body + r"\end{document}")

@@ -10,6 +10,7 @@ from ergoflow.job.formula import ZERO, Formula
 from ergoflow.job.job import Job
 from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.schema import Settings
+from ergoflow.report.equation import momentum
 from ergoflow.solvers.costs import chosen_stepper
 
 LONGEST = 100  # characters of a list or a field; the job file has the rest
@@ -32,19 +33,8 @@ def _values(entries: Iterable[object]) -> str:
 
 
 def _equation(settings: Settings) -> str:
-    flow = settings.flow
-    left = "du + (u·∇)u dt" if settings.fluid.convection else "du"
-    drag, force = " − drag · u" if settings.fluid.drag else "", " + F" if flow.force else ""
-    terms = {
-        f"[div S − ∇ζ{drag}{force}] dt": True,
-        "Σ (σ·∇)u ∘ dW": flow.transported,
-        "Σ g dW": flow.additive_noise or flow.random_force,
-        "Σ c u ∘ dW": flow.multiplicative_noise,
-        "Σ h dW (Itô)": flow.ito_noise,
-    }
-    right = " + ".join(term for term, is_there in terms.items() if is_there)
     kind = "Navier–Stokes flow" if settings.fluid.convection else "Stokes flow, without convection"
-    return f"{left} = {right}, div u = 0: {kind}; the density is 1"
+    return f"{momentum(settings).replace('_k', '')}, div u = 0: {kind}; the density is 1"
 
 
 def _fluid(settings: Settings) -> str:
@@ -66,7 +56,8 @@ def _symbols(settings: Settings) -> str:
     flow = settings.flow
     known = "ζ is the pressure, εu the symmetric gradient and μ the dynamic viscosity"
     has_circle = flow.transported or flow.multiplicative_noise
-    return f"{known}; ∘ dW is Stratonovich's integral" if has_circle else known
+    known += "; ∘ dW is Stratonovich's integral" if has_circle else ""
+    return f"{known}; h dW is Itô's integral" if flow.ito_noise else known
 
 
 def _noise(settings: Settings, dimension: int) -> str:

@@ -40,7 +40,8 @@ def _table_of_orders(name: str, decays: Decays) -> Table:
             row |= {"coarsest step": decay.fitted[0], "finest step": decay.fitted[-1]}
             row |= {"verdict": VERDICTS[decay.verdict] + finer}
             rows.append(with_place(ladder[0].place_without("step"), row, quantity=label))
-    return Table(name, "Orders fitted by least squares, and the steps that they come from.", rows)
+    caption = "Orders fitted by least squares, and the time steps that they come from."
+    return Table(name, caption, rows, only_in_csv=("95% from", "95% to"))
 
 
 def strong_errors(shown: Selection) -> Section:
@@ -58,7 +59,7 @@ def strong_errors(shown: Selection) -> Section:
         for k, r in enumerate(ladder):
             sizes = {label: pairs[n][1].sizes[k] for label, pairs in decays.items()}
             rows.append(with_place(r.place, {"samples": len(r.outputs["errors/final_l2"])} | sizes))
-    reference = "the exact solution" if exact else "the finest step on the same mesh and path"
+    reference = "the exact solution" if exact else "the smallest τ on the same mesh and path"
     caption = f"Root mean square errors in L², against {reference}."
     panels = {label: _drawn_sizes(shown, pairs) for label, pairs in decays.items()}
     yield against_step("strong-errors", caption, panels)
@@ -83,10 +84,11 @@ def weak_errors(shown: Selection) -> Section:
             rows.append(with_place(results.place, row, quantity=described(scalar)))
     if not rows:
         return
-    caption = "How much a stationary mean changes from τ to the next finer step, in magnitude."
+    caption = "How much a stationary mean changes from one τ to the next smaller one, in magnitude."
     panels = {f"change in {label}": _drawn_sizes(shown, pairs) for label, pairs in decays.items()}
     yield against_step("weak-errors", caption, panels)
-    yield Table("weak-errors", "Paired differences of stationary means between steps.", rows)
+    caption = "The differences of stationary means between time steps, sample by sample."
+    yield Table("weak-errors", caption, rows)
     yield _table_of_orders("weak-orders", decays)
 
 
@@ -109,7 +111,7 @@ def multilevel(shown: Selection, tolerance: float) -> Section:
     ladders = [point.ladder for point in run.points if len(point.ladder) > 1]
     groups = (group for name, group in run.scalars.items() if shown.shows(name))
     scalars = [scalar for group in groups if len(group) <= MOST_ENTRIES for scalar in group]
-    for window, words in (("stationary", "over the stationary steps"), ("whole", "from time 0")):
+    for window, words in (("stationary", "after the burn-in"), ("whole", "from time 0")):
         rows = []
         for scalar, ladder in itertools.product(scalars, ladders):
             averages, place = by_step(ladder, scalar, window), ladder[0].place_without("step")
@@ -118,9 +120,10 @@ def multilevel(shown: Selection, tolerance: float) -> Section:
             row |= _allocation_cells(samples_to_extend(run, ladder, averages, tolerance))
             rows.append(with_place(place, row, quantity=described(scalar)))
         caption = (
-            f"Telescoped time averages {words}, at the finest step. Their bias is given only where "
-            "the differences show an order. As ensemble.samples, the counts extend this run to a "
-            f"standard error of {100 * tolerance:g}% (of the mean, or of the samples' spread if "
-            "that is larger). The saving is the steps of plain sampling over those of multilevel."
+            f"Multilevel estimates of the time averages {words}, at the smallest time step. Their "
+            "bias is given only where the differences show an order. As ensemble.samples, the "
+            f"counts extend this run to a standard error of {100 * tolerance:g}% (of the mean, or "
+            "of the samples' spread if that is larger). The saving is the work of plain sampling "
+            "over that of multilevel."
         )
         yield Table(f"multilevel-{window}", caption, rows)

@@ -8,6 +8,7 @@ import math
 
 from ergoflow.analysis import mixing
 from ergoflow.analysis.mixing import DISTANCE, OUTFLOW, ForgettingRate
+from ergoflow.errors import counted
 from ergoflow.report.figures import curves, densities, maps
 from ergoflow.report.sections import Section, Selection
 from ergoflow.report.table import Row, Table, with_place
@@ -35,9 +36,10 @@ def _particles(shown: Selection) -> Section:
     table = shown.run.settings.observe.particles
     assert table
     caption = (
-        f"{table.number:,} particle(s) on each path, {'with' if table.with_noise else 'without'} "
-        "the noise's own motion. The Lyapunov exponent is the slope of the stretching over the "
-        "stationary steps. The rate of mixing is the mean rate at which the logarithm of the "
+        f"{counted(table.number, 'particle')} on each path, "
+        f"{'with' if table.with_noise else 'without'} the noise's own motion. "
+        "The Lyapunov exponent is the slope of the stretching after the burn-in. "
+        "The rate of mixing is the mean rate at which the logarithm of the "
         f"segregation falls, from the release until it reaches {mixing.MIXED:g} or the run ends."
     )
     yield Table("particles", caption, rows)

@@ -1,7 +1,8 @@
 """Write the report: one HTML page, with its figures and tables also in files beside it.
 
-The page has a chapter for each run, and `_outline` lists a chapter's sections. Before them comes
-the convergence study of all runs together. Drawing takes most of the time, so forked worker
+The page has a chapter for each run, which states the problem, gives the answer, and goes on with
+the parts that `_outline` lists. After the chapters comes the convergence study of all runs
+together. Drawing takes most of the time, so forked worker
 processes each take a section, and return its tables and charts as the bytes of their files. The
 parent writes these, and fills in the template page.html.j2.
 """
@@ -17,7 +18,7 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -27,12 +28,29 @@ from rich.progress import track
 from ergoflow.errors import InputError, suggestion, writing
 from ergoflow.job.rounds import Ending
 from ergoflow.observers.spectrum import SPECTRUM
-from ergoflow.report import cautions, convergence, mixing, sections, spectra, study
+from ergoflow.report import (
+    cautions,
+    convergence,
+    equation,
+    limits,
+    mixing,
+    problem,
+    sections,
+    spectra,
+    study,
+)
 from ergoflow.report.accuracy import account
 from ergoflow.report.figures import Chart, legend_below, styled
 from ergoflow.report.sections import Section, Selection
-from ergoflow.report.table import Table, as_csv, columns_of, tabular
-from ergoflow.report.words import spaced, state_of, without_stationary
+from ergoflow.report.table import LONG, Table, as_csv, columns_of, tabular
+from ergoflow.report.words import (
+    MOST_ENTRIES,
+    MOST_LISTED,
+    core_time,
+    spaced,
+    state_of,
+    without_stationary,
+)
 from ergoflow.requirements import __version__
 from ergoflow.store.results import Results
 
@@ -67,67 +85,117 @@ def write_report(
             chapters.append(_write_chapter(Selection(run, only), own_folder, tolerance))
         compared = [run for run in runs if run.is_study and (VELOCITY in only or not only)]
         together = _write_comparison(compared, folder / _take_free_name("comparison", taken))
-        page = template.render(chapters=chapters, together=together, version=__version__)
+        page = template.render(chapters=chapters, together=together, version=__version__, long=LONG)
         (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return [f"{c['run'].name}: {caution}" for c in chapters for caution in c["cautions"]]
 
 
-def _outline(shown: Selection, tolerance: float) -> list[tuple[str, Section]]:
-    """Return a run's headings and sections, in the page's order."""
-    run, cases = shown.run, ("Cases", sections.work(shown.run))
+class Part(NamedTuple):
+    """A part of a chapter is a section under a heading."""
+
+    heading: str
+    section: Section
+    folded: bool = False  # if so, it comes after the others, and shows its heading until clicked
+
+
+def _outline(shown: Selection, tolerance: float) -> list[Part]:
+    """Return the parts that follow a run's answer, with what a paper needs first.
+
+    A run with a tolerance has cases that nobody chose, so their tables are folded. So are the
+    quantities that it neither names nor has asked to observe.
+    """
+    run, cases = shown.run, Part("The cases and their work", sections.work(shown.run), folded=True)
     if not run.points:
         return [cases]
-    # These quantities have sections of their own. All others get the general one.
-    special = mixing.sections(shown) | {
-        "velocity_increment": ("Velocity increments", sections.increments(shown)),
-        "midpoint_energy": ("The two measures", sections.measures(shown)),
+    brief, asked = run.rounds is not None, shown.asked
+    others = [scalar for scalar in shown.scalars(MOST_ENTRIES) if scalar not in asked]
+    # These quantities have sections of their own. All others get the general ones.
+    special = {name: Part(*headed) for name, headed in mixing.sections(shown).items()} | {
+        "velocity_increment": Part("Velocity increments", sections.increments(shown), brief),
+        "midpoint_energy": Part("The energy at midpoints", sections.measures(shown), brief),
     }
     if run.settings.observe.spectrum:
-        special[SPECTRUM] = "The energy spectrum", spectra.section(shown)
-    general = [name for name in run.scalars if name not in special]
+        special[SPECTRUM] = Part("The energy spectrum", spectra.section(shown))
     by_name = [
-        (VELOCITY, ("The flow", sections.flow(shown))),
-        *((name, (f"The {spaced(name)}", sections.quantity(shown, name))) for name in general),
-        *special.items(),
-        (VELOCITY, ("The convergence study", study.section([run]))),
-        (VELOCITY, ("Strong convergence", convergence.strong_errors(shown))),
+        (VELOCITY, Part("The convergence study", study.section([run]))),
+        (VELOCITY, Part("The flow", sections.flow(shown))),
     ]
+    for name in (name for name in run.scalars if name not in special):
+        heading, folded = f"The {spaced(name)}", brief and name not in {s.quantity for s in asked}
+        charts, tables = sections.quantity(shown, name), sections.case_by_case(shown, name)
+        by_name.append((name, Part(heading, charts, folded)))
+        by_name.append((name, Part(f"{heading}, case by case", tables, limits.has_table(run))))
+    by_name += special.items()
+    by_name.append((VELOCITY, Part("Strong convergence", convergence.strong_errors(shown))))
+    # A tolerance has shared out the samples already.
+    multilevel = iter(()) if brief else convergence.multilevel(shown, tolerance)
     return [
-        ("Stationary means", sections.means(shown)),
-        ("The invariant measure", sections.invariant_measure(shown)),
-        ("The sweep", sections.sweep(shown)),
-        *(section for name, section in by_name if shown.shows(name)),
-        ("Weak convergence", convergence.weak_errors(shown)),
-        ("Multilevel estimates", convergence.multilevel(shown, tolerance)),
-        ("Stationarity", sections.drift_and_memory(shown)),
+        Part("The approach to the limit", limits.approach(shown, asked)),
+        Part("The sweep", limits.sweep(shown, asked if brief else [*asked, *others])),
+        Part("The method", problem.method(run)),
+        Part("The approach to the other limits", limits.other_approaches(shown, others), True),
+        Part("The other means along the sweep", limits.sweep(shown, others if brief else []), True),
+        Part("What each bound is made of", limits.bounds(shown), folded=True),
+        Part("The means at the smallest time step", limits.sampled_means(shown), folded=True),
+        Part("Standard deviations and quantiles", limits.invariant_measure(shown), brief),
+        *(part for name, part in by_name if shown.shows(name)),
+        Part("Weak convergence", convergence.weak_errors(shown), brief),
+        Part("Multilevel estimates", multilevel, folded=True),
+        Part("Drift and autocorrelation", sections.drift_and_memory(shown), folded=True),
         cases,
     ]
 
 
 def _write_chapter(shown: Selection, folder: Path, tolerance: float) -> dict[str, Any]:
     """Write a run's files into its folder, and return what the template needs of the run."""
-    run = shown.run
-    headings, contents = zip(*_outline(shown, tolerance), strict=True)
-    if not shown.has_settled:
-        headings = tuple(map(without_stationary, headings))
-        contents = tuple(map(_not_called_stationary, contents))
-    rendered = _write_sections(contents, folder)
-    is_reached = run.rounds is not None and run.rounds.ending == Ending.REACHED
+    run, parts = shown.run, _outline(shown, tolerance)
+    contents = [limits.answer(shown), *(part.section for part in parts)]
+    if run.points and not shown.has_settled:
+        contents = list(map(_not_called_stationary, contents))
+    stated, answer, *rendered = _write_sections([problem.section(shown), *contents], folder)
+    (folder / "equation.tex").write_text(equation.as_latex(run.settings), encoding="utf-8")
+    shown_parts = [(part, items) for part, items in zip(parts, rendered, strict=True) if items]
+    accuracy, shortfall = _account(run)
+    warned_of = shown.answers
+    if accuracy:  # That says why an answer has no limit, and the table has the other quantities.
+        warned_of = [a for a in warned_of if a.scalar in shown.asked and not a.limit.reason]
     return {
         "run": run,
         "folder": folder.name,
+        "equations": [list(map(equation.as_html, line)) for line in equation.lines(run.settings)],
+        "symbols": equation.symbols(run.settings),
+        "problem": stated,
+        "answer": answer,
         "state": state_of(run),
-        "accuracy": " ".join(account(run.rounds)) if run.rounds and is_reached else "",
+        "cost": core_time(run.core_seconds),
+        "accuracy": accuracy,
         "cautions": [
-            *(account(run.rounds) if run.rounds and not is_reached else ()),
+            *shortfall,
             *cautions.of_the_spectrum(run),
-            *cautions.verdict(run, shown.answers),
+            *cautions.verdict(run, warned_of),
             *cautions.of_the_particles(run),
             *(cautions.of_forgetting(run) if shown.shows("start_distance") else ()),
         ],
         "drawn": len(shown.drawn),
-        "sections": [(h, items) for h, items in zip(headings, rendered, strict=True) if items],
+        "open": [(part.heading, items) for part, items in shown_parts if not part.folded],
+        "folded": [(part.heading, items) for part, items in shown_parts if part.folded],
     }
+
+
+def _account(run: Results) -> tuple[list[str], list[str]]:
+    """Return what a run with a tolerance says of its answers, and of a tolerance that it missed."""
+    # The rounds were judged with the run's own burn-in.
+    if not (run.rounds and run.rounds.rounds) or run.later_burn_in:
+        return [], []
+    sentences, judged = list(account(run.rounds)), run.rounds.last_judged
+    if judged and (count := len(judged.standings)) > 1:
+        # It begins with a sentence for each answer. Of those that went well, the table says enough.
+        said = zip(sentences, judged.standings, strict=False)
+        short = [sentence for sentence, standing in said if standing.ending != Ending.REACHED]
+        sentences[:count] = short[:MOST_LISTED]
+    if run.rounds.ending in (None, Ending.REACHED):
+        return sentences, []
+    return sentences[:-1], sentences[-1:]
 
 
 def _write_comparison(runs: Sequence[Results], folder: Path) -> dict[str, Any]:
@@ -176,7 +244,7 @@ class Rendered:
     name: str  # of its files, from the run's folder on
     caption: str
     files: dict[str, tuple[str, bytes]]  # by their link's label: the name's ending, and the content
-    on_page: dict[str, Any]  # for the template: a table's head and rows, or an image and its width
+    on_page: dict[str, Any]  # for the template: a typeset table, or an image and its width
 
 
 def _render_in_workers(contents: Sequence[Section]) -> list[list[Rendered]]:
@@ -214,10 +282,10 @@ def _render_section(k: int) -> list[Rendered]:
 
 
 def _render_table(table: Table) -> Rendered:
-    head, rows = table.head, table.rounded
-    latex = tabular(table.caption, head, rows).encode()
+    typeset = table.typeset()
+    latex = tabular(table.caption, typeset).encode()
     files = {"CSV": (".csv", as_csv(columns_of(table.rows))), "LaTeX": (".tex", latex)}
-    return Rendered(f"tables/{table.name}", table.caption, files, {"head": head, "rows": rows})
+    return Rendered(f"tables/{table.name}", table.caption, files, {"table": typeset})
 
 
 def _render_chart(chart: Chart) -> Rendered:
@@ -227,7 +295,8 @@ def _render_chart(chart: Chart) -> Rendered:
     figure.set_layout_engine("none")  # The layout is slow, and the PDF can keep that of the PNG.
     figure.savefig(pdf, format="pdf", dpi=2 * DPI, metadata={"CreationDate": None})
     files = {"PDF": (".pdf", pdf.getvalue()), "PNG": (".png", png.getvalue())}
-    files |= {f"CSV {part}": (f"-{part}.csv", as_csv(data)) for part, data in chart.data.items()}
+    for k, (part, data) in enumerate(chart.data.items(), 1):
+        files[f"CSV {k}" if len(chart.data) > 1 else "CSV"] = f"-{part}.csv", as_csv(data)
     image = base64.b64encode(png.getvalue()).decode()
     on_page = {"image": image, "width": round(105 * figure.get_figwidth())}
     return Rendered(f"figures/{chart.name}", chart.caption, files, on_page)

@@ -1,26 +1,27 @@
-"""The report's sections on the stationary state: means and limits, the flow, and each quantity.
+"""The report's sections on the stationary state: the flow, and each quantity.
 
 A *section* is a generator of tables and charts, so nothing is computed until page.py reads it. It
 takes its numbers from `analysis/`, and only arranges and labels them. Every section starts from a
-`Selection`: the part of a run that is to be shown. Further sections are in convergence.py and
-mixing.py.
+`Selection`: the part of a run that is to be shown. page.py puts the sections of this file and
+of its neighbours in order.
 """
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import inf
+from typing import TypeVar
 
 from ergoflow.analysis import distributions, estimates, stationarity
-from ergoflow.analysis.answers import Answer, Judge, Statistic, answers, judges
+from ergoflow.analysis.answers import Answer, Judge, answers, judges
 from ergoflow.analysis.estimates import UNKNOWN, mean_of
 from ergoflow.analysis.extrapolation import local_orders
 from ergoflow.mesh.soundness import show_point
 from ergoflow.report import cautions
 from ergoflow.report.figures import Chart, a_few, curves, densities, maps
-from ergoflow.report.table import Bounded, Remark, Row, Table, with_place
-from ergoflow.report.words import MOST_ENTRIES, described, spaced, statistic_text
+from ergoflow.report.table import Row, Table, with_place
+from ergoflow.report.words import MOST_ENTRIES, described, spaced
 from ergoflow.store.results import (
     ENERGY,
     INCREMENT,
@@ -31,16 +32,12 @@ from ergoflow.store.results import (
     grouped,
 )
 
+T = TypeVar("T")
 Section = Iterator[Chart | Table]
 DRAWN_POINTS = 6  # of a larger sweep, figures show only the first, the middle and the last
 COLUMNS = 3  # points in one figure
 DRAWN_PLACES = 12  # of a quantity's first axis, such as its probes
 QUANTILES = {"5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95}
-STATISTICS: list[Statistic] = ["standard_deviation", 0.05, 0.5, 0.95]  # that get limits
-BOUND = (
-    "Here ± is a bound that is meant to hold the truth 95% of the time, and adds up all the "
-    "errors. A dash marks what was not measured, and the bound does not include that."
-)
 # What the case before another is called, where it is not "smaller NAME".
 PREVIOUS = {"step": "coarser τ", "refinements": "coarser mesh"}
 # The files of the probes go by a shorter name than their quantity's.
@@ -66,6 +63,15 @@ class Selection:
         return [s for s in self.run.scalars_with_limits(most_entries) if self.shows(s.quantity)]
 
     @cached_property
+    def asked(self) -> list[Scalar]:
+        """Return the scalars that lead the page: the tolerance's, or the first quantity's."""
+        judged = self.run.rounds.last_judged if self.run.rounds else None
+        names = {standing.quantity for standing in judged.standings} if judged else set()
+        wanted = [scalar for scalar in self.scalars() if scalar.name in names]
+        few = self.scalars(MOST_ENTRIES)
+        return wanted[:MOST_ENTRIES] or [s for s in few if s.quantity == few[0].quantity]
+
+    @cached_property
     def answers(self) -> list[Answer]:
         return answers(self.run, self.scalars())
 
@@ -87,70 +93,19 @@ class Selection:
     @property
     def points_by_figure(self) -> list[Sequence[SweepPoint]]:
         """Return the drawn points, in groups that each fill one figure."""
-        columns = 2 if len(self.drawn) == 4 else COLUMNS
-        return [self.drawn[k : k + columns] for k in range(0, len(self.drawn), columns)]
+        return by_figure(self.drawn)
 
     @property
     def cases_by_figure(self) -> list[list[CaseResults]]:
-        """Return the finest case of each drawn point, in the same groups."""
-        return [[point.finest for point in points] for points in self.points_by_figure]
+        """Return, in the same groups, each point's case with the finest mesh and shortest step."""
+        groups = self.points_by_figure
+        return [[point.finest_on_each_mesh[-1] for point in points] for points in groups]
 
 
-def means(shown: Selection) -> Section:
-    """Yield the table of limits, given three steps, and that of the means as they were sampled."""
-    if any(len(point.ladder) > 2 for point in shown.run.points):
-        caption = f"The limits of the stationary means. {BOUND}"
-        yield Table("limits", caption, _limit_rows(shown.run, shown.answers), of_limits=True)
-    if scalars := shown.scalars(MOST_ENTRIES):
-        rows = []
-        for r in (point.finest for point in shown.run.points):
-            remarks = (cautions.of_a_mean(shown.judges[r], r, scalar) for scalar in scalars)
-            row: Row = {described(scalar): mean_of(r, scalar) for scalar in scalars}
-            rows.append(with_place(r.place, row | {"remark": max(remarks, key=len)}))
-        yield Table("means", "The stationary means at the finest step, as they were sampled.", rows)
-
-
-def invariant_measure(shown: Selection) -> Section:
-    """Yield the limits of standard deviations and quantiles, if any of them has one."""
-    scalars = shown.scalars(MOST_ENTRIES)
-    found = [one for statistic in STATISTICS for one in answers(shown.run, scalars, statistic)]
-    found.sort(key=lambda answer: scalars.index(answer.scalar))
-    spreads = (answer.limit for answer in found if answer.statistic == "standard_deviation")
-    steady = not shown.run.settings.flow.noisy and all(limit.value == 0 for limit in spreads)
-    if not steady and any(answer.limit.converged_in_step for answer in found):
-        caption = f"The limits of the stationary standard deviations and quantiles. {BOUND}"
-        yield Table("limits-of-the-measure", caption, _limit_rows(shown.run, found), of_limits=True)
-
-
-def _limit_rows(run: Results, found: Sequence[Answer]) -> list[Row]:
-    rows = []
-    for answer, remark in zip(found, cautions.remarks(run, found), strict=True):
-        limit = answer.limit
-        cells: Row = (
-            {} if answer.statistic == "mean" else {"statistic": statistic_text(answer.statistic)}
-        )
-        cells |= {
-            "limit": Bounded(limit.value, limit.bound),
-            "sampling error": limit.estimate.error,
-            "step error": limit.step_error,
-            "mesh error": limit.mesh_error,
-            "drift error": limit.drift_error,
-            "order in τ": limit.step_order,
-            "order in h": limit.mesh_order,
-            "remark": Remark(*remark),
-        }
-        rows.append(with_place(answer.point.place, cells, quantity=described(answer.scalar)))
-    return rows
-
-
-def sweep(shown: Selection) -> Section:
-    """Yield a chart of each mean against each swept name."""
-    for scalar, name in itertools.product(shown.scalars(MOST_ENTRIES), shown.run.settings.swept):
-        found = [answer for answer in shown.answers if answer.scalar == scalar]
-        chart = curves.against_parameter(scalar, name, {a.point: a.limit for a in found})
-        drawn = [a for a in found if name != "refinements" and not a.limit.reason]
-        caveats = dict.fromkeys(text for a in drawn for text in cautions.caveats(shown.run, a))
-        yield replace(chart, caption=" ".join([chart.caption, *caveats]))
+def by_figure(items: Sequence[T]) -> list[Sequence[T]]:
+    """Return the items in groups that each fill the columns of one figure."""
+    columns = 2 if len(items) == 4 else COLUMNS
+    return [items[k : k + columns] for k in range(0, len(items), columns)]
 
 
 def flow(shown: Selection) -> Section:
@@ -162,10 +117,9 @@ def flow(shown: Selection) -> Section:
 
 
 def quantity(shown: Selection, name: str) -> Section:
-    """Yield a quantity's tables and charts. Which there are follows from its declaration alone."""
+    """Yield a quantity's charts. Which there are follows from its declaration alone."""
     run, subject = shown.run, f"The {spaced(name)}"
     scalars, axes = run.scalars[name], run.quantities[name].axes
-    yield _stationary_table(shown, name)
     if axes:
         # Each place along the first axis, such as a probe or a side, gets charts of its own.
         axis, values = next(iter(axes.items()))
@@ -174,14 +128,20 @@ def quantity(shown: Selection, name: str) -> Section:
         for k, label in zip(range(DRAWN_PLACES), labels, strict=False):
             entries, stem = [s for s in scalars if s.index[0] == k], FIGURE_STEMS.get(name, name)
             yield from _charts(shown, entries, f"{stem}-{k}", f"{subject} at {noun} {label}")
-        return
-    yield from _charts(shown, scalars, name, subject)
-    if run.quantities[name].histogram:
+    else:
+        yield from _charts(shown, scalars, name, subject)
+
+
+def case_by_case(shown: Selection, name: str) -> Section:
+    """Yield a quantity's tables, which have a row for each case."""
+    run, scalars = shown.run, shown.run.scalars[name]
+    yield _stationary_table(shown, name)
+    if run.quantities[name].histogram and not run.quantities[name].axes:
         rows = []
         for results in run.begun:
             quantiles = distributions.quantiles(results, scalars[0], list(QUANTILES.values()))
             rows.append(with_place(results.place, dict(zip(QUANTILES, quantiles, strict=True))))
-        caption = "The stationary quantiles at integer times. Errors come from the kept paths."
+        caption = f"The stationary quantiles of the {spaced(name)}."
         yield Table(f"{name}-quantiles", caption, rows)
 
 
@@ -209,8 +169,9 @@ def _stationary_table(shown: Selection, name: str) -> Table:
         row["remark"] = "; ".join(filter(None, remarks))
         label = {"quantity": described(scalar)} if len(scalars) > 1 else {}
         rows.append(with_place(r.place, row, **label))
-    caption = f"The {spaced(name)} over the stationary steps. Changes are paired sample by sample."
-    return Table(f"{TABLE_STEMS.get(name, name)}-stationary", caption, rows)
+    idle = () if run.settings.flow.noisy else ("without noise", "effect of noise")
+    caption = f"The stationary {spaced(name)} in each case. Changes are taken sample by sample."
+    return Table(f"{TABLE_STEMS.get(name, name)}-stationary", caption, rows, only_in_csv=idle)
 
 
 def _charts(shown: Selection, scalars: Sequence[Scalar], stem: str, subject: str) -> Section:
@@ -233,7 +194,10 @@ def increments(shown: Selection) -> Section:
         heads = "c(τ) from time 0", "EOC", "c(τ) stationary", "stationary EOC"
         for results, *cells in zip(ladder, *columns, strict=True):
             rows.append(with_place(results.place, dict(zip(heads, cells, strict=True))))
-    caption = "c(τ), the mean of ‖uⁿ⁺¹ − uⁿ‖², and its order (EOC) from the next coarser step."
+    caption = (
+        "The mean squared increment c(τ), which is the mean of ‖uⁿ⁺¹ − uⁿ‖². EOC is its "
+        "experimental order of convergence, from the next longer time step."
+    )
     yield Table("increments", caption, rows)
     yield from map(curves.running_increments, shown.points_by_figure)
 
@@ -245,9 +209,9 @@ def measures(shown: Selection) -> Section:
         row = {"Wasserstein distance": distance, "gap of the means": distributions.gap_of_means(r)}
         rows.append(with_place(r.place, row))
     caption = (
-        "The distance W₁ between the energy's stationary laws at integer times and at midpoints. "
-        "It is at least the gap of their means, which for Crank–Nicolson is c(τ)/8 in a "
-        "stationary state."
+        "The Wasserstein distance between the energy's stationary laws at the ends of the time "
+        "steps and at their midpoints. It is at least the gap of their means, which for "
+        "Crank–Nicolson is an eighth of the mean squared increment c(τ)."
     )
     yield Table("measures", caption, rows)
     if drawn := [r for point in shown.drawn if len(point.ladder) > 1 for r in point.ladder]:
@@ -255,7 +219,8 @@ def measures(shown: Selection) -> Section:
             "Wasserstein distance": {r: distances[r] for r in drawn},
             "c(τ) stationary": {r: mean_of(r, INCREMENT) for r in drawn},
         }
-        yield curves.against_step("measures-against-step", "W₁ and c(τ) against τ.", panels)
+        caption = "That distance and the mean squared increment c(τ), against the time step."
+        yield curves.against_step("measures-against-step", caption, panels)
 
 
 def drift_and_memory(shown: Selection) -> Section:
@@ -268,8 +233,9 @@ def drift_and_memory(shown: Selection) -> Section:
         }
         rows.append(with_place(results.place, row, quantity=described(scalar)))
     caption = (
-        "The drift of the mean within the stationary window, and the integrated autocorrelation "
-        "time ∫₀^∞ ρ, which is too small unless the window is many times as long."
+        "How much the mean changes between the halves of the time that it is averaged over, and "
+        "the integral of the autocorrelation. That comes out too small unless the average is many "
+        "times as long."
     )
     yield Table("stationarity", caption, rows)
 

@@ -14,9 +14,9 @@ from ergoflow.report.words import values_text
 def section(shown: Selection) -> Section:
     """Yield the stationary spectra in one figure, and a table of how far each is resolved."""
     caption = (
-        "The stationary energy in each shell of wave vectors, with 95% intervals. The mean flow "
-        "at k = 0 is left out, and so is the last shell, which holds all higher ones. At a hollow "
-        "marker, a wave has fewer than four nodes."
+        "The stationary energy in each shell of wave vectors, with 95% intervals of sampling "
+        "alone. The mean flow at k = 0 is left out, and so is the last shell, which contains all "
+        "higher ones. At a hollow marker, a wave has fewer than four nodes."
     )
     chart, axes = figures.new_chart("energy-spectrum", caption, 1, 1)
     chart.figure.set_figheight(4.2)

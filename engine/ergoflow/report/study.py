@@ -28,7 +28,7 @@ ERRORS = {
     "max_l2": ("convergence-max_l2", "largest L² error"),
     "natural": ("convergence-natural", "error in the natural distance"),
 }
-SIZES = {"τ": "step τ", "h": "mesh size h"}
+SIZES = {"τ": "time step τ", "h": "mesh size h"}
 MAX_CURVES = 8  # in a figure; its table has all
 
 
@@ -49,7 +49,7 @@ def section(runs: Sequence[Results]) -> Section:
             place = values_text(point.place) if len(run.points) > 1 else ""
             points.append((", ".join(filter(None, [label, place])), run, point))
     references = {
-        "the exact solution" if run.settings.observe.exact else "the finest step or mesh"
+        "the exact solution" if run.settings.observe.exact else "the finest time step or mesh"
         for run in runs
     }
     for name, (stem, words) in ERRORS.items():
@@ -59,7 +59,10 @@ def section(runs: Sequence[Results]) -> Section:
         caption = f"The root mean square of the {words}, against {' or '.join(sorted(references))}."
         rows = [row for label in curves for c in curves[label].items() for row in _rows(label, *c)]
         sizes = [size for size in SIZES if any(size in found for found in curves.values())]
-        bars = "Bars are 95% intervals. Each order is fitted where its line is thick."
+        bars = (
+            "Bars and ± are 95% intervals of sampling alone. Each order is fitted where its line "
+            "is thick."
+        )
         chart, axes = figures.new_chart(stem, f"{caption} {bars}", 1, len(sizes), width=4.2)
         chart.figure.set_figheight(3.9)
         drawn = figures.a_few(list(curves), MAX_CURVES)
@@ -68,7 +71,8 @@ def section(runs: Sequence[Results]) -> Section:
             panel.set(xlabel=SIZES[size], ylabel=words)
         chart.data["points"] = columns_of(rows)
         yield chart
-        yield Table(stem, f"{caption} Each EOC is from the row before.", rows)
+        orders = "EOC is the experimental order of convergence, from the row before."
+        yield Table(stem, f"{caption} {orders}", rows)
 
 
 def _rows(label: str, size: str, curve: Curve) -> list[Row]:
@@ -104,7 +108,7 @@ def _draw_panel(axes: Axes, size: str, curves: dict[str, Curve | None]) -> None:
         if math.isfinite(decay.order.value):
             fitted = np.isin(x, decay.fitted)
             axes.plot(x[fitted], y[fitted], lw=2, **style)
-            order, error = decay.order.value, decay.order.error
+            order, error = decay.order.value, decay.order.half_width()
             text = f"order {order:.2f} ± {error:.2f}" if error >= 0.005 else f"order {order:.2f}"
             axes.text(0.03, 0.94 - 0.06 * k, text, c=style["color"], transform=axes.transAxes)
             slopes.add(unit * round(order / unit))

@@ -1,7 +1,9 @@
 """A table of the report, and its forms: rounded for the page and for LaTeX, and in full as CSV.
 
 A row is a dict from a column's name to a cell. A cell may be text, a number, an `Estimate` or a
-`Bounded` limit. The last two read "value ± error" on the page, and take two columns in a CSV file.
+`Bounded` limit. The last two read "value ± half-width", and a line under the column's name says
+what that covers. The page and LaTeX leave out empty columns, and put remarks under the table as
+notes. A CSV file is for programs, so it always has the same columns, and gives standard errors.
 """
 
 import csv
@@ -9,7 +11,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,21 +33,33 @@ LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "-": "-{}"}
     | {"±": r"$\pm$", "−": "$-$", "–": "--", "→": r"$\to$", "Δ": r"$\Delta$", "\n": " "}
+    | {"×": r"$\times$", "√": r"$\surd$", "…": r"\dots{}"}
 )
 # A number as `plus_minus` writes it. The groups are its digits and its power of ten.
 NUMBER = re.compile(r"(\(?-?[\d.]+(?: ± [\d.]+)?\)?)(?:e([-+]?\d+))?")
-SUPERSCRIPT = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+SCRIPT = re.compile("([⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)|[₀-₉]+")  # superscripts, or subscripts
+UNKNOWN = "–"
+REMARK = "remark"  # the column whose cells become notes
+LONG = 40  # characters; a longer cell may break into lines
+# The heads of some columns on the page and in LaTeX, by their names in the CSV files.
+HEADS = {
+    "step": "time step",
+    "coarsest step": "longest time step",
+    "finest step": "shortest time step",
+    "less the next finer": "difference from the next smaller τ",
+    "less the finest": "difference from the smallest τ",
+}
 
 
 class Bounded(NamedTuple):
-    """This is a cell that holds a limit and its 95% bound."""
+    """This is a cell with a limit and its 95% bound."""
 
     value: float
     bound: float
 
 
 class Remark(NamedTuple):
-    """This is a cell that holds a limit's caveats. Only the CSV file has the advice too."""
+    """This is a cell with a limit's caveats. Only the CSV file has the advice too."""
 
     caveats: str
     advice: str
@@ -63,6 +77,16 @@ def with_place(place: Mapping[str, Any], cells: Mapping[str, Any], **labels: str
     return {**labels, **place, **ours}
 
 
+@dataclass(frozen=True)
+class Typeset:
+    """This is a table as a reader sees it, on the page or in LaTeX."""
+
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    covers: Sequence[str] = ()  # for each column, what its ± covers; empty if none has one
+    notes: Sequence[str] = ()  # the last column refers to them, as (1), (2) and so on
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A table is rows with the same columns. One without rows is left out of the report."""
@@ -70,18 +94,35 @@ class Table:
     name: str  # of its file
     caption: str
     rows: list[Row]
-    of_limits: bool = False  # if so it holds stationary values, whether the window does or not
+    of_limits: bool = False  # if so its values are stationary, whether the window is or not
+    only_in_csv: Collection[str] = ()  # columns
 
-    @property
-    def head(self) -> list[str]:
-        """Return the columns to show, which are all but a remark that is empty in every row."""
-        remarks = any(str(row.get("remark", "")) for row in self.rows)
-        return [column for column in self.rows[0] if remarks or column != "remark"]
+    def typeset(self) -> Typeset:
+        """Round the cells to as many digits as their errors warrant, and drop empty columns."""
+        head, covers, columns = [], [], []
+        for name in self.rows[0]:
+            if name == REMARK or name in self.only_in_csv:
+                continue
+            cells = [row[name] for row in self.rows]
+            texts = [_cell_text(name, cell) for cell in cells]
+            if set(texts) - {"", UNKNOWN}:
+                head.append(HEADS.get(name, name))
+                covers.append(max(map(_covered, cells, texts)))
+                columns.append(texts)
+        remarks = [str(row.get(REMARK, "")) for row in self.rows]
+        if notes := list(filter(None, dict.fromkeys(remarks))):
+            head.append("note")
+            covers.append("")
+            columns.append([remark and f"({notes.index(remark) + 1})" for remark in remarks])
+        rows = list(zip(*columns, strict=True))
+        return Typeset(head, rows, covers if any(covers) else (), notes)
 
-    @property
-    def rounded(self) -> list[list[str]]:
-        """Return the cells as text, with as many digits as their errors warrant."""
-        return [[_cell_text(column, row[column]) for column in self.head] for row in self.rows]
+
+def _covered(cell: Any, text: str) -> str:
+    """Say what the number after a cell's ± is, if it has one."""
+    if isinstance(cell, Estimate | Bounded) and "±" in text:
+        return "± 95% bound" if isinstance(cell, Bounded) else "± 95%, sampling alone"
+    return ""
 
 
 def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
@@ -103,17 +144,17 @@ def columns_of(rows: Iterable[Row]) -> dict[str, list[Any]]:
 
 
 def _cell_text(column: str, cell: Any) -> str:
-    """Round a cell. For a plain number, the column's name says if it is a step or an error."""
+    """Round a cell. For a plain number, the column's name says how."""
     if isinstance(cell, Estimate):
-        return plus_minus(cell.value, cell.error)
+        return plus_minus(cell.value, cell.half_width())
     if isinstance(cell, Bounded):
-        return plus_minus(*cell)
+        return plus_minus(*cell) if math.isfinite(cell.value) else "no limit"
     if isinstance(cell, float):
         if not math.isfinite(cell):
-            return "–"
-        if column.split()[-1] == "step":
+            return UNKNOWN
+        if column in ("step", "coarsest step", "finest step"):
             return step_text(cell)
-        return f"{cell:.2g}" if column.endswith((" error", " in τ", " in h")) else f"{cell:.5g}"
+        return f"{cell:.2g}" if column.startswith(("from ", "order in ")) else f"{cell:.5g}"
     return f"{cell:,}" if isinstance(cell, int) else str(cell)
 
 
@@ -130,18 +171,28 @@ def _in_latex(text: str) -> str:
     if number := NUMBER.fullmatch(text):
         power = rf" \times 10^{{{int(number[2])}}}" if number[2] else ""
         return "$" + number[1].replace("±", r"\pm") + power + "$"
-    return SUPERSCRIPT.sub(_latex_exponent, text.translate(LATEX))
+    return SCRIPT.sub(_latex_script, text.translate(LATEX))
 
 
-def _latex_exponent(power: re.Match[str]) -> str:
-    """Write a run of superscript digits, such as ⁻¹², as an exponent."""
-    return "$^{" + unicodedata.normalize("NFKC", power[0]).replace("−", "-") + "}$"
+def _latex_script(digits: re.Match[str]) -> str:
+    """Write a run of raised or lowered digits, such as ⁻¹², as an exponent or an index."""
+    plain = unicodedata.normalize("NFKC", digits[0]).replace("−", "-")
+    return f"${'^' if digits[1] else '_'}{{{plain}}}$"
 
 
-def tabular(caption: str, head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Write cells as a booktabs tabular, which pdfLaTeX takes without further packages."""
-    first, *others = (" & ".join(map(_in_latex, row)) + r" \\" for row in [head, *rows])
+def tabular(caption: str, table: Typeset) -> str:
+    """Write a table as a booktabs tabular, which pdfLaTeX takes without further packages."""
+
+    def line(cells: Sequence[str]) -> str:
+        return " & ".join(map(_in_latex, cells)) + r" \\"
+
+    widths = (max(map(len, column)) for column in zip(*table.rows, strict=True))
+    columns = "".join("p{20em}" if width > LONG else "l" for width in widths)
     lines = [f"% {' '.join(caption.split())}", r"% It needs \usepackage{booktabs}."]
-    columns = "".join("p{16em}" if column == "remark" else "l" for column in head)
-    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", first, r"\midrule"]
-    return "\n".join([*lines, *others, r"\bottomrule", r"\end{tabular}", ""])
+    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.head)]
+    lines += [line(table.covers)] if table.covers else []
+    lines += [r"\midrule", *map(line, table.rows), r"\bottomrule"]
+    for k, note in enumerate(table.notes, 1):
+        text = rf"\footnotesize ({k}) {_in_latex(note)}"
+        lines.append(rf"\multicolumn{{{len(table.head)}}}{{p{{28em}}}}{{{text}}} \\")
+    return "\n".join([*lines, r"\end{tabular}", ""])

@@ -1,4 +1,4 @@
-"""The report's figures: curves.py, densities.py and maps.py each draw one kind.
+"""The report's figures: each module here draws one kind.
 
 This file has what they share: the `Chart` that each of them returns, the style, and the layout of
 panels and legends. No figure goes through pyplot, so none needs a display or leaves global state.
@@ -16,7 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from ergoflow.report.words import values_text
+from ergoflow.analysis.convergence import mesh_size
+from ergoflow.report.words import step_text, values_text
 from ergoflow.store.results import CaseResults
 
 T = TypeVar("T")
@@ -50,7 +51,8 @@ STYLE: Any = {
 class Chart:
     """A chart is a figure with its caption and the numbers that it shows.
 
-    It has no legend yet. page.py adds one below it, from the labels of what was drawn.
+    The figure has no title, since a paper gives it a caption. Nor has it a legend yet: page.py adds
+    one below it, from the labels of what was drawn.
     """
 
     name: str  # of its files
@@ -88,10 +90,11 @@ def chart_of_cases(
     `draw(panel, case, entry)` fills a panel and returns what it plotted. That goes into a CSV file,
     whose name ends in the case's name and the entry's key.
     """
-    chart, axes = new_chart(name, caption, len(rows), len(cases))
+    chart, axes = new_chart(name, f"{caption} {origin(cases)}", len(rows), len(cases))
+    for panel, label in zip(axes[0], labels(cases), strict=True):
+        panel.set_title(label)
     for panels, (suffix, entry) in zip(axes, rows.items(), strict=True):
         for panel, results in zip(panels, cases, strict=True):
-            panel.set_title(title(results))
             chart.data[results.case.name + suffix] = draw(panel, results, entry)
     return chart
 
@@ -136,6 +139,30 @@ def wrapped(text: str, width: int = 34) -> str:
     return textwrap.fill(unbroken, width, break_long_words=False).replace("$", r"\$")
 
 
-def title(results: CaseResults, lead: str = "") -> str:
-    """Return a panel's title, which gives the case's place in the sweep."""
-    return wrapped(lead + values_text(results.place))
+def _shared_place(cases: Sequence[CaseResults]) -> dict[str, float]:
+    """Return the values in the sweep that all of these cases have, without step and mesh."""
+    first = cases[0].place_without("step", "refinements")
+    return {name: v for name, v in first.items() if all(r.place[name] == v for r in cases)}
+
+
+def labels(cases: Sequence[CaseResults]) -> list[str]:
+    """Return what tells each case's panel from the others. For a single case that is nothing."""
+    left_out = "step", "refinements", *_shared_place(cases)
+    return [wrapped(values_text(results.place_without(*left_out))) for results in cases]
+
+
+def shared_values(cases: Sequence[CaseResults]) -> str:
+    """Return a sentence for the caption, with the values that `labels` leaves out, if any."""
+    return f"Here {values_text(shared)}." if (shared := _shared_place(cases)) else ""
+
+
+def origin(cases: Sequence[CaseResults]) -> str:
+    """Return a sentence for the caption, which says from which meshes and steps a figure comes."""
+
+    def each(texts: list[str]) -> str:
+        return texts[0] if len(set(texts)) == 1 else f"{', '.join(texts)} in turn"
+
+    meshes = each([f"{mesh_size(results):.3g}" for results in cases])
+    steps = each([step_text(results.case.step) for results in cases])
+    shared = f"{values_text(place)}, " if (place := _shared_place(cases)) else ""
+    return f"Here {shared}h = {meshes} and τ = {steps}."

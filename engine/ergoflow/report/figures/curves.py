@@ -1,7 +1,7 @@
 """Charts of curves: quantities against time, and means against the step, a parameter or a distance.
 
-Each public function returns one `Chart`. Its `cases` are the finest ones of a few points of the
-sweep, and each gets a column of panels.
+Each public function returns one `Chart`. Its `cases` are those on the finest mesh at a few points
+of the sweep, and each gets a column of panels.
 """
 
 import math
@@ -43,7 +43,7 @@ def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, A
     paths = series.paths[:MAX_PATHS, shown]
 
     alpha = min(1, 2.5 / np.sqrt(len(paths) + 1))
-    if len(paths):
+    if len(paths) and results.noisy:
         lines = [np.column_stack([time, path]) for path in paths]
         axes.add_collection(LineCollection(lines, color="0.6", lw=0.3, alpha=alpha))
         axes.plot([], [], color="0.6", lw=0.8, label="sample paths")
@@ -58,11 +58,12 @@ def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, A
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(noisy)))
     if (deviation > 0).any():
         band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.3, "linewidth": 0, "zorder": 2.5}
-        axes.fill_between(time, lower, mean + deviation, label="±1 standard deviation", **band)
-    axes.plot(time, mean, color=COLOURS[0], label="mean", zorder=3)
-    axes.plot(time, noise_free, color=COLOURS[1], ls="--", label="without noise", zorder=3)
+        axes.fill_between(time, lower, mean + deviation, label="standard deviation", **band)
+    axes.plot(time, mean, color=COLOURS[0], label="mean" if results.noisy else None, zorder=3)
+    if results.noisy:
+        axes.plot(time, noise_free, color=COLOURS[1], ls="--", label="without noise", zorder=3)
     if burn_in := results.case.burn_in * results.case.step:
-        axes.axvline(burn_in, color="black", ls=":", lw=0.8, label="end of burn-in")
+        axes.axvline(burn_in, color="black", ls=":", lw=0.8, label="start of the average")
     axes.set(xlabel="time", ylabel=wrapped(described(scalar)))
     columns = {"time": time, "mean": mean, "standard_deviation": deviation}
     kept = {f"sample_{k}": path for k, path in zip(results.kept_samples, paths, strict=False)}
@@ -71,17 +72,23 @@ def _draw_paths(axes: Axes, results: CaseResults, scalar: Scalar) -> dict[str, A
 
 def paths(cases: Sequence[CaseResults], scalars: Sequence[Scalar], name: str, what: str) -> Chart:
     """Draw scalars against time, with a row for each scalar and a column for each case."""
-    caption = f"{what}: some paths, the mean and spread of all samples, and the noise-free run."
+    caption = f"{what} against time."
+    if cases[0].noisy:
+        caption += " The band reaches one standard deviation to each side of the samples' mean."
     rows = {f"-{k}" if len(scalars) > 1 else "": scalar for k, scalar in enumerate(scalars)}
     return figures.chart_of_cases(f"{name}-paths", caption, cases, _draw_paths, rows)
 
 
 def running_increments(points: Sequence[SweepPoint]) -> Chart:
     """Draw the running average of the steps' squared increments, with a curve for each step."""
-    caption = "The mean of ‖uⁿ⁺¹ − uⁿ‖², averaged over the series from its start. It tends to c(τ)."
+    finest = [point.finest for point in points]
+    caption = (
+        "The mean of ‖uⁿ⁺¹ − uⁿ‖², averaged from the start to each time. It tends to the mean "
+        f"squared increment c(τ). {figures.shared_values(finest)}"
+    )
     chart, axes = figures.new_chart("increments-running-average", caption, 1, len(points))
     steps = sorted({r.case.step for point in points for r in point.ladder}, reverse=True)
-    for panel, point in zip(axes[0], points, strict=True):
+    for panel, point, title in zip(axes[0], points, figures.labels(finest), strict=True):
         for results in point.ladder:
             case, average = results.case, running_average(results, INCREMENT)
             shown = _thinned(len(average))
@@ -91,8 +98,7 @@ def running_increments(points: Sequence[SweepPoint]) -> Chart:
             chart.data[case.name] = {"time": time, "running_average": average}
         if average.max() > 0:
             panel.set_yscale("log", nonpositive="mask")
-        place = wrapped(values_text(results.place_without("step")))
-        panel.set(xlabel="time", ylabel="running average of increments", title=place)
+        panel.set(xlabel="time", ylabel="running average of increments", title=title)
     return chart
 
 
@@ -116,7 +122,7 @@ def _draw_ladder(axes: Axes, k: int, ladder: Sequence[CaseResults], sizes: Sizes
 def against_step(name: str, caption: str, labelled: Mapping[str, Sizes]) -> Chart:
     """Draw magnitudes against the step on logarithmic axes, with a panel for each label."""
     columns = 2 if len(labelled) == 4 else min(len(labelled), 3)
-    caption += " Bars are 95% intervals; at a hollow marker, the interval includes zero."
+    caption += " Bars are 95% intervals of sampling alone; at a hollow marker they include zero."
     chart, axes = figures.new_chart(name, caption, math.ceil(len(labelled) / columns), columns)
     rows = []
     for spare in axes.flat[len(labelled) :]:
@@ -124,7 +130,7 @@ def against_step(name: str, caption: str, labelled: Mapping[str, Sizes]) -> Char
     for panel, (label, sizes) in zip(axes.flat, labelled.items(), strict=False):
         for k, ladder in enumerate(grouped(sizes, "step")):
             _draw_ladder(panel, k, ladder, sizes)
-        panel.set(xlabel="step τ", ylabel=wrapped(label))
+        panel.set(xlabel="time step τ", ylabel=wrapped(label))
         panel.set_xscale("log", base=2)
         ticks = sorted({results.case.step for results in sizes})
         ticks = ticks[:: 1 + len(ticks) // 7]
@@ -178,8 +184,13 @@ def _mark_values(axes: Axes, name: str, values: Sequence[float]) -> None:
     axes.set_xlabel(name)
 
 
-def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Limit]) -> Chart:
-    """Draw a stationary mean, its paired change and its limit against one swept name."""
+def against_parameter(
+    scalar: Scalar, name: str, limits: Mapping[SweepPoint, Limit], limits_alone: bool
+) -> Chart:
+    """Draw a stationary mean, its paired change and its limit against one swept name.
+
+    With `limits_alone`, the first two are left out if there is any limit.
+    """
     by_case = {results: limit for point, limit in limits.items() for results in point.cases}
     lines = _lines_along(list(by_case), name)
     # Points with plans of their own may share no step and mesh at which to compare them.
@@ -190,28 +201,33 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Lim
     table, values = columns_of(numbers.values()), sorted({r.place[name] for r in numbers})
     titles = {"mean": "stationary mean", "change": f"its change from {name} = {values[0]:.4g}"}
     if not paired:
-        titles = {"mean": "stationary mean, at each finest step"}
+        titles = {"mean": "stationary mean, at each smallest τ"}
     if name != "refinements" and np.isfinite(table["limit"]).any():
         one_mesh = all(math.isnan(limit.mesh_error) for limit in limits.values())
         titles["limit"] = "its limit in τ, on this mesh" if one_mesh else "its limit in τ and h"
+    if limits_alone := limits_alone and "limit" in titles:
+        titles = {"limit": ""}
     # The parameters that all lines share go into the caption, and the others into the legend.
-    varying = [name] if paired else [name, "step", "refinements"]
+    varying = [name] if paired and not limits_alone else [name, "step", "refinements"]
     others = [line[0].place_without(*varying) for line in lines]
     shared = {n: value for n, value in others[0].items() if all(p[n] == value for p in others)}
+    subject = "The limit of the mean" if limits_alone else "The stationary mean"
     caption = (
-        f"The stationary {described(scalar)} against {name}{', for ' if shared else ''}"
-        f"{values_text(shared)}. Bars are 95% intervals. "
+        f"{subject} of the {described(scalar)} against {name}{', for ' if shared else ''}"
+        f"{values_text(shared)}."
     )
-    caption += (
-        "Those of the changes are paired, sample by sample, and so are the ones to judge an "
-        f"effect of {name} by."
-        if paired
-        else "The points have different steps or meshes, so compare only their limits."
-    )
+    if "limit" in titles:
+        caption += " The bar of a limit is its 95% bound."
+    if "mean" in titles and lines[0][0].noisy:
+        caption += " The bar of a mean is its 95% interval of sampling alone."
+    if "change" in titles and lines[0][0].noisy:
+        caption += f" Changes are taken sample by sample, so judge an effect of {name} by theirs."
+    if not (paired or limits_alone):
+        caption += " The points have different time steps or meshes, so compare only their limits."
     stem = "-".join([scalar.quantity, *map(str, scalar.index), "against", name])
     chart, axes = figures.new_chart(stem, caption, 1, len(titles), width=4.2)
     chart.data["points"] = columns_of(with_place(r.place, row) for r, row in numbers.items())
-    if "limit" in titles:
+    if titles.keys() >= {"mean", "limit"}:
         axes[0, -1].sharey(axes[0, 0])
 
     drawn = a_few(range(len(lines)), MAX_CURVES)
@@ -224,15 +240,17 @@ def against_parameter(scalar: Scalar, name: str, limits: Mapping[SweepPoint, Lim
             label = values_text({n: v for n, v in others[index].items() if n not in shared})
             style = {"color": colour, "marker": MARKERS[k % len(MARKERS)]}
             errors = curve[f"{column}_half_width"]
-            label = label or ("with noise" if lines[index][0].noisy else "as solved")
+            noisy = column == "mean" and lines[index][0].noisy
+            label = label or ("with noise" if noisy else "")
             panel.errorbar(x, curve[column], errors, label=label, **style)
-            if column == "mean":
+            if noisy:
                 panel.plot(x, curve["deterministic"], ":", color=colour, lw=1)
         _mark_values(panel, name, values)
         panel.set(title=heading, ylabel=wrapped(described(scalar)))
-    if _is_wide(table["mean"] + table["deterministic"] + table["limit"]):
+    if _is_wide(table["limit"] + ([] if limits_alone else table["mean"] + table["deterministic"])):
         axes[0, 0].set_yscale("log")
-    axes[0, -1].plot([], [], ":", color="0.3", lw=1, label="without noise")
+    if lines[0][0].noisy and not limits_alone:
+        axes[0, -1].plot([], [], ":", color="0.3", lw=1, label="without noise")
     return chart
 
 
@@ -248,15 +266,16 @@ def against_separation(cases: Sequence[CaseResults]) -> Chart:
     """Draw the structure functions, and below them the flatness."""
     caption = (
         "The magnitude of the stationary structure functions, and the flatness S₄/S₂², against the "
-        "separation. A Gaussian has the flatness 3."
+        "separation. A Gaussian has the flatness 3. Bars are 95% intervals of sampling alone. "
+        f"{figures.origin(cases)}"
     )
     chart, axes = figures.new_chart("structure-functions", caption, 2, len(cases))
-    for (upper, lower), results in zip(axes.T, cases, strict=True):
-        columns = chart.data[results.case.name] = columns_of(structure_rows(results))
+    for (upper, lower), results, title in zip(axes.T, cases, figures.labels(cases), strict=True):
+        rows = structure_rows(results)
+        columns = chart.data[results.case.name] = columns_of(rows)
         separations = columns["separation"]
-        # After the separation, the columns alternate between a value and its error.
-        for k, label in enumerate(list(columns)[1::2]):
-            values, errors = np.abs(columns[label]), columns[f"{label}: standard error"]
+        for k, label in enumerate(list(rows[0])[1:]):
+            values, errors = np.abs(columns[label]), [row[label].half_width() for row in rows]
             style = figures.marked_style(k)
             panel = lower if label == "flatness" else upper
             panel.errorbar(separations, values, np.nan_to_num(errors), label=label, **style)
@@ -266,7 +285,7 @@ def against_separation(cases: Sequence[CaseResults]) -> Chart:
             # Odd orders may vanish but for rounding, which would squeeze the others.
             even = np.array([columns[f"order {order}"] for order in (2, 4, 6)])
             upper.set_ylim(bottom=max(upper.get_ylim()[0], 1e-2 * even[even > 0].min()))
-        upper.set(ylabel="|structure function|", title=figures.title(results))
+        upper.set(ylabel="|structure function|", title=title)
         lower.set(ylabel="flatness")
         for panel in (upper, lower):
             panel.set(xlabel="separation", xscale="log")

@@ -21,7 +21,7 @@ from ergoflow.store.results import CaseResults, Scalar
 
 INCREMENT_REACH, INCREMENT_BINS = 10, 41  # the reach is in root mean squares to either side
 MOST_BINS = 60
-MEASURES = {"integer": "at integer times", "midpoint": "at midpoints"}
+MEASURES = {"integer": "at the ends of the time steps", "midpoint": "at their midpoints"}
 
 
 def _is_point(edges: np.ndarray) -> bool:
@@ -121,7 +121,7 @@ def joint_density(
 ) -> Chart:
     """Draw the joint density of each pair of a vector's components, with a row for each pair."""
     pairs = {f"-{a.index[-1]}{b.index[-1]}": (a, b) for a, b in itertools.combinations(scalars, 2)}
-    caption = f"{subject}: its joint stationary density at integer times, with the marginals."
+    caption = f"{subject}: the joint stationary density of its components, and their own."
     chart = chart_of_cases(f"{stem}-density", caption, cases, _draw_joint, pairs)
     chart.figure.set_figheight(3.9 * len(pairs) + 0.3)
     return chart

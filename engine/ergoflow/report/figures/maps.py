@@ -22,13 +22,16 @@ from scipy.ndimage import distance_transform_edt
 from ergoflow.job.formula import COORDINATES, VELOCITIES
 from ergoflow.mesh.locating import Locator
 from ergoflow.mesh.simplicial import Mesh, barycentric_gradients
-from ergoflow.report.figures import COLOURS, WIDE_RATIO, Chart, a_few, new_figure, title
+from ergoflow.report.figures import COLOURS, WIDE_RATIO, Chart, a_few, labels, new_figure, origin
 from ergoflow.store.results import CaseResults, Results
 
 PIXELS = 200  # along each side of a square
 SEEDS = 100  # streamlines start from so many points on each of four lines
 PARTICLE_TIMES = 4  # the most snapshots that are drawn
-FLOWS = {"deterministic": "without noise", "mean": "mean"}  # the label of each stored field
+FLOWS = {
+    "deterministic": "without noise",
+    "mean": "mean with noise",
+}  # the label of each stored field
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class Raster:
 
     def __init__(self, results: CaseResults, plane: Plane) -> None:
         mesh, nodes, axes = results.grid.mesh, results.grid.velocity_nodes, plane.axes
-        self._results, self._plane = results, plane
+        self._plane = plane
         self._low, high = mesh.points.min(axis=0)[axes], mesh.points.max(axis=0)[axes]
         self.extent = extent = high - self._low
         shape = np.clip(PIXELS * np.sqrt(extent / extent[::-1]), 50, 4 * PIXELS).astype(int)
@@ -88,8 +91,7 @@ class Raster:
     def paint(self, axes: Axes, label: str, image: np.ndarray, top: float, cmap: str) -> AxesImage:
         """Fill a panel with an image on a colour scale from 0 to `top`, and draw the walls."""
         across, up = (COORDINATES[axis] for axis in self._plane.axes)
-        axes.set(xlabel=across, ylabel=up, title=title(self._results, f"{label}: "))
-        axes.set_facecolor("0.85")  # shows in holes
+        axes.set(xlabel=across, ylabel=up, title=label)
         # The colours run on past the walls, and the mesh's own outline cuts them off.
         _, nearest = distance_transform_edt(np.isnan(image), return_indices=True)
         filled, box = image[tuple(nearest)], (self._x[0], self._x[-1], self._y[0], self._y[-1])
@@ -125,10 +127,15 @@ class Raster:
         return self._low + self.extent * np.concatenate([np.column_stack(line) for line in lines])
 
 
+def _joined(*parts: str) -> str:
+    """Return a panel's label from those of its row and of its column, which may be empty."""
+    return ", ".join(filter(None, parts))
+
+
 def streamlines(cases: Sequence[CaseResults], plane: Plane) -> Chart:
     """Draw the streamlines and the speed of the noise-free flow, and below them of the mean one."""
     rasters = [Raster(results, plane) for results in cases]
-    flows = FLOWS if cases[0].noisy else {"mean": "without noise"}
+    flows = FLOWS if cases[0].noisy else {"mean": ""}
     images = [
         [raster.images(results.field("velocity", name)) for name in flows]
         for results, raster in zip(cases, rasters, strict=True)
@@ -140,11 +147,12 @@ def streamlines(cases: Sequence[CaseResults], plane: Plane) -> Chart:
     if not apart:
         tops[:] = tops.max(axis=1, keepdims=True)
     figure, axes = _map_panels(rasters[0], len(flows), len(cases), bars=2 if apart else 1)
-    caption = f"Streamlines and speed of the velocity's stationary time average{plane.where}."
-    caption += " Each has its own scale." if apart else ""
-    chart = Chart(f"streamlines{plane.suffix}", caption, figure)
-    for k, results in enumerate(cases):
-        for row, (panel, label) in enumerate(zip(axes[:, k], flows.values(), strict=True)):
+    caption = f"Streamlines and speed of the stationary mean velocity{plane.where}."
+    caption += " Each panel has its own colour scale." if apart else ""
+    chart = Chart(f"streamlines{plane.suffix}", f"{caption} {origin(cases)}", figure)
+    for k, (results, place) in enumerate(zip(cases, labels(cases), strict=True)):
+        for row, (panel, flow) in enumerate(zip(axes[:, k], flows.values(), strict=True)):
+            label = _joined(flow, place)
             painted = rasters[k].paint(panel, label, speeds[k][row], tops[k, row], "viridis")
             rasters[k].draw_streamlines(panel, images[k][row] / (tops[k, row] or 1))
             if apart or row == len(flows) - 1:
@@ -158,13 +166,14 @@ def deviations(cases: Sequence[CaseResults], plane: Plane) -> Chart:
     """Draw the standard deviation of each component of the velocity, in a row of its own."""
     rasters = [Raster(results, plane) for results in cases]
     figure, axes = _map_panels(rasters[0], len(plane.through), len(cases))
-    caption = f"Each component's standard deviation over samples and stationary steps{plane.where}."
-    chart = Chart(f"standard-deviation{plane.suffix}", caption, figure)
-    for column, results, raster in zip(axes.T, cases, rasters, strict=True):
+    caption = f"The stationary standard deviation of each component of the velocity{plane.where}."
+    chart = Chart(f"standard-deviation{plane.suffix}", f"{caption} {origin(cases)}", figure)
+    for column, results, raster, place in zip(axes.T, cases, rasters, labels(cases), strict=True):
         deviation = np.sqrt(results.field("velocity", "variance"))
         images = raster.images(deviation)
         for panel, image, name in zip(column, images, VELOCITIES, strict=False):
-            painted = raster.paint(panel, name, image, np.nan_to_num(images).max(), "cividis")
+            label, top = _joined(f"component {name}", place), np.nan_to_num(images).max()
+            painted = raster.paint(panel, label, image, top, "cividis")
         _colour_bar(painted, column, "standard deviation")
         chart.data[results.case.name] = _nodal_columns(results, {"standard_deviation": deviation})
     return chart
@@ -180,7 +189,7 @@ def _map_panels(raster: Raster, rows: int, columns: int, bars: int = 1) -> tuple
         figure, axes = _map_panels(raster, 1, rows)
         return figure, axes.T
     width = 9.9 / columns if aspect < 0.6 else 3.3
-    height = np.clip((width - 0.6) * aspect, 0.6, 4.5) + 0.85
+    height = np.clip((width - 0.6) * aspect, 0.6, 4.5) + 0.65
     figure = new_figure(width * columns, height * rows + 0.7 * bars)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -218,7 +227,8 @@ def particles(cases: Sequence[CaseResults]) -> Chart:
     figure = new_figure(max(inches * len(shown) + 0.6, 5.2), tall * len(rows) + 0.4)
     caption = "The particles at the snapshots, coloured by the half that they start in."
     caption += " They are seen along z." if mesh.dimension == 3 else ""
-    chart = Chart("particles", caption, figure)
+    chart = Chart("particles", f"{caption} {origin(cases)}", figure)
+    places = dict(zip(cases, labels(cases), strict=True))
     grid = figure.subplots(len(rows), len(shown), squeeze=False)
     for axes, (results, label, path) in zip(grid, rows, strict=True):
         columns = {"colour": results.published["particle_colour"]}
@@ -228,7 +238,7 @@ def particles(cases: Sequence[CaseResults]) -> Chart:
             _draw_particles(panel, loops, path[k], columns["colour"])
             panel.set_title(f"t = {time:.4g}")
             columns |= {f"{x} at {time:g}": c for x, c in zip(COORDINATES, path[k].T, strict=False)}
-        axes[0].set_ylabel(f"{label}\n{title(results)}", fontsize="small")
+        axes[0].set_ylabel(f"{label}\n{places[results]}".strip(), fontsize="small")
         chart.data[f"{results.case.name}-{label.replace(' ', '-')}"] = columns
     return chart
 
