@@ -216,7 +216,7 @@ def test_the_root_writes_alone_if_and_only_if_mpi_io_fails(patch, output, cause)
 @pytest.mark.slow
 def test_a_run_that_dies_in_the_parallel_write_is_finished_by_the_same_command():
     dying = "import h5py\nh5py.register_driver('mpio', lambda *_, **__: os._exit(9))"
-    run = [*with_patch(dying), "run", write_job(ensemble__samples=1)]
+    run = ["mpiexec", "-n", 2, *with_patch(dying), "run", write_job(ensemble__samples=1)]
     shell(*run, status=9)
     shell(*run)
     assert read("job.h5")["@complete"]

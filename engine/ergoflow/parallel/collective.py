@@ -1,6 +1,6 @@
 """Writes the finished file through MPI-IO, with a slab of each large array from each rank.
 
-If that fails in any way, the root writes the file alone.
+If that fails in any way, or if there is no other rank, the root writes the file alone.
 """
 
 import os
@@ -81,7 +81,7 @@ def write_finished_file(
     Every rank calls this, and only the root passes an output and a tree. `alone` skips MPI-IO.
     """
     errors: list[str] = []
-    parallel = h5py.get_config().mpi and not alone
+    parallel = h5py.get_config().mpi and comm.size > 1 and not alone
     if parallel and output and tree:
         with _collecting_errors(errors):
             output.check_space(tree)
