@@ -292,3 +292,24 @@ def test_check_gives_a_first_figure_and_leaves_no_file():
 )
 def test_bad_input_names_its_key(changes, message):
     assert re.search(message, quick("check", accurate.write(**changes), status=2))
+
+
+def test_small_rounds_share_a_checkpoint(monkeypatch):
+    from ergoflow.parallel import checkpoints
+
+    def rounds_in_checkpoints(output, soon):
+        monkeypatch.setattr(checkpoints, "SOON", soon)
+        written.clear()
+        return len(accurate.run(output, **ONE_MESH).rounds), list(written)
+
+    write, written = checkpoints.Checkpoints.write, []
+
+    def noted(self):
+        written.append(len(self.run_state.rounds.rounds))
+        write(self)
+
+    monkeypatch.setattr(checkpoints.Checkpoints, "write", noted)
+    rounds, each = rounds_in_checkpoints("each.h5", soon=0)
+    assert each == [*range(1, rounds + 1), rounds] and rounds > 2
+    assert rounds_in_checkpoints("shared.h5", soon=math.inf) == (rounds, [1, rounds])
+    assert_same("shared.h5", "each.h5")

@@ -4,6 +4,7 @@ Each group has a `BlockSaver`, which saves the block that it is stepping. The ro
 `Checkpoints`, which writes those blocks and the finished samples' statistics to the output.
 """
 
+import math
 import time
 
 from ergoflow.ensemble.block import SavedBlock
@@ -21,6 +22,7 @@ from ergoflow.store.tree import ArrayTree
 THROUGH_ROOT = 2**27  # bytes of all groups' blocks together that a checkpoint may hold
 OVERHEAD = 2**20  # bytes; even a tiny block takes the root as long to write as one of this size
 QUICK = 30.0  # seconds of work that a stop may give up, about what starting again takes anyway
+SOON = 10.0  # seconds after one checkpoint within which the end of a round needs no other
 
 
 class BlockSaver:
@@ -77,6 +79,8 @@ class Checkpoints:
         if not self.already_finished:
             follow_the_merge(self.run_state, output.path)
         self._counted_until, self._plan_round = options.stop.started, options.plan_round
+        self._interval, self._written_at = options.checkpoint_every, -math.inf
+        self.due_at = math.inf  # when a checkpoint that was put off must be written
         if not output.locked:
             options.on_warning(
                 f"{output.path}: its file system has no locks; start no second run on it"
@@ -111,6 +115,7 @@ class Checkpoints:
         """Write a checkpoint, and remove the blocks' files that it has made obsolete."""
         with self._stopwatch.during("writing"):
             self.output.write(self.tree(complete=False))
+            self._written_at, self.due_at = time.monotonic(), math.inf
             # Files that we have not heard of stay, since a group may just have written one.
             needed = self._needed_files()
             self._files.remove(self._known_files - needed)
@@ -119,7 +124,8 @@ class Checkpoints:
     def plan_round(self, job: Job) -> dict[Point, Plan] | None:
         """Plan the next round of [accuracy], and return its plans if it is to run now.
 
-        One checkpoint then saves both the round that has finished and the new plan.
+        One checkpoint then saves both the round that has finished and the new plan. Writing it can
+        take longer than a small round, so it is put off if the last one is only a few seconds old.
         """
         before = self.run_state.rounds and self.run_state.rounds.model_dump_json()
         try:
@@ -128,7 +134,9 @@ class Checkpoints:
             self.end()
             raise
         is_news = self.run_state.rounds and self.run_state.rounds.model_dump_json() != before
-        if not due or (is_news and not self._is_new):  # `begin` writes a new run
+        if due and is_news and not self._is_new:  # `begin` writes a new run
+            self.due_at = min(self.due_at, self._written_at + min(SOON, self._interval))
+        if not due or self.due_at <= time.monotonic():
             self.end()
         return due.settings.plans if due else None
 

@@ -67,7 +67,7 @@ class Root:
         self._asked_at: dict[int, float] = {}  # for each leader that owes an answer
         self._awaited: set[int] = set()  # the leaders that the next checkpoint waits for
         self._warned_of: set[int] = set()  # the silent leaders that a warning has named
-        self._ask_at = time.monotonic() + options.checkpoint_every
+        self._ask_at = min(time.monotonic() + options.checkpoint_every, checkpoints.due_at)
         self._write_by, self._show_at = math.inf, 0.0
         self._stopping = False
         self._crashes: dict[int, str] = {}  # the error's text, by the leader of its group
