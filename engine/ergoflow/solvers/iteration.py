@@ -42,6 +42,11 @@ def quick_iterations(unknowns: int) -> int:
     return max(24, 4 * refresh_period(unknowns))
 
 
+def slowest_krylov_rate(unknowns: int) -> float:
+    """Return the rate of convergence beyond which factorising is cheaper than batched/krylov.h."""
+    return 1 - 1.25 / refresh_period(unknowns)
+
+
 def floor_per_norm(volume: float, dimension: int) -> float:
     """Return the tangent's least strain after a smooth correction whose L² norm is one."""
     return STRAIN_FLOOR * volume ** (-1 / 2 - 1 / dimension)

@@ -19,6 +19,29 @@ static void add_backflow(const Problem *P, const Rules *R, Work *w)
     }
 }
 
+/* Add to `sum` the term's derivative at the frozen velocity in the direction z, times τ and a
+ * factor. */
+static void add_backflow_change(const Problem *P, const Rules *R, const Work *w, floats factor,
+                                const floats *z, floats *sum)
+{
+    FOR(cell, P->cells) OUTFLOW_POINTS(q, cell) {
+        const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
+        const double *shapes = P->outflow_shapes + q * NODES;
+        floats u[DIM] = {0}, v[DIM] = {0}, flux = {0}, change_of_flux = {0};
+        FOR(a, NODES) UNROLLED(i, DIM)
+            u[i] += (float)shapes[a] * w->frozen[slots[a] + i], v[i] += (float)shapes[a] * z[slots[a] + i];
+        UNROLLED(i, DIM) {
+            float normal = R->tau * P->outflow_normals[q * DIM + i];
+            flux += normal * u[i], change_of_flux += normal * v[i];
+        }
+        UNROLLED(i, DIM) {
+            floats change = flux * v[i] + change_of_flux * u[i];
+            change = choose_floats(flux < 0, -0.5f * factor * change, (floats){0});
+            FOR(a, NODES) sum[slots[a] + i] += (float)shapes[a] * change;
+        }
+    }
+}
+
 /* Add τ times one cell's part of its derivative, at the frozen velocity, to the open fronts. */
 static void add_backflow_tangent(const Problem *P, const Rules *R, Work *w, int cell)
 {

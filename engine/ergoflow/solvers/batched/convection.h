@@ -38,39 +38,71 @@ static void freeze(const Problem *P, Work *w, const double_mask *tangent)
         narrow(w->frozen + n, part, choose(tangent[part] == KEEP, widen(w->frozen + n, part), w->x[n][part]));
 }
 
+/* A velocity u at a quadrature point, and the matrix ∇u + ½ (div u) I. */
+typedef struct { floats value[DIM], slope[DIM][DIM]; } PointValues;
+
+INLINE PointValues at_point(const Problem *P, int cell, int q, const floats *u)
+{
+    const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
+    const float *shapes = P->float_shapes + q * NODES;
+    const float *gradients = P->float_convection_gradients + ((size_t)cell * CONVECTION_POINTS + q) * CELL;
+    PointValues at = {0};
+    floats divergence = {0};
+    UNROLLED(a, NODES) UNROLLED(i, DIM) {
+        at.value[i] += shapes[a] * u[slots[a] + i];
+        UNROLLED(j, DIM) at.slope[i][j] += gradients[a * DIM + j] * u[slots[a] + i];
+    }
+    UNROLLED(i, DIM) divergence += at.slope[i][i];
+    UNROLLED(i, DIM) at.slope[i][i] += 0.5f * divergence;
+    return at;
+}
+
+/* Add to `sum` the term's derivative at the frozen velocity in the direction z, times τ and a
+ * factor. */
+static void add_convection_change(const Problem *P, const Rules *R, const Work *w, floats factor,
+                                  const floats *z, floats *sum)
+{
+    FOR(cell, P->cells) {
+        floats change[CONVECTION_POINTS + 1][DIM];
+        FOR(q, CONVECTION_POINTS) {
+            PointValues u = at_point(P, cell, q, w->frozen), v = at_point(P, cell, q, z);
+            floats weight = factor * (float)(R->tau * P->convection_weights[(size_t)cell * CONVECTION_POINTS + q]);
+            UNROLLED(i, DIM) {
+                floats carried = {0};
+                UNROLLED(j, DIM) carried += u.slope[i][j] * v.value[j], carried += v.slope[i][j] * u.value[j];
+                change[q][i] = weight * carried;
+            }
+        }
+        const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
+        UNROLLED(a, NODES) UNROLLED(i, DIM) {
+            floats entry = sum[slots[a] + i];
+            UNROLLED(q, CONVECTION_POINTS) entry += P->float_shapes[q * NODES + a] * change[q][i];
+            sum[slots[a] + i] = entry;
+        }
+    }
+}
+
 /* Add τ times one cell's part of its derivative, at the frozen velocity, to the open fronts. */
 static void add_convection_tangent(const Problem *P, const Rules *R, Work *w, int cell)
 {
-    const int32_t *slots = P->cell_slots + (size_t)cell * NODES;
     const int32_t *positions = P->fronts.cell_positions + (size_t)cell * CELL * CELL;
-    float shapes[CONVECTION_POINTS + 1][NODES], gradients[CONVECTION_POINTS + 1][NODES][DIM];
-    floats value[CONVECTION_POINTS + 1][DIM], gradient[CONVECTION_POINTS + 1][DIM][DIM];
-    /* The velocity and its gradient at each point, times the point's weight. */
+    const float *gradients = P->float_convection_gradients + (size_t)cell * CONVECTION_POINTS * CELL;
+    PointValues weighted[CONVECTION_POINTS + 1];
     FOR(q, CONVECTION_POINTS) {
-        size_t point = (size_t)cell * CONVECTION_POINTS + q;
-        floats sum[DIM] = {0}, slope[DIM][DIM] = {0}, divergence = {0};
-        float weight = R->tau * P->convection_weights[point];
-        UNROLLED(a, NODES) {
-            shapes[q][a] = P->shapes[q * NODES + a];
-            UNROLLED(j, DIM) gradients[q][a][j] = P->convection_gradients[point * CELL + a * DIM + j];
-            UNROLLED(i, DIM) {
-                sum[i] += shapes[q][a] * w->frozen[slots[a] + i];
-                UNROLLED(j, DIM) slope[i][j] += gradients[q][a][j] * w->frozen[slots[a] + i];
-            }
-        }
-        UNROLLED(i, DIM) divergence += slope[i][i];
+        PointValues at = at_point(P, cell, q, w->frozen);
+        float weight = R->tau * P->convection_weights[(size_t)cell * CONVECTION_POINTS + q];
         UNROLLED(i, DIM) {
-            value[q][i] = weight * sum[i], slope[i][i] += 0.5f * divergence;
-            UNROLLED(j, DIM) gradient[q][i][j] = weight * slope[i][j];
+            weighted[q].value[i] = weight * at.value[i];
+            UNROLLED(j, DIM) weighted[q].slope[i][j] = weight * at.slope[i][j];
         }
     }
     FOR(b, NODES) UNROLLED(j, DIM) {
         floats column[NODES][DIM] = {0};
         FOR(q, CONVECTION_POINTS) UNROLLED(i, DIM) {
-            const float *g = gradients[q][b];
-            floats change = shapes[q][b] * gradient[q][i][j] + 0.5f * g[j] * value[q][i];
-            if (i == j) UNROLLED(l, DIM) change += g[l] * value[q][l];
-            UNROLLED(a, NODES) column[a][i] += shapes[q][a] * change;
+            const float *shapes = P->float_shapes + q * NODES, *g = gradients + q * CELL + b * DIM;
+            floats change = shapes[b] * weighted[q].slope[i][j] + 0.5f * g[j] * weighted[q].value[i];
+            if (i == j) UNROLLED(l, DIM) change += g[l] * weighted[q].value[l];
+            UNROLLED(a, NODES) column[a][i] += shapes[a] * change;
         }
         UNROLLED(a, NODES) UNROLLED(i, DIM) w->fronts[positions[(a * DIM + i) * CELL + b * DIM + j]] += column[a][i];
     }

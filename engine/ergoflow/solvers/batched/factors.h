@@ -159,8 +159,9 @@ static void open_front(const Problem *P, const Rules *R, Work *w, int f)
     }
 }
 
-/* Assemble and factorise the Jacobian. Return the lanes whose pivots all fit in a float. */
-static float_mask factorise(const Problem *P, const Rules *R, Work *w)
+/* Assemble and factorise the Jacobian. Return the lanes whose pivots all fit in a float.
+ * With `stokes`, the first lane's factors are kept there, and none in the work space. */
+static float_mask factorise(const Problem *P, const Rules *R, Work *w, float *stokes)
 {
     float_mask sound = ~(float_mask){0};
     const Fronts *F = &P->fronts;
@@ -176,7 +177,8 @@ static float_mask factorise(const Problem *P, const Rules *R, Work *w)
         int r = F->rests[f];
         floats *square = w->fronts + F->start[f];
         eliminate(square, k, r, R->symmetric, &sound);
-        keep_factors(F, R, w, f, square);
+        if (stokes) stokes = keep_strips(stokes, square, k, r);
+        else keep_factors(F, R, w, f, square);
         update(w->fronts, square + k * k, square + (k + r) * k, k, r, R->symmetric, positions);
         positions += (size_t)r * r;
     }

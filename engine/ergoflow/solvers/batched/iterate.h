@@ -97,6 +97,20 @@ static void measure_lanes(const Problem *P, const Rules *R, Work *w, int own_loa
     FOR(l, LANES) lanes[l].speed = lanes[l].old_speed = sqrt(square[l]);
 }
 
+/* Subtract a step from x in the lanes that it `moves`. Return the new mean square of x, in units. */
+static floats subtract_step(const Problem *P, Work *w, const Lane *lanes, const double_mask *moves,
+                            const doubles *inverse, const floats *step)
+{
+    all_doubles unit;
+    FOR(l, LANES) LANE(unit, l) = lanes[l].unit;
+    FOR(n, P->unknowns) UNROLLED(part, PARTS) {
+        doubles x = w->x[n][part];
+        w->x[n][part] = x = choose(moves[part], x - unit[part] * widen(step + n, part), x);
+        narrow(w->scratch + n, part, x * inverse[part]);
+    }
+    return mean_square(P, w->scratch);
+}
+
 /* Linearise and factorise if any lane wants a new tangent. Return the lanes with sound factors. */
 static float_mask refresh(const Problem *P, const Rules *R, Work *w, Lane *lanes, int iteration,
                           int64_t *factorisations)
@@ -113,7 +127,7 @@ static float_mask refresh(const Problem *P, const Rules *R, Work *w, Lane *lanes
     }
     if (!any) return ~(float_mask){0};
     linearise(P, R, w, tangent, floor);
-    return factorise(P, R, w);
+    return factorise(P, R, w, NULL);
 }
 
 /* Decide after a correction whether a lane is done. Return 1 if it must start again, carefully. */
@@ -160,15 +174,9 @@ static void iterate(const Problem *P, const Rules *R, Work *w, Lane *lanes, cons
         rotate(w->steps, HISTORY);
 
         double_mask moves[PARTS];
-        all_doubles unit;
-        FOR(l, LANES) LANE(moves, l) = -lanes[l].active, LANE(unit, l) = lanes[l].unit;
-        FOR(n, P->unknowns) UNROLLED(part, PARTS) {
-            doubles x = w->x[n][part];
-            w->x[n][part] = x = choose(moves[part], x - unit[part] * widen(step + n, part), x);
-            narrow(w->scratch + n, part, x * inverse[part]);
-        }
-
-        floats correction = mean_square(P, w->corrections[0]), speed = mean_square(P, w->scratch);
+        FOR(l, LANES) LANE(moves, l) = -lanes[l].active;
+        floats speed = subtract_step(P, w, lanes, moves, inverse, step);
+        floats correction = mean_square(P, w->corrections[0]);
         FOR(l, LANES) if (lanes[l].active) {
             iterations[l]++;
             if (judge(R, lanes + l, sound[l], 2 * sqrt(correction[l]), sqrt(speed[l]), outcome + l))

@@ -4,7 +4,7 @@
  * library.py compiles this file, after lanes.h (the vector types), structs.h (the arguments) and
  * the fluid's function `law`. In all files, P is the flow's problem, R the rules of its step, and w
  * the work space. iterate.h has the iteration, terms.h the equations, and factors.h the LU
- * factorisation.
+ * factorisation. krylov.h does without that where it can.
  */
 #include "work.h"
 #include "noise.h"
@@ -12,8 +12,10 @@
 #include "backflow.h"
 #include "terms.h"
 #include "substitution.h"
+#include "stokes.h"
 #include "factors.h"
 #include "iterate.h"
+#include "krylov.h"
 
 int lanes(void) { return LANES; }
 
@@ -53,12 +55,30 @@ void step(const Problem *P, const Rules *R, Work *w, const ImplicitStep *S)
         measure_lanes(P, R, w, P->source_count || S->has_load, lanes, inverse);
         memcpy(w->x, w->guess, P->slots * sizeof *w->x);
 
+        if (CONVECTION_POINTS && S->has_stokes)
+            newton_krylov(P, R, w, S->stokes, lanes, inverse, S->outcome + first, S->iterations + first);
         iterate(P, R, w, lanes, inverse, S->outcome + first, S->iterations + first, S->factorisations + first);
 
         dissipate(P, R, w, S->dissipation + first);
         FOR(n, P->velocities) memcpy(S->midpoint + n * S->width + first, w->x + P->velocity_slots[n], sizeof *w->x);
         FOR(n, P->pressures) memcpy(S->multiplier + n * S->width + first, w->x + P->pressure_slots[n], sizeof *w->x);
     }
+    RESTORE_DENORMALS;
+}
+
+/* Compute the Stokes factors, which are those of the Jacobian at rest. ΔW must be zeros. */
+void factorise_stokes(const Problem *P, const Rules *R, Work *w, const double *dW, float *stokes)
+{
+    FLUSH_DENORMALS;
+    Rules at_rest = *R;
+    double_mask tangent[PARTS];
+    all_doubles floor;
+    at_rest.symmetric = 1;
+    FOR(l, LANES) LANE(tangent, l) = PICARD, LANE(floor, l) = 1;
+    memset(w->x, 0, P->slots * sizeof *w->x);
+    set_step(P, R, w, dW, LANES, 0);
+    linearise(P, R, w, tangent, floor);
+    factorise(P, &at_rest, w, stokes);
     RESTORE_DENORMALS;
 }
 
@@ -82,7 +102,7 @@ void resubstitute(const Problem *P, const Rules *R, Work *w)
 void refactorise(const Problem *P, const Rules *R, Work *w)
 {
     FLUSH_DENORMALS;
-    factorise(P, R, w);
+    factorise(P, R, w, NULL);
     RESTORE_DENORMALS;
 }
 

@@ -1,8 +1,10 @@
 """The batched solver, which takes the implicit step of a block of samples in SIMD lanes.
 
 A linear drift often has a shortcut: a direct solve that all samples share (shared.py, dense.py).
-Otherwise the C kernels iterate, with a factorisation of its own in each lane (iterate.h). A lane
-that fails either way takes the step again with the snes solver, which changes no bit of the others.
+Otherwise the C kernels iterate. A Newtonian fluid with convection first tries factors that all
+samples and steps share (krylov.h), and any other takes a factorisation of its own in each lane
+(iterate.h). A lane that fails takes the step again with the snes solver, which changes no bit of
+the others.
 
 One preconditioner for all lanes would not serve a nonlinear stress: for p > 2 the viscosity has no
 bound, and the iteration diverges where the preconditioner's is too small.
@@ -108,6 +110,7 @@ class BatchedSolver:
         self._fallback = cache(fallback)
         self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
         self._rules: dict[float, object] = {}
+        self._stokes: dict[float, np.ndarray] = {}
 
     def rules(self, tau: float) -> object:
         """Return the `Rules` of structs.h for a step size, with the force at the present time."""
@@ -133,8 +136,20 @@ class BatchedSolver:
                 symmetric=not (self._noisy or self._system.flow.convection),
                 quick_iterations=iteration.quick_iterations(size),
                 careful_iterations=CAREFUL_ITERATIONS,
+                slowest_rate=iteration.slowest_krylov_rate(size),
             )
         return self._rules[tau]
+
+    def _stokes_factors(self, tau: float) -> np.ndarray | None:
+        """Return the factors of stokes.h, if the lanes' Jacobians differ by convection alone."""
+        flow, kernels = self._system.flow, self.kernels
+        if not flow.convection or not self._drift.fluid.linear or self._noisy:
+            return None
+        if tau not in self._stokes:
+            self._stokes[tau] = np.empty(kernels.call("stokes_size", kernels.problem), np.float32)
+            no_noise, factors = np.zeros((flow.modes, self.lanes)), self._stokes[tau].ctypes
+            kernels.run("factorise_stokes", self.rules(tau), no_noise, factors)
+        return self._stokes[tau]
 
     def _shortcut(self, tau: float) -> DenseStep | LinearStep | None:
         """Return a direct solve that all samples share, if this drift and noise have one."""
@@ -148,6 +163,7 @@ class BatchedSolver:
 
     def forget(self) -> None:
         self._shortcuts.clear()
+        self._stokes.clear()
 
     def solve(self, step: ImplicitStep) -> Midpoint:
         tau, old, guess, dW, live, load, noise_on_old = step
@@ -171,8 +187,10 @@ class BatchedSolver:
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             outputs = midpoint, multiplier, dissipation, *counts
-            inputs = old, guess, dW, () if load is None else load, live
-            packed = pack("ImplicitStep", width, noise_on_old, load is not None, *inputs, *outputs)
+            stokes = self._stokes_factors(tau)
+            flags = noise_on_old, load is not None, stokes is not None
+            optional = (() if array is None else array for array in (load, stokes))
+            packed = pack("ImplicitStep", width, *flags, old, guess, dW, *optional, live, *outputs)
             if not live[FEW_LANES:].any():
                 kernels = self._few_kernels()
             kernels.run("step", rules, packed)

@@ -80,8 +80,10 @@ typedef struct {
     const double *weights;
     /* The same for the convection's quadrature rule, and φ as [point][node]. */
     const double *convection_gradients;
+    const float *float_convection_gradients;
     const double *convection_weights;
     const double *shapes;
+    const float *float_shapes;
     /* The points on outflow sides, cell after cell: φ as [point][node], and the weighted normal. */
     const int32_t *outflow_starts;
     const double *outflow_shapes;
@@ -103,6 +105,7 @@ typedef struct {
     int64_t symmetric; /* whether the tangent is symmetric */
     int64_t quick_iterations;
     int64_t careful_iterations;
+    double slowest_rate; /* of convergence, at which krylov.h still goes on */
 } Rules;
 
 /* The arguments and results of `MidpointSolver.solve`. The results must start as zeros. */
@@ -110,10 +113,12 @@ typedef struct {
     int64_t width;
     int64_t noise_on_old;
     int64_t has_load;
+    int64_t has_stokes;
     const double *old;
     const double *guess;
     const double *dW;
     const double *load;
+    const float *stokes; /* the factors of stokes.h */
     const uint8_t *live;
     double *midpoint;
     double *multiplier;

@@ -15,13 +15,19 @@ typedef struct {
     Linearisation *points;
 } Work;
 
-/* Allocate zeros that start on a cache line. Set `failed` if there is no memory. */
+/* Allocate memory that starts on a cache line. Set `failed` if there is none. */
+static void *room(size_t count, size_t size, int *failed)
+{
+    void *memory = aligned_alloc(64, (count * size / 64 + 1) * 64);
+    *failed |= !memory;
+    return memory;
+}
+
+/* Do the same, and fill it with zeros. */
 static void *vectors(size_t count, size_t size, int *failed)
 {
-    size_t bytes = (count * size / 64 + 1) * 64;
-    void *memory = aligned_alloc(64, bytes);
-    *failed |= !memory;
-    return memory ? memset(memory, 0, bytes) : NULL;
+    void *memory = room(count, size, failed);
+    return memory ? memset(memory, 0, count * size) : NULL;
 }
 
 void release(Work *w)
@@ -42,14 +48,15 @@ Work *allocate(const Problem *P)
     all_doubles **fields[] = {&w->x, &w->guess, &w->rhs, &w->residual};
     FOR(j, 4) *fields[j] = vectors(P->slots, sizeof(all_doubles), &failed);
     w->linear = vectors(P->node_starts[P->free_nodes], sizeof(all_doubles), &failed);
-    FOR(j, HISTORY + 1) w->corrections[j] = vectors(P->unknowns, sizeof(floats), &failed);
+    FOR(j, HISTORY + 1) w->corrections[j] = vectors(P->slots, sizeof(floats), &failed);
     FOR(j, HISTORY) w->steps[j] = vectors(P->unknowns, sizeof(floats), &failed);
     w->scratch = vectors(P->unknowns, sizeof(floats), &failed);
     w->reciprocals = vectors(P->unknowns, sizeof(floats), &failed);
     w->frozen = vectors(CONVECTION_POINTS ? P->slots : 0, sizeof(floats), &failed);
     /* One more takes what a cell adds to unknowns on the boundary. */
     w->fronts = vectors(P->fronts.stack + 1, sizeof(floats), &failed);
-    w->factors = vectors(P->fronts.storage, sizeof(floats), &failed);
+    /* Not zeroed, so that they take up no memory for as long as krylov.h does without them. */
+    w->factors = room(P->fronts.storage, sizeof(floats), &failed);
     w->points = vectors(P->cells * POINTS, sizeof(Linearisation), &failed);
     if (failed) release(w);
     return failed ? NULL : w;
