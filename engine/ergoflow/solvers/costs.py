@@ -79,7 +79,11 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
     dense = table.noise and stratonovich == 1 and size < 2.3  # see batched/dense.py
     implicit = 0.08 * solve
-    if not linear:
+    # See batched/krylov.h. A flow without noise often has steps that are too long for it.
+    shares_factors = case.values.get("p") == 2 and constant_matrix and table.noisy
+    if not linear and shares_factors:
+        implicit = 0.25 * solve
+    elif not linear:
         implicit += 0.55 * factorise
     elif not constant_matrix:
         implicit = 0.06 * size + 0.12 * size**2 if dense else implicit + 0.25 * factorise
