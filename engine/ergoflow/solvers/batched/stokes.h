@@ -1,7 +1,8 @@
 /* The Stokes factors: L D Lᵀ of a Newtonian fluid's step without its convection, for krylov.h.
  *
  * That matrix is the same in every lane and at every step. So an entry is one float and not a
- * vector, and a solve runs at the speed of the arithmetic and not of the memory.
+ * vector, and a solve reads far less memory than one of substitution.h. The factors come from
+ * factors.h, since those of shared.py would take seconds to set up for each step size.
  *
  * Each front's L is cut into strips of STRIP columns. A strip is stored by rows: first its square,
  * whose diagonal has the pivots' reciprocals, and then all rows below. The forward substitution
