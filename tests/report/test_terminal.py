@@ -59,6 +59,17 @@ def test_a_convergence_study_gives_its_orders_and_is_not_told_to_run_longer(sche
     assert "warning" not in said and "Next" not in said
 
 
+@pytest.mark.parametrize("steps", [[2**-2], [2**-2, 2**-3, 2**-4]])
+def test_a_study_against_an_exact_solution_gives_the_orders_that_it_has(steps):
+    """It measures no error of the pressure, and one case gives no order at all."""
+    decay = {"flow__force": None, "flow__additive_noise": None, "flow__initial": [WAVE, 0]}
+    decay |= {"time__end": 1, "time__step": steps, "time__scheme": "implicit-euler"}
+    job = accurate.write(**BY_HAND | decay, observe__exact=[f"exp(-t) * {WAVE}", 0])
+    said = quick("run", job)
+    assert ("against the exact solution" in said) == (len(steps) > 1)
+    assert "integrated pressure" not in said
+
+
 def test_an_unfinished_run_shows_how_far_each_case_has_come():
     said = quick("status", DATA / "format-2" / "checkpoint.h5")
     assert re.search(r"1 of 3 +43%", row(said, "p3_refinements0_n4"))

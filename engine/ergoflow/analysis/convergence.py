@@ -126,7 +126,8 @@ def mesh_size(results: CaseResults) -> float:
 def curves(run: Results, point: SweepPoint, name: str) -> dict[str, Curve]:
     """Return a strong error against "τ" and against "h", as far as a point's cases give it."""
     exact, found = bool(run.settings.observe.exact), {}
-    compared = {results for ladder in ladders_with_strong_errors(run) for results in ladder}
+    ladders = ladders_with_strong_errors(run)
+    compared = {r for ladder in ladders for r in ladder if f"errors/{name}" in r.outputs}
     in_mesh = f"errors/{name}" if exact else f"mesh_errors/{name}"
     if line := _finest_line([r for r in point.cases if r in compared], "step", exact):
         found["τ"] = Curve(line, [r.case.step for r in line], strong(line, name, exact))
@@ -145,7 +146,11 @@ def _finest_line(cases: Sequence[CaseResults], varied: str, exact: bool) -> list
     """
     cases = sorted(cases, key=lambda results: (results.case.refinements, -results.case.step))
     lines = grouped(cases, varied)
-    if exact and len(grouped(cases, "step")) == len(grouped(cases, "refinements")) == len(cases):
+    if (
+        exact
+        and cases
+        and len(grouped(cases, "step")) == len(grouped(cases, "refinements")) == len(cases)
+    ):
         lines = [cases]
 
     def merit(line: list[CaseResults]) -> tuple[int, int, float]:
