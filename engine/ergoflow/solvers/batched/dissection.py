@@ -239,18 +239,23 @@ def _eliminate(
     In the last front all are taken. Return the safe pressures and the remaining unknowns, both
     counted from the first pressure, and the Schur complement on the latter.
     """
+    # Both eliminations change the complement in one product, since it is by far the largest block.
+    coupling, later = matrix[:velocities, velocities:], matrix[velocities:, velocities:]
     if velocities:
-        block = matrix[:velocities, :velocities] + np.eye(velocities)
-        factor, _ = lapack.dpotrf(block)
-        coupling = blas.dtrsm(1, factor, matrix[:velocities, velocities:], trans_a=1)
-        matrix = matrix[velocities:, velocities:] - coupling.T @ coupling
-    everything = np.arange(len(matrix))
-    if not pressures or (not is_last and -matrix.diagonal()[:pressures].min() <= LEAST_PIVOT):
-        return everything[:0], everything, matrix
-    factor, order, rank, _ = lapack.dpstrf(-matrix[:pressures, :pressures], tol=LEAST_PIVOT)
-    if is_last:
-        return order - 1, everything[:0], matrix[:0, :0]
-    safe, unsafe = order[:rank] - 1, np.sort(order[rank:]) - 1
-    rest = np.concatenate([unsafe, everything[pressures:]])
-    coupling = blas.dtrsm(1, factor[:rank, :rank], matrix[safe][:, rest], trans_a=1)
-    return safe, rest, matrix[rest][:, rest] + coupling.T @ coupling
+        factor, _ = lapack.dpotrf(matrix[:velocities, :velocities] + np.eye(velocities))
+        coupling = blas.dtrsm(1, factor, coupling, trans_a=1)
+    rest = np.arange(len(later))
+    safe, left, right = rest[:0], coupling, coupling
+    # These are the pressures' rows once the velocities are eliminated, with the opposite sign.
+    rows = coupling[:, :pressures].T @ coupling - later[:pressures]
+    if pressures and (is_last or rows.diagonal().max() > LEAST_PIVOT):
+        factor, order, rank, _ = lapack.dpstrf(rows[:, :pressures], tol=LEAST_PIVOT)
+        if is_last:
+            return order - 1, rest[:0], later[:0, :0]
+        safe, unsafe = order[:rank] - 1, np.sort(order[rank:]) - 1
+        rest = np.concatenate([unsafe, rest[pressures:]])
+        second = blas.dtrsm(1, factor[:rank, :rank], rows[safe], trans_a=1)
+        left, right = (np.concatenate([coupling, c])[:, rest] for c in (second, -second))
+        later = later[rest].take(rest, axis=1) if len(unsafe) else later[pressures:, pressures:]
+    update = left.T @ right
+    return safe, rest, np.subtract(later, update, out=update)

@@ -172,15 +172,16 @@ class FrontStorage:
         origins = self.positions(rest[rows + np.arange(len(rows))], columns) - columns
         origins, rest = origins.astype(np.int32), rest.astype(np.int32)
         to_upper = (self.k * self.r)[later].astype(np.int32)
-        squares = [np.zeros(0, dtype=np.int32)]
+        positions, filled = np.empty((self.r**2).sum(), dtype=np.int32), 0
         for start, r in zip(self.rest_start[self.r > 0], self.r[self.r > 0], strict=True):
             own = slice(start, start + r)
             run = runs[own]
             table = origins[ends[run[0]] - r : ends[run[-1]]].reshape(-1, r)
             transposed = table[run - run[0]] + rest[own, None]
-            is_upper = run[:, None] < run
-            squares.append(np.where(is_upper, transposed + to_upper[own, None], transposed.T))
-        return np.concatenate(squares, axis=None)
+            square = positions[filled : (filled := filled + r * r)].reshape(r, r)
+            square[:] = transposed.T
+            np.add(transposed, to_upper[own, None], out=square, where=run[:, None] < run)
+        return positions
 
 
 def _schedule(fronts: list[Front]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
