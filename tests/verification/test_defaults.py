@@ -88,12 +88,24 @@ def test_under_transport_noise_the_default_is_near_the_limit():
     assert stationary_energy(case) == pytest.approx(limits["exp1", 12]["kinetic_energy"], rel=0.17)
 
 
+def test_noise_that_passes_through_a_slip_wall_gives_no_bursts_of_energy():
+    """With the split scheme, one of these paths reaches eighty times the usual energy."""
+    flow = {"flow__force": ["10*y", 0], "flow__noise": [["0.5 - y", "x - 0.5"]], "fluid__p": 2}
+    flow |= {"flow__initial": None, "boundary__top": ["free", 0], "mesh__cells": [12, 12]}
+    flow |= {"time__step": 2**-7, "ensemble__samples": 8, "solver__stepper": None}
+    energy = solve(**flow, time__scheme=None)["paths/kinetic_energy"]
+    assert energy.max() < 1.5 * np.median(energy[:, -1])
+    assert "passes through a free side" in quick("check", write_job(**flow, time__scheme="split"))
+
+
 @pytest.mark.parametrize(
     ("changes", "scheme"),
     [
         ({}, "split"),
         ({"flow__noise": None, "flow__additive_noise": [SWIRL]}, "crank-nicolson"),
         ({"flow__noise": None}, "crank-nicolson"),
+        ({"boundary__top": ["free", 0]}, "split"),  # whose noise runs along that side
+        ({"boundary__right": "outflow"}, "crank-nicolson"),
         ({"ensemble__wiener_increments": "dW.npy"}, "crank-nicolson"),
     ],
 )

@@ -54,7 +54,9 @@ def test_a_manufactured_flow_gets_its_exact_means_from_three_meshes():
         assert (row.sampling_error, row.remark) == (0, "")
         assert plus_minus(row.limit, row.bound) in status
     assert float(table("limits")[0]["bound"]) == row.bound
-    assert visible_text().index(plus_minus(row.limit, row.bound)) < visible_text().index("The method")
+    assert visible_text().index(plus_minus(row.limit, row.bound)) < visible_text().index(
+        "The method"
+    )
 
 
 def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_all():

@@ -119,8 +119,8 @@ def _unit_waves(wavenumbers: tuple[float, ...], lengths: tuple[float, ...]) -> l
     return by_vector
 
 
-# Both are shares of the largest |σ|.
-ROUNDING = 1e-9
+# These three are shares of the largest |σ|.
+ROUNDING, SLIGHT = 1e-9, 0.01
 MOST_QUADRATURE_ERROR = 1e-4  # a larger one could hide a divergence that matters
 SAFETY = 30  # where σ is not smooth, two rules may agree by chance
 POINTS = 2**18  # σ is evaluated at so many points at a time, and a small mesh gets so many in all
@@ -193,6 +193,12 @@ class SkewTest:
             unit_normals(mesh, *np.divmod(mesh.find(pairs[:, 0]), dimension + 1)),
         )
 
+    def crosses(self, mode: Sequence[Formula]) -> bool:
+        """Whether a mode passes through a free side, by more than a polygon's error."""
+        inside, free, normals, *_ = self._crossings
+        through = np.abs(field_at(mode, free) @ normals[..., None]).max(initial=0)
+        return bool(through > SLIGHT * np.abs(field_at(mode, inside)).max())
+
     def _stays_inside(self, wave: Wave) -> bool:
         """Whether a wave crosses no free side, and is periodic.
 
@@ -206,6 +212,18 @@ class SkewTest:
         return bool((np.abs(crossing) <= ROUNDING * np.abs(field_at(wave, inside)).max()).all())
 
 
+def _walls_with(boundary: BoundaryData, marked: np.ndarray) -> np.ndarray:
+    """Tell for each facet of the walls whether it has one of the marked nodes."""
+    nodes, (cells, opposite) = boundary.grid.velocity_nodes, boundary.grid.mesh.walls
+    return (marked[nodes.cells[cells]] & (nodes.multi_index.T[opposite] == 0)).any(axis=1)
+
+
+def crosses_a_free_side(boundary: BoundaryData, modes: Sequence[Sequence[Formula]]) -> bool:
+    """Whether any mode passes through a side on which some component of u is not given."""
+    test = SkewTest(boundary.grid.mesh, _walls_with(boundary, ~boundary.fixed.all(axis=1)))
+    return any(map(test.crosses, modes))
+
+
 def skew_modes(
     boundary: BoundaryData, modes: Sequence[Sequence[Formula]], forces_on: Collection[str] = ()
 ) -> list[bool]:
@@ -214,14 +232,9 @@ def skew_modes(
     The force on a side is tested with a ξ that does not vanish there. For the skew form to be right
     in that too, σ must not cross the side where it moves.
     """
-    mesh, nodes = boundary.grid.mesh, boundary.grid.velocity_nodes
-    cells, opposite = mesh.walls
-
-    def at_any_node(marked: np.ndarray) -> np.ndarray:
-        return (marked[nodes.cells[cells]] & (nodes.multi_index.T[opposite] == 0)).any(axis=1)
-
+    mesh = boundary.grid.mesh
     unsteady = [side for side, field in boundary.sides.items() if depends_on_time(field)]
-    moving = at_any_node(boundary.values.any(axis=1)) | mesh.covered(unsteady)[mesh.walls]
-    free = at_any_node(~boundary.fixed.all(axis=1))
+    moving = _walls_with(boundary, boundary.values.any(axis=1)) | mesh.covered(unsteady)[mesh.walls]
+    free = _walls_with(boundary, ~boundary.fixed.all(axis=1))
     is_skew = SkewTest(mesh, free | (moving & mesh.covered(forces_on)[mesh.walls]))
     return [not boundary.open and is_skew(mode) for mode in modes]

@@ -125,7 +125,9 @@ def _advice(results: Results, point: SweepPoint, limit: Limit) -> Advice | None:
     if limit.converged_in_step:
         return _finer_meshes(point)
     turns_too_little = settings.flow.transported and not settings.scheme.splits
-    if turns_too_little and change_by_noise(point.finest) > LARGE_CHANGE:
+    # Noise that passes through a free side would make the split scheme unstable.
+    may_split = turns_too_little and not settings.free_sides
+    if may_split and change_by_noise(point.finest) > LARGE_CHANGE:
         return Advice(Action.SPLIT_SCHEME, cases, (("time.scheme", "split"),))
     far = limit.reason in (NoLimitReason.TOO_FAR, NoLimitReason.RINGING)
     return _finer_steps(point.finest, 2 if far else max(3 - len(point.ladder), 1))

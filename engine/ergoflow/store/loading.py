@@ -18,6 +18,8 @@ from ergoflow.job.job import Job
 from ergoflow.job.plan import PLAN_KEYS
 from ergoflow.job.reading import read_tables, settings_from, with_overrides
 from ergoflow.job.schema import Settings
+from ergoflow.job.schemes import CRANK_NICOLSON
+from ergoflow.job.transport_noise import crosses_a_free_side
 from ergoflow.solvers.costs import check_batched
 from ergoflow.store.results import scalars_of
 
@@ -44,11 +46,35 @@ def load(
         from ergoflow.store.legs import as_later_leg
 
         job = as_later_leg(job, stored)
+    job = _with_a_stable_scheme(job)
     if stored:
         from ergoflow.store.resuming import with_stored_values
 
         job = with_stored_values(job, stored)
     return checked(job)
+
+
+def _with_a_stable_scheme(job: Job) -> Job:
+    """Keep "auto" from splitting off transport noise that passes through a free side.
+
+    Nothing is given there, so without the viscosity that noise alone amplifies u like
+    exp(|σ·n ΔW| / h). The split scheme then needs τ of the size of h², and Crank–Nicolson does not.
+    """
+    settings = job.settings
+    if not (settings.scheme.splits and settings.free_sides and settings.flow.transported):
+        return job
+    check_meshes(job)
+    flows = (job.flow(case) for case in settings.cases if case.refinements == min(settings.meshes))
+    if not any(crosses_a_free_side(flow.boundary, flow.noise) for flow in flows):
+        return job
+    if "split" not in str(job.stated.get("time", {}).get("scheme")).lower():
+        damped = settings.time.damped_start
+        return job.with_values({"time.scheme": CRANK_NICOLSON.name, "time.damped_start": damped})
+    job.warnings.append(
+        "time.scheme: the transport noise passes through a free side, where the split scheme needs "
+        'very short time steps on fine meshes; take "auto"'
+    )
+    return job
 
 
 def continuing(job: Job, stored: Settings | None, warn: Callable[[str], None]) -> Job:
