@@ -116,7 +116,8 @@ def _bisect(unknowns: np.ndarray, centres: np.ndarray, leaf: int) -> tuple[np.nd
     levels = [np.unique(along, return_inverse=True)[1] for along in heights]
 
     count, places = len(centres), np.arange(len(centres))
-    order, starts, cuts = places, np.array([0]), {}
+    order, starts = places, np.array([0])
+    cuts: dict[tuple[int, int], int] = {}  # where each range of places is cut
     # An unknown has a label of its own in each part that touches it.
     cells, labels = np.nonzero(unknowns >= 0)[0], unknowns[unknowns >= 0]
     while (sizes := np.diff(starts, append=count)).max() > leaf:
