@@ -105,3 +105,13 @@ def test_under_a_loose_tolerance_a_sample_has_the_same_bits_in_any_block(modes):
     )
     for name in ("paths/probe_velocity", "paths/boundary_force"):
         np.testing.assert_array_equal(few[name], many[name][:3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fluid", [{"fluid__p": 3}, {"fluid__convection": True}], ids=str)
+def test_on_a_large_mesh_narrow_vectors_give_few_samples_the_same_bits(fluid):
+    large = fluid | {"mesh__cells": [18, 18], "solver__tolerance": 1e-4}
+    large |= {"time__step": 2**-16, "time__end": 2**-15}
+    few, many = (one_strong_step(MODES[1], **large, ensemble__samples=n) for n in (7, 20))
+    for name in ("paths/probe_velocity", "paths/boundary_force"):
+        np.testing.assert_array_equal(few[name], many[name][:7])

@@ -21,7 +21,8 @@ PAPER_UNKNOWNS = 1226  # of the paper's mesh, on which the costs were measured
 
 MEMORY_BOUND = 2 * 2**30  # bytes, for the lanes that the batched solver takes at a time
 LANES = (16, 8, 4, 2)  # the widths for which its kernels can be compiled
-FEW_LANES = 4  # for the noise-free run or a few samples, on a mesh whose factors outgrow the cache
+# For the noise-free run or a few samples, on a mesh whose factors outgrow the cache.
+FEW_LANES = (4, 8)
 # The keys of the model that the batched kernels implement. They decline any other.
 BATCHED_KEYS = {
     "fluid": {"p", "kappa", "viscosity", "law", "convection", "drag"},
@@ -90,7 +91,7 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
     noise = 0.25 * size**2 if dense and split else 0.018 * terms * solve
     noise += size * (0.06 * bool(table.ito_noise) + 2e-4 * flow.modes * (not acting))
     # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
-    lanes = 8 if samples <= FEW_LANES and size > 3 else 16 * math.ceil(samples / 16)
+    lanes = 8 if samples <= FEW_LANES[0] and size > 3 else 16 * math.ceil(samples / 16)
     return 1e-3 * (0.3 + lanes * (implicit + noise))
 
 

@@ -46,7 +46,7 @@ class DenseMatrix:
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """Add the product with x to y. Both are [row, lane]."""
         width = x.shape[1]
-        self._kernels.call("product", self._packed, width, x, y, self._room(width))
+        self._kernels.call("product", self._packed, width, x, y, self._room(width).view(float))
 
 
 class PairedBasis:

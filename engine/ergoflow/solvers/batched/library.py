@@ -78,8 +78,8 @@ class SharedKernels(Library):
         self.real = np.dtype(np.float32 if single else np.float64)
 
     def room(self, vectors: int) -> np.ndarray:
-        """Return aligned memory for so many of this library's vectors."""
-        return aligned(vectors * self.lanes * self.real.itemsize // 8)
+        """Return aligned zeros for so many of this library's vectors, as [vector, lane]."""
+        return aligned(vectors, self.lanes * self.real.itemsize // 8).view(self.real)
 
 
 class Kernels(Library):

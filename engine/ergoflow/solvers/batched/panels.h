@@ -18,14 +18,17 @@ INLINE void prefetch_lines(const int k, const real *lines, ptrdiff_t ahead)
 /* With AVX-512, a processor can multiply twice for each entry that it loads into all lanes. So the
  * entries of two lines are loaded together, into the even and the odd lanes. They then multiply two
  * vectors, of which one serves the even samples and the other the odd ones. */
-#if defined(__AVX512F__) && MOST_LANES >= (SINGLE ? 16 : 8)
+#if defined(__AVX512F__) && MOST_LANES >= 8
 #define TOGETHER 2
 #if SINGLE
 #define BROADCAST_PAIR "vbroadcastsd"
+#else
+#define BROADCAST_PAIR "vbroadcastf32x4"
+#endif
+#if REAL_LANES == 16
 #define EVEN_LANES 0, 16, 2, 18, 4, 20, 6, 22, 8, 24, 10, 26, 12, 28, 14, 30
 #define ODD_LANES 1, 17, 3, 19, 5, 21, 7, 23, 9, 25, 11, 27, 13, 29, 15, 31
 #else
-#define BROADCAST_PAIR "vbroadcastf32x4"
 #define EVEN_LANES 0, 8, 2, 10, 4, 12, 6, 14
 #define ODD_LANES 1, 9, 3, 11, 5, 13, 7, 15
 #endif

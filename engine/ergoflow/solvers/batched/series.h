@@ -1,7 +1,8 @@
 /* The recurrence of the noise's series, which solvers/series.py derives.
  *
  * The lanes come sorted by their number of terms, the most first. So each part of them can drop out
- * when it is done, and a part's vectors lie together, as [part][slot].
+ * when it is done, and a part's vectors lie together, as [part][slot]. Once few lanes are left,
+ * recurrence.py may go on with a library of narrower vectors, which gives the same bits.
  */
 
 /* Return one part of a row of a table that has a number for each sorted lane. */
@@ -67,9 +68,9 @@ static reals add_term(const Problem *P, const Sum *S, int part, int k, const rea
     ((real *)((vectors) + (unsigned)(l) / REAL_LANES * P->slots + (slot)))[(unsigned)(l) % REAL_LANES]
 
 /* Copy the velocity into φ₀, and set the unit of each lane. */
-static void start_series(const Problem *P, const Sum *S, reals *phi, double *restrict unit)
+static void start_series(const Problem *P, const Sum *S, reals *phi)
 {
-    double inverse[S->width];
+    double *restrict unit = S->unit, inverse[S->width];
     FOR(l, S->width) unit[l] = SINGLE ? LEAST_UNIT : 1;
     if (SINGLE) FOR(n, P->velocities) FOR(l, S->width) unit[l] = MAX(unit[l], fabs(S->velocity[n * S->width + l]));
     FOR(l, S->width) inverse[l] = 1 / unit[l];
@@ -78,8 +79,9 @@ static void start_series(const Problem *P, const Sum *S, reals *phi, double *res
 }
 
 /* Copy the totals out: the free velocities of each, and the multiplier of the first. */
-static void finish_series(const Problem *P, const Sum *S, const reals *totals, const double *unit)
+static void finish_series(const Problem *P, const Sum *S, const reals *totals)
 {
+    const double *unit = S->unit;
     FOR(sum, S->sums) FOR(n, P->velocities) {
         int slot = P->velocity_slots[n];
         double *to = S->totals + (sum * P->velocities + n) * S->width;
@@ -90,7 +92,8 @@ static void finish_series(const Problem *P, const Sum *S, const reals *totals, c
         S->multiplier[n * S->width + S->order[l]] = unit[S->order[l]] * SORTED_LANE(totals, P->pressure_slots[n], l);
 }
 
-/* Compute `Recurrence.sum` in the lanes of `order`. `factors` solve with the mass saddle matrix. */
+/* Add some terms of `Recurrence.sum` in the lanes of `order`, and write the totals so far. `factors`
+ * solve with the mass saddle matrix. */
 void sum_series(const Problem *P, const Panels *factors, const Sum *S)
 {
     FLUSH_DENORMALS;
@@ -98,13 +101,12 @@ void sum_series(const Problem *P, const Panels *factors, const Sum *S)
     size_t slots = P->slots, entries = P->node_starts[P->free_nodes], size = parts * slots;
     /* The boundary values stay where they are, in φ₀, φ₂, … */
     reals *phi[2] = {S->vectors, (reals *)S->vectors + size}, *rate = phi[1] + size, *totals = rate + size;
-    reals *summed = S->sums_noise ? S->summed : NULL, largest[parts], start[parts];
-    double unit[S->width];
-    memset(S->vectors, 0, (3 + S->sums) * size * sizeof(reals)), memset(largest, 0, sizeof largest);
-    start_series(P, S, phi[0], unit);
+    reals *summed = S->sums_noise ? S->summed : NULL;
+    loose_reals *start = S->sizes, *largest = start + parts;
+    if (!S->first) memset(S->vectors, 0, (3 + S->sums) * size * sizeof(reals)), start_series(P, S, phi[0]);
     if (summed) FOR(part, parts) sum_modes(P, S, part, summed + part * entries);
 
-    for (int k = 0;; k++) {
+    for (int k = S->first; k < S->end; k++) {
         int going = 0;
         for (int part = 0; part < parts && S->terms[part * REAL_LANES] > k; part++) {
             reals *term = phi[k % 2] + part * slots, *load = rate + part * slots;
@@ -119,15 +121,9 @@ void sum_series(const Problem *P, const Panels *factors, const Sum *S)
 #endif
             FOR(h, P->held_count) load[P->held[h]] = (reals){0};
         }
-        if (!going) break;
-        solve_panels(factors, going, (Columns){rate, 1, slots});
+        if (going) solve_panels(factors, going, (Columns){rate, 1, slots});
     }
-
-    FOR(l, S->count) {
-        real most = ((real *)largest)[l];
-        S->growth[S->order[l]] = most ? most / ((real *)start)[l] : 0;
-    }
-    finish_series(P, S, totals, unit);
+    finish_series(P, S, totals);
     RESTORE_DENORMALS;
 }
 

@@ -25,7 +25,7 @@ from ergoflow.solvers.batched.library import Kernels, PrintedLaw, SharedKernels,
 from ergoflow.solvers.batched.recurrence import BatchedRecurrence
 from ergoflow.solvers.batched.shared import LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
-from ergoflow.solvers.costs import FEW_LANES, lanes_that_fit, no_kernel
+from ergoflow.solvers.costs import FEW_LANES, LANES, lanes_that_fit, no_kernel
 from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, MidpointSolver, NoiseFlow, Outcome
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.system import Drift, System
@@ -44,17 +44,20 @@ class BatchedSystem:
         self._problem = build_problem(system, self.layout)
         self._most = lanes_that_fit(system.flow, self.layout.factor_entries)
         large = self.layout.factor_entries > LARGE_FACTORS
-        self._fewest = min(FEW_LANES, self._most) if large else self._most
+        self._narrow = [lanes for lanes in FEW_LANES if large and lanes < self._most]
         self._kernels: dict[tuple[str, int], Kernels] = {}
 
-    def kernels(self, law: str, few: bool = False) -> Kernels:
-        """Return the kernels for a law's source. With `few`, they may have fewer lanes.
+    def _lanes(self, samples: int) -> int:
+        """Return how many lanes to take at a time, if only the first so many are in use.
 
         On a large mesh, idle lanes cost memory traffic, so narrow kernels are quicker for few
         samples.
         """
-        pair, flow = self.system.pair, self.system.flow
-        lanes = self._fewest if few else self._most
+        return min((lanes for lanes in self._narrow if lanes >= samples), default=self._most)
+
+    def kernels(self, law: str, samples: int = LANES[0]) -> Kernels:
+        """Return the kernels for a law's source, and for so many samples."""
+        pair, flow, lanes = self.system.pair, self.system.flow, self._lanes(samples)
         if (law, lanes) not in self._kernels:
             tables = self._problem.kept
             _, points, nodes, _ = tables["gradients"].shape
@@ -63,9 +66,9 @@ class BatchedSystem:
             self._kernels[law, lanes] = Kernels(self._problem, sizes, law)
         return self._kernels[law, lanes]
 
-    def shared_kernels(self, single: bool = False) -> SharedKernels:
+    def shared_kernels(self, single: bool = False, samples: int = LANES[0]) -> SharedKernels:
         """Return the kernels for matrices that all lanes share, in double or `single` precision."""
-        sizes = {"MOST_LANES": self._most, "DIM": self.system.pair.dimension}
+        sizes = {"MOST_LANES": self._lanes(samples), "DIM": self.system.pair.dimension}
         return SharedKernels(self._problem, sizes, single)
 
     @cached_property
@@ -78,8 +81,14 @@ class BatchedSystem:
             return DenseFlow(system, self.shared_kernels(single), self.tolerance)
         kernels = self.shared_kernels()
         factors = SharedFactors(system, self.layout, kernels, pair.on_components(pair.mass.data))
-        rounded = BatchedRecurrence(self.shared_kernels(single), factors) if single else None
-        return NoiseSeries(system, BatchedRecurrence(kernels, factors), self.tolerance, rounded)
+        exact, rounded = BatchedRecurrence(factors, kernels), None
+        if single:
+            # Vectors with still fewer lanes than those of doubles would be no quicker.
+            wide, narrow = (self.shared_kernels(True, n) for n in (LANES[0], kernels.lanes))
+            rounded = BatchedRecurrence(
+                factors, wide, narrow if narrow.lanes < wide.lanes else None
+            )
+        return NoiseSeries(system, exact, self.tolerance, rounded)
 
 
 class BatchedSolver:
@@ -105,7 +114,7 @@ class BatchedSolver:
         self._law = PrintedLaw(drift.fluid)
         self.kernels = batched.kernels(self._law.source)
         self.lanes = self.kernels.lanes
-        self._few_kernels = partial(batched.kernels, self._law.source, few=True)
+        self._kernels_for = partial(batched.kernels, self._law.source)
         self._shared_kernels = batched.shared_kernels
         self._fallback = cache(fallback)
         self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
@@ -191,9 +200,8 @@ class BatchedSolver:
             flags = noise_on_old, load is not None, stokes is not None
             optional = (() if array is None else array for array in (load, stokes))
             packed = pack("ImplicitStep", width, *flags, old, guess, dW, *optional, live, *outputs)
-            if not live[FEW_LANES:].any():
-                kernels = self._few_kernels()
-            kernels.run("step", rules, packed)
+            in_use = len(np.trim_zeros(live, "b"))
+            self._kernels_for(in_use).run("step", rules, packed)
 
         # The snes solver takes the step again for each lane that has failed.
         unsolved = live & ((outcome == Outcome.FAILED) | ~np.isfinite(dissipation))

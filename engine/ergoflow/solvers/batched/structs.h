@@ -154,6 +154,8 @@ typedef struct {
     int64_t count;        /* the lanes to sum */
     int64_t parts;        /* how many vectors they fill */
     int64_t sums;         /* the sets of coefficients */
+    int64_t first;        /* the first term to add; if not 0, `vectors` has the state before it */
+    int64_t end;          /* the term before which to stop */
     const int32_t *order; /* those lanes, by falling number of terms */
     /* These three are in that order, and have zeros that fill the last vector. */
     const int32_t *terms;
@@ -163,7 +165,8 @@ typedef struct {
     const double *velocity;
     double *totals; /* [sum][velocity][width]; each starts as the velocity */
     double *multiplier;
-    double *growth;
+    double *unit; /* of each lane, which the term 0 sets */
+    void *sizes;  /* by sorted lane, the largest velocity of φ₀ and φ₁, and then that of any φ_k */
     /* Aligned room to work in. `summed` gets each lane's noise matrix, if `sums_noise` is set. */
     void *vectors;
     void *summed;
