@@ -21,6 +21,7 @@ from ergoflow.errors import ForeseenError
 from ergoflow.job.job import Job
 from ergoflow.parallel.checkpoints import BlockSaver
 from ergoflow.parallel.launcher import Stop
+from ergoflow.parallel.options import Stopwatch
 from ergoflow.parallel.world import all_ranks_raised, run_collectively
 from ergoflow.solvers.interfaces import Simulation
 
@@ -92,11 +93,11 @@ class Group:
         self._error_comm = comm.Dup()
         self._intact: RunningBlock | None = None  # a block that an error has left between two steps
 
-    def work(self, job: Job, simulation: Simulation) -> BlockError | None:
+    def work(self, job: Job, simulation: Simulation, stopwatch: Stopwatch) -> BlockError | None:
         """Run blocks until none is left, the run stops, or an error occurs, which is returned."""
         try:
             while start := self._next_block():
-                with _block_work():
+                with _block_work(), stopwatch.during("start-up"):  # it may set up another mesh
                     running = RunningBlock(job, simulation, start)
                 if not self._run_block(running):
                     break

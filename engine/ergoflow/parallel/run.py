@@ -126,7 +126,7 @@ def _solve(
     leader = root or (Worker(comm, options.stop, stopwatch) if group.rank == 0 else None)
     stopwatch.switch("solving")
     saver = BlockSaver(options, comm.size // group.size)
-    failure = Group(group, leader, saver, options.stop).work(job, simulation)
+    failure = Group(group, leader, saver, options.stop).work(job, simulation, stopwatch)
     where = f"rank {comm.rank}: " if comm.size > 1 else ""
     if failure and not failure.whole_group:  # the rest of this group is stuck, and must be killed
         if root and checkpoints:
