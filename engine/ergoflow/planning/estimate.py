@@ -20,7 +20,6 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import results_bytes, width_that_fits
 from ergoflow.ensemble.trajectory import Trajectory
 from ergoflow.job.job import Job
-from ergoflow.job.plan import Plan
 from ergoflow.job.schema import Case
 from ergoflow.parallel.backlog import Backlog
 from ergoflow.parallel.options import Options
@@ -85,20 +84,10 @@ def likely_plan(job: Job) -> Job:
     assert run_state
     return job.with_plans(
         {
-            point: _with_a_limit(job, plan)
+            point: Moves(job).with_a_limit(plan)
             for point, plan in (run_state.settings.plans | planner.goals).items()
         }
     )
-
-
-def _with_a_limit(job: Job, plan: Plan) -> Plan:
-    """Add to a plan until it has three steps and three meshes, as far as the job allows."""
-    moves = Moves(job)
-    while len(plan.steps()) < 3 and (finer := moves.finer_step(plan, plan.meshes[0])):
-        plan = finer
-    while len(plan.meshes) < 3 and (finer := moves.finer_mesh(plan)):
-        plan = finer
-    return plan
 
 
 def _timed_steps(trajectory: Trajectory) -> tuple[float, float]:

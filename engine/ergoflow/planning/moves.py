@@ -47,6 +47,14 @@ class Moves:
         finest = plan.meshes[-1]
         return self._with(plan, [(finest + 1, s) for s in steps or plan.steps(finest)[-3:][:2]])
 
+    def with_a_limit(self, plan: Plan) -> Plan:
+        """Add to a plan until it has three steps and three meshes, as far as the job allows."""
+        while len(plan.steps()) < 3 and (finer := self.finer_step(plan, plan.meshes[0])):
+            plan = finer
+        while len(plan.meshes) < 3 and (finer := self.finer_mesh(plan)):
+            plan = finer
+        return plan
+
     def paired(self, plan: Plan) -> Plan:
         """Give each mesh the steps of all finer ones, as a plan that was made by hand may need."""
         return self._with(plan, plan.levels)
