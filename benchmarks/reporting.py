@@ -66,12 +66,12 @@ def measured(command):
     return output, time.monotonic() - start, usage.ru_maxrss * 1024 / 1e6
 
 
-def timed_run(job, folder, *arguments, launcher=(), **settings):
+def timed_run(job, folder, *arguments, **settings):
     """One `ergoflow run` afresh. Phases are means over groups; start-up is the rest of the time."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         timings, output = Path(scratch, "timings.json"), Path(scratch, "run.h5")
         run = ergoflow("run", job, "-o", output, "--timings", timings, *arguments, **settings)
-        _, wall, memory = measured([*launcher, *run])
+        _, wall, memory = measured(run)
         groups = json.loads(timings.read_text())
     phases = {f"{name}, s": statistics.fmean(group[name] for group in groups) for name in PHASES}
     return {"wall, s": wall, "start-up, s": wall - sum(phases.values()), **phases}, memory

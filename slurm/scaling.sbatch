@@ -1,6 +1,6 @@
 #!/bin/bash
-# Strong scaling on 1, 2, 4, ... of the allocation's tasks.
-#   sbatch --export=ALL slurm/scaling.sbatch [options of benchmarks/scaling.py]
+# A job's strong scaling on 1, 2, 4, ... of the allocation's tasks.
+#   sbatch --export=ALL slurm/scaling.sbatch JOB.toml [options of ergoflow scaling]
 # Submit it from the clone, or set ERGOFLOW_CHECKOUT. The tables and plots go to scaling-JOBID/.
 #SBATCH --job-name=ergoflow-scaling
 #SBATCH --nodes=2
@@ -9,12 +9,12 @@
 # Other jobs on the same nodes would spoil the timings.
 #SBATCH --exclusive
 
+# Load your site's modules here. With its own Firedrake, use ergoflow=(ergoflow).
 checkout=${ERGOFLOW_CHECKOUT:-$SLURM_SUBMIT_DIR}
-source "$checkout/engine/ergoflow/cluster/batch.sh" || exit  # prepares srun, and counts the tasks
-mpi=${mpi:-$("$checkout/with-env" ergoflow doctor --launcher)} || exit
-ranks=()
-for ((n = 1; n <= tasks; n *= 2)); do ranks+=("$n"); done
+ergoflow=("$checkout/with-env" ergoflow)
+source "$checkout/engine/ergoflow/cluster/batch.sh" || {
+    echo "submit from ergoflow's clone, or set ERGOFLOW_CHECKOUT and give --export=ALL" >&2
+    exit 2
+}
 
-# 32 samples are one block for each p, so this gives each rank of the largest run twelve blocks.
-"$checkout/with-env" python "$checkout/benchmarks/scaling.py" --mpi "$mpi" --ranks "${ranks[@]}" \
-    --samples $((128 * tasks)) --folder "scaling-$SLURM_JOB_ID" "$@"
+exec "${ergoflow[@]}" scaling --output "scaling-$SLURM_JOB_ID" "$@"

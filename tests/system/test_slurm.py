@@ -1,7 +1,6 @@
 """Against a real SLURM of two nodes, in namespaces of their own. cluster.sh describes the site."""
 
 import contextlib
-import json
 import os
 import pty
 import re
@@ -11,6 +10,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import pandas
 import pytest
 
 import accurate
@@ -335,14 +335,28 @@ def test_the_tutorial_from_geometry_to_paper(slurm):
 def test_the_scripts_to_copy(slurm):
     small = ["mesh.cells=[4, 4]", "fluid.p=3", "time.step=2**-5", "ensemble.samples=2"]
     slurm(SCRIPTS / "study.sh", "--shards", 1, "--tasks", 1, *(f"--set={key}" for key in small))
-    sizes = ["--samples", 2, "--end", 2**-6, "--cells", 4, "--steps", 2]
-    slurm("sbatch", "--ntasks-per-node=1", SCRIPTS / "scaling.sbatch", *sizes)
 
     assert set(slurm.drain().values()) == {"COMPLETED"}
     for name in ("exp1-forced", "exp2-cavity"):
         assert read(f"{name}.h5")["@complete"]
-    (table,) = Path().glob("scaling-*/scaling.json")
-    assert [row["ranks"] for row in json.loads(table.read_text())["rows"]] == [1, 2, 1, 2]
+
+
+def test_scaling_on_two_nodes(slurm):
+    job = write_job(ensemble__samples=2)
+    slurm("sbatch", "--ntasks-per-node=1", SCRIPTS / "scaling.sbatch", job, "--work=0.01s")
+    assert set(slurm.drain().values()) == {"COMPLETED"}
+    # From the login node, and with more ranks than the allocation has tasks.
+    salloc = ["salloc", "--nodes=2", "--ntasks-per-node=1"]
+    layouts = ["--ranks=1,3", "--ranks-per-trajectory=1", "--work=0.01s"]
+    slurm(*salloc, *ERGOFLOW, "scaling", job, *layouts)
+
+    def found(pattern):
+        (table,) = Path().glob(f"{pattern}/scaling.csv")
+        columns = ["ranks", "ranks_per_trajectory", "nodes", "oversubscribed"]
+        return pandas.read_csv(table)[columns].to_numpy().tolist()
+
+    assert found("scaling-*") == [[1, 1, 1, False], [2, 1, 2, False], [2, 2, 2, False]]
+    assert found("job-scaling") == [[1, 1, 1, False], [3, 1, 2, True]]
 
 
 def test_rounds_are_arrays_whose_merges_queue_the_next_or_else_the_same_command_does(slurm):

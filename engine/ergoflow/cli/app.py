@@ -8,7 +8,19 @@ from typing import Annotated
 
 import typer
 
-from ergoflow.cli import check, constants, doctor, export, init, merge, report, run, status, submit
+from ergoflow.cli import (
+    check,
+    constants,
+    doctor,
+    export,
+    init,
+    merge,
+    report,
+    run,
+    scaling,
+    status,
+    submit,
+)
 from ergoflow.cli.messages import Status, say
 from ergoflow.cluster.local import is_launched_by_us, tell_parent
 from ergoflow.errors import InputError, describe
@@ -31,6 +43,7 @@ app.command()(merge.merge)
 app.command()(report.report)
 app.command()(export.export)
 app.command()(constants.constants)
+app.command()(scaling.scaling)
 app.command()(doctor.doctor)
 
 

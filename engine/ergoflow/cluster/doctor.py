@@ -58,9 +58,7 @@ def _run(command: list[str], variables: Mapping[str, str], cure: str) -> str:
             process.terminate()  # unlike SIGKILL, this lets a launcher end its ranks
             raise RunError(f"there was no answer in {TIMEOUT} s. {cure}") from None
     if process.returncode:
-        ours = [line for line in errors.splitlines() if line.startswith("ergoflow: ")]
-        said = ours[-1].removeprefix("ergoflow: ") if ours else " ".join(errors.split())[-400:]
-        raise RunError(f"{said or f'it ended with status {process.returncode}'}. {cure}")
+        raise RunError(f"{local.cause_of_failure(errors, process.returncode)}. {cure}")
     return output
 
 
@@ -125,8 +123,7 @@ def ranks(folder: Path, library: str, how: str | None) -> Finding:
     if "SLURM_JOB_ID" not in os.environ or how == slurm.MPIEXEC:
         start, variables = local.mpiexec(tasks)
     else:
-        start = ["srun", f"--mpi={how}", f"--ntasks={tasks}", "--export=ALL", "--overlap"]
-        variables = dict(os.environ)
+        start, variables = slurm.srun(str(how), tasks), dict(os.environ)
     name = " ".join([Path(start[0]).name, start[1]]).removesuffix(" -n")
     cure = "Try another plugin of srun --mpi=list, or mpiexec, with --mpi; give submit the same"
     with _scratch(folder) as scratch:

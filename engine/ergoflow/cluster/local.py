@@ -78,7 +78,8 @@ def _relay(lines: Iterable[bytes], news: list[str]) -> None:
                 os.write(sys.stdout.fileno(), line)
 
 
-def _stop_with_parent() -> None:
+def stop_with_parent() -> None:
+    """Have this new process asked to stop when its parent ends, even by SIGKILL."""
     with suppress(AttributeError):  # Linux only
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGUSR1)
 
@@ -102,6 +103,15 @@ def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
     return [program, "-n", str(ranks)], defaults | dict(os.environ)
 
 
+def cause_of_failure(errors: str, status: int) -> str:
+    """Why a command failed: our last message among its errors, or else the end of them."""
+    ours = [line for line in errors.splitlines() if line.startswith("ergoflow: ")]
+    # These lines also appear in a run that a launcher or the system ends later.
+    ours = [line for line in ours if not re.search("ergoflow: warning: |is saved every", line)]
+    said = ours[-1].removeprefix("ergoflow: ") if ours else " ".join(errors.split())[-400:]
+    return said or f"it ended with status {status}"
+
+
 def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
     """Run ergoflow with these arguments on so many ranks, and return its status."""
     if launched_tasks() > 1 or "OMPI_COMM_WORLD_SIZE" in os.environ:
@@ -115,7 +125,7 @@ def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         start_new_session=True,  # out of reach of the terminal's Ctrl-C
-        preexec_fn=_stop_with_parent,
+        preexec_fn=stop_with_parent,
     )
     return _supervise(process, stop)
 

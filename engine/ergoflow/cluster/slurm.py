@@ -112,6 +112,17 @@ def settings(where: Sequence[str] = ()) -> dict[str, str]:
     return dict(re.findall(r"^(\w+) *= (.*)$", ask("scontrol", *where, "show", "config"), re.M))
 
 
+def tasks_on_nodes() -> list[int]:
+    """The tasks on each node of the allocation that we are in. SLURM writes them as "32(x4),8"."""
+    parts = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_TASKS_PER_NODE", "1"))
+    return [int(tasks) for tasks, nodes in parts for _ in range(int(nodes or 1))]
+
+
+def srun(plugin: str, tasks: int) -> list[str]:
+    """The start of a command that runs on so many of the allocation's tasks, from any shell."""
+    return ["srun", f"--mpi={plugin}", f"--ntasks={tasks}", "--export=ALL", "--overlap"]
+
+
 def plugins() -> list[str]:
     """The MPI plugins that srun has."""
     return re.findall(r"\b(?:none|pmi2|pmix\w*|cray_\w+)\b", ask("srun", "--mpi=list"))
