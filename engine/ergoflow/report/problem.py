@@ -161,11 +161,11 @@ def _plan(point: SweepPoint) -> Row:
     steps = sorted({results.case.step for results in point.cases}, reverse=True)
     samples = sorted(len(results.samples) for results in point.cases)
     return {
-        "time steps τ": _span(map(step_text, steps)),
-        "mesh sizes h": _span(f"{mesh_size(r):.3g}" for r in point.finest_on_each_mesh),
+        "τ": _span(map(step_text, steps)),
+        "h": _span(f"{mesh_size(r):.3g}" for r in point.finest_on_each_mesh),
         "cases": len(point.cases),
-        "samples in a case": _span(f"{n:,}" for n in samples) if point.finest.noisy else "",
-        "averaged over t from": f"{point.finest.burn_in:.4g} to {point.finest.case.end:.4g}",
+        "samples": _span(f"{n:,}" for n in samples) if point.finest.noisy else "",
+        "times averaged": f"{point.finest.burn_in:.4g} to {point.finest.case.end:.4g}",
     }
 
 
@@ -179,7 +179,7 @@ def method(run: Results) -> Section:
     caption = (
         f"{element} elements of degree {degree} in space, and {settings.scheme.title} in time"
         f"{', with a damped start' if damped and not settings.flow.earlier else ''}. A case has "
-        "one time step and one mesh, whose longest edge is h."
+        "one time step τ, one mesh with the longest edge h, and its own number of samples."
     )
     caption += " A sample has the same Wiener paths in all cases." if settings.flow.noisy else ""
     plans = [_plan(point) for point in run.points]

@@ -83,7 +83,9 @@ def _draw_space(mesh: Mesh, sides: Sides) -> Figure:
     for k, axis in enumerate((axes.xaxis, axes.yaxis, axes.zaxis)):
         name = COORDINATES[k]
         axes.set(**{f"{name}lim": (low[k], high[k]), f"{name}label": name})
-        axis.set_major_locator(MaxNLocator(2))
+        # The last ticks of x and z would meet in one corner.
+        axis.set_major_locator(MaxNLocator(2, prune="upper" if name == "z" else None))
+        axis.labelpad = 10
         axis.pane.set_visible(False)
     axes.set_box_aspect(high - low, zoom=0.85)
     axes.grid(False)
