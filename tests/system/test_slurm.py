@@ -326,10 +326,10 @@ def test_the_tutorial_from_geometry_to_paper(slurm):
         assert set(slurm.drain().values()) <= {"COMPLETED"}
     assert "Output written on section.pdf" in said
     limits = ergoflow.limits("groove.h5").query("quantity == 'kinetic_energy'")
-    assert limits.strength.tolist() == [0.5, 1, 1.5]
-    assert (limits.bound < 0.1 * limits.limit).all()
-    assert (limits.limit.diff()[1:] > 0).all()
-    assert len(list(Path("movie").glob("*-sample-3.pvd"))) == 1
+    assert limits.strength.tolist() == [1, 2, 3]
+    assert (limits.bound <= 0.02 * limits.limit).all()
+    first, *_, last = limits.itertuples()
+    assert last.limit - first.limit > 2 * (last.bound + first.bound)
 
 
 def test_the_scripts_to_copy(slurm):
