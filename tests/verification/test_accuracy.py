@@ -72,6 +72,43 @@ def test_a_retried_step_leaves_no_trace_in_the_next_case():
     )
 
 
+def test_freeing_the_factors_of_a_large_system_changes_no_bit(monkeypatch):
+    from ergoflow.solvers import saddle
+    from ergoflow.solvers.snes import solver
+
+    monkeypatch.setattr(saddle, "SMALL_MATRIX", 0)  # so that both attempts use MUMPS
+    hard = SHORT | {"fluid__p": 8, "time__end": 0.125}
+    case = solve(output="kept.h5", **hard)
+    assert 0 < case["@retried_steps"] < 16  # the two attempts take turns
+    monkeypatch.setattr(solver, "LARGE_SYSTEM", 0)
+    solve(output="freed.h5", **hard)
+    assert_same("freed.h5", "kept.h5")
+
+
+@pytest.mark.parametrize("p", [2, 3])
+def test_a_small_matrix_needs_no_pivoting_on_a_domain_of_nanometres(p, monkeypatch):
+    from ergoflow.solvers import saddle
+
+    side = 1e-7  # the mass matrix then has entries of 1e-17, as the stress has with this viscosity
+    tiny = SHORT | {
+        "mesh__size": [side, side],
+        "fluid__p": p,
+        "fluid__viscosity": side**2,
+        "flow__initial": None,
+        "flow__force": None,
+        "flow__noise": [[f"{side} * sin(pi*y / {side})", "0"]],
+        "boundary__top": [f"{side}", "0"],
+        "observe__probes": [[side / 2, 0.75 * side]],
+    }
+    case = solve(**tiny)
+    monkeypatch.setattr(saddle, "SMALL_MATRIX", 0)
+    by_mumps = solve(**tiny)
+    assert case["@retried_steps"] == 0
+    energy, expected = (one["paths/kinetic_energy"] for one in (case, by_mumps))
+    assert expected.min() > 0
+    np.testing.assert_allclose(energy, expected, rtol=1e-6)
+
+
 def test_a_compiler_that_reorders_arithmetic_is_overruled_or_refused():
     def compiler(name, line):
         Path(name).write_text(f"#!/bin/sh\nexec {shutil.which('gcc')} {line}\n")

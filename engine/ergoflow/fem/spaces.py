@@ -7,7 +7,7 @@ and `NodalSpace` does the same for the nodes.
 Each node is owned by one rank. A rank also holds copies of the other nodes that its cells touch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import finat.ufl
@@ -21,6 +21,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from mpi4py.util import pkl5
 from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 from ufl import Form
@@ -157,6 +158,17 @@ class NodalSpace:
             whole[..., index, :] = part
         return whole
 
+    def with_copies(self, owned: np.ndarray) -> np.ndarray:
+        """Return the owned values of one lane, followed by the copies of other ranks' values."""
+        if self.triangulation.comm.size == 1:
+            return owned
+        self._exchanged.dat.data_wo.flat = owned
+        return self._exchanged.dat.data_ro_with_halos.flatten()
+
+    @cached_property
+    def _exchanged(self) -> fd.Function:
+        return fd.Function(self.functions)
+
     def function(self, unknowns: np.ndarray, name: str) -> fd.Function:
         """Return a copy of one lane of a field as a Firedrake function."""
         function = fd.Function(self.functions, name=name)
@@ -238,17 +250,54 @@ def quick_assembler(form: Form) -> Callable[[], np.ndarray]:
     assembler.assemble(tensor=tensor)
     if tensor.comm.size > 1:
         return lambda: assembler.assemble(tensor=tensor).dat.data_ro.reshape(-1)
-    # One rank has no halos, and on a small mesh PyOP2's bookkeeping costs more than the kernel.
-    values = tensor.dat.data.reshape(-1)
-    loops = [
-        (loop, compile_global_kernel(loop.global_kernel, loop.comm), loop.arglist)
-        for loop in assembler.parloops(tensor)
-    ]
+    values, add_terms = tensor.dat.data.reshape(-1), _bare_kernels(assembler.parloops(tensor))
 
     def assemble() -> np.ndarray:
         values.fill(0)
-        for loop, kernel, arguments in loops:
-            kernel(0, loop.iterset.size, *arguments)
+        add_terms()
         return values
 
     return assemble
+
+
+def quick_matrix_assembler(form: Form) -> Callable[[], PETSc.Mat]:
+    """Return such a function for a bilinear form. Each call refills the same matrix."""
+    assembler = get_assembler(form, mat_type="baij")
+    tensor = assembler.assemble()
+    matrix = tensor.petscmat
+    if tensor.comm.size > 1:
+        return lambda: assembler.assemble(tensor=tensor).petscmat
+    add_terms = _bare_kernels(assembler.parloops(tensor))
+
+    def assemble() -> PETSc.Mat:
+        matrix.zeroEntries()
+        add_terms()
+        matrix.assemble()
+        return matrix
+
+    return assemble
+
+
+def _bare_kernels(loops: Iterable[Parloop]) -> Callable[[], None]:
+    """Return a function that runs the loops' compiled kernels directly, for a group of one rank.
+
+    One rank has no halos, and on a small mesh PyOP2's bookkeeping costs more than a kernel.
+    """
+    # Each loop is kept too, since its arguments are addresses of its arrays.
+    calls = [
+        (loop, compile_global_kernel(loop.global_kernel, loop.comm), loop.arglist) for loop in loops
+    ]
+
+    def run() -> None:
+        for loop, kernel, arguments in calls:
+            kernel(0, loop.iterset.size, *arguments)
+
+    return run
+
+
+def writer(function: fd.Function) -> Callable[[], np.ndarray]:
+    """Return a function that gives this rank's values to write to, quickly, for the time loop."""
+    if function.comm.size > 1:
+        return lambda: function.dat.data.reshape(-1)  # each access marks the halos as outdated
+    values = function.dat.data.reshape(-1)
+    return lambda: values

@@ -10,7 +10,6 @@ divergence taken off, so that its last row follows from the others.
 Copies may lie on other ranks, so all ranks of a group must call these methods together.
 """
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -100,8 +99,6 @@ class Unknowns:
         # The same for those of all ranks, in the order of a matrix's columns.
         self.velocity_columns = pair.all_ranks(self.velocity_rows)
         self.pressure_columns = pair.all_ranks(self.pressure_rows)
-        self._velocity = fd.Function(pair.velocity.functions)
-        self._pressure = fd.Function(pair.pressure.functions)
         self.impose(boundary.values)
 
     def impose(self, g: np.ndarray) -> None:
@@ -127,17 +124,14 @@ class Unknowns:
 
     def velocity(self, x: np.ndarray) -> np.ndarray:
         """Return the velocity field of x, with the boundary values and other ranks' values."""
-        owned = self._velocity.dat.data_wo.reshape(-1)
-        owned[:] = self.boundary_values
-        self.of_velocity.prolong(x[: self.velocities], owned)
-        return self._velocity.dat.data_ro_with_halos.flatten()
+        owned = self.of_velocity.prolong(x[: self.velocities], self.boundary_values.copy())
+        return self.pair.velocity.with_copies(owned)
 
     def pressure(self, x: np.ndarray) -> np.ndarray:
         """Return the pressure field of x, with the values that other ranks own."""
-        owned = self._pressure.dat.data_wo
-        owned[:] = 0
-        self.of_pressure.prolong(x[self.velocities :], owned)
-        return self._pressure.dat.data_ro_with_halos.copy()
+        space = self.pair.pressure
+        owned = self.of_pressure.prolong(x[self.velocities :], np.zeros(space.owned))
+        return space.with_copies(owned)
 
     def divergence(self) -> sparse.csr_array:
         """Return the divergence matrix between the unknowns, for a group of one rank."""

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
+from scipy.linalg import lapack
 
 CAREFUL_ITERATIONS = 300  # the most that a careful attempt takes
 # So that it stays regular in fluid at rest, the tangent sees no strain below this share of the
@@ -65,15 +66,19 @@ class Anderson:
     """Anderson's acceleration of x ← x − correction, for as long as the Jacobian stays the same."""
 
     def __init__(
-        self, size: int, velocities: int, total: Callable[[np.ndarray], np.ndarray]
+        self, size: int, velocities: slice | np.ndarray, total: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        """Vectors have this rank's `size` entries, and `total` sums over the ranks."""
+        """Vectors have this rank's `size` entries, of which the index picks the `velocities`.
+
+        `total` sums over the ranks.
+        """
         self._velocities, self._total, self._count = velocities, total, 0
+        self._image = np.empty(size)  # x − correction, of the last step
+        self._velocity = self._image[velocities]  # the last correction's velocities
         # The changes from each correction to the next, and from each x − correction to the next.
-        self._changes = np.empty((ANDERSON_DEPTH, velocities))
+        self._changes = np.empty((ANDERSON_DEPTH, len(self._velocity)))
         self._moves = np.empty((ANDERSON_DEPTH, size))
         self._gram = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
-        self._velocity, self._image = np.empty(velocities), np.empty(size)  # of the last step
 
     def forget(self) -> None:
         """Drop the history, as is needed after each new Jacobian."""
@@ -81,7 +86,7 @@ class Anderson:
 
     def step(self, x: np.ndarray, correction: np.ndarray) -> np.ndarray:
         """Return what to subtract from x in the place of its correction."""
-        velocity, image = correction[: self._velocities].copy(), x - correction
+        velocity, image = correction[self._velocities].copy(), x - correction
         newest, known = (self._count - 1) % ANDERSON_DEPTH, min(self._count, ANDERSON_DEPTH)
         if known:
             np.subtract(velocity, self._velocity, out=self._changes[newest])
@@ -94,5 +99,8 @@ class Anderson:
         gram[newest], rhs = self._total(np.array([changes @ changes[newest], changes @ velocity]))
         gram[:, newest] = gram[newest]
         scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
-        matrix = scale[:, None] * gram * scale + 1e-10 * np.eye(known)
-        return correction + (scale * np.linalg.solve(matrix, scale * rhs)) @ self._moves[:known]
+        matrix = scale[:, None] * gram * scale
+        matrix.flat[:: known + 1] += 1e-10
+        # NumPy's own `solve` spends far longer on its checks than on so small a system.
+        _, _, weights, _ = lapack.dgesv(matrix, scale * rhs)
+        return correction + (scale * weights) @ self._moves[:known]

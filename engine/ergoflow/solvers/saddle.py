@@ -7,6 +7,7 @@ initial field, and each term of the noise's series.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +18,7 @@ from ufl import inner
 from ergoflow.fem.spaces import assemble_vector
 from ergoflow.fem.unknowns import Unknowns
 from ergoflow.job.flow import Field
+from ergoflow.solvers.batched.dissection import Layout
 from ergoflow.solvers.system import System
 
 # Below so many unknowns, the ordering by minimum degree is as good as nested dissection.
@@ -24,6 +26,8 @@ MINIMUM_DEGREE_UNKNOWNS = 20_000
 # In the plane and below so many, nested dissection takes longer than it saves in one factorisation.
 MINIMUM_FILL_UNKNOWNS = 150_000
 MINIMUM_FILL, AUTOMATIC = 2, 7  # two of MUMPS's orderings
+# Up to so many entries, PETSc's own LU factorises a matrix as fast as MUMPS, and solves faster.
+SMALL_MATRIX = 60_000
 SINGULAR = -10  # MUMPS's status for a singular matrix
 
 
@@ -66,8 +70,26 @@ class Saddle:
         """Return the entries that a matrix on the velocities adds to K."""
         return SaddleEntries(pattern, self._unknowns.velocity_rows, self._unknowns.velocity_columns)
 
-    def matrix(self, parts: Sequence[SaddleEntries]) -> PETSc.Mat:
-        """Return an empty matrix with room for these parts.
+    def pressure_diagonal(self) -> SaddleEntries:
+        """Return the diagonal of the zero block, which PETSc's own LU needs in the pattern."""
+        rows = self._unknowns.pressure_rows
+        return SaddleEntries(sparse.eye_array(len(rows), format="csr"), rows, rows)
+
+    @cached_property
+    def pivot_order(self) -> np.ndarray | None:
+        """Each unknown's place in an order of elimination that needs no pivoting, or None.
+
+        There is one for a small matrix on one rank, unless a penalty couples neighbouring cells.
+        """
+        pair = self._unknowns.pair
+        entries = pair.dimension * len(self._components.rows) + len(self._coupling)
+        if pair.comm.size > 1 or entries > SMALL_MATRIX or not pair.velocity.continuous:
+            return None
+        slots = Layout(self._unknowns).of_unknowns
+        return slots.argsort().argsort().astype(PETSc.IntType)
+
+    def matrix(self, parts: Sequence[SaddleEntries], places: np.ndarray | None = None) -> PETSc.Mat:
+        """Return an empty matrix with room for these parts. `places` renumbers the unknowns.
 
         Its values go in by `setValuesCOO`, part after part, and add up where parts overlap.
         """
@@ -75,36 +97,45 @@ class Saddle:
         matrix.setSizes([(self._unknowns.size, None)] * 2)
         matrix.setType("aij")
         rows = np.concatenate([part.rows for part in parts])
-        matrix.setPreallocationCOO(rows, np.concatenate([part.columns for part in parts]))
+        columns = np.concatenate([part.columns for part in parts])
+        if places is not None:
+            rows, columns = places[rows], places[columns]
+        matrix.setPreallocationCOO(rows, columns)
         return matrix
 
-    def values(self, scalar_entries: np.ndarray, pressure_scale: float) -> np.ndarray:
-        """Return the values of `entries`, where K applies a scalar matrix to each component."""
-        coupling = pressure_scale * self._coupling
-        return np.concatenate([scalar_entries[self._scalar_source], coupling])
+    def on_components(self, scalar_entries: np.ndarray) -> np.ndarray:
+        """Return the values of the first part, if K applies a scalar matrix to each component."""
+        return scalar_entries.take(self._scalar_source)
 
-    def velocity_block(self, scalar_entries: np.ndarray) -> PETSc.Mat:
+    def coupling(self, pressure_scale: float) -> np.ndarray:
+        """Return the values of the other two parts."""
+        return pressure_scale * self._coupling
+
+    def velocity_block(
+        self, scalar_entries: np.ndarray, places: np.ndarray | None = None
+    ) -> PETSc.Mat:
         """Return such a K alone, with zeros in the pressures' rows and columns."""
-        matrix = self.matrix([self._components])
+        matrix = self.matrix([self._components], places)
         self.refill(matrix, scalar_entries)
         return matrix
 
     def refill(self, velocity_block: PETSc.Mat, scalar_entries: np.ndarray) -> None:
         """Give a matrix from `velocity_block` other entries."""
-        velocity_block.setValuesCOO(scalar_entries[self._scalar_source])
+        velocity_block.setValuesCOO(self.on_components(scalar_entries))
 
     def pressure_scale(self, stiffness: float) -> float:
         """Return the s for a K that is the mass plus `stiffness` times a Laplacian."""
         return (1 + stiffness * self._inverse_length**2) / self._inverse_length
 
-    def mumps_options(self) -> dict[str, int]:
+    def mumps_options(self) -> dict[str, int | str]:
         """Return options under which MUMPS's analysis sees only the matrix's pattern.
 
         Then no step leaves a trace in the bits of the next.
         """
         ordering = 0 if self._total_size < MINIMUM_DEGREE_UNKNOWNS else 5
         controls = {6: 0, 7: ordering, 8: 0, 14: 60}  # no matching, no scaling, 60% more workspace
-        return {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
+        options = {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
+        return {"pc_factor_mat_solver_type": "mumps", **options}
 
 
 class Projection:
@@ -116,7 +147,8 @@ class Projection:
     def __init__(self, system: System, saddle: Saddle) -> None:
         self._system, self.pressure_scale = system, saddle.pressure_scale(0)
         matrix = saddle.matrix(saddle.entries)
-        matrix.setValuesCOO(saddle.values(system.pair.mass.data, self.pressure_scale))
+        parts = saddle.on_components(system.pair.mass.data), saddle.coupling(self.pressure_scale)
+        matrix.setValuesCOO(np.concatenate(parts))
         self._x, self._rhs = matrix.createVecs()
         is_small = system.pair.dimension == 2 and matrix.size[0] < MINIMUM_FILL_UNKNOWNS
         ordering = MINIMUM_FILL if is_small else AUTOMATIC

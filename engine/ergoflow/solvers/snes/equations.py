@@ -11,15 +11,15 @@ nonlinear terms at each iteration.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl import inner
 
-from ergoflow.fem.spaces import as_csr, quick_assembler
+from ergoflow.fem.spaces import as_csr, quick_assembler, quick_matrix_assembler, writer
 from ergoflow.model.equations import STRESS, strain
 from ergoflow.model.fluid import tangent_square
 from ergoflow.solvers.iteration import Tangent
@@ -32,23 +32,33 @@ class StepEquations:
 
     After `set_step`, `old_norm` is ‖uⁿ‖, and `force_norm` is roughly τ‖F‖, the size of a flow that
     starts from rest.
+
+    The vectors and matrices have the unknowns in the order of `Unknowns`, or at their `places` if
+    these are given. `velocities` is the index that takes the velocities out of a vector.
     """
 
-    def __init__(self, drift: Drift, saddle: Saddle) -> None:
+    def __init__(self, drift: Drift, saddle: Saddle, places: np.ndarray | None) -> None:
         system = drift.system
         self._system, self._drift, self._saddle = system, drift, saddle
         self.pair, self._unknowns = system.pair, system.unknowns
         self.size = system.flow.unknowns
         self.fluid, self.linear = drift.fluid, not drift.nonlinear
-        self.velocities = system.unknowns.velocities
+        count = system.unknowns.velocities
+        self.velocities: slice | np.ndarray = slice(count)
+        self._pressures: slice | np.ndarray = slice(count, None)
+        if places is not None:
+            self.velocities, self._pressures = np.split(places.astype(np.intp), [count])
         self._restrict = system.unknowns.of_velocity.restrict
+        self._midpoint = writer(drift.midpoint)  # the function m in the drift's forms
         self._assemblers = {
             key: quick_assembler(drift.terms[key]) for key in (STRESS, *drift.nonlinear)
         }
 
         parts = [*saddle.entries, saddle.velocity_entries(drift.matrix)]
         self._drift_values = drift.matrix.data[parts[-1].source]
-        self.jacobian = self._linear_part = saddle.matrix(parts)
+        if places is not None:
+            parts.append(saddle.pressure_diagonal())
+        self.jacobian = self._linear_part = saddle.matrix(parts, places)
         linear_size = sum(len(part.rows) for part in parts)
         if not self.linear:
             self._tangent = NonlinearTangent(drift)
@@ -58,13 +68,16 @@ class StepEquations:
             if self._penalty:
                 parts.append(saddle.velocity_entries(self._penalty.tangent(Tangent.PICARD, 1)))
                 self._penalty_source = parts[-1].source
-            self.jacobian = saddle.matrix(parts)
-        self._values = np.empty(sum(len(part.rows) for part in parts))
+            self.jacobian = saddle.matrix(parts, places)
+        self._values = np.zeros(sum(len(part.rows) for part in parts))
         self._linear_values, self._tangent_values = np.split(self._values, [linear_size])
+        # The values begin with those of the mass and the noise, which alone change with ΔW.
+        self._noisy_values = self._values[: len(parts[0].rows)]
 
-        self._mass = saddle.velocity_block(self.pair.mass.data)
-        self._rhs, self._work = self._mass.createVecs()
-        self._old = self._rhs.duplicate()
+        self._mass = saddle.velocity_block(self.pair.mass.data, places)
+        self.rhs, self._work = self._mass.createVecs()
+        self._old = self.rhs.duplicate()
+        self.tau = math.nan
         self._matrix_key: tuple[float, bytes] | None = None
         self._read_data()
 
@@ -73,15 +86,11 @@ class StepEquations:
         system, drift, unknowns = self._system, self._drift, self._unknowns
         self._midpoint()[:] = unknowns.boundary_values
         self._load = self._restrict(drift.load - drift.matrix @ unknowns.all_boundary_values)
-        self._mode_loads = np.zeros((system.flow.stratonovich_modes, self.velocities))
+        self._mode_loads = np.zeros((system.flow.stratonovich_modes, unknowns.velocities))
         if unknowns.all_boundary_values.any():
             for k, mode in zip(system.acting, system.noise, strict=True):
                 self._mode_loads[k] = unknowns.lift(mode)
         self._mode_loads[system.additive] = self._restrict(system.sources.T).T
-
-    def _midpoint(self) -> np.ndarray:
-        """Return this rank's values of the function m in the drift's forms, to write to."""
-        return self._drift.midpoint.dat.data.reshape(-1)
 
     def set_step(
         self,
@@ -98,20 +107,23 @@ class StepEquations:
         flow, unknowns = self._system.flow, self._unknowns
         if flow.unsteady:
             self._read_data()
+        if tau != self.tau:
+            self.pressure_scale = self._saddle.pressure_scale(tau * self.fluid.typical_viscosity)
+            steady = np.append(self._saddle.coupling(self.pressure_scale), tau * self._drift_values)
+            self._values[len(self._noisy_values) :][: len(steady)] = steady
         self.tau, self.force_norm = tau, tau * self._drift.load_norm
         # With no noise but additive, the matrix stays as it is, and PETSc keeps its factors.
         matrix_key = tau, dW[self._system.acting].tobytes()
         if self._matrix_key != matrix_key:
             self._matrix_key = matrix_key
-            self.pressure_scale = self._saddle.pressure_scale(tau * self.fluid.typical_viscosity)
             entries = 2 * self.pair.mass.data - self._system.noise_matrix(dW)
-            parts = self._saddle.values(entries, self.pressure_scale), tau * self._drift_values
-            self._linear_part.setValuesCOO(np.concatenate(parts, out=self._linear_values))
+            self._noisy_values[:] = self._saddle.on_components(entries)
+            self._linear_part.setValuesCOO(self._linear_values)
         self.load(self._old, old)
-        self._mass.mult(self._old, self._rhs)
-        self.old_norm = math.sqrt(max(self._old.dot(self._rhs), 0))
-        momentum, constraint = np.split(self._rhs.array, [self.velocities])
-        momentum[:] = 2 * momentum + tau * self._load + dW @ self._mode_loads
+        self._mass.mult(self._old, self.rhs)
+        self.old_norm = math.sqrt(max(self._old.dot(self.rhs), 0))
+        rhs = self.rhs.array
+        momentum = 2 * rhs[self.velocities] + tau * self._load + dW @ self._mode_loads
         if load is not None:
             momentum += self._restrict(load)
             self.force_norm += self.pair.norm_of_load(load)
@@ -124,16 +136,27 @@ class StepEquations:
             given, change = unknowns.of_velocity.given, np.zeros(self.pair.velocity.owned)
             change[given] = old[given] - unknowns.boundary_values[given]
             momentum += 2 * unknowns.multiply(self.pair.mass.data, self.pair.all_ranks(change))
-        constraint[:] = self.pressure_scale * unknowns.constraint
+        rhs[self.velocities] = momentum
+        rhs[self._pressures] = self.pressure_scale * unknowns.constraint
 
     def load(self, vector: PETSc.Vec, velocity: np.ndarray) -> None:
         """Fill a vector with the unknowns of a velocity field, and zeros for the pressures."""
-        vector.array[: self.velocities] = velocity[self._unknowns.free]
-        vector.array[self.velocities :] = 0
+        values = vector.array
+        values[self.velocities], values[self._pressures] = velocity[self._unknowns.free], 0
+
+    def _parts(self, vector: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """Return a vector's velocities and pressures."""
+        values = vector.array_r
+        return values[self.velocities], values[self._pressures]
+
+    def fields(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """Return the velocity m and the multiplier λ of x, as fields."""
+        values, unknowns = np.concatenate(self._parts(x)), self._unknowns
+        return unknowns.velocity(values), self.pressure_scale * unknowns.pressure(values)
 
     def _forces(self, key: str, x: PETSc.Vec) -> np.ndarray:
         """Assemble one term of the drift at x. For the stress, note its work too."""
-        m = self._unknowns.of_velocity.prolong(x.array_r[: self.velocities], self._midpoint())
+        m = self._unknowns.of_velocity.prolong(x.array_r[self.velocities], self._midpoint())
         forces = self._assemblers[key]()
         if key == STRESS:
             self._work_of_stress = float(m @ forces)
@@ -145,9 +168,9 @@ class StepEquations:
     def residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Write the residual at x into `residual`."""
         self._linear_part.mult(x, residual)
-        residual.axpy(-1, self._rhs)
+        residual.axpy(-1, self.rhs)
         for key in self._drift.nonlinear:
-            residual.array[: self.velocities] += self.tau * self._forces(key, x)
+            residual.array[self.velocities] += self.tau * self._forces(key, x)
 
     def dissipation(self, x: PETSc.Vec) -> float:
         """Return the dissipation at x, which must be the x of the last residual."""
@@ -177,7 +200,7 @@ class StepEquations:
         cause. A divergence that is left counts with the size of the domain.
         """
         pair, unknowns = self.pair, self._unknowns
-        momentum, constraint = np.split(residual.array_r, [self.velocities])
+        momentum, constraint = self._parts(residual)
         square = momentum @ (momentum / unknowns.mass_diagonal)
         divergence = constraint / self.pressure_scale * pair.volume ** (1 / pair.dimension)
         square += divergence @ (divergence / pair.pressure_diagonal[unknowns.unpinned])
@@ -210,10 +233,9 @@ class NonlinearTangent:
             tangent = self._fluid.tangent(A, dual, self._floor, strain(w))
             tangent = self._own_weight * tangent + self._smoothed * strain(w)
             forms[STRESS] = inner(tangent, strain(xi)) * self._dx_stress
-        self._assembler = get_assembler(sum(forms.values()), mat_type="baij")
-        self._matrix = self._assembler.assemble()
+        self._assemble = quick_matrix_assembler(reduce(add, forms.values()))
         self._has_stress = STRESS in forms
-        self.pattern = as_csr(self._matrix.petscmat)
+        self.pattern = as_csr(self._assemble())
 
     def entries(self, kind: Tangent, floor: float) -> np.ndarray:
         """Assemble the tangent at the drift's midpoint, and return its entries in `pattern`.
@@ -231,8 +253,7 @@ class NonlinearTangent:
             self._smoothed.dat.data_wo[:] = self._cell_viscosities() if smooths else 0
             self._own_weight.dat.data_wo[:] = not smooths
         self._linearised_at.dat.data_wo[:] = self._m.dat.data_ro
-        self._assembler.assemble(tensor=self._matrix)
-        return self._matrix.petscmat.getValuesCSR()[2]
+        return self._assemble().getValuesCSR()[2]
 
     @cached_property
     def _cell_viscosities(self) -> Callable[[], np.ndarray]:

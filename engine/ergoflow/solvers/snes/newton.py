@@ -33,14 +33,14 @@ class Newton:
         equations: StepEquations,
         tolerance: float,
         careful: bool,
-        mumps_options: Mapping[str, Any],
+        lu_options: Mapping[str, Any],
         users_options: Mapping[str, Any],
     ) -> None:
         self._equations, self._tolerance, self._careful = equations, tolerance, careful
         self._own_options = not users_options
         self._trial, self._trial_residual = equations.jacobian.createVecs()
-        sizes = self._trial.local_size, equations.velocities
-        self._anderson = iteration.Anderson(*sizes, equations.pair.total)
+        size = self._trial.local_size
+        self._anderson = iteration.Anderson(size, equations.velocities, equations.pair.total)
         self.snes = snes = PETSc.SNES().create(comm=equations.pair.comm)
         snes.setFunction(lambda _, x, f: equations.residual(x, f), self._trial.duplicate())
         snes.setJacobian(self._linearise, equations.jacobian)
@@ -53,30 +53,50 @@ class Newton:
             "snes_max_it": iteration.CAREFUL_ITERATIONS if careful else quick,
             "ksp_type": "preonly",
             "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
         }
-        self.options = OptionsManager({**defaults, **mumps_options, **users_options})
+        self.options = OptionsManager({**defaults, **lu_options, **users_options})
         self.options.set_from_options(snes)
         snes.setLineSearchPreCheck(self._adjust_correction)
+        self._ksp = snes.getKSP()
+        self._ksp.setOperators(equations.jacobian)
         self._configured = False
 
     def solve(self, x: PETSc.Vec) -> bool:
         """Iterate from the guess in x, and return whether x is now the solution."""
+        self.iterations = self.factorisations = 0
+        if self._configured:
+            return self._solve(x)
+        # MUMPS reads its options at the first factorisation.
+        with self.options.inserted_options():
+            converged = self._solve(x)
+        self._configured = self.factorisations > 0
+        return converged
+
+    def free_factors(self) -> None:
+        """Give back the memory of the factors. The next solve analyses the matrix again."""
+        if self._own_options:  # a user's preconditioner may not be the same after a reset
+            self._ksp.getPC().reset()
+            self._ksp.setOperators(self._equations.jacobian)
+            self._configured = False
+
+    def _solve(self, x: PETSc.Vec) -> bool:
         equations = self._equations
-        self.factorisations, self._age = 0, 0  # the age counts the iterations with these factors
+        if equations.linear and self._own_options and not self._careful:
+            # One solve nearly always does, and on a small mesh SNES's loop would add a tenth.
+            self.iterations = self.factorisations = 1
+            self._ksp.solve(equations.rhs, x)
+            if self._is_proven(x):
+                return True
+        self._age = 0  # the number of iterations with the present factors
         self._corrections = [0.0]  # the norm of each correction of uⁿ⁺¹, after a zero
         self._scale = max(equations.old_norm, equations.norm(x))
-        if self._configured:
-            self.snes.solve(None, x)
-        else:
-            # MUMPS reads its options at the first factorisation.
-            with self.options.inserted_options():
-                self.snes.solve(None, x)
-            self._configured = self.factorisations > 0
-        self.iterations = self.snes.getIterationNumber()
-        if self._own_options:
-            return self.snes.getConvergedReason() > 0
-        equations.residual(x, self._trial_residual)
+        self.snes.solve(None, x)
+        self.iterations += self.snes.getIterationNumber()
+        return self.snes.getConvergedReason() > 0 if self._own_options else self._is_proven(x)
+
+    def _is_proven(self, x: PETSc.Vec) -> bool:
+        """Compute the residual at x, and return whether it is small enough."""
+        self._equations.residual(x, self._trial_residual)
         return self._residual_is_small(x, self._trial_residual)
 
     def _residual_is_small(self, x: PETSc.Vec, residual: PETSc.Vec) -> bool:

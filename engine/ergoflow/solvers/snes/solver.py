@@ -24,6 +24,15 @@ from ergoflow.solvers.system import Drift, System
 # PETSc reads these options, but our own test of convergence takes their place.
 OVERRULED = r"snes_(rtol|atol|stol|divergence_tolerance|convergence_test|force_iteration)"
 OF_ITERATIVE_SOLVERS = r"ksp_(rtol|atol|divtol|max_it)"
+# PETSc's own LU, for a matrix in `Saddle.pivot_order`. Its test for a zero pivot is absolute, and
+# the default would fail on a small domain in metres.
+LU_IN_ORDER = {
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "natural",
+    "pc_factor_zeropivot": 1e-300,
+}
+# From so many unknowns on, the two attempts do not keep their factors side by side.
+LARGE_SYSTEM = 50_000
 
 
 class SnesSolver:
@@ -35,11 +44,13 @@ class SnesSolver:
         self, drift: Drift, saddle: Saddle, tolerance: float, options: Mapping[str, Any]
     ) -> None:
         self._system, self._tolerance, self._mumps = drift.system, tolerance, saddle.mumps_options()
-        self._equations = StepEquations(drift, saddle)
+        places = None if options else saddle.pivot_order  # a user's options are meant for MUMPS
+        self._equations = StepEquations(drift, saddle, places)
+        lu_options = self._mumps if places is None else LU_IN_ORDER
         self._x = self._equations.jacobian.createVecRight()
         options = {name.lstrip("-"): value for name, value in options.items()}
         try:
-            self._quick = Newton(self._equations, tolerance, False, self._mumps, options)
+            self._quick = Newton(self._equations, tolerance, False, lu_options, options)
             self.warnings = self._try_out(options) if options else []
         except PETSc.Error as error:
             cause = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}] ")
@@ -86,7 +97,7 @@ class SnesSolver:
 
     def _solve_lane(self, step: ImplicitStep, lane: int, solution: Midpoint) -> None:
         """Solve one lane of the step, and fill it into the solution."""
-        unknowns, equations, dW = self._system.unknowns, self._equations, step.dW[:, lane]
+        equations, dW = self._equations, step.dW[:, lane]
         load = None if step.load is None else step.load[:, lane]
         equations.set_step(step.tau, step.old[:, lane], dW, load, step.noise_on_old)
         is_new_matrix = bool(dW[self._system.acting].any()) or not equations.linear
@@ -97,11 +108,11 @@ class SnesSolver:
                 converged = newton.solve(self._x)
             solution.iterations[lane] += newton.iterations
             solution.factorisations[lane] += newton.factorisations if is_new_matrix else 0
+            if equations.size >= LARGE_SYSTEM and (not converged or outcome == Outcome.RETRIED):
+                newton.free_factors()
             if converged:
-                x = self._x.array_r
                 solution.outcome[lane] = outcome
-                solution.velocity[:, lane] = unknowns.velocity(x)
-                solution.multiplier[:, lane] = unknowns.pressure(x) * equations.pressure_scale
+                solution.velocity[:, lane], solution.multiplier[:, lane] = equations.fields(self._x)
                 solution.dissipation[lane] = equations.dissipation(self._x)
                 return
 
