@@ -1,40 +1,86 @@
-"""One trajectory of EXP-1 with p = 3 on a large mesh, on groups of growing size.
+"""One sample of EXP-1 with p = 3 on a large mesh, on groups of growing size.
 
-The first step counts as start-up, since MUMPS analyses the matrix there.
+It is a whole run, with its noise-free run, so the first rank is the root too, which gathers the
+fields and writes the results. The run's first step counts as start-up, since MUMPS analyses the
+matrix there. A group with more ranks than there are cores gives its memory, and no times.
 """
 
 import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
+from unittest import mock
 
+import numpy as np
+
+import ergoflow
 import reporting
 from ergoflow.cluster import local
-from stepping import first_block, one_case
+from ergoflow.ensemble.block import NOISE_FREE
+from ergoflow.ensemble.trajectory import Trajectory
+from stepping import one_case
+
+TIMES = ("start-up, s", "a step, s", "times as fast")
+
+
+def timed_steps(job, output, ranks):
+    """Run the job. Gives when each step ended, and the cost of the sample's after its first."""
+    advance, ends, costs = Trajectory.advance, [], []
+
+    def timed(trajectory):
+        start, step = time.monotonic(), advance(trajectory)
+        ends.append(time.monotonic())
+        if trajectory.block.samples != (NOISE_FREE,) and trajectory.n > 1:
+            costs.append((step.factorisations[0], step.iterations[0], ends[-1] - start))
+        return step
+
+    with mock.patch.object(Trajectory, "advance", timed):
+        ergoflow.run(job, output, ranks_per_trajectory=ranks)
+    return ends, costs
 
 
 def on_each_rank(options):
     from mpi4py import MPI
 
-    from ergoflow.solvers.simulation import open_simulation
-
     comm, began = MPI.COMM_WORLD, time.monotonic()
-    settings = {"fluid__p": 3, "time__step": options.step, "mesh__cells": [options.cells] * 2}
-    job, case = one_case(reporting.EXPERIMENTS[0], **settings, solver__stepper="snes")
-    with open_simulation(job, comm.Dup()) as simulation:
-        trajectory = first_block(job, simulation, case).finest
-        trajectory.advance()
-        started = time.monotonic()
-        steps = [trajectory.advance() for _ in range(options.steps)]
-        seconds = (time.monotonic() - started) / options.steps
-    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
-    unknowns = job.flow(job.settings.cases[0]).unknowns
-    row = {"unknowns": unknowns, "ranks": comm.size, "start-up, s": started - began}
-    for name in ("factorisations", "iterations"):
-        row[name] = sum(int(getattr(step, name)[0]) for step in steps) / options.steps
+    job, case = one_case(
+        reporting.EXPERIMENTS[0],
+        fluid__p=3,
+        mesh__cells=[options.cells] * 2,
+        time__step=options.step,
+        time__end=(1 + options.steps) * options.step,
+        time__burn_in=0,
+        ensemble__samples=1,
+        solver__stepper="snes",
+    )
+    ends, costs = timed_steps(job, options.output_of_ranks, comm.size)
+    peaks = comm.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-6)
     if comm.rank == 0:
-        print(json.dumps(row | {"a step, s": seconds, "peak of a rank, MB": peak * 1024e-6}))
+        factorisations, iterations, seconds = np.mean(costs, axis=0).tolist()
+        row = {
+            "unknowns": job.flow(case).unknowns,
+            "ranks": comm.size,
+            "start-up, s": ends[0] - began,
+            "factorisations": factorisations,
+            "iterations": iterations,
+            "a step, s": seconds,
+            "peak of a rank, MB": max(peaks),
+            "peak of the root, MB": peaks[0],
+        }
+        print(json.dumps(row))
+
+
+def measure(ranks, arguments, folder):
+    start, variables = local.mpiexec(ranks)
+    if ranks > local.usable_cores():
+        variables["OMPI_MCA_mpi_yield_when_idle"] = "1"  # a rank that waits would else spin
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        as_rank = "--output-of-ranks", Path(scratch, "large.h5")
+        command = [*start, sys.executable, __file__, *arguments, *as_rank]
+        return json.loads(subprocess.check_output(command, env=variables))
 
 
 def main():
@@ -42,17 +88,17 @@ def main():
     parser.add_argument("--cells", type=int, default=237)
     parser.add_argument("--step", type=float, default=2**-9)
     parser.add_argument("--steps", type=int, default=1)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--as-rank", action="store_true", help="for the ranks that this starts")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 8])
+    parser.add_argument("--output-of-ranks", type=Path, help="for the ranks that this starts")
     arguments, options = sys.argv[1:], reporting.parse(parser)
-    if options.as_rank:
+    if options.output_of_ranks:
         return on_each_rank(options)
-    rows = []
-    for ranks in options.ranks:
-        start, variables = local.mpiexec(ranks)
-        command = [*start, sys.executable, __file__, *arguments, "--as-rank"]
-        rows.append(json.loads(subprocess.check_output(command, env=variables)))
-        rows[-1]["times as fast"] = rows[0]["a step, s"] / rows[-1]["a step, s"]
+    rows = [measure(ranks, arguments, options.folder) for ranks in options.ranks]
+    first = rows[0]["a step, s"]
+    for row in rows:
+        row["times as fast"] = first / row["a step, s"]
+        if row["ranks"] > local.usable_cores():
+            row |= dict.fromkeys(TIMES)
     reporting.write(options.folder, "large", rows)
 
 
