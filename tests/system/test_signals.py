@@ -171,12 +171,15 @@ def test_the_wall_time_saves_the_run():
     # The clock stands until the third step, however long the start takes.
     late = """
 from ergoflow.parallel.leaders import Root
-poll = Root.poll
+next_block, poll = Root.next_block, Root.poll
+def begun(self):
+    self._options.stop.started = time.monotonic()
+    return next_block(self)
 def polled(self, position):
     if position.step < 3:
         self._options.stop.started = time.monotonic()
     return poll(self, position)
-Root.poll = polled
+Root.next_block, Root.poll = begun, polled
 """
     shell(*with_patch(late), "run", write_job(**ENDLESS), "--wall-time", "0.5s", status=75)
     assert not read("job.h5")["@complete"]
