@@ -132,7 +132,7 @@ def test_a_sample_that_one_leg_lost_stays_lost(stepper):
         first = FIRST | {"ensemble__keep_states": stepper == "snes"}
         ergoflow.run(load(**changes, **first), "first.h5")
     np.save("dW.npy", increments)
-    with pytest.warns(UserWarning, match="sample 0 was LOST in an earlier leg") as caught:
+    with pytest.warns(UserWarning, match="sample 0 was LOST in the earlier run") as caught:
         assert ergoflow.run(load(**changes, **LATER), "second.h5").lost_samples == 1
     assert len(caught) == 1
     (second,) = cases("second.h5").values()

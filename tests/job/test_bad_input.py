@@ -50,7 +50,7 @@ FAULTS = [
     ({"flow.ito_noise": [["u / t", 0]]}, "flow.ito_noise[0]", "for t = 0"),
     ({"observe.exact": ["log(t)", 0]}, "observe.exact", "for t = 0"),
     ({"boundary.top": ["sqrt(W[0])", 0]}, "boundary.top", "W[0] = -"),
-    ({"flow.force": ["W[2]", 0]}, "flow.force", "has 2 mode(s)"),
+    ({"flow.force": ["W[2]", 0]}, "flow.force", "has 2 modes"),
     ({"flow.force": ["W[-1]", 0]}, "flow.force", "number of a mode"),
     ({"flow.force": ["W", 0]}, "flow.force", "W[0]"),
     ({"flow.force": ["W[0]", 0], "parameters.W": 1}, "flow.force", "hides"),

@@ -223,7 +223,7 @@ def test_only_the_named_regions_hold_fluid(dimension, version):
     for changes, cause in (
         ({"mesh__regions": ["fluids"]}, "did you mean fluid"),
         ({"mesh__regions": ["face"]}, "no group of cells"),
-        ({"mesh__regions": ["fluid"], "boundary__far": [0] * dimension}, "cells that hold fluid"),
+        ({"mesh__regions": ["fluid"], "boundary__far": [0] * dimension}, "the fluid's cells"),
     ):
         assert cause in quick("check", job_on(**changes), status=2)
 

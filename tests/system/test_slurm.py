@@ -306,7 +306,7 @@ def test_separate_worlds_of_one_rank_are_refused(slurm):
 def test_the_doctor_tries_both_nodes(slurm):
     salloc, doctor = ["salloc", "--nodes=2"], [*ERGOFLOW, "doctor"]
     said = slurm(*salloc, *doctor)
-    assert "srun --mpi=pmix joins 2 rank(s) on a, b, which write one HDF5 file" in said
+    assert "srun --mpi=pmix joins 2 ranks on a, b, which write one HDF5 file" in said
     assert len(re.findall("^ok ", said, re.M)) == 5
     # With no compiler, and a folder that only the login node has.
     said = slurm(*salloc, *doctor, "-o", slurm.folder / "tmp", status=1, OMPI_CC="false")

@@ -67,7 +67,7 @@ def test_the_pivots_belong_to_the_run_and_their_order_does_not():
     ("torques", "message"),
     [
         ({"lid": [0, 0]}, "observe.torques: 'lid': the mesh has no such side"),
-        ({"top": [0, 0, 0]}, "observe.torques.top: 3 component(s)"),
+        ({"top": [0, 0, 0]}, "observe.torques.top: 3 components"),
         (["top"], "observe.torques: expected each side with a point, as in {top = [0, 0]}"),
     ],
 )

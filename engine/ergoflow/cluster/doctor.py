@@ -19,7 +19,7 @@ import h5py
 
 from ergoflow import requirements
 from ergoflow.cluster import local, slurm
-from ergoflow.errors import RunError, writing
+from ergoflow.errors import RunError, counted, writing
 from ergoflow.store.output import ResultsWriter
 from ergoflow.store.tree import ArrayTree
 
@@ -130,12 +130,12 @@ def ranks(folder: Path, library: str, how: str | None) -> Finding:
         probe = [sys.executable, "-P", "-m", "ergoflow.parallel.probe", str(scratch)]
         found = json.loads(_run([*start, *probe], variables, cure).splitlines()[-1])
     if found["ranks"] != tasks or len(found["hosts"]) < nodes:
-        world = f"{found['ranks']} rank(s) on {len(found['hosts'])} node(s)"
+        world = f"{counted(found['ranks'], 'rank')} on {counted(len(found['hosts']), 'node')}"
         raise RunError(f"{name} formed a world of {world}, not of {tasks} on {nodes}. {cure}")
     if found["blind"]:
         blind = ", ".join(found["blind"])
         raise RunError(f"{blind} cannot see {folder}. Put the output on a shared file system")
-    text = f"{name} joins {tasks} rank(s) on {', '.join(found['hosts'][:8])}"
+    text = f"{name} joins {counted(tasks, 'rank')} on {', '.join(found['hosts'][:8])}"
     if not found.get("locks", True):
         return Finding(text, "locks do not reach all of them, so start no second run on one output")
     if not h5py.get_config().mpi:

@@ -49,7 +49,7 @@ class Request:
             raise InputError(self.output, "SLURM cannot write logs under a path with a backslash")
         for text in (str(self.output), *self.site_options, *self.sbatch):
             if not text.isprintable():
-                raise InputError(repr(text), "a batch script cannot hold a control character")
+                raise InputError(repr(text), "a batch script cannot contain a control character")
         for option in self.sbatch:
             if not option.startswith("-"):
                 raise InputError("--sbatch", f"{option!r} is no option; write --sbatch=--qos=long")

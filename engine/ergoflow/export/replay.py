@@ -53,7 +53,7 @@ class Replay:
             cause = f"{name} has the samples 0 to {case.samples - 1}, and not {sample}"
             raise InputError(path, "sample", cause)
         if run_state.starts and sample not in run_state.starts[name].samples:
-            cause = f"{sample} has no start here: it is another shard's, or an earlier leg lost it"
+            cause = f"{sample} has no start here: it is another shard's, or the earlier run lost it"
             raise InputError(path, "sample", cause)
         self._job = job = run_state.job(path)
         # A file that the results do not hold is looked for beside them, and must be the same one.

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ergoflow.errors import InputError
+from ergoflow.errors import InputError, counted
 from ergoflow.job import mesh_checks
 from ergoflow.job.boundary import boundary_nodes
 from ergoflow.job.flow import Field, Flow
@@ -83,7 +83,8 @@ def _integrals(job: Job) -> dict[str, list[Formula]]:
 def _check_length(job: Job, key: str, vector: Sequence[object]) -> None:
     if len(vector) != job.dimension:
         hint = "; is a comma a decimal comma?" if len(vector) > job.dimension else ""
-        cause = f"{len(vector)} component(s), but the mesh has {job.dimension} dimensions{hint}"
+        given = counted(len(vector), "component")
+        cause = f"{given}, but the mesh has {job.dimension} dimensions{hint}"
         raise job.error(key, cause)
 
 
@@ -104,11 +105,11 @@ def _modes(job: Job) -> None:
         raise job.error(key, f"there are {modes:,} modes of noise; the limit is {MAX_MODES:,}")
     for key, formulas in (settings.flow_formulas | _integrals(job)).items():
         for name in (name for name, k in wiener_modes(formulas).items() if k >= modes):
-            cause = f"it uses {name}, but the noise has {modes:,} mode(s), which count from 0"
+            cause = f"it uses {name}, but the noise has {counted(modes, 'mode')}, counted from 0"
             cure = "a mode of flow.additive_noise that is zero gives a W and nothing else"
             raise job.error(key, f"{cause}; {cure}")
     if settings.flow.earlier and settings.observe.second_start and settings.wiener_sides:
-        cause = f"in a later leg it cannot meet {settings.wiener_sides[0]}, which moves with W"
+        cause = f"after another run it cannot meet {settings.wiener_sides[0]}, which moves with W"
         raise job.error("observe.second_start", cause)
 
 
@@ -248,7 +249,7 @@ def _increments(job: Job) -> None:
     wanted = samples, steps * scheme.substeps, settings.flow.modes(job.dimension)
     if increments.shape[1:] != wanted[1:] or increments.shape[0] < samples:
         cause = f"its shape is {increments.shape}, but [samples, steps, modes] is {wanted}"
-        hint = f"{scheme.title} takes {scheme.substeps} increment(s) in each time step"
+        hint = f"{scheme.title} takes {counted(scheme.substeps, 'increment')} in each time step"
         raise job.error(key, f"{cause}; {hint}")
     if not all(increments.finite[:samples]):
         cause = f"an increment of sample {increments.finite.index(False)} is not finite"

@@ -45,7 +45,7 @@ class Increments:
             cause = f"{self._path.name} is not a whole .npy file of numbers"
             raise InputError(self._source, KEY, f"{cause}; write it with numpy.save") from None
         if increments.dtype.kind not in "fiu":
-            raise InputError(self._source, KEY, f"it holds {increments.dtype}, not real numbers")
+            raise InputError(self._source, KEY, f"it contains {increments.dtype}, not real numbers")
         return increments[..., None] if increments.ndim == 2 else increments
 
     def _read(self, sample: int) -> np.ndarray:

@@ -279,7 +279,7 @@ def check_grid(source: Path, grid: Grid, table: MeshTable) -> list[str]:
         raise InputError(source, *too_coarse(table))
     if grid.split_cells:
         warnings.append(
-            f"mesh: {grid.split_cells:,} cell(s) with all corners on the boundary are split at "
+            f"mesh: cells with all corners on the boundary ({grid.split_cells:,}) are split at "
             "their centres, since no velocity would determine their pressure"
         )
     return warnings

@@ -201,7 +201,7 @@ def _explain(fault: ErrorDetails) -> tuple[str, str]:
                 return key, f"unknown here; did you mean {table}.{name}?"
         return key, f"unknown {'key' if parents else 'table'}; {suggestion(name, known)}"
     if fault["type"] == "list_type" and isinstance(fault["loc"][-1], int):
-        return key, f"expected a list of lists, as in [[a, b]], but it holds {fault['input']!r:.60}"
+        return key, f"expected a list of lists, as in [[a, b]], but it has {fault['input']!r:.60}"
     if fault["type"] in EXPECTED:
         return key, f"expected {EXPECTED[fault['type']]}, not {fault['input']!r:.60}"
     if fault["type"] == "too_short":

@@ -105,13 +105,13 @@ def _fluid_masks(
             return [np.ones(len(cells), dtype=bool)]
         if not filled:
             raise RegionError(
-                f"each group of cells {SAVE_ALL}, or if all hold fluid, add regions = true "
+                f"each group of cells {SAVE_ALL}, or if all are fluid, add regions = true "
                 "under [mesh]"
             )
         largest = max(filled, key=lambda name: ("fluid" in name.lower(), members(name).sum()))
         raise RegionError(
             f"missing; not all cells are in the same groups, which are {_as_toml(filled)}; name "
-            f"those that hold fluid, as in regions = {_as_toml([largest])} under [mesh], or write "
+            f"those of the fluid, as in regions = {_as_toml([largest])} under [mesh], or write "
             "regions = true if all cells do"
         )
     for key in regions:
@@ -190,7 +190,7 @@ def _sides(
     file: MeshFile, dimension: int, facets: dict[int, np.ndarray], not_joined: dict[int, str]
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """Return the facets of each side by its key, and for every other key why it is no side."""
-    empty = "has no elements on the cells that hold fluid" if file.groups else SAVE_ALL
+    empty = "has no elements on the fluid's cells" if file.groups else SAVE_ALL
     sides, unusable = {}, {}
     for key, tags in _tags_by_key(file, dimension - 1).items():
         if loose := [tag for tag in tags if tag in not_joined]:

@@ -43,7 +43,7 @@ OTHER_CELLS = {
     "pyramids": (7, 14, 19),
 }
 INT, SIZE, DOUBLE = "int", "size", "double"
-ONE_PARTITION = "the file holds one partition of a larger mesh; save the mesh without -part_split"
+ONE_PARTITION = "the file is one partition of a larger mesh; save the mesh without -part_split"
 
 
 Entity = tuple[int, int]  # its dimension and its tag
@@ -198,7 +198,7 @@ class SectionReader:
         """Move past `count` numbers of a text, or `count` bytes, and return where they start."""
         start, self.position = self.position, self.position + count
         if count < 0 or self.position > len(self.body if self.types else self.numbers):
-            raise MeshError(f"${self.name} holds less than it announces; the file is damaged")
+            raise MeshError(f"${self.name} has less than it announces; the file is damaged")
         return start
 
     def take(self, kind: str, count: int) -> np.ndarray:
@@ -228,7 +228,7 @@ class SectionReader:
         """Refuse the section if any of it has not been read."""
         rest = self.body[self.position :].strip() if self.types else self.numbers[self.position :]
         if len(rest):
-            raise MeshError(f"${self.name} holds more than it announces; the file is damaged")
+            raise MeshError(f"${self.name} has more than it announces; the file is damaged")
 
 
 def _simplex(kind: int) -> tuple[int, int, int]:

@@ -89,7 +89,7 @@ class Checkpoints:
         there, saved = self._files.names(), self.run_state.saved_blocks
         if missing := [key for key, s in saved.items() if s.file and s.file not in there]:
             options.on_warning(
-                f"{self._files.folder}: {len(missing)} saved block(s) are missing, and start afresh"
+                f"{self._files.folder}: saved blocks are missing ({len(missing)}), and start afresh"
             )
             for key in missing:
                 del saved[key]

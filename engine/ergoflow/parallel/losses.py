@@ -38,7 +38,7 @@ class LossWarnings:
         who = "the noise-free run" if sample == NOISE_FREE else f"sample {sample}"
         starts = self._run_state.starts.get(case.name)
         if starts is not None and sample not in starts.samples:
-            return f"{case.name}: {who} was LOST in an earlier leg; run that with a smaller step"
+            return f"{case.name}: {who} was LOST in the earlier run; give that a shorter step"
         when = f"in the step from t = {step * case.step:g}"
         return f"{case.name}: {who} is LOST {when}. {self._advice(case, sample)}"
 

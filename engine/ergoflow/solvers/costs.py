@@ -100,7 +100,7 @@ def check_batched(flow: Flow, settings: Settings) -> None:
     if flow.grid.element.penalty:
         raise no_kernel(flow, "mesh.element")
     for key in settings.wiener_sides:
-        cause = "the batched stepper has the same boundary data in all samples, and no W in them"
+        cause = "the batched solver has the same boundary data in all samples, and no W in them"
         raise InputError(flow.source, key, f'{cause}; use stepper = "snes"')
     for name, known in BATCHED_KEYS.items():
         table = getattr(settings, name)
@@ -119,7 +119,7 @@ def check_batched(flow: Flow, settings: Settings) -> None:
 
 def no_kernel(flow: Flow, key: str) -> InputError:
     """Return the error by which the batched stepper declines a key of the job."""
-    cause = 'the batched stepper has no kernel for it; use stepper = "snes"'
+    cause = 'the batched solver has no kernel for it; use stepper = "snes"'
     return InputError(flow.source, key, cause)
 
 

@@ -59,7 +59,7 @@ def as_later_leg(job: Job, stored: Settings | None) -> Job:
     # A run that has such a burn-in already goes on with it, and averages from its start.
     burn_in = job.settings.time.burn_in
     if burn_in < start * (1 - 1e-11) and not (stored and stored.time.burn_in == burn_in):
-        cause = f"{burn_in:g} lies before {start:g}, where this leg starts; it counts from time 0"
+        cause = f"{burn_in:g} lies before {start:g}, where this run starts; it counts from time 0"
         raise job.error("time.burn_in", f"{cause}, so give {start:g} or more, or leave it out")
     return job
 
@@ -72,16 +72,16 @@ def check_later_leg(job: Job) -> None:
     for key, (ours, theirs) in changed.items():
         cause = f"it is {ours} here, but {theirs} in {path}"
         if key.startswith(MUST_STAY) and key not in job.settings.lists:
-            raise job.error(key, f"{cause}; a later leg must keep it")
+            raise job.error(key, f"{cause}; this run must keep it")
         if key.startswith(MAY_CHANGE):
             job.warnings.append(f"{key}: {cause}; it changes at time {start:g}")
     # The mesh's digest covers the sides whose forces are recorded, which a leg may change.
     observed = [side for side in earlier.settings.observe.loaded_sides if side in job.domain.sides]
     digest = earlier.file_digests.get("mesh.file")
     if digest and digest != job.mesh_digest(observed):
-        raise job.error("mesh.file", f"it is not the mesh of {path}; a later leg must keep it")
+        raise job.error("mesh.file", f"it is not the mesh of {path}; this run must keep it")
     if any(time <= start for time in job.settings.observe.snapshots):
-        job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier leg")
+        job.warnings.append(f"observe.snapshots: those up to {start:g} belong to the earlier run")
     for name, case in _earlier_cases(job, earlier.settings, path).items():
         if earlier.settings.ensemble.keep_states:
             continue
@@ -96,7 +96,7 @@ def _with_longer_tables(earlier: Settings, job: Job, path: Path) -> Settings:
     longer = with_longer_tables(earlier, job.settings)
     for name, table in job.settings.tables.items():
         if longer.tables.get(name, table) != table:
-            cause = f"it does not begin with the rows that it has in {path}; a later leg may"
+            cause = f"it does not begin with the rows that it has in {path}; this run may"
             raise job.error(f"tables.{name}", f"{cause} add rows, or a table of another name")
     return longer
 
@@ -129,7 +129,7 @@ def take_starts(job: Job, run_state: RunState) -> None:
         unknowns = earlier.grid(before).velocity_nodes.points.size
         starts[name] = _last_states(earlier.by_case[before.name], samples, unknowns)
     if not start_alike(starts, run_state.starts):
-        raise job.error(KEY, f"{path} is no longer the run that this leg began from")
+        raise job.error(KEY, f"{path} is no longer the run that this one began from")
     run_state.time_unit, run_state.starts = earlier.time_unit, starts
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from ergoflow.ensemble.last_states import Obstacle
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import STATES_BYTES
+from ergoflow.errors import counted
 from ergoflow.job.formula import with_numbers
 from ergoflow.job.identity import differences, identity, shown
 from ergoflow.job.increments import KEY as INCREMENTS
@@ -108,7 +109,7 @@ def restarts(stored: RunState, settings: Settings, path: Path) -> Iterator[str]:
         again, first = sum(outlooks[name].again for name in some), settings.case(some[0])
         plan = stored.settings.plans[before[first.key].point]
         cause = CAUSES[obstacle].format(burn_in=plan.burn_in, end=plan.end)
-        paths = f"{again:,} of its {begun:,} paths, in {len(some)} case(s),"
+        paths = f"{again:,} of its {begun:,} paths, in {counted(len(some), 'case')},"
         yield f"{path}: {paths} are computed again from the start, since {cause}"
 
 

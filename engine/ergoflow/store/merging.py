@@ -172,14 +172,14 @@ def _check_nothing_lost(merged: RunState, path: Path) -> Settings:
     job = merged.job(path)
     job.resolved, job.file_digests = merged.settings, merged.file_digests  # without their files
     for key in refused_changes(job, there):
-        raise InputError(path, key, f"the file holds another job; {way_out}")
+        raise InputError(path, key, f"the file contains another job; {way_out}")
     if not start_alike(merged.starts, there.starts):
         raise InputError(path, "flow.initial", f"the file goes on from another run; {way_out}")
     if there.shard != Shard():
-        raise InputError(path, f"the file holds shard {there.shard}; {way_out}")
+        raise InputError(path, f"the file contains shard {there.shard}; {way_out}")
     ours = {case.key: merged.by_case[case.name].settled_samples for case in merged.settings.cases}
     for case in there.settings.cases:
         if not np.isin(there.by_case[case.name].settled_samples, ours.get(case.key, [])).all():
-            raise InputError(path, f"the file holds samples that these shards lack; {way_out}")
+            raise InputError(path, f"the file contains samples that these shards lack; {way_out}")
     keep_owners_attributes(merged, there, path)
     return there.settings

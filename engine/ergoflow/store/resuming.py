@@ -95,7 +95,7 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
         raise job.error(key, cause)
     refuse_if_solved_wrongly(job, run_state, path)
     if run_state.shard != shard:
-        cause = f"the file holds shard {run_state.shard}, not {shard}"
+        cause = f"the file contains shard {run_state.shard}, not {shard}"
         raise InputError(path, "--shard", f"{cause}; {WAY_OUT}")
 
     wanted = {case.key: case.samples for case in job.settings.cases}

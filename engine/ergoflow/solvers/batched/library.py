@@ -111,7 +111,7 @@ class Kernels(Library):
         if not (sees_nan and np.allclose(powers, bases**exponents, rtol=1e-12, atol=0)):
             raise CompilerError(
                 f"the compiler reorders arithmetic in spite of {STRICT[0]}, which would give wrong "
-                "numbers in the batched stepper; take that option out of its wrapper or settings"
+                "numbers in the batched solver; take that option out of its wrapper or settings"
             )
 
 
@@ -123,7 +123,7 @@ def _run_compiler(*arguments: str, source: str = "") -> str:
     if result.returncode:
         said = result.stderr[-1000:].strip()
         raise CompilerError(
-            f"the batched stepper needs GCC 9 or later, or Clang; {compiler[0]} says: {said}"
+            f"the batched solver needs GCC 9 or later, or Clang; {compiler[0]} says: {said}"
         )
     return result.stdout
 
