@@ -25,7 +25,7 @@ LADDER = {
     "mesh__refinements": [0, 1, 2],
     "fluid__p": 2,
     "fluid__viscosity": 4,
-    "flow__initial": None,
+    "flow__initial": ["where(x <y, 0, 0)", 0],  # a browser would take "<y" for a tag
     "flow__noise": None,
     "flow__additive_noise": [["y / 8", 0]],
     "boundary__top": ["x * (1 - x)", 0],
@@ -111,6 +111,7 @@ def test_the_page_opens_with_the_problem_and_then_gives_the_answer(shown):
     ]
     places = [page.index(mark) for mark in [*marks, "<details>", "kinetic_energy-stationary.tex"]]
     assert places == sorted(places)
+    assert "u = (where(x <y, 0, 0), 0)" in visible_text()
     assert "of 32 triangles. The finest has 512." in visible_text()
 
 

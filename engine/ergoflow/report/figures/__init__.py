@@ -35,7 +35,7 @@ STYLE: Any = {
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 4),
+    "axes.formatter.limits": (-4, 4),
     "axes.formatter.useoffset": False,
     "figure.constrained_layout.w_pad": 0.09,
     "legend.frameon": False,
@@ -156,13 +156,14 @@ def shared_values(cases: Sequence[CaseResults]) -> str:
     return f"Here {values_text(shared)}." if (shared := _shared_place(cases)) else ""
 
 
-def origin(cases: Sequence[CaseResults]) -> str:
+def _in_turn(texts: Sequence[str]) -> str:
+    """Write the value of each panel, or only one if all have the same."""
+    return texts[0] if len(set(texts)) == 1 else f"{', '.join(texts)} in turn"
+
+
+def origin(cases: Sequence[CaseResults], with_steps: bool = True) -> str:
     """Return a sentence for the caption, which says from which meshes and steps a figure comes."""
-
-    def each(texts: list[str]) -> str:
-        return texts[0] if len(set(texts)) == 1 else f"{', '.join(texts)} in turn"
-
-    meshes = each([f"{mesh_size(results):.3g}" for results in cases])
-    steps = each([step_text(results.case.step) for results in cases])
+    meshes = _in_turn([f"{mesh_size(results):.3g}" for results in cases])
+    steps = f" and τ = {_in_turn([step_text(r.case.step) for r in cases])}" if with_steps else ""
     shared = f"{values_text(place)}, " if (place := _shared_place(cases)) else ""
-    return f"Here {shared}h = {meshes} and τ = {steps}."
+    return f"Here {shared}h = {meshes}{steps}."

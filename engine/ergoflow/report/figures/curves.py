@@ -84,7 +84,7 @@ def running_increments(points: Sequence[SweepPoint]) -> Chart:
     finest = [point.finest for point in points]
     caption = (
         "The mean of ‖uⁿ⁺¹ − uⁿ‖², averaged from the start to each time. It tends to the mean "
-        f"squared increment c(τ). {figures.shared_values(finest)}"
+        f"squared increment c(τ). {figures.origin(finest, with_steps=False)}"
     )
     chart, axes = figures.new_chart("increments-running-average", caption, 1, len(points))
     steps = sorted({r.case.step for point in points for r in point.ladder}, reverse=True)
@@ -221,7 +221,7 @@ def against_parameter(
     if "mean" in titles and lines[0][0].noisy:
         caption += " The bar of a mean is its 95% interval of sampling alone."
     if "change" in titles and lines[0][0].noisy:
-        caption += f" Changes are taken sample by sample, so judge an effect of {name} by theirs."
+        caption += f" Changes are taken sample by sample, and show best what {name} does."
     if not (paired or limits_alone):
         caption += " The points have different time steps or meshes, so compare only their limits."
     stem = "-".join([scalar.quantity, *map(str, scalar.index), "against", name])

@@ -28,6 +28,7 @@ from ergoflow.store.results import CaseResults, Results
 PIXELS = 200  # along each side of a square
 SEEDS = 100  # streamlines start from so many points on each of four lines
 PARTICLE_TIMES = 4  # the most snapshots that are drawn
+LONGEST_LABEL = 30  # characters on one line over a panel
 FLOWS = {
     "deterministic": "without noise",
     "mean": "mean with noise",
@@ -129,7 +130,8 @@ class Raster:
 
 def _joined(*parts: str) -> str:
     """Return a panel's label from those of its row and of its column, which may be empty."""
-    return ", ".join(filter(None, parts))
+    fits = sum(map(len, parts)) <= LONGEST_LABEL
+    return (", " if fits else "\n").join(filter(None, parts))
 
 
 def streamlines(cases: Sequence[CaseResults], plane: Plane) -> Chart:
