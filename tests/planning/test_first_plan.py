@@ -74,3 +74,20 @@ def test_the_steps_resolve_a_faint_tone_and_one_in_an_integrand(changes):
 def test_the_steps_end_where_the_data_jump():
     (plan,) = scales(flow__force=[f"(mod(t, 0.8) < 0.3) * {WAVE}", 0]).job.settings.plans.values()
     assert math.log2(0.1 / plan.steps()[0]) % 1 == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "solver_tolerance"),
+    [
+        ({"fluid__p": 3}, 1e-5),
+        ({"fluid__p": 3, "accuracy__tolerance": 0.002}, 1e-6),
+        ({"fluid__p": 3, "accuracy__tolerance": 1e-6}, 1e-8),
+        ({"flow__noise": [[0, 1]]}, 1e-5),
+        ({"fluid__p": 3, "solver__tolerance": 1e-10}, 1e-10),
+        ({"fluid__p": 3, "flow__additive_noise": None}, 1e-8),
+        ({"fluid__p": 3, "observe__second_start": [WAVE, 0]}, 1e-8),
+        ({}, 1e-8),
+    ],
+)
+def test_steps_are_solved_loosely_only_where_that_saves_work(changes, solver_tolerance):
+    assert load(accurate.write(**changes)).settings.solver.tolerance == solver_tolerance

@@ -16,11 +16,13 @@ from ergoflow.parallel.options import Options
 from ergoflow.parallel.run import run_ensemble
 from ergoflow.parallel.world import world
 from ergoflow.planning.next_plan import PointPlanner
+from ergoflow.planning.prices import Prices
 from ergoflow.planning.rounds import Planner
 from ergoflow.store.reading import read_header, read_run_state
-from support import assert_same, counting_steps, in_attempts, load, quick
+from support import JOBS, assert_same, counting_steps, in_attempts, load, quick
 
 ONE_MESH = {"mesh__cells": [2, 8], "mesh__refinements": 0}  # whose own error is below 0.2%
+PLAIN_MEANS = ONE_MESH | {"ensemble__control_variates": False}  # which take more rounds
 STEADY = {"flow__additive_noise": None}
 
 
@@ -34,12 +36,12 @@ def answer(record):
 
 
 def test_a_tolerance_alone_gives_the_answer_and_a_plan_that_repeats_it_by_hand():
-    said = quick("run", accurate.write())
+    said = quick("run", accurate.write(accuracy__tolerance=0.005))
     limit = ergoflow.limits("shear.h5").iloc[0]
-    assert abs(limit.limit - ENERGY) < limit.bound < 0.05 * limit.limit
+    assert abs(limit.limit - ENERGY) < limit.bound < 0.005 * limit.limit
     assert limit.mesh_error > 0
     assert re.search(r"largest error is from .*\nRound \d adds .* the tolerance should take", said)
-    assert "The tolerance of 5% is reached" in quick("status", "shear.h5")
+    assert "The tolerance of 0.5% is reached" in quick("status", "shear.h5")
     assert "finished already" in quick("run", "shear.toml")
 
     with h5py.File("shear.h5") as file:
@@ -163,7 +165,7 @@ LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "
         (STEADY | {"flow__force": [1, 0]}, "has not settled"),
         (STEADY | LID | {"boundary__top": ["exp(-t) * x * (1 - x)", 0]}, "comes to rest"),
         ({"ensemble__samples": 8, "time__end": 20, **ONE_MESH}, "fixes mesh.refinements, time.end"),
-        ({"accuracy__tolerance": 2e-5, **ONE_MESH}, "cannot be run: ensemble.samples"),
+        ({"accuracy__tolerance": 2e-5, **PLAIN_MEANS}, "cannot be run: ensemble.samples"),
     ],
 )
 def test_what_cannot_be_reached_ends_with_its_cause(changes, cause):
@@ -221,7 +223,7 @@ def test_a_budget_serves_the_cheap_points_of_a_sweep_first():
 
 def test_shards_draw_the_noise_of_a_run_whose_first_steps_were_very_long():
     slow = {"fluid__viscosity": "2**-12 / (2 * pi**2)", "flow__force": [f"{WAVE} / 2**12", 0]}
-    slow |= {"flow__additive_noise": [[f"{WAVE} / 2**7", 0]], **ONE_MESH}
+    slow |= {"flow__additive_noise": [[f"{WAVE} / 2**7", 0]], **PLAIN_MEANS}
     pilot = accurate.run("whole.h5", **slow).rounds[0]
     quick("run", "shear.toml", "--largest-round", pilot.seconds, status=76)
     quick("run", "shear.toml", "--shard", "1/2")
@@ -313,3 +315,82 @@ def test_small_rounds_share_a_checkpoint(monkeypatch):
     assert each == [*range(1, rounds + 1), rounds] and rounds > 2
     assert rounds_in_checkpoints("shared.h5", soon=math.inf) == (rounds, [1, rounds])
     assert_same("shared.h5", "each.h5")
+
+
+@pytest.mark.slow
+def test_a_run_is_shortened_where_the_noise_makes_the_flow_forget_its_start():
+    job = JOBS / "exp1-limit.toml"
+    overrides = {"fluid.p": 2, "mesh.refinements": 0, "accuracy.tolerance": 0.1}
+    first = ergoflow.load_job(job, overrides)
+    ergoflow.run(first, "shear.h5")
+    assert plans()[0].end < first.settings.time.end / 4
+    found = answer(read_header(Path("shear.h5")).rounds)
+    assert abs(found.value - 0.0060746) < found.bound  # the exact mean, from tests/data/limits.json
+
+
+def test_a_run_stays_long_where_the_noise_only_shifts_the_flow():
+    shifted = STEADY | {"flow__noise": [[0, 2 / math.pi]], "accuracy__tolerance": 0.2}
+    first = load(accurate.write(**shifted, **ONE_MESH)).settings.time.end
+    accurate.run(**shifted, **ONE_MESH)
+    assert plans()[0].end >= first
+
+
+@pytest.fixture
+def only_steps_cost(monkeypatch):
+    """Prices by which a small flow's third mesh is as dear, beside the others, as a large one's."""
+    monkeypatch.setattr("ergoflow.planning.rounds.NEW_KERNELS", 0)
+    monkeypatch.setattr(Prices, "seconds", Prices.steps)
+    monkeypatch.setattr(Prices, "_step", lambda self, level, n: 1e-4 * n * 20 ** level[0])
+
+
+COARSE = {"mesh__cells": [2, 3], "accuracy__tolerance": 0.005}
+
+
+def degree(path="shear.h5"):
+    return read_header(Path(path)).settings.mesh.degree
+
+
+@pytest.mark.slow
+def test_a_higher_degree_replaces_finer_meshes_alike_after_stops_and_in_shards(only_steps_cost):
+    flow = COARSE | {"flow__additive_noise": [[f"{WAVE} / 8", 0]]}
+    found = answer(accurate.run("whole.h5", **flow))
+    assert degree("whole.h5") == 3
+    assert abs(found.value - (1 + 1 / 128) / 4) < found.bound < 0.005 * found.value
+    assert "leaves out" not in quick("run", "shear.toml", "-o", "whole.h5")
+
+    assert in_attempts(load("shear.toml"), "stopped.h5", 301) > 4
+    assert course("stopped.h5") == course("whole.h5")
+    for left in reversed(range(len(course("whole.h5")[0]))):
+        for k in range(2):
+            quick("run", "shear.toml", "--shard", f"{k}/2")
+        for _ in range(2):
+            shards = Path().glob("shear.shard-?-of-2.h5")
+            quick("merge", *shards, "-o", "shear.h5", status=75 if left else 0)
+    assert_same("shear.h5", "whole.h5")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, 3),
+        ({"mesh__degree": 2}, 2),
+        ({"mesh__periodic": ["x"], "flow__force": ["abs(y - 0.3) / (y - 0.3)", 0]}, 2),
+    ],
+    ids=["smooth", "named", "jumping force"],
+)
+def test_the_degree_rises_only_if_it_is_free_and_the_flow_is_smooth(
+    only_steps_cost, changes, expected
+):
+    record = accurate.run(**COARSE | STEADY | changes, accuracy__budget="20s")
+    assert degree() == expected
+    assert len(plans()[0].meshes) > 2, record
+
+
+@pytest.mark.slow
+def test_a_smaller_tolerance_never_drops_an_answer_for_a_higher_degree(only_steps_cost):
+    accurate.run(**COARSE | STEADY | {"accuracy__tolerance": 0.05})
+    (loose,) = plans()
+    accurate.run(**COARSE | STEADY | {"accuracy__tolerance": 0.0004})
+    assert degree() == 2
+    assert plans()[0].meshes > loose.meshes

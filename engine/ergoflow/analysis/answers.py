@@ -9,13 +9,14 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Literal
 
 import numpy as np
 
 from ergoflow.analysis import measure
 from ergoflow.analysis.estimates import Estimate
+from ergoflow.analysis.explained import unexplained_profiles
 from ergoflow.analysis.extrapolation import SMALL, NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
@@ -76,6 +77,8 @@ class Judge:
         self._jumps = Discontinuities(results.settings, self._coarsest.case, results.first_mesh)
         self._one_mesh = len({results.case.refinements for results in point.cases}) == 1
         self._windows: dict[Scalar, WindowError] = {}
+        # A scalar's profile in each case, from which its limit is found.
+        self.profiles = cache(partial(unexplained_profiles, point.cases))
 
     def answer(self, scalar: Scalar, statistic: Statistic) -> Answer:
         found = self._fault(scalar) or self._limit(scalar, statistic)
@@ -110,8 +113,8 @@ class Judge:
     def _window(self, scalar: Scalar) -> WindowError:
         """Return the error that the window leaves in a scalar's mean."""
         if scalar not in self._windows:
-            profiles = {case: Profile.of(case, scalar) for case in self._point.cases}
-            self._windows[scalar] = self._judge_window(profiles, self._scales.of(scalar), scalar)
+            scale = self._scales.of(scalar)
+            self._windows[scalar] = self._judge_window(self.profiles(scalar), scale, scalar)
         return self._windows[scalar]
 
     def _judge_window(
@@ -127,7 +130,8 @@ class Judge:
             cases.add(self._point.finest_on_each_mesh[-1])
         for case in cases:
             noise_free = Profile.without_noise(case, scalar) if scalar else None
-            found.append(window_error(profiles[case], scale, noise_free))
+            raw = Profile.of(case, scalar) if scalar else None
+            found.append(window_error(profiles[case], scale, noise_free, raw))
             if scalar and not (case.noisy or found[-1].is_bounded):
                 found[-1] = under_fast_oscillation(case, scalar, scale)
         error = float(np.max([one.error for one in found]))  # NaN if either is
@@ -188,7 +192,7 @@ class Judge:
         )
         tail = max(self._tail_of_the_energy, measure.tail_index(best, scale.rounding))
         if statistic == "mean":
-            return self._extrapolated(scalar, profiles, scale, drift, tail)
+            return self._extrapolated(scalar, self.profiles(scalar), scale, drift, tail)
 
         late_variance = measure.variance_profile(best.part(len(best) // 2)).mean.value
         if not self._best.noisy and late_variance <= (drift + scale.rounding) ** 2:
@@ -240,6 +244,14 @@ class Judge:
             part = ErrorPart(None, misplaced, Estimate.exact(misplaced), order=1)
             found = replace(found, parts=(*found.parts, part))
         return replace(found, mesh_error=found.mesh_error + of_wall + misplaced)
+
+    def is_smooth(self, scalar: Scalar) -> bool:
+        """Whether nothing in the walls or the data keeps a scalar from the element's full order."""
+        # The stress is singular where a free side meets a wall, or where a lid's velocity jumps.
+        jumps = self._jumps.within_facets or self._jumps.kink_within_facets
+        singular = jumps or self._jumps.at_vertices.any() or self._results.settings.free_sides
+        is_curved = self._results.wall_error or self._results.polygonal
+        return self._is_convex and not (singular or is_curved or self._is_rough(scalar))
 
     def _is_rough(self, scalar: Scalar) -> bool:
         """Whether the data jump within the cells, or the scalar's integrand may."""

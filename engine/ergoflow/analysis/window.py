@@ -23,6 +23,7 @@ ROOM_CONFIDENCE = 0.99  # with which the samples exclude a larger hidden transie
 LEAST_SWINGS = 4  # an oscillation must cross its mean so often
 MOST_MEMORY = 0.3  # as a share of the window's length
 SAFETY = 2.0
+LEAST_CREEP = 1e-6  # as a share of the scale; a noise-free run shows so much with any solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,14 +213,37 @@ def memory(profile: Profile, rounding: float = 0.0) -> float:
     return profile.duration * (1 - math.sqrt(1 - 2 * share)) / 2 if share < 0.5 else math.inf
 
 
-def window_error(profile: Profile, scale: Scale, noise_free: Profile | None = None) -> WindowError:
+def relaxation_time(results: CaseResults, scalar: Scalar) -> float:
+    """Return the time in which a settled case forgets its start by the factor e, from its samples.
+
+    That is twice a path's memory, as for the square of one mode, unless the mean over the samples
+    shows its start for longer. A start shows for some two relaxation times before noise hides it.
+    """
+    series, profile = results.series[scalar], Profile.of(results, scalar)
+    theta, count = memory(profile), len(results.samples)
+    variance, shows_until = series.variance[series.stationary].mean(), 0.0
+    for start in results.burn_in * 2.0 ** -np.arange(1, 24, 0.5):
+        if not (rows := (start <= series.time) & (series.time < 2 * start)).any():
+            return max(2 * theta, start)  # The kept times are too far apart to show any less.
+        error = math.sqrt(variance / count * min(2 * theta / start, 1) + profile.mean.error**2)
+        if not abs(series.mean[rows].mean() - profile.mean.value) <= 3.5 * error:
+            shows_until = 1.5 * start
+            break
+    return max(2 * theta, shows_until / 2)
+
+
+def window_error(
+    profile: Profile, scale: Scale, noise_free: Profile | None = None, raw: Profile | None = None
+) -> WindowError:
     """Bound the distance of a window's mean from the stationary one.
 
     `noise_free` is the profile of the run without noise, which shows a slow transient that the
-    noise would hide. It counts unless the samples show that they do not follow it.
+    noise would hide. It counts unless the samples show that they do not follow it. If control
+    variates are taken out of the profile, the flow's memory shows only in the `raw` one.
     """
     size, rounding = scale
-    wander, theta, shift = _wander(profile, rounding), memory(profile, rounding), _shift(profile)
+    wander, shift = _wander(profile, rounding), _shift(profile)
+    theta = memory(raw or profile, rounding)
     rate, shows_enough = LEAST_DECAY / profile.duration, len(profile) >= LEAST_STRETCHES
     if len(profile) == 1 or theta >= MOST_MEMORY * profile.duration:
         return WindowError(math.nan)
@@ -236,7 +260,8 @@ def window_error(profile: Profile, scale: Scale, noise_free: Profile | None = No
     fading = size * math.exp(-profile.edges[0] / theta) * theta / profile.duration if theta else 0.0
     hidden, room = SAFETY * fading, shift.value + shift.half_width(ROOM_CONFIDENCE)
     if noise_free and _creeps(noise_free) and _shift(noise_free).value <= room:
-        without_noise = window_error(noise_free, scale)
+        # A creeping flow hardly changes in a step, and the solver's error shrinks with that change.
+        without_noise = window_error(noise_free, Scale(size, min(rounding, LEAST_CREEP * size)))
         if not without_noise.is_bounded:
             return WindowError(math.nan)
         hidden = max(hidden, without_noise.error)

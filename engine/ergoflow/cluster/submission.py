@@ -18,7 +18,7 @@ from ergoflow.cluster import slurm
 from ergoflow.cluster.scripts import Request, Script, batch_scripts, folder_of
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError, RunError, suggestion, writing
-from ergoflow.job.first_plan import without_plan
+from ergoflow.job.first_plan import degree_is_free, without_plan
 from ergoflow.job.job import Job
 from ergoflow.job.schema import toml_text
 from ergoflow.store.output import ResultsWriter
@@ -93,7 +93,8 @@ def submit(
             request.folder.mkdir(exist_ok=True)
             # A queued job must not change when its file is edited.
             request.job_copy.write_text(
-                toml_text(without_plan(job.anchored, job.given)), encoding="utf-8"
+                toml_text(without_plan(job.anchored, job.given, degree_is_free(job))),
+                encoding="utf-8",
             )
             for script in scripts:
                 (request.folder / script.name).write_text(script.text, encoding="utf-8")

@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ergoflow.ensemble.controls import declared_controls
 from ergoflow.ensemble.histogram import Histogram, packed_size
 from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
@@ -128,6 +129,7 @@ class Quantities:
         by_observer = {kind: list(kind.declare(settings, case, grid)) for kind in OBSERVERS}
         self.observers = [kind for kind, declared in by_observer.items() if declared]
         declared = [entry for entries in by_observer.values() for entry in entries]
+        declared += declared_controls(settings, case, grid.dimension, stretch_edges(case))
         self.outputs = {d.name: d for d in declared if isinstance(d, TrajectoryOutput)}
         self.saved_arrays = [d for d in declared if isinstance(d, SavedArray)]
 

@@ -29,6 +29,7 @@ from ergoflow.ensemble.last_states import (
 from ergoflow.ensemble.quantities import Quantities
 from ergoflow.ensemble.size import quotas_of_states
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
+from ergoflow.job.first_plan import degree_is_free
 from ergoflow.job.identity import identity
 from ergoflow.job.increments import Increments
 from ergoflow.job.job import Job
@@ -87,7 +88,12 @@ class RunState:
         self.grow(job.resolved.model_copy(update={"accuracy": None}), job.grids)
         so_far, self.rounds = self.rounds.rounds if self.rounds else [], None
         if accuracy := job.settings.accuracy:
-            self.rounds = Rounds(accuracy=accuracy, given=job.given, rounds=so_far)
+            self.rounds = Rounds(
+                accuracy=accuracy,
+                given=job.given,
+                degree_is_free=degree_is_free(job),
+                rounds=so_far,
+            )
         self.file_digests, self.mesh_file = job.file_digests, job.mesh_file
         self.wall_error, self.polygonal = job.wall_error, job.polygonal
         self.increments = job.increments.held if job.increments else None
@@ -107,7 +113,7 @@ class RunState:
         states = {names[old]: self._states_that_go_on(old, new) for old, new in retimed.items()}
         blocks = self._blocks_that_go_on(successors)
 
-        known = {**grids, **self.grids}
+        known = {**grids, **self.grids} if self._same_element(settings) else grids
         self.settings = settings
         self.grids = {case.refinements: known[case.refinements] for case in settings.cases}
         self.starts = {names[old]: starts for old, starts in self.starts.items() if old in names}
@@ -173,9 +179,13 @@ class RunState:
         steps = sum(n - new.first for n in places.values())
         return Outlook(len(places), steps, len(again), reason)
 
+    def _same_element(self, settings: Settings) -> bool:
+        """Whether new settings keep our element. A round of [accuracy] may raise its degree."""
+        return settings.mesh.degree == self.settings.mesh.degree
+
     def _successors(self, settings: Settings) -> dict[str, Case]:
         """Return, by the name of each of our cases that new settings have, the case there."""
-        by_key = {case.key: case for case in settings.cases}
+        by_key = {case.key: case for case in settings.cases if self._same_element(settings)}
         ours = (old for old in self.settings.cases if old.name in self.by_case)  # none, if blank
         return {old.name: by_key[old.key] for old in ours if old.key in by_key}
 

@@ -14,13 +14,15 @@ of them gets the fields in what is returned.
 import time
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ergoflow.ensemble.block import NOISE_FREE, SavedBlock, Times
 from ergoflow.ensemble.brownian import BlockNoise
+from ergoflow.ensemble.controls import CONTROLS, control_means
 from ergoflow.ensemble.last_states import last_states, noise_free_state, reached
-from ergoflow.ensemble.quantities import Quantities, SeriesRecorder
+from ergoflow.ensemble.quantities import Quantities, SeriesRecorder, stretch_edges
 from ergoflow.ensemble.size import state_quotas
 from ergoflow.ensemble.statistics import EFFORTS, CaseStatistics, NoiseFreeRun, Rows, collected
 from ergoflow.job.job import Job
@@ -61,6 +63,9 @@ class Trajectory:
         lanes = stepper.lanes(len(self.block.samples))
         self._used = np.arange(lanes) < len(self.block.samples)
         self._noise = BlockNoise(job, case, self.block, lanes, stepper.substeps)
+        self._control_means = partial(
+            control_means, job.settings, case, job.dimension, stretch_edges(case)
+        )
         self._step_seconds: deque[float] = deque(maxlen=256)
         self.series = SeriesRecorder(case, self._quantities, lanes)
 
@@ -186,6 +191,8 @@ class Trajectory:
         series, averages, histograms = self.series.finish(good)
         stretches = self.series.stretches()
         results = {name: a for observer in self._observers for name, a in observer.finish().items()}
+        if CONTROLS in declared:
+            results[CONTROLS] = self._control_means(self._noise.of_step)
 
         outputs = {}
         for name, output in declared.items():

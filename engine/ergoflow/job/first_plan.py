@@ -13,7 +13,7 @@ from typing import Any
 from ergoflow.errors import InputError
 from ergoflow.job.job import Job
 from ergoflow.job.jumps import Discontinuities
-from ergoflow.job.plan import PLAN_KEYS, Level, Plan, PlanKeys, samples_by_level
+from ergoflow.job.plan import DEGREE_KEYS, PLAN_KEYS, Level, Plan, PlanKeys, samples_by_level
 from ergoflow.job.reading import settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.job.tables import MAX_STEPS
@@ -66,7 +66,13 @@ def planned(job: Job, stored: Settings | None) -> Job:
     for point in job.settings.plans:
         plan = known.get(frozenset(point)) or _checked_pilot(TimeScales(job, cases[point]))
         plans[point] = as_given(job, plan)
-    return job.with_plans(plans)
+    follows = stored and degree_is_free(job) and stored.mesh.element == job.settings.mesh.element
+    return job.with_plans(plans, stored.mesh.degree if stored and follows else None)
+
+
+def degree_is_free(job: Job) -> bool:
+    """Whether the job leaves it to [accuracy] to choose the element's degree."""
+    return not (job.given.refinements or any(map(job.states, DEGREE_KEYS)))
 
 
 def _checked_pilot(scales: TimeScales) -> Plan:
@@ -87,15 +93,18 @@ def _checked_pilot(scales: TimeScales) -> Plan:
     raise job.error("accuracy", f"{cause}; {cure}")
 
 
-def without_plan(settings: Settings, given: PlanKeys) -> dict[str, Any]:
+def without_plan(settings: Settings, given: PlanKeys, free_degree: bool) -> dict[str, Any]:
     """Return the tables of some settings, less whatever their [accuracy] is to choose."""
     tables = settings.to_tables()
-    if settings.accuracy:
-        tables.pop("plan", None)
-        for name, value in given:
-            table = tables[PLAN_KEYS[name].partition(".")[0]]
-            del table[name]
-            table |= {} if value is None else {name: value}
+    if not settings.accuracy:
+        return tables
+    tables.pop("plan", None)
+    for name, value in given:
+        table = tables[PLAN_KEYS[name].partition(".")[0]]
+        del table[name]
+        table |= {} if value is None else {name: value}
+    if free_degree:
+        del tables["mesh"]["degree"], tables["solver"]["quadrature_degree"]
     return tables
 
 

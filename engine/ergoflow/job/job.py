@@ -18,7 +18,7 @@ from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import COORDINATES, Formula, evaluate, variables_of
 from ergoflow.job.increments import Increments
 from ergoflow.job.mesh_checks import read_domain
-from ergoflow.job.plan import PLAN_KEYS, Plan, PlanKeys
+from ergoflow.job.plan import DEGREE, PLAN_KEYS, Plan, PlanKeys
 from ergoflow.job.reading import given_plan, settings_from, with_overrides
 from ergoflow.job.schema import Case, Point, Settings
 from ergoflow.job.tables import Kraichnan
@@ -70,8 +70,11 @@ class Job:
         """The parts of the plan that the job states, and which [accuracy] thus holds fixed."""
         return given_plan(self.stated, self.path)
 
-    def with_plans(self, plans: Mapping[Point, Plan]) -> "Job":
-        """Return the job with a plan for each point. It shares the meshes that are built."""
+    def with_plans(self, plans: Mapping[Point, Plan], degree: int | None = None) -> "Job":
+        """Return the job with a plan for each point, and perhaps with another degree.
+
+        With the same degree, it shares the meshes that are built.
+        """
         tables = [plan.to_table() for plan in plans.values()]
         planned = {PLAN_KEYS[name]: value for name, value in tables[0].items()}
         if any(table != tables[0] for table in tables):
@@ -79,6 +82,11 @@ class Job:
             places = ({name: value for name, value in point if name in swept} for point in plans)
             planned["plan"] = [{"where": at} | one for at, one in zip(places, tables, strict=True)]
         job = copy.copy(self)
+        if degree and degree != self.degree:
+            job._grids, job._flows = {}, {}
+            vars(job).pop("element", None)
+        if degree := degree or self.planned.get(DEGREE):
+            planned[DEGREE] = degree
         job.planned, job.warnings = planned, []
         job.settings = settings_from(with_overrides(self.stated, planned, self.path), self.path)
         vars(job).pop("resolved", None)
@@ -147,6 +155,11 @@ class Job:
             return ELEMENTS[table.element](dimension, table.degree)
         except ValueError as error:
             raise self.error("mesh.degree", str(error)) from None
+
+    @property
+    def degree(self) -> int:
+        """The degree of the element's velocity."""
+        return self.element.velocity.degree
 
     def grid(self, refinements: int) -> Grid:
         """Return the mesh after so many refinements, with the element's nodes on it."""
@@ -244,7 +257,7 @@ class Job:
     @cached_property
     def resolved(self) -> Settings:
         """The settings with the defaults that depend on the mesh filled in."""
-        mesh = self.settings.mesh.model_copy(update={"degree": self.element.velocity.degree})
+        mesh = self.settings.mesh.model_copy(update={"degree": self.degree})
         solver = self.settings.solver.model_copy(
             update={"quadrature_degree": self.quadrature_degree}
         )

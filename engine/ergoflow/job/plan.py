@@ -7,7 +7,7 @@ Most jobs give one plan for all points, in [time], `mesh.refinements` and `ensem
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -26,6 +26,9 @@ PLAN_KEYS = {
     "burn_in": "time.burn_in",
     "samples": "ensemble.samples",
 }
+# Where the job gives neither of these keys, [accuracy] may raise the first, and the second follows.
+DEGREE_KEYS = DEGREE, _ = "mesh.degree", "solver.quadrature_degree"
+PLANNED_KEYS = {*PLAN_KEYS.values(), *DEGREE_KEYS}
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 LEAST_TOLERANCE, MOST_TOLERANCE = 1e-6, 0.5
 
@@ -57,6 +60,22 @@ class Plan:
         samples = [[self.samples.get((r, step), 0) for step in steps] for r in meshes]
         window = {"end": self.end, "burn_in": self.burn_in}
         return {"refinements": meshes, "step": steps, **window, "samples": samples}
+
+
+def mixed_difference(levels: Collection[Level], level: Level) -> dict[Level, int]:
+    """Return the signs with which a level and its coarser neighbours make a difference in τ and h.
+
+    A neighbour that is not among the `levels` is left out, so the coarsest level stands alone.
+    """
+    refinements, step = level
+    coarser = max((r for r, s in levels if r < refinements and s == step), default=None)
+    longer = min((s for r, s in levels if r == refinements and s > step), default=None)
+    signs = {level: 1}
+    if coarser is not None:
+        signs[coarser, step] = -1
+    if longer is not None and (coarser is None or (coarser, longer) in levels):
+        signs |= {(r, longer): -sign for (r, _), sign in signs.items()}
+    return signs
 
 
 def samples_by_level(
@@ -150,6 +169,14 @@ class AccuracyTable(JobTable):
         """Return the entries of `quantities` that are among these names, spaces aside."""
         wanted = {name.replace(" ", "") for name in names}
         return [entry for entry in self.quantities if entry.replace(" ", "") in wanted]
+
+    @property
+    def solver_tolerance(self) -> float:
+        """The loosest power of ten whose errors take a twentieth of the tolerance at most.
+
+        The bound allows 100 times the solver's tolerance for them (analysis/scales.py).
+        """
+        return 10.0 ** min(math.floor(math.log10(self.tolerance / 2000) + 1e-9), -5)
 
     @property
     def budget_seconds(self) -> float:

@@ -20,6 +20,7 @@ class Change(StrEnum):
     LONGER = auto()
     FINER_STEP = auto()
     FINER_MESH = auto()
+    HIGHER_DEGREE = auto()  # with which all points of the sweep begin again
     MORE_SAMPLES = auto()
 
 
@@ -82,6 +83,7 @@ class Rounds(Record):
 
     accuracy: AccuracyTable
     given: PlanKeys  # the parts of the plan that the job holds fixed
+    degree_is_free: bool = False  # whether the job leaves the element's degree to the rounds
     rounds: list[Round] = []
     ending: Ending | None = None  # once no further round will be run for this accuracy
     refusal: str = ""  # the message behind an ending by memory or by a refused plan

@@ -122,7 +122,22 @@ class Settings(JobTable):
             raise InputError("fluid.drag", f"{cause}; sweep a parameter in one formula")
         settings = self.model_copy(update={"time": self._time_with_defaults()})
         assert settings.cases  # making the cases checks the fluid's numbers in each
-        return settings
+        return settings.model_copy(update=settings._defaults_for_accuracy())
+
+    def _defaults_for_accuracy(self) -> dict[str, Any]:
+        """Return the tables in which [accuracy] changes a default, to make its answer cheaper."""
+        if not (self.accuracy and self.flow.noisy):
+            return {}
+        tables: dict[str, Any] = {}
+        if "control_variates" not in self.ensemble.model_fields_set:
+            tables["ensemble"] = self.ensemble.model_copy(update={"control_variates": True})
+        # A direct solve gains nothing, and distances between paths must be resolved when tiny.
+        iterates = self.scheme.splits or not all(map(self.is_linear, self.cases))
+        compares = self.observe.convergence or self.observe.exact or self.observe.second_start
+        if iterates and not compares and "tolerance" not in self.solver.model_fields_set:
+            tolerance = max(self.solver.tolerance, self.accuracy.solver_tolerance)
+            tables["solver"] = self.solver.model_copy(update={"tolerance": tolerance})
+        return tables
 
     def _time_with_defaults(self) -> TimeTable:
         time, defaults = self.time, dict[str, Any]()

@@ -320,6 +320,7 @@ class EnsembleTable(JobTable):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     wiener_increments: str | None = None
     keep_states: bool = False
+    control_variates: bool = False  # with [accuracy], the default is true
 
 
 Separations = Annotated[list[Positive], OneOrMore, Field(max_length=32), Distinct]

@@ -27,6 +27,9 @@ MOST_POINTS = 512  # at which data are tried in space
 GRIDS, TIMES = 7, 1024  # and in time: each octave has so many grids, of so many times
 SETTLED = 1e-4  # data have settled once their mean changes by less than this share of their size
 FAINT = 1e-3  # the steps need not follow an oscillation below this share
+# Transport noise can make a flow forget far sooner than viscosity does. But it may leave a mode
+# unmixed, and a run must still last two of that mode's relaxation times to show it.
+MOST_SHORTENING = 7.5
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class TimeScales:
     job: Job
     case: Case
     measured: Motion | None = None  # in a run; without it, the motion is estimated from the data
+    forgetting: float = math.inf  # the relaxation time that a run has shown
 
     def viscosity(self, shear: np.ndarray) -> np.ndarray:
         """Return the viscosity μ at these shear rates."""
@@ -169,7 +173,8 @@ class TimeScales:
         # Eddies take some dozens of turns to settle, and a flow through the domain one passage.
         passages = 1 / (self.wavenumber * self._extent.max())
         share = 0.02 + (passages if flow.boundary.open else 0)
-        return 1 / (1 / self.viscous_time + self._drag + share * self._turnover_rate)
+        estimate = 1 / (1 / self.viscous_time + self._drag + share * self._turnover_rate)
+        return min(max(self.forgetting, estimate / MOST_SHORTENING), estimate)
 
     @cached_property
     def longest_step(self) -> float:

@@ -121,8 +121,8 @@ class Checkpoints:
             self._files.remove(self._known_files - needed)
             self._known_files = needed
 
-    def plan_round(self, job: Job) -> dict[Point, Plan] | None:
-        """Plan the next round of [accuracy], and return its plans if it is to run now.
+    def plan_round(self, job: Job) -> tuple[dict[Point, Plan], int] | None:
+        """Plan the next round of [accuracy], and return its plans and degree if it is to run now.
 
         One checkpoint then saves both the round that has finished and the new plan. Writing it can
         take longer than a small round, so it is put off if the last one is only a few seconds old.
@@ -138,7 +138,7 @@ class Checkpoints:
             self.due_at = min(self.due_at, self._written_at + min(SOON, self._interval))
         if not due or self.due_at <= time.monotonic():
             self.end()
-        return due.settings.plans if due else None
+        return (due.settings.plans, due.degree) if due else None
 
     def begin(self, simulation: Simulation) -> None:
         """Record this attempt. A new run writes at once, so that a bad output costs no work."""

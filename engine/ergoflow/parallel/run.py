@@ -76,7 +76,7 @@ def _next_round(job: Job, comm: MPI.Intracomm, checkpoints: Checkpoints | None) 
     if not job.settings.accuracy:
         return job
     plans = comm.bcast(run_collectively(comm, lambda: checkpoints and checkpoints.plan_round(job)))
-    return job.with_plans(plans) if plans else None
+    return job.with_plans(*plans) if plans else None
 
 
 def _open(stack: ExitStack, job: Job, group: MPI.Comm) -> Simulation:

@@ -86,7 +86,8 @@ def likely_plan(job: Job) -> Job:
         {
             point: Moves(job).with_a_limit(plan)
             for point, plan in (run_state.settings.plans | planner.goals).items()
-        }
+        },
+        run_state.settings.mesh.degree,
     )
 
 

@@ -11,6 +11,7 @@ difference in τ and h, which is what it adds to the mean.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from ergoflow.analysis.estimates import PerSample
 from ergoflow.analysis.limits import Limit
 from ergoflow.job.first_plan import LEAST_SAMPLES, is_coarser
-from ergoflow.job.plan import Level, Plan
+from ergoflow.job.plan import Level, Plan, mixed_difference
 from ergoflow.job.rounds import Change
 from ergoflow.planning.moves import Moves
 from ergoflow.planning.prices import Prices
@@ -76,7 +77,7 @@ class Forecast:
             fall = 2 ** -min(part.order, 4) if math.isfinite(part.order) else UNKNOWN_FALL
             root = math.sqrt(plan.samples[_level_of(move, plan)])
             errors[move] = Error(part.error - noise, noise * root, fall).plus(errors.get(move))
-        variances = {level: _mixed_difference(averages, level).var() for level in plan.samples}
+        variances = _variances(averages)
         total = sum(_weight(plan, at) * variances[at] / n for at, n in plan.samples.items())
         factor = limit.sampling_bound**2 / total if total else 0.0
         variances = {level: factor * variance for level, variance in variances.items()}
@@ -217,14 +218,30 @@ def _weight(plan: Plan, level: Level) -> float:
     return (2 if last_step else 1) * (1.5 if last_mesh else 1)
 
 
-def _mixed_difference(averages: Mapping[Level, PerSample], level: Level) -> np.ndarray:
-    """Return each sample's value at a level, less that on the mesh and at the step before."""
-    refinements, step = level
-    coarser = max((r for r, s in averages if r < refinements and s == step), default=None)
-    longer = min((s for r, s in averages if r == refinements and s > step), default=None)
+def _difference(averages: Mapping[Level, PerSample], signs: Mapping[Level, int]) -> np.ndarray:
+    """Return each sample's signed sum of its values at some levels."""
+    samples = reduce(np.intersect1d, (averages[level].samples for level in signs))
+    terms = ((sign, averages[level]) for level, sign in signs.items())
+    return np.sum([sign * at.values[np.isin(at.samples, samples)] for sign, at in terms], axis=0)
 
-    def gain(step: float) -> PerSample:
-        own = averages[refinements, step]
-        return own - averages[coarser, step] if (coarser, step) in averages else own  # type: ignore
 
-    return (gain(step) if longer is None else gain(step) - gain(longer)).values
+def _variances(averages: Mapping[Level, PerSample]) -> dict[Level, float]:
+    """Return the variance that each level adds to the mean, for one sample.
+
+    The paths of long steps part from those of short ones, so that telescoping over them would only
+    add noise. Each mesh therefore begins its sum at the step that makes it cheapest.
+    """
+    variances = {}
+    for refinements in {r for r, _ in averages}:
+        line = sorted((level for level in averages if level[0] == refinements), reverse=True)
+        costs = [1 / step for _, step in line]
+        options = []
+        # The last two differences are needed in any case, for the order of convergence.
+        for first in range(max(len(line) - 2, 1)):
+            used = averages.keys() - line[:first]
+            own = [_difference(averages, mixed_difference(used, at)).var() for at in line[first:]]
+            # The longer steps must have the same samples, and so they add to the cost.
+            work = np.sqrt(np.multiply(own, [sum(costs[: first + 1]), *costs[first + 1 :]])).sum()
+            options.append((work, [0.0] * first + own))
+        variances |= dict(zip(line, min(options)[1], strict=True))
+    return variances

@@ -7,36 +7,36 @@ that way, so that a poor forecast wastes little.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ergoflow.analysis.answers import Answer, Judge
-from ergoflow.analysis.estimates import PerSample, deterministic_mean, mean_of
+from ergoflow.analysis.estimates import deterministic_mean, mean_of, paired_change
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.measure import variance_profile
 from ergoflow.analysis.scales import DISSIPATION
-from ergoflow.analysis.window import Profile
+from ergoflow.analysis.window import Profile, relaxation_time
 from ergoflow.ensemble.brownian import time_unit
 from ergoflow.job.first_plan import as_given, pilot
 from ergoflow.job.job import Job
 from ergoflow.job.plan import Level, Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Standing
 from ergoflow.job.tables import MAX_SAMPLES
-from ergoflow.job.time_scales import TimeScales
+from ergoflow.job.time_scales import Signal, TimeScales
 from ergoflow.planning.forecast import Forecast, Move, cheapest, moved
 from ergoflow.planning.moves import Moves, base_mesh, union
 from ergoflow.planning.prices import Prices
 from ergoflow.store.results import ENERGY, Results, Scalar, SweepPoint
 
-AIM = 0.92  # the share of the tolerance that a round aims at, since the forecast is uncertain
+AIM = 0.95  # the share of the tolerance that a round aims at, since the forecast is uncertain
 GROWTH = 3  # the most by which a round multiplies samples
 # A bound that no round aimed at may be small by chance. It counts only if it would still meet the
 # tolerance with its noise this much larger. Otherwise one more round lowers that noise.
 LUCK, CONFIRMED = 1.5, 0.8
-MISJUDGED = 3  # a pilot is run again if its measured time scale is so many times shorter
+MISJUDGED = 2  # a pilot is run again if its measured time scale is so many times shorter
 TAIL_SAMPLES = 512  # with so many, a tail that still looks heavy is taken to be so
 LARGE_BIAS = 0.25  # of the scale; a new mesh does not begin with a step whose error is larger
 # So many rounds may try to remove one reason, by a change of each kind.
@@ -60,6 +60,7 @@ class Proposal:
     changes: tuple[Change, ...]
     goal: Plan | None = None  # known once there is a limit
     reason: NoLimitReason | None = None  # that it is to remove
+    higher_degree: bool = False  # whether that would serve better than its finer mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,25 @@ class PointPlanner:
             found = self._for(answer, standing)
         if isinstance(found, Ending):
             return standing.model_copy(update={"ending": found}), None
+        if Change.FINER_MESH in found.changes and self._wants_a_higher_degree(answer):
+            found = replace(found, higher_degree=True)
         return standing, found
+
+    def _wants_a_higher_degree(self, answer: Answer) -> bool:
+        """Whether the flow is smooth, and three meshes would leave too much of an error."""
+        if not self._judge.is_smooth(answer.scalar) or not answer.limit.converged_in_step:
+            return False
+        if len(self.plan.meshes) != 2:
+            return len(self.plan.meshes) > 2 and not answer.limit.reason
+        # The third mesh gains about a quarter as much, and the bound allows half of that again.
+        return self._second_gain(answer) / 8 > 1 / 2
+
+    def _second_gain(self, answer: Answer) -> float:
+        """Return how much the second mesh changes an answer, as a share of the allowed error."""
+        fine = self.point.finest_on_each_mesh[1]
+        coarse = next(r for r in self.point.cases if r.case.step == fine.case.step)
+        gain = abs(paired_change(coarse, fine, answer.scalar).value)
+        return gain / (self._tolerance * self._size(answer) or math.inf)
 
     def _standing(self, answer: Answer) -> Standing:
         limit = answer.limit
@@ -199,6 +218,17 @@ class PointPlanner:
         peak = finest.series[ENERGY].mean.max()
         return mean_of(finest, ENERGY).value / peak if peak else 1.0
 
+    @cached_property
+    def _forgetting(self) -> float:
+        """The relaxation time that the pilot shows, where transport noise may have shortened it."""
+        settings, pilot = self.job.settings, self.point.finest
+        changing = self._scales.signal != Signal(0.0, math.inf)
+        # Convection is another flow on each mesh, and changing data would pass for a transient.
+        if not settings.flow.transported or settings.fluid.convection or changing:
+            return math.inf
+        scalars = {ENERGY, *wanted_scalars(self.job, self.results)}
+        return max(relaxation_time(pilot, scalar) for scalar in scalars)
+
     def _another_pilot(self, reason: NoLimitReason | None) -> Proposal | None:
         """Replace a pilot whose time scales prove far off, before more is built on it."""
         given, only_pilots = self.job.given, {Change.PILOT, Change.LONGER}
@@ -212,8 +242,8 @@ class PointPlanner:
             plan = pilot(self._scales, least_end=4 * self.plan.end)
             is_better = plan.steps()[0] >= 4 * self.plan.steps()[0]
         else:
-            plan = pilot(self._scales)
-            is_better = len(changes) == 1 and MISJUDGED * plan.end < self.plan.end
+            plan = pilot(replace(self._scales, forgetting=self._forgetting))
+            is_better = len(changes) == 1 and MISJUDGED * plan.end <= self.plan.end
         # A run keeps the unit of its noise's time, in which a far longer step is slow to draw.
         step, present = plan.steps()[0], self.plan.steps()[0]
         if self.point.finest.noisy and time_unit(step) > time_unit(present):
@@ -264,18 +294,36 @@ class PointPlanner:
         if limit.drift_error > allowed / (1 if oscillates else 2) and longer:
             return self._cure(NoLimitReason.DRIFT, Change.LONGER, longer)
         if len(self.plan.meshes) > 1:
-            return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan))
+            return self._cure(reason, Change.FINER_MESH, self._with_a_third_mesh(answer))
         biases = {
             r.case.step: abs(mean_of(r, answer.scalar).value - limit.value)
             for r in self.point.ladder
         }
         steps = list(biases)
+        # A step that is far off tells nothing of a mesh, and is much cheaper to replace here.
+        finer = self._moves.finer_step(self.plan, self.plan.meshes[0])
+        if finer and biases[steps[-3:][0]] > 2 * LARGE_BIAS * answer.scale:
+            return self._cure(NoLimitReason.TOO_FAR, Change.FINER_STEP, finer)
         fair = (k for k, step in enumerate(steps[:-3]) if biases[step] <= LARGE_BIAS * answer.scale)
         steps = steps[next(fair, max(len(steps) - 3, 0)) :]
         # With one step, a mesh is allowed the whole error of that step.
         whole = biases[steps[0]] + limit.sampling_bound + np.nan_to_num(limit.step_error)
         steps = steps[: 1 if whole < allowed / 8 else 2]
         return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan, steps))
+
+    def _with_a_third_mesh(self, answer: Answer) -> Plan | None:
+        """Add it with few samples and long steps if it is dear and will change little."""
+        usual = self._moves.finer_mesh(self.plan)
+        # Under convection, a finer mesh may show a flow that the others lack.
+        is_small = self._second_gain(answer) < 1 and not self.job.settings.fluid.convection
+        if not (usual and is_small and self._price(usual) > self.prices.seconds(self.plan)):
+            return usual
+        steps = usual.steps(usual.meshes[-1])
+        longer = [step for step in self.plan.steps() if step > steps[0]][-1:]
+        plan = self._moves.finer_mesh(self.plan, [*longer, *steps][: len(steps)]) or usual
+        new = (level for level in plan.levels if level[0] == plan.meshes[-1])
+        few = {level: math.ceil(plan.samples[level] / 2) for level in new}
+        return as_given(self.job, replace(plan, samples={**plan.samples, **few}))
 
     def _towards_a_limit_in_mesh(self, answer: Answer, reason: NoLimitReason) -> Proposal | Ending:
         worst = max(answer.limit.parts, key=lambda part: part.error, default=None)
@@ -302,9 +350,8 @@ class PointPlanner:
         return keeps_time and not self._judge.has_transient(answer.scalar)
 
     def _towards_the_tolerance(self, answer: Answer, standing: Standing) -> Proposal | Ending:
-        averages: dict[Level, PerSample] = {
-            r.case.level: Profile.of(r, answer.scalar).averages for r in self.point.cases
-        }
+        profiles = self._judge.profiles(answer.scalar)
+        averages = {results.case.level: one.averages for results, one in profiles.items()}
         now = Forecast.of(self.plan, answer.limit, averages, self._oscillates(answer))
         allowed = self._tolerance * self._size(answer)
         target = AIM * allowed
@@ -345,10 +392,21 @@ class PointPlanner:
 
     def _more_samples(self, goal: Plan) -> Plan:
         """Raise the samples towards a goal's: by a fixed factor, or further while that is cheap."""
+        wanted, finest = dict(goal.samples), self.plan.meshes[-1]
+        if finest != self.plan.meshes[0] and goal.steps(finest) != self.plan.steps(finest):
+            # Its next step may well show that the dearest samples are not needed.
+            wanted |= {at: n for at, n in self.plan.samples.items() if at[0] == finest}
         for growth in (9 * GROWTH, 3 * GROWTH, GROWTH):
             now = self.plan.samples.items()
-            counts = {at: min(growth * count, goal.samples[at]) for at, count in now}
+            counts = {at: min(growth * count, wanted[at]) for at, count in now}
             plan = as_given(self.job, replace(self.plan, samples=counts))
             if self._price(plan) < self.prices.seconds(self.plan) / 2:
                 break
         return plan
+
+
+def wanted_scalars(job: Job, results: Results) -> Iterator[Scalar]:
+    """Yield the scalars that `accuracy.quantities` names, singly or by their quantity."""
+    accuracy, scalars = job.settings.accuracy, results.scalars_with_limits()
+    assert accuracy
+    return (one for one in scalars if accuracy.asking_for(one.quantity, one.name))

@@ -8,30 +8,48 @@ They only decide whether it is run, so more of either takes a run on along the s
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import check_size
 from ergoflow.errors import InputError
-from ergoflow.job.first_plan import as_given, pilot
+from ergoflow.job.first_plan import as_given, degree_is_free, least_samples, pilot
 from ergoflow.job.job import Job
 from ergoflow.job.plan import Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
 from ergoflow.job.schema import Point
 from ergoflow.job.time_scales import TimeScales
 from ergoflow.planning.moves import union
-from ergoflow.planning.next_plan import PointPlanner, Proposal
+from ergoflow.planning.next_plan import PointPlanner, Proposal, wanted_scalars
 from ergoflow.planning.prices import Prices, memory_of_a_rank, slowdown
 from ergoflow.store.extracting import results_of
 from ergoflow.store.loading import checked
-from ergoflow.store.results import Results, Scalar, SweepPoint, grouped
+from ergoflow.store.results import Results, SweepPoint, grouped
 
 # The budget counts the model's time, unless the steps take so much more or less than that.
 SLOWEST, FASTEST = 1.5, 0.25
 MOST_OF_THE_WAY = 2 / 3  # a round with this share of the cost to come aims at the tolerance
 GROUP_GAIN = 0.75  # a rank's memory falls with this power of the ranks in its group
+HIGHER_DEGREE = 3  # of the Taylor–Hood element, for a smooth flow
+NEW_KERNELS = 10  # seconds, which it may take to compile them for another degree
+
+
+@dataclass(frozen=True)
+class Wish:
+    """A wish is what one point of the sweep would have the next round compute."""
+
+    point: Point
+    proposal: Proposal
+    seconds: float
+    final: bool = False  # whether it aims at the tolerance
+
+    @property
+    def addition(self) -> Addition:
+        """The wish as the run's record has it."""
+        changes, reason = list(self.proposal.changes), self.proposal.reason
+        name = reason.name if reason else ""
+        return Addition(point=dict(self.point), changes=changes, reason=name, final=self.final)
 
 
 @dataclass(frozen=True)
@@ -73,16 +91,41 @@ class Planner:
 
     def _judge_and_extend(self, job: Job, run_state: RunState, record: Rounds) -> Job:
         """Judge the finished round. Return the next one's job, or this one's if the run ends."""
-        results = results_of(run_state)
         if not record.rounds:  # The run was made by hand so far, or in shards.
             record.rounds.append(pending_round(job, run_state, whole=True))
-        last, plans = record.rounds[-1], dict(run_state.settings.plans)
+        wishes, degree = self._judge(job, results_of(run_state), record), job.degree
+        if _pays_to_begin_again(job, record, wishes):
+            wishes, degree = _begun_again(job), HIGHER_DEGREE
+            record.rounds[-1].seconds_left = math.nan
+            self.goals.clear()
+            # The points share their element, so the budget must take all of them or none.
+            if _exceeds_the_budget(record, sum(wish.seconds for wish in wishes)):
+                record.ending = Ending.BUDGET
+                return job
+        upcoming, plans = Round(additions=[], seconds=0.0), dict(run_state.settings.plans)
+        # A dear point must not keep the budget from the cheap ones.
+        for wish in sorted(wishes, key=lambda wish: wish.seconds):
+            if not _exceeds_the_budget(record, upcoming.seconds + wish.seconds):
+                plans[wish.point] = wish.proposal.plan
+                upcoming.seconds += wish.seconds
+                upcoming.additions.append(wish.addition)
+        upcoming.additions.sort(key=lambda addition: list(addition.point.values()))
+        if not upcoming.additions:
+            record.ending = Ending.BUDGET if wishes else _worst(record.rounds[-1].standings)
+            return job
+        record.rounds.append(upcoming)
+        job = job.with_plans(plans, degree)
+        run_state.take_on(job)
+        return job
+
+    def _judge(self, job: Job, results: Results, record: Rounds) -> list[Wish]:
+        """Record how each answer stands after the last round, and return what the points need."""
+        last, wishes = record.rounds[-1], list[Wish]()
         before = [
             s for one in record.rounds[-2:] for s in one.standings if s.ending == Ending.REACHED
         ]
         last.standings, last.seconds_left = [], 0.0
         last.slowdown = slowdown(results.settings, results.begun)
-        wanted: list[tuple[float, Point, Plan, Addition]] = []
         for cases in grouped(results.cases, "step", "refinements"):
             at, point = cases[0].case.point, SweepPoint(cases)
             history = [a for one in record.rounds for a in one.additions if a.point == dict(at)]
@@ -98,28 +141,15 @@ class Planner:
             seconds = _price(planner, proposal.plan)
             whole_way = max(seconds, _price(planner, self.goals[at]))
             last.seconds_left += whole_way
-            accepted = plans | {other: plan for _, other, plan, _ in wanted} | {at: proposal.plan}
-            if refused := self._refusal(job, accepted, at, planner.prices):
+            final = proposal.goal is not None and seconds >= MOST_OF_THE_WAY * whole_way
+            wish = Wish(at, proposal, seconds, final)
+            plans = results.settings.plans | {w.point: w.proposal.plan for w in (*wishes, wish)}
+            if refused := self._refusal(job, plans, at, planner.prices):
                 for standing in (standing for standing, its in found if its):
                     standing.ending, record.refusal = refused
-                continue
-            final = proposal.goal is not None and seconds >= MOST_OF_THE_WAY * whole_way
-            wanted.append((seconds, at, proposal.plan, _addition(at, proposal, final)))
-        upcoming = Round(additions=[], seconds=0.0)
-        # A dear point must not keep the budget from the cheap ones.
-        for seconds, at, plan, addition in sorted(wanted, key=lambda entry: entry[0]):
-            if not _exceeds_the_budget(record, upcoming.seconds + seconds):
-                plans[at] = plan
-                upcoming.seconds += seconds
-                upcoming.additions.append(addition)
-        upcoming.additions.sort(key=lambda addition: list(addition.point.values()))
-        if not upcoming.additions:
-            record.ending = Ending.BUDGET if wanted else _worst(last.standings)
-        else:
-            record.rounds.append(upcoming)
-            job = job.with_plans(plans)
-            run_state.take_on(job)
-        return job
+            else:
+                wishes.append(wish)
+        return wishes
 
     def _refusal(
         self, job: Job, plans: dict[Point, Plan], point: Point, prices: Prices
@@ -146,13 +176,6 @@ class Planner:
             return ""
         mesh = f"refinement {finest}, with about {prices.unknowns(finest):,.0f} unknowns,"
         return f"{mesh} needs {needed / 1e9:.2g} GB a rank, and there are {there / 1e9:.2g} GB"
-
-
-def wanted_scalars(job: Job, results: Results) -> Iterator[Scalar]:
-    """Yield the scalars that `accuracy.quantities` names, singly or by their quantity."""
-    accuracy, scalars = job.settings.accuracy, results.scalars_with_limits()
-    assert accuracy
-    return (one for one in scalars if accuracy.asking_for(one.quantity, one.name))
 
 
 def pending_round(job: Job, run_state: RunState, whole: bool = False) -> Round:
@@ -187,17 +210,43 @@ def _together(job: Job, proposals: list[Proposal]) -> Proposal:
         return min(cures, key=lambda proposal: proposal.reason.value if proposal.reason else 0)
     plan = as_given(job, union([proposal.plan for proposal in proposals]))
     goal = as_given(job, union([proposal.goal or plan for proposal in proposals]))
+    higher_degree = any(proposal.higher_degree for proposal in proposals)
     changes = dict.fromkeys(change for proposal in proposals for change in proposal.changes)
-    return Proposal(plan, tuple(changes), goal)
+    return Proposal(plan, tuple(changes), goal, higher_degree=higher_degree)
 
 
-def _addition(point: Point, proposal: Proposal, final: bool) -> Addition:
-    return Addition(
-        point=dict(point),
-        changes=list(proposal.changes),
-        reason=proposal.reason.name if proposal.reason else "",
-        final=final,
-    )
+def _pays_to_begin_again(job: Job, record: Rounds, wishes: list[Wish]) -> bool:
+    """Whether a higher degree should take the place of the finer meshes that some points wish for.
+
+    All that is computed is then dropped. So it must have cost less than those meshes would, and it
+    must hold neither an answer nor anything that the user has planned.
+    """
+    mesh, rounds = job.settings.mesh, record.rounds
+    # In space, the factors of a higher degree take too much memory.
+    may_rise = mesh.element == "taylor-hood" and job.dimension == 2 and job.degree < HIGHER_DEGREE
+    answered = any(s.ending == Ending.REACHED for one in rounds for s in one.standings)
+    by_hand = any(Change.GIVEN in a.changes for one in rounds for a in one.additions)
+    saved = sum(wish.seconds for wish in wishes if wish.proposal.higher_degree)
+    is_worth_it = saved > max(record.seconds, NEW_KERNELS)
+    return degree_is_free(job) and may_rise and is_worth_it and not (answered or by_hand)
+
+
+def _begun_again(job: Job) -> list[Wish]:
+    """Return each point's steps on the first mesh, for the higher degree."""
+    plans = {}
+    for at, plan in job.settings.plans.items():
+        levels = [(0, step) for step in plan.steps()[-4:]]
+        plans[at] = as_given(job, replace(plan, samples=dict.fromkeys(levels, least_samples(job))))
+    job = job.with_plans(plans, HIGHER_DEGREE)
+    cases = {case.point: case for case in job.settings.cases}
+    return [
+        Wish(
+            at,
+            Proposal(plan, (Change.HIGHER_DEGREE,)),
+            Prices(job.settings, cases[at], job.grids).seconds(plan),
+        )
+        for at, plan in plans.items()
+    ]
 
 
 def _worst(standings: list[Standing]) -> Ending:

@@ -19,6 +19,7 @@ CHANGES = {
     Change.LONGER: "a longer run",
     Change.FINER_STEP: "a finer time step",
     Change.FINER_MESH: "a finer mesh",
+    Change.HIGHER_DEGREE: "an element of a higher degree in place of the first",
     Change.MORE_SAMPLES: "more samples",
 }
 LARGEST = {"sampling": "sampling", "step": "the time step", "mesh": "the mesh"}

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ergoflow.ensemble.controls import CONTROLS
 from ergoflow.ensemble.mesh_errors import MESH_ERROR, mesh_errors
 from ergoflow.ensemble.quantities import stretch_edges, windows
 from ergoflow.ensemble.run_state import RunState
@@ -117,6 +118,16 @@ def _stretches(run_state: RunState, case: Case) -> list[Stretches]:
     return [Stretches(times, *np.moveaxis(t, (-1, -3), (0, -1))).joined(kept) for t in tables]
 
 
+def _controls(run_state: RunState, case: Case) -> Stretches | None:
+    """Return a case's control variates, over the same stretches as its scalars."""
+    rows = run_state.by_case[case.name].outputs.get(CONTROLS)
+    if not isinstance(rows, Rows):
+        return None
+    times = case.step * np.array(stretch_edges(case))
+    unknown = np.broadcast_to(np.nan, rows.values.shape)
+    return Stretches(times, rows.values, unknown).joined(_shared_edges(run_state.settings, case))
+
+
 def _time_series(run_state: RunState, case: Case) -> dict[Scalar, TimeSeries]:
     """Cut the arrays of a case, which have a column for each scalar, into one series for each."""
     statistics, kept, window_names = run_state.by_case[case.name], case.kept, list(windows(case))
@@ -178,6 +189,7 @@ def case_results(run_state: RunState, case: Case) -> CaseResults:
         wanted=run_state.wanted(case),
         work=Work(*run_state.steps(case), **effort, seconds=statistics.seconds),
         series=_time_series(run_state, case),
+        controls=_controls(run_state, case),
         histograms=histograms,
         outputs={name: kept for name, kept in outputs.items() if isinstance(kept, Rows)},
         deterministic_outputs=totals.noise_free,

@@ -18,7 +18,7 @@ from ergoflow.errors import InputError
 from ergoflow.job.first_plan import without_plan
 from ergoflow.job.identity import differences, identity
 from ergoflow.job.job import Job
-from ergoflow.job.plan import PLAN_KEYS
+from ergoflow.job.plan import PLANNED_KEYS
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out
 from ergoflow.store.legs import start_alike
@@ -65,18 +65,19 @@ def _is_merged_already(merged: RunState, path: Path) -> bool:
     with suppress(InputError):  # `_check_nothing_lost` says what is wrong with the file
         ours, there = merged.rounds, read_header(path)
         changed = differences(merged.identity, identity(there.settings, there.file_digests))
-        if ours and there.rounds and changed.keys() <= set(PLAN_KEYS.values()):
+        if ours and there.rounds and changed.keys() <= PLANNED_KEYS:
             return len(there.rounds.rounds) > max(len(ours.rounds), 1)
     return False
 
 
 def _job_with_accuracy(run_state: RunState, path: Path) -> Job:
     """Return the job that a run with [accuracy] was given, with its present plans."""
-    assert run_state.rounds
+    record = run_state.rounds
+    assert record
     job = run_state.job(path)
-    job.settings = job.settings.model_copy(update={"accuracy": run_state.rounds.accuracy})
-    job.stated = without_plan(job.settings, run_state.rounds.given)
-    return job.with_plans(run_state.settings.plans)
+    job.settings = job.settings.model_copy(update={"accuracy": record.accuracy})
+    job.stated = without_plan(job.settings, record.given, record.degree_is_free)
+    return job.with_plans(run_state.settings.plans, run_state.settings.mesh.degree)
 
 
 def combine(paths: Sequence[Path], partial: bool, to_write: bool = False) -> RunState:

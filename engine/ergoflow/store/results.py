@@ -175,6 +175,7 @@ class CaseResults:
     wanted: int  # how many samples the job asks of this shard
     work: Work
     series: Mapping[Scalar, TimeSeries]
+    controls: Stretches | None  # the control variates as [sample, control, stretch], if it has any
     histograms: Mapping[str, Bins]
     # The last three go by their paths within the case's group of the results file.
     outputs: Mapping[str, Rows]  # what an observer gives once for each sample or kept path
@@ -192,7 +193,8 @@ class CaseResults:
         case = replace(self.case, burn_in=round(start / self.case.step))
         rows = stationary_rows(case)
         series = {scalar: one.from_edge(edge, rows) for scalar, one in self.series.items()}
-        return replace(self, case=case, series=series)
+        controls = self.controls and self.controls.joined(range(edge, len(self.controls.edges)))
+        return replace(self, case=case, series=series, controls=controls)
 
     def place_without(self, *names: str) -> dict[str, float]:
         return {name: value for name, value in self.place.items() if name not in names}

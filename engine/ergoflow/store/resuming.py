@@ -22,7 +22,7 @@ from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
 from ergoflow.job.identity import differences, identity, shown
 from ergoflow.job.job import Job
-from ergoflow.job.plan import PLAN_KEYS
+from ergoflow.job.plan import PLAN_KEYS, PLANNED_KEYS
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out, mesh_group
 from ergoflow.store.legs import NOISE, take_starts
@@ -78,7 +78,7 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
     follows = (
         job.settings.accuracy is not None and run_state.rounds is not None and shard != Shard()
     )
-    if changed := {k: v for k, v in changed.items() if not (follows and k in PLAN_KEYS.values())}:
+    if changed := {k: v for k, v in changed.items() if not (follows and k in PLANNED_KEYS)}:
         # Name a key that the user changed, and not a default that followed it, as a burn-in does.
         key = min(changed, key=lambda key: not _is_decided_by(job, key))
         ours, theirs = changed[key]
