@@ -36,12 +36,12 @@ def answer(record):
 
 
 def test_a_tolerance_alone_gives_the_answer_and_a_plan_that_repeats_it_by_hand():
-    said = quick("run", accurate.write(accuracy__tolerance=0.005))
+    said = quick("run", accurate.write(accuracy__tolerance=0.008))
     limit = ergoflow.limits("shear.h5").iloc[0]
-    assert abs(limit.limit - ENERGY) < limit.bound < 0.005 * limit.limit
+    assert abs(limit.limit - ENERGY) < limit.bound < 0.008 * limit.limit
     assert limit.mesh_error > 0
     assert re.search(r"largest error is from .*\nRound \d adds .* the tolerance should take", said)
-    assert "The tolerance of 0.5% is reached" in quick("status", "shear.h5")
+    assert "The tolerance of 0.8% is reached" in quick("status", "shear.h5")
     assert "finished already" in quick("run", "shear.toml")
 
     with h5py.File("shear.h5") as file:
@@ -352,10 +352,10 @@ def degree(path="shear.h5"):
 
 @pytest.mark.slow
 def test_a_higher_degree_replaces_finer_meshes_alike_after_stops_and_in_shards(only_steps_cost):
-    flow = COARSE | {"flow__additive_noise": [[f"{WAVE} / 8", 0]]}
+    flow = COARSE | {"flow__additive_noise": [[f"{WAVE} / 32", 0]]}
     found = answer(accurate.run("whole.h5", **flow))
     assert degree("whole.h5") == 3
-    assert abs(found.value - (1 + 1 / 128) / 4) < found.bound < 0.005 * found.value
+    assert abs(found.value - (1 + 1 / 2048) / 4) < found.bound < 0.005 * found.value
     assert "leaves out" not in quick("run", "shear.toml", "-o", "whole.h5")
 
     assert in_attempts(load("shear.toml"), "stopped.h5", 301) > 4

@@ -73,6 +73,7 @@ class Round(Record):
     additions: list[Addition]
     seconds: float  # its core time, by the cost model
     standings: list[Standing] = []
+    answered: bool = False  # whether an answer has met a tolerance, even if a smaller one followed
     # The core time that the tolerance should then still take: by the model, and on this machine.
     seconds_left: float = math.nan
     slowdown: float = 1.0

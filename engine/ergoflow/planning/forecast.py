@@ -231,7 +231,7 @@ def _variances(averages: Mapping[Level, PerSample]) -> dict[Level, float]:
     The paths of long steps part from those of short ones, so that telescoping over them would only
     add noise. Each mesh therefore begins its sum at the step that makes it cheapest.
     """
-    variances = {}
+    variances: dict[Level, float] = {}
     for refinements in {r for r, _ in averages}:
         line = sorted((level for level in averages if level[0] == refinements), reverse=True)
         costs = [1 / step for _, step in line]

@@ -149,6 +149,7 @@ class Planner:
                     standing.ending, record.refusal = refused
             else:
                 wishes.append(wish)
+        last.answered |= any(standing.ending == Ending.REACHED for standing in last.standings)
         return wishes
 
     def _refusal(
@@ -224,7 +225,7 @@ def _pays_to_begin_again(job: Job, record: Rounds, wishes: list[Wish]) -> bool:
     mesh, rounds = job.settings.mesh, record.rounds
     # In space, the factors of a higher degree take too much memory.
     may_rise = mesh.element == "taylor-hood" and job.dimension == 2 and job.degree < HIGHER_DEGREE
-    answered = any(s.ending == Ending.REACHED for one in rounds for s in one.standings)
+    answered = any(one.answered for one in rounds)
     by_hand = any(Change.GIVEN in a.changes for one in rounds for a in one.additions)
     saved = sum(wish.seconds for wish in wishes if wish.proposal.higher_degree)
     is_worth_it = saved > max(record.seconds, NEW_KERNELS)
