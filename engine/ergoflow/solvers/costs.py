@@ -23,6 +23,8 @@ MEMORY_BOUND = 2 * 2**30  # bytes, for the lanes that the batched solver takes a
 LANES = (16, 8, 4, 2)  # the widths for which its kernels can be compiled
 # For the noise-free run or a few samples, on a mesh whose factors outgrow the cache.
 FEW_LANES = (4, 8)
+# From this tolerance on, the noise's flow may use floats. The dense basis then errs by about 1e-6.
+SINGLE_TOLERANCE = 5e-6
 # The keys of the model that the batched kernels implement. They decline any other.
 BATCHED_KEYS = {
     "fluid": {"p", "kappa", "viscosity", "law", "convection", "drag"},
@@ -79,20 +81,30 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
         implicit = (1 if constant_matrix else 3.5) if linear else 13
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
     dense = table.noise and stratonovich == 1 and size < 2.3  # see batched/dense.py
+    loose = job.settings.solver.tolerance >= SINGLE_TOLERANCE
+    # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
+    lanes = 8 if samples <= FEW_LANES[-1] and size > 3 else 16 * math.ceil(samples / 16)
     implicit = 0.08 * solve
     # See batched/krylov.h. A flow without noise often has steps that are too long for it.
     shares_factors = case.values.get("p") == 2 and constant_matrix and table.noisy
     if not linear and shares_factors:
         implicit = 0.25 * solve
     elif not linear:
-        implicit += 0.55 * factorise
+        implicit += 0.25 * factorise + 0.17 * size if split and loose else 0.55 * factorise
     elif not constant_matrix:
         implicit = 0.06 * size + 0.12 * size**2 if dense else implicit + 0.25 * factorise
-    noise = 0.25 * size**2 if dense and split else 0.018 * terms * solve
+    # The lanes of a block share the noise's matrices, so a wider block costs less for each.
+    width = min(max(lanes, 1), 32)
+    if dense and split:
+        noise = (2.7 if loose else 4.5) * size**2 / width
+    else:
+        # A series that is too long for the tolerance is summed in doubles; see series.py.
+        single = loose and 2e-7 * terms < job.settings.solver.tolerance
+        single &= not (table.multiplicative_noise or table.additive_noise)
+        terms += 15 if terms else 0  # what the start and the end of the two sums cost
+        noise = (0.005 if single else 0.01) * terms * solve * (16 / width) ** 0.4
     noise += size * (0.06 * bool(table.ito_noise) + 2e-4 * flow.modes * (not acting))
-    # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
-    lanes = 8 if samples <= FEW_LANES[0] and size > 3 else 16 * math.ceil(samples / 16)
-    return 1e-3 * (0.3 + lanes * (implicit + noise))
+    return 1e-3 * ((0.5 if split else 0.3) + lanes * (implicit + noise))
 
 
 def check_batched(flow: Flow, settings: Settings) -> None:

@@ -27,7 +27,8 @@ class BatchedRecurrence:
         kernels: SharedKernels,
         narrow: SharedKernels | None = None,
     ) -> None:
-        self._kernels, self._narrow = kernels, narrow
+        self._kernels = kernels
+        self._narrow = narrow if narrow and narrow.lanes < kernels.lanes else None
         self._panels = mass_factors.panels(kernels.real)
         self.project: Callable[[np.ndarray], np.ndarray] = mass_factors.solve_one
         self._noise = np.asarray(kernels.problem.kept["noise"], kernels.real)
@@ -65,14 +66,10 @@ class BatchedRecurrence:
             elif self._narrow:
                 end = int(terms[order[self._narrow.lanes]])
             parts = -(-count // kernels.lanes)
-            counts, increments, factors, sorted_sizes = (
-                _table(by_lane[..., lanes], parts * kernels.lanes, dtype)
-                for by_lane, dtype in [
-                    (terms, int),
-                    (dW, real),
-                    (coefficients, real),
-                    (sizes, real),
-                ]
+            counts = _table(terms[lanes], parts * kernels.lanes, int)
+            increments, factors, sorted_sizes = (
+                _table(by_lane[..., lanes], len(counts), real)
+                for by_lane in (dW, coefficients, sizes)
             )
             earlier, (vectors, summed) = vectors, self._room(kernels, parts, sums)
             if earlier is not None:

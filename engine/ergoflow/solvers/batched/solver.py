@@ -25,15 +25,13 @@ from ergoflow.solvers.batched.library import Kernels, PrintedLaw, SharedKernels,
 from ergoflow.solvers.batched.recurrence import BatchedRecurrence
 from ergoflow.solvers.batched.shared import LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
-from ergoflow.solvers.costs import FEW_LANES, LANES, lanes_that_fit, no_kernel
+from ergoflow.solvers.costs import FEW_LANES, LANES, SINGLE_TOLERANCE, lanes_that_fit, no_kernel
 from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, MidpointSolver, NoiseFlow, Outcome
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.system import Drift, System
 
 CAREFUL_ITERATIONS = 60  # fewer than snes allows, because the other lanes wait for them
 LARGE_FACTORS = 300_000  # factors with more entries outgrow the processor's cache
-# From this tolerance on, the noise's flow may use floats. The dense basis then errs by about 1e-6.
-SINGLE_TOLERANCE = 5e-6
 
 
 class BatchedSystem:
@@ -85,9 +83,7 @@ class BatchedSystem:
         if single:
             # Vectors with still fewer lanes than those of doubles would be no quicker.
             wide, narrow = (self.shared_kernels(True, n) for n in (LANES[0], kernels.lanes))
-            rounded = BatchedRecurrence(
-                factors, wide, narrow if narrow.lanes < wide.lanes else None
-            )
+            rounded = BatchedRecurrence(factors, wide, narrow)
         return NoiseSeries(system, exact, self.tolerance, rounded)
 
 
