@@ -81,7 +81,8 @@ def one_strong_step(modes, **changes):
 
 
 # One mode has the dense basis. The series applies two modes one by one, and adds more up first.
-MODES = [[SWIRL], [SWIRL, SHEAR], [SWIRL, SHEAR, ["0", "sin(pi*x)"]]]
+# Rounding is at its worst with the second noise, which hardly moves the initial swirl.
+MODES = [[SWIRL], [SWIRL, scaled(1e-3, SHEAR)], [SWIRL, SHEAR, ["0", "sin(pi*x)"]]]
 
 
 @pytest.mark.parametrize("modes", MODES, ids=len)
@@ -89,10 +90,10 @@ MODES = [[SWIRL], [SWIRL, SHEAR], [SWIRL, SHEAR, ["0", "sin(pi*x)"]]]
 def test_a_loose_tolerance_bounds_the_error_of_the_noises_flow(modes, speed):
     loose, tight = (
         one_strong_step(modes, flow__initial=scaled(speed, SWIRL), solver__tolerance=tolerance)
-        for tolerance in (5e-6, 1e-12)
+        for tolerance in (3e-5, 1e-12)
     )
     # The tolerance is the velocity's. A force has the pressure in it, whose terms largely cancel.
-    for name, bound in (("paths/probe_velocity", 5e-6), ("paths/boundary_force", 5e-5)):
+    for name, bound in (("paths/probe_velocity", 3e-5), ("paths/boundary_force", 3e-4)):
         error = np.abs(loose[name] - tight[name]).max()
         assert 0 < error < bound * np.abs(tight[name]).max(), name
 
@@ -100,7 +101,7 @@ def test_a_loose_tolerance_bounds_the_error_of_the_noises_flow(modes, speed):
 @pytest.mark.parametrize("modes", MODES, ids=len)
 def test_under_a_loose_tolerance_a_sample_has_the_same_bits_in_any_block(modes):
     few, many = (
-        one_strong_step(modes, ensemble__samples=samples, solver__tolerance=5e-6)
+        one_strong_step(modes, ensemble__samples=samples, solver__tolerance=3e-5)
         for samples in (3, 32)
     )
     for name in ("paths/probe_velocity", "paths/boundary_force"):

@@ -25,8 +25,11 @@ MAX_ANGLE = 20_000  # radians in half a step; beyond this, the step fails
 MAX_TRIES = 6  # each with a larger z
 KRYLOV_VECTORS = 30  # to estimate ‖L‖
 TAIL = 0.01  # the last coefficient, as a share of the tolerance
-ROUNDING_SHARE = 0.3  # of the tolerance, for the rounding of one sum in single precision
+ROUNDING_SHARE = 0.4  # of the tolerance, for the rounding of one sum in single precision
 TRIAL_ANGLE = 24  # radians, in the sum that measures this rounding
+# In a smooth field that the noise hardly moves, each term errs in the same way. The rounding then
+# adds up to as much as five times that of the trial's rough field.
+TRIAL_MARGIN = 6
 
 
 class Sums(NamedTuple):
@@ -80,7 +83,7 @@ class NoiseSeries:
         self._most_rounded_terms = 0.0
         # Additive noise, or a mode that grows, can make the terms far larger than their sum.
         if rounded and not (len(system.sources) or self._growth_rates.any()):
-            rounding = self._rounding_per_term(system, rounded, dW[:, :1])
+            rounding = TRIAL_MARGIN * self._rounding_per_term(system, rounded, dW[:, :1])
             self._most_rounded_terms = ROUNDING_SHARE * tolerance / max(rounding, 1e-10)
 
     @np.errstate(all="ignore")  # if floats lack the range, the result is NaN and no lane takes them

@@ -1,7 +1,7 @@
 /* The solve with symmetric factors that all lanes share; see `SharedFactors` in shared.py.
  *
  * A panel has k ≤ PANEL pivots in consecutive slots, which stay in registers, and r lines of k
- * entries, one for each later slot that it touches. The solve runs at the speed of the memory, so
+ * entries, one for each later slot that it touches. So that more of the factors stay in the cache,
  * both substitutions read the same lines, and the backward one starts with those read last.
  */
 #define PREFETCHED 2048 /* bytes ahead */
