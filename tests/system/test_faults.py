@@ -110,7 +110,8 @@ def test_lost_samples_give_status_3():
 def test_lost_samples_are_told_with_a_time_and_a_cure_that_works_but_not_one_by_one():
     fast = {"fluid__p": 2, "fluid__convection": True, "fluid__viscosity": 1e-3}
     fast |= {"flow__force": ["100*sin(2*pi*y)", "50*x"], "solver__stepper": "batched"}
-    fast |= {"time__end": 1, "time__burn_in": 0, "ensemble__samples": 8}
+    # Later the flow outruns this mesh, and rounding decides which paths the smaller step loses.
+    fast |= {"time__end": 0.75, "time__burn_in": 0, "ensemble__samples": 8}
     with pytest.warns(UserWarning, match="LOST") as caught:
         assert ergoflow.run(load(**fast, time__step=2**-4), "job.h5").lost_samples == 9
     said = [str(warning.message) for warning in caught]
@@ -121,7 +122,7 @@ def test_lost_samples_are_told_with_a_time_and_a_cure_that_works_but_not_one_by_
     assert f"sample 0 is LOST in the step from t = {case['failures/step'][0] / 16:g}." in said[1]
     advised = float(re.search(r"such as ([\d.]+)", said[1])[1])
     assert ergoflow.run(load(**fast, time__step=[2**-4, advised]), "job.h5").lost_samples == 9
-    assert cases("job.h5")["p2_n64"]["@samples"] == 8
+    assert cases("job.h5")["p2_n48"]["@samples"] == 8
 
 
 @pytest.mark.parametrize(("ranks", "group"), [(1, 1), slow(2, 1), slow(2, 2)])
