@@ -100,4 +100,8 @@ async def create(prefix: Path, downloads: Path, packages: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    asyncio.run(create(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:]))
+    try:
+        asyncio.run(create(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:]))
+    except Exception as error:  # py-rattler's errors have no common class
+        hint = "If your site needs a mirror, a proxy or its own certificate, name it in ~/.condarc."
+        sys.exit(f"cannot install the packages of {CHANNEL}: {error}\n{hint}")
