@@ -9,9 +9,16 @@ import numpy as np
 import pytest
 
 import accurate
+from drawn_jobs import draw, reconciled, written
 from ergoflow.cluster import slurm
 from ergoflow.cluster.scaling import findings, timing
-from ergoflow.cluster.scaling.short_job import Layout, Work, promising_layouts, short_job
+from ergoflow.cluster.scaling.short_job import (
+    Layout,
+    Work,
+    promising_layouts,
+    short_job,
+    warm_up_job,
+)
 from ergoflow.cluster.scaling.timing import Machine, Timing
 from ergoflow.errors import RunError
 from ergoflow.parallel.options import PHASES
@@ -57,6 +64,14 @@ def test_the_short_job_has_the_cases_of_the_whole_one(name):
     assert max(case.end for case in short.cases) < whole.settings.time.end
     if whole.settings.accuracy:
         assert all(len(plan.meshes) == len(plan.steps()) == 3 for plan in short.plans.values())
+
+
+def test_jobs_from_the_whole_schema_can_be_cut_and_keep_their_solver():
+    for seed in range(12):
+        whole = load(written(reconciled(draw(seed))))
+        short = short_job(whole, 0.01, 2)
+        for job in short, warm_up_job(short, 1):
+            assert moved(job).resolved.solver == whole.resolved.solver
 
 
 @pytest.mark.parametrize("ranks", [2, 48])
