@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 
 from ergoflow.analysis import measure
-from ergoflow.analysis.estimates import Estimate
+from ergoflow.analysis.estimates import Estimate, PerSample
 from ergoflow.analysis.explained import unexplained_profiles
 from ergoflow.analysis.extrapolation import SMALL, NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
@@ -45,6 +45,7 @@ class Answer:
     limit: Limit
     scale: float  # against which the scalar's errors are judged
     settled: bool  # whether the mean may be called stationary; see `Judge.has_settled`
+    averages: Mapping[CaseResults, PerSample]  # the scalar's, less what the Brownian paths explain
 
 
 def answers(
@@ -78,14 +79,16 @@ class Judge:
         self._one_mesh = len({results.case.refinements for results in point.cases}) == 1
         self._windows: dict[Scalar, WindowError] = {}
         # A scalar's profile in each case, from which its limit is found.
-        self.profiles = cache(partial(unexplained_profiles, point.cases))
+        self._profiles = cache(partial(unexplained_profiles, point.cases))
 
     def answer(self, scalar: Scalar, statistic: Statistic) -> Answer:
         found = self._fault(scalar) or self._limit(scalar, statistic)
         if isinstance(found, NoLimitReason):
             found = Limit(self._point.finest.case.refinements, reason=found)
         scale = self._scales.of(scalar).size
-        return Answer(scalar, statistic, self._point, found, scale, self.has_settled(scalar))
+        averages = {results: one.averages for results, one in self._profiles(scalar).items()}
+        settled = self.has_settled(scalar)
+        return Answer(scalar, statistic, self._point, found, scale, settled, averages)
 
     def has_settled(self, scalar: Scalar) -> bool:
         """Whether no transient is left in the window, or only a negligible one that dies away."""
@@ -114,7 +117,7 @@ class Judge:
         """Return the error that the window leaves in a scalar's mean."""
         if scalar not in self._windows:
             scale = self._scales.of(scalar)
-            self._windows[scalar] = self._judge_window(self.profiles(scalar), scale, scalar)
+            self._windows[scalar] = self._judge_window(self._profiles(scalar), scale, scalar)
         return self._windows[scalar]
 
     def _judge_window(
@@ -192,7 +195,7 @@ class Judge:
         )
         tail = max(self._tail_of_the_energy, measure.tail_index(best, scale.rounding))
         if statistic == "mean":
-            return self._extrapolated(scalar, self.profiles(scalar), scale, drift, tail)
+            return self._extrapolated(scalar, self._profiles(scalar), scale, drift, tail)
 
         late_variance = measure.variance_profile(best.part(len(best) // 2)).mean.value
         if not self._best.noisy and late_variance <= (drift + scale.rounding) ** 2:

@@ -240,7 +240,9 @@ def limit(
     gains, of_gains = map(list, zip(*corrections, strict=True))
     in_h = _in_mesh(refinements, gains, scale, orders, negligible)
     if in_h.reason:
-        return Limit(base, reason=in_h.reason, in_step_alone=in_step)
+        # The step's error in a gain may be what keeps the gains from falling.
+        blurring = tuple(part for part in of_gains if part.error > abs(gains[-1].value) / 4)
+        return Limit(base, reason=in_h.reason, in_step_alone=in_step, parts=blurring)
     # The base mesh's mean already has the gains up to it. The last gain also gives the remainder.
     weights = np.array([float(fine > base) for _, fine in pairs])
     weights[-1] += in_h.factor

@@ -308,7 +308,9 @@ class PointPlanner:
         steps = steps[next(fair, max(len(steps) - 3, 0)) :]
         # With one step, a mesh is allowed the whole error of that step.
         whole = biases[steps[0]] + limit.sampling_bound + np.nan_to_num(limit.step_error)
-        steps = steps[: 1 if whole < allowed / 8 else 2]
+        # But transport noise turns a finer mesh's modes faster, so there that error may grow.
+        is_enough = whole < allowed / 8 and not self.job.settings.flow.transported
+        steps = steps[: 1 if is_enough else 2]
         return self._cure(reason, Change.FINER_MESH, self._moves.finer_mesh(self.plan, steps))
 
     def _with_a_third_mesh(self, answer: Answer) -> Plan | None:
@@ -350,8 +352,7 @@ class PointPlanner:
         return keeps_time and not self._judge.has_transient(answer.scalar)
 
     def _towards_the_tolerance(self, answer: Answer, standing: Standing) -> Proposal | Ending:
-        profiles = self._judge.profiles(answer.scalar)
-        averages = {results.case.level: one.averages for results, one in profiles.items()}
+        averages = {results.case.level: one for results, one in answer.averages.items()}
         now = Forecast.of(self.plan, answer.limit, averages, self._oscillates(answer))
         allowed = self._tolerance * self._size(answer)
         target = AIM * allowed

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ergoflow.analysis.answers import Answer
 from ergoflow.analysis.convergence import mesh_size
-from ergoflow.analysis.estimates import Estimate, mean_of, telescoped, time_averages
+from ergoflow.analysis.estimates import Estimate, telescoped
 from ergoflow.analysis.limits import Limit
 from ergoflow.report import figures
 from ergoflow.report.figures import MARKERS, Chart, wrapped
@@ -35,11 +35,11 @@ def _means(answer: Answer) -> dict[CaseResults, Estimate]:
     Otherwise the cases with few samples would all be off alike, and the curves would jump where
     the number of samples changes.
     """
-    cases, scalar = answer.point.cases, answer.scalar
+    cases, averages = answer.point.cases, answer.averages
     most = max(cases, key=lambda results: len(results.samples))
-    means = {results: mean_of(results, scalar) for results in cases}
+    means = {results: averages[results].mean() for results in cases}
     for results in (r for r in cases if len(r.samples) < len(most.samples)):
-        paired = telescoped([time_averages(most, scalar), time_averages(results, scalar)])
+        paired = telescoped([averages[most], averages[results]])
         if paired.error < means[results].error:
             means[results] = paired
     return means
@@ -128,6 +128,8 @@ def approach(found: Sequence[Answer]) -> Chart:
             " Where it narrows the bar, a mean is that of the case with most samples, plus the "
             "difference on the samples that both have."
         )
+    if cases[0].controls:
+        chart.caption += " Control variates have taken out the part that the noise's path explains."
     if any(math.isfinite(answer.limit.value) for answer in found):
         chart.caption += " The line is the limit, and the band its 95% bound."
     chart.data["points"] = columns_of(rows)
