@@ -21,6 +21,7 @@ from ergoflow.job.time_scales import TimeScales
 
 LEAST_SAMPLES = 16  # at any level, so that its variance is known; a batched step takes so many
 WINDOW = 10  # relaxation times, in which a path's memory can still be measured
+MIXED_STEPS = 128  # noise that needs more steps for each relaxation time mostly shortens that time
 SWINGS = 48  # of the steps that follow data in time, which are four periods of a sine
 # A step is one of these times a power of two: the first with which the data jump between steps.
 UNITS = (1, 1 / 5, 1 / 25, 1 / 125, math.pi, 1 / 3, 1 / 15, 1 / math.pi)
@@ -77,7 +78,7 @@ def degree_is_free(job: Job) -> bool:
 
 def _checked_pilot(scales: TimeScales) -> Plan:
     """Return the pilot, or refuse a flow whose time scales lie too far apart for any run."""
-    plan, job = pilot(scales), scales.job
+    plan, job = first_pilot(scales), scales.job
     step = plan.steps()[0]
     if job.given.step or plan.end / step <= MAX_STEPS:
         return plan
@@ -106,6 +107,13 @@ def without_plan(settings: Settings, given: PlanKeys, free_degree: bool) -> dict
     if free_degree:
         del tables["mesh"]["degree"], tables["solver"]["quadrature_degree"]
     return tables
+
+
+def first_pilot(scales: TimeScales) -> Plan:
+    """Return the first pilot. It is cut short if it is dear, and the noise may make it needless."""
+    if not scales.may_be_mixed:
+        return pilot(scales)
+    return pilot(replace(scales, forgetting=MIXED_STEPS * scales.longest_step))
 
 
 def pilot(scales: TimeScales, least_end: float = 0.0) -> Plan:

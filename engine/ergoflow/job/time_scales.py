@@ -176,6 +176,14 @@ class TimeScales:
         estimate = 1 / (1 / self.viscous_time + self._drag + share * self._turnover_rate)
         return min(max(self.forgetting, estimate / MOST_SHORTENING), estimate)
 
+    @property
+    def may_be_mixed(self) -> bool:
+        """Whether transport noise may have shortened the relaxation time, as a run would show."""
+        settings = self.job.settings
+        # Convection is another flow on each mesh, and changing data would pass for a transient.
+        is_plain = not settings.fluid.convection and self.signal == Signal(0.0, math.inf)
+        return settings.flow.transported and is_plain
+
     @cached_property
     def longest_step(self) -> float:
         """The longest step that still follows the convection, the noise and the data."""

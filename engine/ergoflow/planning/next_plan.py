@@ -25,7 +25,7 @@ from ergoflow.job.job import Job
 from ergoflow.job.plan import Level, Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Standing
 from ergoflow.job.tables import MAX_SAMPLES
-from ergoflow.job.time_scales import Signal, TimeScales
+from ergoflow.job.time_scales import TimeScales
 from ergoflow.planning.forecast import Forecast, Move, cheapest, moved
 from ergoflow.planning.moves import Moves, base_mesh, union
 from ergoflow.planning.prices import Prices
@@ -221,13 +221,9 @@ class PointPlanner:
     @cached_property
     def _forgetting(self) -> float:
         """The relaxation time that the pilot shows, where transport noise may have shortened it."""
-        settings, pilot = self.job.settings, self.point.finest
-        changing = self._scales.signal != Signal(0.0, math.inf)
-        # Convection is another flow on each mesh, and changing data would pass for a transient.
-        if not settings.flow.transported or settings.fluid.convection or changing:
-            return math.inf
         scalars = {ENERGY, *wanted_scalars(self.job, self.results)}
-        return max(relaxation_time(pilot, scalar) for scalar in scalars)
+        times = (relaxation_time(self.point.finest, scalar) for scalar in scalars)
+        return max(times) if self._scales.may_be_mixed else math.inf
 
     def _another_pilot(self, reason: NoLimitReason | None) -> Proposal | None:
         """Replace a pilot whose time scales prove far off, before more is built on it."""
@@ -243,7 +239,8 @@ class PointPlanner:
             is_better = plan.steps()[0] >= 4 * self.plan.steps()[0]
         else:
             plan = pilot(replace(self._scales, forgetting=self._forgetting))
-            is_better = len(changes) == 1 and MISJUDGED * plan.end <= self.plan.end
+            was_cut = self._scales.may_be_mixed and self.plan.end < 2 * self._scales.relaxation_time
+            is_better = len(changes) == 1 and (was_cut or MISJUDGED * plan.end <= self.plan.end)
         # A run keeps the unit of its noise's time, in which a far longer step is slow to draw.
         step, present = plan.steps()[0], self.plan.steps()[0]
         if self.point.finest.noisy and time_unit(step) > time_unit(present):
@@ -394,9 +391,12 @@ class PointPlanner:
     def _more_samples(self, goal: Plan) -> Plan:
         """Raise the samples towards a goal's: by a fixed factor, or further while that is cheap."""
         wanted, finest = dict(goal.samples), self.plan.meshes[-1]
-        if finest != self.plan.meshes[0] and goal.steps(finest) != self.plan.steps(finest):
-            # Its next step may well show that the dearest samples are not needed.
-            wanted |= {at: n for at, n in self.plan.samples.items() if at[0] == finest}
+        cheaper = wanted | {at: n for at, n in self.plan.samples.items() if at[0] == finest}
+        rest = self._price(replace(goal, samples=cheaper))
+        # The finest mesh's next step, or much cheaper work, may show that it needs no more samples.
+        has_a_step_to_come = goal.steps(finest) != self.plan.steps(finest)
+        if len(self.plan.meshes) > 1 and (has_a_step_to_come or 0 < rest < self._price(goal) / 2):
+            wanted = cheaper
         for growth in (9 * GROWTH, 3 * GROWTH, GROWTH):
             now = self.plan.samples.items()
             counts = {at: min(growth * count, wanted[at]) for at, count in now}

@@ -14,7 +14,7 @@ from ergoflow.ensemble.block import Shard
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.ensemble.size import check_size
 from ergoflow.errors import InputError
-from ergoflow.job.first_plan import as_given, degree_is_free, least_samples, pilot
+from ergoflow.job.first_plan import as_given, degree_is_free, first_pilot, least_samples
 from ergoflow.job.job import Job
 from ergoflow.job.plan import Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
@@ -189,7 +189,7 @@ def pending_round(job: Job, run_state: RunState, whole: bool = False) -> Round:
             had = None if whole else replace(plan, samples=done)
             found.seconds += _prices(run_state, point).seconds(plan, had)
             # Only a pilot may be replaced by another.
-            is_pilot = plan == as_given(job, pilot(TimeScales(job, cases[0])))
+            is_pilot = plan == as_given(job, first_pilot(TimeScales(job, cases[0])))
             change = Change.PILOT if is_pilot else Change.GIVEN
             found.additions.append(Addition(point=dict(point), changes=[change]))
     return found
