@@ -110,7 +110,7 @@ def without_plan(settings: Settings, given: PlanKeys, free_degree: bool) -> dict
 
 
 def first_pilot(scales: TimeScales) -> Plan:
-    """Return the first pilot. It is cut short if it is dear, and the noise may make it needless."""
+    """Return the first pilot. It is cut short where strong noise may make its length needless."""
     if not scales.may_be_mixed:
         return pilot(scales)
     return pilot(replace(scales, forgetting=MIXED_STEPS * scales.longest_step))

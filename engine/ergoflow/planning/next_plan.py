@@ -17,10 +17,8 @@ from ergoflow.analysis.answers import Answer, Judge
 from ergoflow.analysis.estimates import deterministic_mean, mean_of, paired_change
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.analysis.measure import variance_profile
-from ergoflow.analysis.scales import DISSIPATION
-from ergoflow.analysis.window import Profile, relaxation_time
-from ergoflow.ensemble.brownian import time_unit
-from ergoflow.job.first_plan import as_given, pilot
+from ergoflow.analysis.window import Profile
+from ergoflow.job.first_plan import as_given
 from ergoflow.job.job import Job
 from ergoflow.job.plan import Level, Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Standing
@@ -28,6 +26,7 @@ from ergoflow.job.tables import MAX_SAMPLES
 from ergoflow.job.time_scales import TimeScales
 from ergoflow.planning.forecast import Forecast, Move, cheapest, moved
 from ergoflow.planning.moves import Moves, base_mesh, union
+from ergoflow.planning.pilots import measured_scales, of_the_right_length, with_longer_steps
 from ergoflow.planning.prices import Prices
 from ergoflow.store.results import ENERGY, Results, Scalar, SweepPoint
 
@@ -36,7 +35,6 @@ GROWTH = 3  # the most by which a round multiplies samples
 # A bound that no round aimed at may be small by chance. It counts only if it would still meet the
 # tolerance with its noise this much larger. Otherwise one more round lowers that noise.
 LUCK, CONFIRMED = 1.5, 0.8
-MISJUDGED = 2  # a pilot is run again if its measured time scale is so many times shorter
 TAIL_SAMPLES = 512  # with so many, a tail that still looks heavy is taken to be so
 LARGE_BIAS = 0.25  # of the scale; a new mesh does not begin with a step whose error is larger
 # So many rounds may try to remove one reason, by a change of each kind.
@@ -93,10 +91,7 @@ class PointPlanner:
     @cached_property
     def _scales(self) -> TimeScales:
         """The time scales, with the motion that the coarsest mesh shows if it has any samples."""
-        first = self.point.cases[0]
-        scales = TimeScales(self.job, first.case)
-        means = [abs(mean_of(first, scalar).value) for scalar in (ENERGY, DISSIPATION)]
-        return replace(scales, measured=scales.motion_of(*means)) if sum(means) >= 0 else scales
+        return measured_scales(self.job, self.point.cases[0])
 
     def propose(self, scalar: Scalar) -> tuple[Standing, Proposal | None]:
         """Say how an answer stands, and what it needs next unless its standing has an ending."""
@@ -218,37 +213,21 @@ class PointPlanner:
         peak = finest.series[ENERGY].mean.max()
         return mean_of(finest, ENERGY).value / peak if peak else 1.0
 
-    @cached_property
-    def _forgetting(self) -> float:
-        """The relaxation time that the pilot shows, where transport noise may have shortened it."""
-        scalars = {ENERGY, *wanted_scalars(self.job, self.results)}
-        times = (relaxation_time(self.point.finest, scalar) for scalar in scalars)
-        return max(times) if self._scales.may_be_mixed else math.inf
-
     def _another_pilot(self, reason: NoLimitReason | None) -> Proposal | None:
         """Replace a pilot whose time scales prove far off, before more is built on it."""
         given, only_pilots = self.job.given, {Change.PILOT, Change.LONGER}
         changes = [change for one in self.history for change in one.changes]
         if len(self.plan.samples) > 2 or given.step or given.end or set(changes) - only_pilots:
             return None
-        if changes.count(Change.PILOT) >= PATIENCE[Change.PILOT]:
-            return None
-        if reason == NoLimitReason.DRIFT:
-            # A slow flow may allow longer steps too, and then costs less anew than lengthened.
-            plan = pilot(self._scales, least_end=4 * self.plan.end)
-            is_better = plan.steps()[0] >= 4 * self.plan.steps()[0]
-        else:
-            plan = pilot(replace(self._scales, forgetting=self._forgetting))
-            was_cut = self._scales.may_be_mixed and self.plan.end < 2 * self._scales.relaxation_time
-            is_better = len(changes) == 1 and (was_cut or MISJUDGED * plan.end <= self.plan.end)
-        # A run keeps the unit of its noise's time, in which a far longer step is slow to draw.
-        step, present = plan.steps()[0], self.plan.steps()[0]
-        if self.point.finest.noisy and time_unit(step) > time_unit(present):
-            return None
-        tried = reason if reason == NoLimitReason.DRIFT else None
-        return (
-            Proposal(as_given(self.job, plan), (Change.PILOT,), reason=tried) if is_better else None
-        )
+        pilot = self.point.finest
+        if reason == NoLimitReason.DRIFT and changes.count(Change.PILOT) < PATIENCE[Change.PILOT]:
+            plan = with_longer_steps(self._scales, self.plan, pilot)
+            return plan and Proposal(plan, (Change.PILOT,), reason=reason)
+        if reason != NoLimitReason.DRIFT and len(changes) == 1:
+            scalars = {ENERGY, *wanted_scalars(self.job, self.results)}
+            plan = of_the_right_length(self._scales, self.plan, pilot, scalars)
+            return plan and Proposal(plan, (Change.PILOT,))
+        return None
 
     def _against_a_tail(self) -> Proposal | Ending:
         """Few samples can make a light tail look heavy. So look again, on the cheapest level."""

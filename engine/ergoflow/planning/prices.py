@@ -22,6 +22,7 @@ from ergoflow.solvers.costs import MEMORY_BOUND, PAPER_UNKNOWNS, chosen_stepper,
 from ergoflow.store.results import CaseResults
 
 BLOCK = 32  # samples, whose price stands for that of any large number
+GROUP_GAIN = 0.8  # a rank's share of the memory falls with this power of the ranks in its group
 PACE = 0.5  # the model is a fit to first steps, and those of a settled flow take about this share
 
 
@@ -87,13 +88,14 @@ class Prices:
         sizes = (self.unknowns(r) / PAPER_UNKNOWNS for r in meshes)
         return self.steps(plan, done) + sum(0.5 + 0.15 * size for size in sizes)
 
-    def memory(self, refinements: int) -> float:
+    def memory(self, refinements: int, group_size: int = 1) -> float:
         """Return the peak bytes of one rank that solves on a mesh, by a fit to measured peaks."""
         unknowns = self.unknowns(refinements)
         # The factors of a sparse matrix fill in more as the mesh grows, and much more in space.
         each = 570 * math.log2(unknowns) if self._dimension == 2 else 540 * unknowns ** (1 / 3)
-        batched = chosen_stepper(self._stand_in(refinements), self._case) == "batched"
-        return 3e8 + unknowns * each + (min(unknowns * each, MEMORY_BOUND) if batched else 0)
+        batched = chosen_stepper(self._stand_in(refinements), self._case, group_size) == "batched"
+        lanes = min(unknowns * each, MEMORY_BOUND) if batched else 0
+        return 3e8 + unknowns * each / group_size**GROUP_GAIN + lanes
 
 
 def slowdown(settings: Settings, cases: list[CaseResults]) -> float:

@@ -30,7 +30,6 @@ from ergoflow.store.results import Results, SweepPoint, grouped
 # The budget counts the model's time, unless the steps take so much more or less than that.
 SLOWEST, FASTEST = 1.5, 0.25
 MOST_OF_THE_WAY = 2 / 3  # a round with this share of the cost to come aims at the tolerance
-GROUP_GAIN = 0.75  # a rank's memory falls with this power of the ranks in its group
 HIGHER_DEGREE = 3  # of the Taylor–Hood element, for a smooth flow
 NEW_KERNELS = 10  # seconds, which it may take to compile them for another degree
 
@@ -173,7 +172,7 @@ class Planner:
         # Each sample and each noise-free run may have a group of ranks to itself.
         blocks = sum(count + 1 for (r, _), count in plan.samples.items() if r == finest)
         there = memory_of_a_rank(min(self.ranks_on_a_node, blocks * size))
-        if (needed := prices.memory(finest) / size**GROUP_GAIN) <= there:
+        if (needed := prices.memory(finest, size)) <= there:
             return ""
         mesh = f"refinement {finest}, with about {prices.unknowns(finest):,.0f} unknowns,"
         return f"{mesh} needs {needed / 1e9:.2g} GB a rank, and there are {there / 1e9:.2g} GB"
