@@ -116,7 +116,10 @@ class PointPlanner:
         if len(self.plan.meshes) != 2:
             return len(self.plan.meshes) > 2 and not answer.limit.reason
         # The third mesh gains about a quarter as much, and the bound allows half of that again.
-        return self._second_gain(answer) / 8 > 1 / 2
+        left, limit = self._second_gain(answer) / 8, answer.limit.in_step_alone or answer.limit
+        # Steps of the higher degree cost some four times as much, so it must save more samples.
+        sampling = limit.sampling_bound / (self._tolerance * self._size(answer) or math.inf)
+        return left > 1 / 2 and left + sampling / 2 > 1
 
     def _second_gain(self, answer: Answer) -> float:
         """Return how much the second mesh changes an answer, as a share of the allowed error."""
