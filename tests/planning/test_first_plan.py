@@ -86,6 +86,10 @@ def test_the_steps_end_where_the_data_jump():
         ({"fluid__p": 3, "solver__tolerance": 1e-10}, 1e-10),
         ({"fluid__p": 3, "flow__additive_noise": None}, 1e-8),
         ({"fluid__p": 3, "observe__second_start": [WAVE, 0]}, 1e-8),
+        (
+            {"fluid__p": 3, "observe__probes": [[0, 0]], "accuracy__quantities": "probe_velocity"},
+            1e-8,
+        ),
         ({}, 1e-8),
     ],
 )

@@ -394,3 +394,22 @@ def test_a_smaller_tolerance_never_drops_an_answer_for_a_higher_degree(only_step
     accurate.run(**COARSE | STEADY | {"accuracy__tolerance": 0.0004})
     assert degree() == 2
     assert plans()[0].meshes > loose.meshes
+
+
+@pytest.mark.slow
+def test_an_answer_is_not_given_up_for_a_degree_that_the_budget_cannot_pay(only_steps_cost):
+    whole = accurate.run("whole.h5", **COARSE | STEADY)
+    changes = [one.additions[0].changes for one in whole.rounds]
+    so_far = sum(one.seconds for one in whole.rounds[: changes.index([Change.HIGHER_DEGREE]) + 1])
+    record = accurate.run(**COARSE | STEADY, accuracy__budget=f"{4 * so_far:.4f}s")
+    assert (record.ending, degree()) == (Ending.BUDGET, 2)
+
+
+def test_a_loose_solver_tolerance_hides_no_slow_drift():
+    """A porous half drags a clear half along, ever so slowly. In the end v = 1 everywhere."""
+    porous = "10 * (sin(2*pi*x) + abs(sin(2*pi*x)))"
+    flow = {"fluid__viscosity": 1e-5, "fluid__drag": porous, "flow__force": [0, porous]}
+    flow |= {"mesh__cells": [4, 3], "mesh__refinements": 0, "flow__noise": [[1e-7, 0]]}
+    record = accurate.run(**flow | STEADY, accuracy__budget="2s")
+    assert read_header(Path("shear.h5")).settings.solver.tolerance == 1e-5
+    assert record.rounds[0].standings[0].reason == "DRIFT"

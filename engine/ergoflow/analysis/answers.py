@@ -237,7 +237,8 @@ class Judge:
             reason = NoLimitReason.DRIFT if math.isnan(drift) else NoLimitReason.HEAVY_TAIL
             return Limit(self._point.finest.case.refinements, reason=reason)
         averages = {r.case.level: p.averages for r, p in profiles.items()}
-        found = limit(averages, self._orders(scalar), *scale, drift, tail)
+        of_solver = self._scales.allowance * scale.rounding
+        found = limit(averages, self._orders(scalar), scale.size, of_solver, drift, tail)
         # The differences between the meshes show neither of these two errors.
         of_wall, misplaced = WALL_FACTOR * self._results.wall_error * scale.size, 0.0
         if not self._one_mesh and self._is_rough(scalar):

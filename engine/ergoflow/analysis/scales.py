@@ -17,11 +17,14 @@ from ergoflow.store.results import ENERGY, CaseResults, Scalar
 
 DISSIPATION = Scalar("dissipation")
 SHARE = 0.1  # of the typical size of its kind, a quantity's scale has this much at least
-ROUNDING = 100  # times the solver's tolerance, since the errors of many steps add up
+SOLVER_ERROR = 100  # times the solver's tolerance, since the errors of many steps add up
+# A loose tolerance seldom moves a mean by a tenth of itself. To ignore all changes up to the
+# bound's far larger allowance would hide a slow drift.
+ROUNDING, LOOSE_SHARE = 1e-6, 0.1
 
 
 class Scale(NamedTuple):
-    """A scale is a quantity's size, and the largest change of it that may be due to the solver."""
+    """A scale is a quantity's size, and the largest change of it that is put down to rounding."""
 
     size: float
     rounding: float
@@ -32,7 +35,10 @@ class Scales:
 
     def __init__(self, settings: Settings, case: CaseResults) -> None:
         self._case, corners, dimension = case, case.grid.mesh.corners, case.grid.dimension
-        self._rounding = ROUNDING * max(settings.solver.tolerance, 1e-12)
+        tolerance = max(settings.solver.tolerance, 1e-12)
+        self._rounding = min(SOLVER_ERROR * tolerance, max(ROUNDING, LOOSE_SHARE * tolerance))
+        # A bound allows so many times the rounding for the solver's error.
+        self.allowance = SOLVER_ERROR * tolerance / self._rounding
         volume = float(volumes(corners).sum())
         length = volume ** (1 / dimension)
         energy, dissipation = (abs(mean_of(case, one).value) for one in (ENERGY, DISSIPATION))

@@ -23,7 +23,6 @@ ROOM_CONFIDENCE = 0.99  # with which the samples exclude a larger hidden transie
 LEAST_SWINGS = 4  # an oscillation must cross its mean so often
 MOST_MEMORY = 0.3  # as a share of the window's length
 SAFETY = 2.0
-LEAST_CREEP = 1e-6  # as a share of the scale; a noise-free run shows so much with any solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,9 +258,8 @@ def window_error(
     # The start may have been as far off as the quantity is large, and fades with the memory.
     fading = size * math.exp(-profile.edges[0] / theta) * theta / profile.duration if theta else 0.0
     hidden, room = SAFETY * fading, shift.value + shift.half_width(ROOM_CONFIDENCE)
-    if noise_free and _creeps(noise_free) and _shift(noise_free).value <= room:
-        # A creeping flow hardly changes in a step, and the solver's error shrinks with that change.
-        without_noise = window_error(noise_free, Scale(size, min(rounding, LEAST_CREEP * size)))
+    if noise_free and _creeps(noise_free) and _shift(noise_free).value <= room + rounding:
+        without_noise = window_error(noise_free, scale)
         if not without_noise.is_bounded:
             return WindowError(math.nan)
         hidden = max(hidden, without_noise.error)

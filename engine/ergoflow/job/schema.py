@@ -134,7 +134,14 @@ class Settings(JobTable):
         # A direct solve gains nothing, and distances between paths must be resolved when tiny.
         iterates = self.scheme.splits or not all(map(self.is_linear, self.cases))
         compares = self.observe.convergence or self.observe.exact or self.observe.second_start
-        if iterates and not compares and "tolerance" not in self.solver.model_fields_set:
+        # The solver's error is a share of a typical size, which other means may lie far below.
+        is_typical = set(self.accuracy.quantities) <= {"kinetic_energy", "dissipation"}
+        if (
+            iterates
+            and is_typical
+            and not compares
+            and "tolerance" not in self.solver.model_fields_set
+        ):
             tolerance = max(self.solver.tolerance, self.accuracy.solver_tolerance)
             tables["solver"] = self.solver.model_copy(update={"tolerance": tolerance})
         return tables

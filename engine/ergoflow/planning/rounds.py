@@ -20,7 +20,7 @@ from ergoflow.job.plan import Plan
 from ergoflow.job.rounds import Addition, Change, Ending, Round, Rounds, Standing
 from ergoflow.job.schema import Point
 from ergoflow.job.time_scales import TimeScales
-from ergoflow.planning.moves import union
+from ergoflow.planning.moves import Moves, union
 from ergoflow.planning.next_plan import PointPlanner, Proposal, wanted_scalars
 from ergoflow.planning.prices import Prices, memory_of_a_rank, slowdown
 from ergoflow.store.extracting import results_of
@@ -31,6 +31,7 @@ from ergoflow.store.results import Results, SweepPoint, grouped
 SLOWEST, FASTEST = 1.5, 0.25
 MOST_OF_THE_WAY = 2 / 3  # a round with this share of the cost to come aims at the tolerance
 HIGHER_DEGREE = 3  # of the Taylor–Hood element, for a smooth flow
+MOST_CELLS = 1500  # of a first mesh in the plane, so that the third takes under 5 GB with it
 NEW_KERNELS = 10  # seconds, which it may take to compile them for another degree
 
 
@@ -94,11 +95,11 @@ class Planner:
             record.rounds.append(pending_round(job, run_state, whole=True))
         wishes, degree = self._judge(job, results_of(run_state), record), job.degree
         if _pays_to_begin_again(job, record, wishes):
-            wishes, degree = _begun_again(job), HIGHER_DEGREE
-            record.rounds[-1].seconds_left = math.nan
+            wishes, to_a_limit = _begun_again(job)
+            degree, record.rounds[-1].seconds_left = HIGHER_DEGREE, to_a_limit
             self.goals.clear()
-            # The points share their element, so the budget must take all of them or none.
-            if _exceeds_the_budget(record, sum(wish.seconds for wish in wishes)):
+            # What the run has is given up only if the budget lets each point get a limit again.
+            if _exceeds_the_budget(record, to_a_limit):
                 record.ending = Ending.BUDGET
                 return job
         upcoming, plans = Round(additions=[], seconds=0.0), dict(run_state.settings.plans)
@@ -222,8 +223,8 @@ def _pays_to_begin_again(job: Job, record: Rounds, wishes: list[Wish]) -> bool:
     must hold neither an answer nor anything that the user has planned.
     """
     mesh, rounds = job.settings.mesh, record.rounds
-    # In space, the factors of a higher degree take too much memory.
-    may_rise = mesh.element == "taylor-hood" and job.dimension == 2 and job.degree < HIGHER_DEGREE
+    is_small = job.dimension == 2 and len(job.domain.cells) <= MOST_CELLS
+    may_rise = mesh.element == "taylor-hood" and is_small and job.degree < HIGHER_DEGREE
     answered = any(one.answered for one in rounds)
     by_hand = any(Change.GIVEN in a.changes for one in rounds for a in one.additions)
     saved = sum(wish.seconds for wish in wishes if wish.proposal.higher_degree)
@@ -231,22 +232,21 @@ def _pays_to_begin_again(job: Job, record: Rounds, wishes: list[Wish]) -> bool:
     return degree_is_free(job) and may_rise and is_worth_it and not (answered or by_hand)
 
 
-def _begun_again(job: Job) -> list[Wish]:
-    """Return each point's steps on the first mesh, for the higher degree."""
+def _begun_again(job: Job) -> tuple[list[Wish], float]:
+    """Return each point's first round with the higher degree, and the seconds to all limits."""
     plans = {}
     for at, plan in job.settings.plans.items():
         levels = [(0, step) for step in plan.steps()[-4:]]
         plans[at] = as_given(job, replace(plan, samples=dict.fromkeys(levels, least_samples(job))))
-    job = job.with_plans(plans, HIGHER_DEGREE)
-    cases = {case.point: case for case in job.settings.cases}
-    return [
-        Wish(
-            at,
-            Proposal(plan, (Change.HIGHER_DEGREE,)),
-            Prices(job.settings, cases[at], job.grids).seconds(plan),
+    job, wishes, seconds = job.with_plans(plans, HIGHER_DEGREE), [], 0.0
+    for at, case in {case.point: case for case in job.settings.cases}.items():
+        prices, proposal = (
+            Prices(job.settings, case, job.grids),
+            Proposal(plans[at], (Change.HIGHER_DEGREE,)),
         )
-        for at, plan in plans.items()
-    ]
+        wishes.append(Wish(at, proposal, prices.seconds(plans[at])))
+        seconds += prices.seconds(Moves(job).with_a_limit(plans[at]))
+    return wishes, seconds
 
 
 def _worst(standings: list[Standing]) -> Ending:

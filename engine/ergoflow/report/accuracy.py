@@ -90,7 +90,8 @@ def _why_not(ending: Ending | None, record: Rounds) -> str:
         Ending.FIXED: f"No plan reaches the tolerance while the job fixes {fixed}.",
         Ending.FLOOR: (
             "No plan reaches the tolerance, because of the error in a curved wall's shape or that "
-            "of the solver. Take a finer mesh file of order 2, or a smaller solver.tolerance."
+            "of the solver. Begin a new run: with a finer mesh file of order 2, or with a smaller "
+            "solver.tolerance, which a new run takes by itself unless the job gives one."
         ),
         Ending.MEMORY: f"The memory is too small: {record.refusal}.",
         Ending.REFUSED: f"The next round cannot be run: {record.refusal}.",

@@ -20,9 +20,10 @@ import h5py
 from ergoflow.ensemble.block import Shard, whole_output
 from ergoflow.ensemble.run_state import RunState
 from ergoflow.errors import InputError
+from ergoflow.job.first_plan import degree_is_free
 from ergoflow.job.identity import differences, identity, shown
 from ergoflow.job.job import Job
-from ergoflow.job.plan import PLAN_KEYS, PLANNED_KEYS
+from ergoflow.job.plan import DEGREE_KEYS, PLAN_KEYS, PLANNED_KEYS
 from ergoflow.job.schema import Settings
 from ergoflow.store.layout import lay_out, mesh_group
 from ergoflow.store.legs import NOISE, take_starts
@@ -116,7 +117,7 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
         if started > samples and not follows:
             cause = f"{samples} is fewer than {path} has reached in {case.name}, {started}"
             raise job.error("ensemble.samples", f"{cause}; ask for as many, or {WAY_OUT}")
-    before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.settings, path))
+    before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.resolved, path))
     has_results = warnings or any(done.settled for done in run_state.by_case.values())
     has_results = has_results and not follows
     # The rounds may lengthen a run that was made by hand, or drop its steps that lost samples.
@@ -186,6 +187,8 @@ def with_stored_values(job: Job, stored: Settings) -> Job:
     changed = [key for key in different if not (key in following and job.states(key))]
     if job.settings.accuracy or job.settings.plan or stored.plan:  # `resume` compares those plans
         changed = [key for key in changed if key not in PLAN_KEYS.values()]
+    if job.settings.accuracy and degree_is_free(job):  # it has the stored degree already
+        changed = [key for key in changed if key not in DEGREE_KEYS]
     if any(_is_decided_by(job, key) for key in changed):
         return job
     tables, kept = stored.to_tables(), {}
