@@ -26,10 +26,8 @@ MAX_TRIES = 6  # each with a larger z
 KRYLOV_VECTORS = 30  # to estimate ‖L‖
 TAIL = 0.01  # the last coefficient, as a share of the tolerance
 ROUNDING_SHARE = 0.4  # of the tolerance, for the rounding of one sum in single precision
-TRIAL_ANGLE = 24  # radians, in the sum that measures this rounding
-# In a smooth field that the noise hardly moves, each term errs in the same way. The rounding then
-# adds up to as much as five times that of the trial's rough field.
-TRIAL_MARGIN = 6
+TRIAL_ANGLE = 150  # radians, in the sums that measure this rounding
+LEAST_SHARED_ANGLE = 50  # radians in floats, for a flow to be shared between the two precisions
 
 
 class Sums(NamedTuple):
@@ -57,8 +55,8 @@ class Recurrence(Protocol):
 class NoiseSeries:
     """A `NoiseFlow` that sums the series. A lane's z and terms follow from its own ΔW alone.
 
-    `rounded` is a quicker recurrence in single precision. A lane takes it if a trial says that the
-    rounding of so many terms stays well within the tolerance.
+    `rounded` is a quicker recurrence in single precision. A lane takes it for as many terms as a
+    trial says that their rounding stays well within the tolerance.
     """
 
     def __init__(
@@ -83,21 +81,35 @@ class NoiseSeries:
         self._most_rounded_terms = 0.0
         # Additive noise, or a mode that grows, can make the terms far larger than their sum.
         if rounded and not (len(system.sources) or self._growth_rates.any()):
-            rounding = TRIAL_MARGIN * self._rounding_per_term(system, rounded, dW[:, :1])
-            self._most_rounded_terms = ROUNDING_SHARE * tolerance / max(rounding, 1e-10)
+            self._most_rounded_terms = self._terms_for_floats(system, rounded, dW[:, :1])
 
-    @np.errstate(all="ignore")  # if floats lack the range, the result is NaN and no lane takes them
-    def _rounding_per_term(self, system: System, rounded: Recurrence, dW: np.ndarray) -> float:
-        """Measure the relative error of a rough field's sum, which grows in step with its terms."""
-        unknowns, scaled = system.unknowns, dW / self._z(dW)
-        rough = _rough_field(system, self._recurrence)
-        velocity = unknowns.of_velocity.prolong(rough, np.zeros(system.pair.velocity.owned))
-        coefficients, terms = self._coefficients(np.full(1, TRIAL_ANGLE), with_mean=False)
+    @np.errstate(all="ignore")  # if floats lack the range, the errors are NaN
+    def _terms_for_floats(self, system: System, rounded: Recurrence, dW: np.ndarray) -> float:
+        """Measure how many terms may be summed in floats, on the two fields that round worst.
+
+        One is rough. The other is the noise's own field, which the noise hardly moves, so that all
+        terms err in the same way.
+        """
+        pair, unknowns = system.pair, system.unknowns
+        points = system.flow.grid.velocity_nodes.points.ravel()[pair.velocity.index]
+        own_load = unknowns.multiply(system.noise_matrix(dW[:, 0]), points)  # (σ·∇)x = σ
+        free = (
+            _rough_field(system, self._recurrence),
+            _projected(system, self._recurrence, own_load),
+        )
+        fields = np.zeros((pair.velocity.owned, 2))
+        unknowns.of_velocity.prolong(np.stack(free, axis=1), fields)
+        scaled = np.repeat(dW / self._z(dW), 2, axis=1)
+        coefficients, terms = self._coefficients(np.full(2, TRIAL_ANGLE), with_mean=False)
         exact, quick = (
-            recurrence.sum(velocity[:, None], scaled, coefficients, terms).totals
+            recurrence.sum(fields, scaled, coefficients, terms).totals[0]
             for recurrence in (self._recurrence, rounded)
         )
-        return float(np.linalg.norm(quick - exact) / np.linalg.norm(velocity) / terms[0])
+        mass = pair.on_components(pair.mass.data)
+        errors, sizes = (np.sqrt((x * (mass @ x)).sum(axis=0)) for x in (quick - exact, fields))
+        room = ROUNDING_SHARE * self._tolerance / np.max(errors / sizes)
+        # The error grows at least in step with the terms, and at most as their square.
+        return float(np.nan_to_num(terms[0] * np.minimum(room, np.sqrt(room)), posinf=0))
 
     def _z(self, dW: np.ndarray) -> np.ndarray:
         """Return each lane's first z, which is a little more than ‖L‖."""
@@ -132,6 +144,28 @@ class NoiseSeries:
     def carry(
         self, velocity: np.ndarray, dW: np.ndarray, live: np.ndarray, with_mean: bool = False
     ) -> NoiseResult:
+        """Take as much of each lane's flow in floats as rounding allows, and then the rest."""
+        most = self._most_rounded_terms
+        angle = most - 7 * np.cbrt(most)  # whose series has a little fewer terms
+        share = np.where(live, np.minimum(angle / self._z(dW), 1), 1)
+        # A second series has a tail of its own, which a short first one would not pay for.
+        if angle < LEAST_SHARED_ANGLE or (share == 1).all():
+            return self._sum(velocity, dW, live, with_mean, most)
+        first = self._sum(velocity, share * dW, live, with_mean, most)
+        rest = self._sum(first.velocity, (1 - share) * dW, first.solved, with_mean, 0)
+        mean = None
+        if first.mean is not None and rest.mean is not None:
+            mean = share * first.mean + (1 - share) * rest.mean
+        return NoiseResult(rest.velocity, first.multiplier + rest.multiplier, rest.solved, mean)
+
+    def _sum(
+        self,
+        velocity: np.ndarray,
+        dW: np.ndarray,
+        live: np.ndarray,
+        with_mean: bool,
+        most_rounded_terms: float,
+    ) -> NoiseResult:
         """Sum the series in each lane that has noise, and again with a larger z where it grew."""
         z, pending, solved = self._z(dW), live & dW.any(axis=0), live & ~dW.any(axis=0)
         totals = np.broadcast_to(velocity, (1 + with_mean, *velocity.shape))
@@ -141,7 +175,7 @@ class NoiseSeries:
             if not pending.any():
                 break
             coefficients, terms = self._coefficients(np.where(pending, z, 0.1), with_mean)
-            short = terms <= self._most_rounded_terms
+            short = terms <= most_rounded_terms
             for recurrence, lanes in ((self._rounded, short), (self._recurrence, ~short)):
                 if recurrence and (lanes := lanes & pending).any():
                     sums = recurrence.sum(velocity, dW / z, coefficients, terms * lanes)

@@ -27,6 +27,7 @@ class BatchedRecurrence:
         kernels: SharedKernels,
         narrow: SharedKernels | None = None,
     ) -> None:
+        self._factors = mass_factors
         self._kernels = kernels
         self._narrow = narrow if narrow and narrow.lanes < kernels.lanes else None
         self._panels = mass_factors.panels(kernels.real)
@@ -80,6 +81,9 @@ class BatchedRecurrence:
             kernels.call("sum_series", problem, self._panels, series)
             sizes[:, lanes], first = sorted_sizes[:, :count], end
         with np.errstate(all="ignore"):
+            # Floats leave a little divergence, which would drive errors in every later term.
+            if real == np.float32:
+                totals[0] -= self._factors.divergent_part(totals[0] - velocity)
             return Sums(totals, multiplier, np.where(sizes[1], sizes[1] / sizes[0], 0))
 
 

@@ -71,6 +71,7 @@ class SharedFactors:
     ) -> None:
         P, B = system.unknowns.of_velocity.matrix(), system.unknowns.divergence()
         self.matrix = sparse.block_array([[P.T @ K @ P, -B.T], [-B, None]], format="csr")
+        self._unknowns, self._divergence = system.unknowns, B
         pivots, rests, values = zip(*_panels(self.matrix, layout), strict=True)
         lines, flat = list(map(len, rests)), map(np.concatenate, (rests, values))
         self._panels = pack("Panels", len(pivots), pivots, lines, *flat)
@@ -91,6 +92,14 @@ class SharedFactors:
     def solve_one(self, rhs: np.ndarray) -> np.ndarray:
         """Solve for a single vector."""
         return self.solve(np.repeat(rhs[:, None], self._kernels.lanes, axis=1))[:, 0]
+
+    def divergent_part(self, field: np.ndarray) -> np.ndarray:
+        """Return the least field, in K's norm, with the divergence of these free velocities."""
+        unknowns, width = self._unknowns, field.shape[1]
+        rhs = np.zeros((unknowns.size, width + -width % self._kernels.lanes))
+        rhs[unknowns.velocities :, :width] = -(self._divergence @ field[unknowns.free])
+        free = self.solve(rhs)[: unknowns.velocities, :width]
+        return unknowns.of_velocity.prolong(free, np.zeros_like(field))
 
     def error(self, velocities: int) -> float:
         """Measure the relative error of a trial solve's velocity, by one step of refinement."""
