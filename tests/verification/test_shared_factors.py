@@ -1,4 +1,7 @@
-"""Newtonian flow with convection, which the batched solver takes without factorising each step."""
+"""Flows that the batched solver takes without factorising each step.
+
+They are Newtonian flow with convection, and the split step of a mildly thinning fluid.
+"""
 
 import numpy as np
 import pytest
@@ -88,3 +91,36 @@ def test_narrow_kernels_give_the_same_bits(monkeypatch):
     solve(output="narrow.h5", **MIXED | {"ensemble__samples": 4})
     assert all(case["@factorisations"] for case in cases("narrow.h5").values())
     assert_same("narrow.h5", "results.h5")
+
+
+THINNING = {"mesh__cells": [6, 6], "mesh__degree": 3, "fluid__p": 1.5, "flow__noise": [SWIRL]}
+THINNING |= {"time__scheme": "split", "time__step": 2**-8, "time__end": 2**-8, "time__burn_in": 0}
+THINNING |= {"solver__stepper": "batched", "solver__tolerance": 1e-5, "ensemble__samples": 1}
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_factorised"),
+    [({}, False), ({"fluid__kappa": 0, "flow__initial": None}, True)],
+    ids=["even", "uneven"],
+)
+def test_a_thinning_fluids_split_step_is_within_the_tolerance(changes, is_factorised):
+    case = solve(**THINNING | changes)
+    exact = solve(**THINNING | changes | {"solver__stepper": "snes", "solver__tolerance": 1e-11})
+
+    assert bool(case["@factorisations"]) == is_factorised
+    end, exact_end = (each["fields/snapshots/velocity/mean"][-1] for each in (case, exact))
+    assert np.linalg.norm(end - exact_end) < 1e-5 * np.linalg.norm(exact_end)
+
+
+def test_a_thinning_fluid_at_rest_stays_at_rest():
+    case = solve(**THINNING, flow__initial=None, flow__force=None, boundary__top=None)
+    assert not case["paths/kinetic_energy"].any()
+
+
+def test_a_thinning_fluids_bits_survive_restarts_and_other_blocks():
+    longer = THINNING | {"time__end": 2**-5, "ensemble__samples": 7}
+    solve(**longer)
+    for samples, end in ((1, 2**-6), (3, 2**-6), (7, 2**-5)):
+        grown = longer | {"ensemble__samples": samples, "time__end": end}
+        assert ergoflow.run(load(**grown), "grown.h5").complete
+    assert_same("grown.h5", "results.h5", summed_anew=True)

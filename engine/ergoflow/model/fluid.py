@@ -45,6 +45,8 @@ class Fluid:
         self.thinning = bool((slopes < 0).any())
         # Picard's iteration freezes the viscosity. Where it converges, it is the better start.
         self.picard_contracts = bool((slopes <= 0.5 + 1e-12).all())
+        # As for 1.5 ≤ p < 2, the viscosity falls no faster than the root of the strain grows.
+        self.mildly_thinning = self.thinning and bool((abs(slopes + 1 / 8) <= 1 / 8 + 1e-12).all())
         self.typical_viscosity = float(evaluate(self.viscosity, np.ones(1))[0])
 
     def viscosity(self, square: Expr) -> Expr:

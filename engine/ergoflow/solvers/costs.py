@@ -16,6 +16,7 @@ from ergoflow.errors import InputError
 from ergoflow.job.flow import Flow
 from ergoflow.job.job import Job
 from ergoflow.job.schema import Case, Settings
+from ergoflow.solvers.iteration import refresh_period
 
 PAPER_UNKNOWNS = 1226  # of the paper's mesh, on which the costs were measured
 
@@ -80,8 +81,10 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
     if (stepper or chosen_stepper(job, case)) == "snes":
         implicit = (1 if constant_matrix else 3.5) if linear else 13
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
-    dense = table.noise and stratonovich == 1 and size < 2.3  # see batched/dense.py
-    loose = job.settings.solver.tolerance >= SINGLE_TOLERANCE
+    nodes, tolerance = flow.grid.velocity_nodes, job.settings.solver.tolerance
+    # See batched/dense.py, whose bound leaves out the velocities on the walls.
+    dense = table.noise and stratonovich == 1 and dimension * len(nodes) < 2750
+    loose, is_cubic = tolerance >= SINGLE_TOLERANCE, nodes.degree > 2
     # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
     lanes = 8 if samples <= FEW_LANES[-1] and size > 3 else 16 * math.ceil(samples / 16)
     implicit = 0.08 * solve
@@ -91,20 +94,38 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
         implicit = 0.25 * solve
     elif not linear:
         implicit += 0.25 * factorise + 0.17 * size if split and loose else 0.55 * factorise
+        if split and stratonovich and 1.5 <= case.values.get("p", 0) < 2:
+            diffusion = case.step * case.values.get("viscosity", 1)
+            implicit *= 0.55 if suits_uniform_viscosity(flow, tolerance, diffusion) else 1
     elif not constant_matrix:
         implicit = 0.06 * size + 0.12 * size**2 if dense else implicit + 0.25 * factorise
     # The lanes of a block share the noise's matrices, so a wider block costs less for each.
     width = min(max(lanes, 1), 32)
     if dense and split:
-        noise = (2.7 if loose else 4.5) * size**2 / width
+        noise = (2.7 if loose else 4.5) * size**2 / width * (0.65 if is_cubic else 1)
     else:
         # A series that is too long for the tolerance is summed in doubles; see series.py.
-        single = loose and 2e-7 * terms < job.settings.solver.tolerance
+        single = loose and 4e-8 * terms < tolerance
         single &= not (table.multiplicative_noise or table.additive_noise)
         terms += 15 if terms else 0  # what the start and the end of the two sums cost
         noise = (0.005 if single else 0.01) * terms * solve * (16 / width) ** 0.4
     noise += size * (0.06 * bool(table.ito_noise) + 2e-4 * flow.modes * (not acting))
-    return 1e-3 * ((0.5 if split else 0.3) + lanes * (implicit + noise))
+    # Cubic elements fill the factors more, which shows once those have outgrown the cache.
+    fill = 1.3 if is_cubic and size > 3 else 1
+    return 1e-3 * ((0.5 if split else 0.3) + lanes * fill * (implicit + noise))
+
+
+def suits_uniform_viscosity(flow: Flow, tolerance: float, diffusion: float) -> bool:
+    """Return whether batched/uniform.h pays in a split step of a mildly thinning fluid.
+
+    `diffusion` is the step times the viscosity. That iteration is cheaper than one with a lane's
+    own factors, but slower to converge, and the more so the stiffer the step. So it loses with a
+    long step, at a tight tolerance, and on a mesh so small that a factorisation costs little.
+    """
+    size, area = flow.unknowns, np.ptp(flow.grid.mesh.points, axis=0).prod()
+    if flow.convection or flow.grid.dimension != 2 or tolerance < SINGLE_TOLERANCE:
+        return False
+    return size > PAPER_UNKNOWNS / 2 and diffusion * size / area <= 2 * refresh_period(size)
 
 
 def check_batched(flow: Flow, settings: Settings) -> None:

@@ -48,6 +48,11 @@ def slowest_krylov_rate(unknowns: int) -> float:
     return 1 - 1.25 / refresh_period(unknowns)
 
 
+def uniform_iterations(unknowns: int) -> int:
+    """Return how many iterations of batched/uniform.h cost about as much as a quick attempt."""
+    return 4 * refresh_period(unknowns)
+
+
 def floor_per_norm(volume: float, dimension: int) -> float:
     """Return the tangent's least strain after a smooth correction whose L² norm is one."""
     return STRAIN_FLOOR * volume ** (-1 / 2 - 1 / dimension)

@@ -6,6 +6,7 @@
  */
 typedef struct {
     int active, careful; /* whether it still iterates, and whether in its second, careful attempt */
+    int near;            /* whether uniform.h has brought it near enough for Newton's tangent */
     int count, age;      /* its iterations in this attempt, and with these factors */
     double unit, old_speed, speed; /* the root mean squares of uⁿ and of the iterate, in `unit`s */
     double first, previous, last;  /* the sizes of its corrections */
@@ -23,7 +24,7 @@ static double error_estimate(double correction, double previous)
 static int next_tangent(const Rules *R, const Lane *lane, int iteration)
 {
     if (!lane->active) return KEEP;
-    if (!lane->count) return !R->picard_first ? NEWTON : lane->careful ? PICARD : SMOOTHED;
+    if (!lane->count) return !R->picard_first ? NEWTON : lane->careful ? PICARD : lane->near ? NEWTON : SMOOTHED;
     if (lane->careful) return R->thinning ? PRIMAL_DUAL : NEWTON;
     /* Only at set iterations, so that the lanes share their factorisations. */
     if (iteration % R->refresh) return KEEP;
@@ -98,17 +99,31 @@ static void measure_lanes(const Problem *P, const Rules *R, Work *w, int own_loa
 }
 
 /* Subtract a step from x in the lanes that it `moves`. Return the new mean square of x, in units. */
-static floats subtract_step(const Problem *P, Work *w, const Lane *lanes, const double_mask *moves,
+static floats subtract_step(const Problem *P, Work *w, const Lane *lanes, float_mask moves,
                             const doubles *inverse, const floats *step)
 {
     all_doubles unit;
-    FOR(l, LANES) LANE(unit, l) = lanes[l].unit;
+    double_mask moving[PARTS];
+    FOR(l, LANES) LANE(unit, l) = lanes[l].unit, LANE(moving, l) = moves[l];
     FOR(n, P->unknowns) UNROLLED(part, PARTS) {
         doubles x = w->x[n][part];
-        w->x[n][part] = x = choose(moves[part], x - unit[part] * widen(step + n, part), x);
+        w->x[n][part] = x = choose(moving[part], x - unit[part] * widen(step + n, part), x);
         narrow(w->scratch + n, part, x * inverse[part]);
     }
     return mean_square(P, w->scratch);
+}
+
+/* Do the same with the newest correction, accelerated by so much history as `depth` says. */
+static floats take_step(const Problem *P, Work *w, const Lane *lanes, float_mask moves, float_mask depth,
+                        const doubles *inverse)
+{
+    floats *step = w->steps[HISTORY - 1];
+    int history = 0;
+    FOR(l, LANES) history |= depth[l];
+    if (history) accelerate(P, w, depth, step);
+    else memcpy(step, w->corrections[0], P->unknowns * sizeof(floats));
+    rotate(w->steps, HISTORY);
+    return subtract_step(P, w, lanes, moves, inverse, step);
 }
 
 /* Linearise and factorise if any lane wants a new tangent. Return the lanes with sound factors. */
@@ -157,25 +172,18 @@ static void iterate(const Problem *P, const Rules *R, Work *w, Lane *lanes, cons
                     int64_t *outcome, int64_t *iterations, int64_t *factorisations)
 {
     for (int iteration = 0;; iteration++) {
-        int active = 0, history = 0;
+        int active = 0;
         FOR(l, LANES) active |= lanes[l].active;
         if (!active) return;
 
-        float_mask sound = refresh(P, R, w, lanes, iteration, factorisations), depth;
+        float_mask sound = refresh(P, R, w, lanes, iteration, factorisations), moves, depth;
         evaluate_residual(P, R, w);
         rotate(w->corrections, HISTORY + 1);
         to_floats(P, w->residual, inverse, w->corrections[0]);
         substitute(P, R, w, w->corrections[0]);
 
-        FOR(l, LANES) history |= depth[l] = lanes[l].active ? lanes[l].age : 0;
-        floats *step = w->steps[HISTORY - 1];
-        if (history) accelerate(P, w, depth, step);
-        else memcpy(step, w->corrections[0], P->unknowns * sizeof(floats));
-        rotate(w->steps, HISTORY);
-
-        double_mask moves[PARTS];
-        FOR(l, LANES) LANE(moves, l) = -lanes[l].active;
-        floats speed = subtract_step(P, w, lanes, moves, inverse, step);
+        FOR(l, LANES) moves[l] = -lanes[l].active, depth[l] = lanes[l].active ? lanes[l].age : 0;
+        floats speed = take_step(P, w, lanes, moves, depth, inverse);
         floats correction = mean_square(P, w->corrections[0]);
         FOR(l, LANES) if (lanes[l].active) {
             iterations[l]++;

@@ -4,7 +4,7 @@
  * library.py compiles this file, after lanes.h (the vector types), structs.h (the arguments) and
  * the fluid's function `law`. In all files, P is the flow's problem, R the rules of its step, and w
  * the work space. iterate.h has the iteration, terms.h the equations, and factors.h the LU
- * factorisation. krylov.h does without that where it can.
+ * factorisation. krylov.h and uniform.h do without that where they can.
  */
 #include "work.h"
 #include "noise.h"
@@ -16,6 +16,7 @@
 #include "factors.h"
 #include "iterate.h"
 #include "krylov.h"
+#include "uniform.h"
 
 int lanes(void) { return LANES; }
 
@@ -55,8 +56,12 @@ void step(const Problem *P, const Rules *R, Work *w, const ImplicitStep *S)
         measure_lanes(P, R, w, P->source_count || S->has_load, lanes, inverse);
         memcpy(w->x, w->guess, P->slots * sizeof *w->x);
 
-        if (CONVECTION_POINTS && S->has_stokes)
-            newton_krylov(P, R, w, S->stokes, lanes, inverse, S->outcome + first, S->iterations + first);
+        const float *stokes[LANES];
+        FOR(l, LANES) stokes[l] = (const float *)(intptr_t)S->stokes[first + l];
+        if (!CONVECTION_POINTS)
+            iterate_uniformly(P, R, w, stokes, lanes, inverse, S->outcome + first, S->iterations + first);
+        else if (stokes[0])
+            newton_krylov(P, R, w, stokes[0], lanes, inverse, S->outcome + first, S->iterations + first);
         iterate(P, R, w, lanes, inverse, S->outcome + first, S->iterations + first, S->factorisations + first);
 
         dissipate(P, R, w, S->dissipation + first);
@@ -66,20 +71,27 @@ void step(const Problem *P, const Rules *R, Work *w, const ImplicitStep *S)
     RESTORE_DENORMALS;
 }
 
-/* Compute the Stokes factors, which are those of the Jacobian at rest. ΔW must be zeros. */
-void factorise_stokes(const Problem *P, const Rules *R, Work *w, const double *dW, float *stokes)
+/* Compute the Stokes factors for a uniform viscosity. ΔW must be zeros. */
+void factorise_stokes(const Problem *P, const Rules *R, Work *w, double viscosity, const double *dW, float *stokes)
 {
     FLUSH_DENORMALS;
-    Rules at_rest = *R;
-    double_mask tangent[PARTS];
-    all_doubles floor;
-    at_rest.symmetric = 1;
-    FOR(l, LANES) LANE(tangent, l) = PICARD, LANE(floor, l) = 1;
-    memset(w->x, 0, P->slots * sizeof *w->x);
+    Rules symmetric = *R;
+    symmetric.symmetric = 1;
     set_step(P, R, w, dW, LANES, 0);
-    linearise(P, R, w, tangent, floor);
-    factorise(P, &at_rest, w, stokes);
+    FOR(point, P->cells * POINTS) w->points[point] = (Linearisation){.mu = (floats){0} + (float)viscosity};
+    if (CONVECTION_POINTS) memset(w->frozen, 0, P->slots * sizeof *w->frozen);
+    factorise(P, &symmetric, w, stokes);
     RESTORE_DENORMALS;
+}
+
+/* Survey the viscosity of some velocities where they are live, into [3][width]. */
+void viscosities_of(const Problem *P, const Rules *R, Work *w, int64_t width, const double *velocity,
+                    const uint8_t *live, double *survey)
+{
+    for (int first = 0; first < width; first += LANES) if (any_live(live + first)) {
+        load(P, width, velocity + first, w->x);
+        survey_viscosity(P, R, w, width, survey + first);
+    }
 }
 
 /* Compute the dissipation of midpoints that a shortcut has found. */

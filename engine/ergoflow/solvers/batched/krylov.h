@@ -93,8 +93,8 @@ static void newton_krylov(const Problem *P, const Rules *R, Work *w, const float
     FOR(l, LANES) searches[l] = (Search){.trying = lanes[l].active, .goal = MARGIN * R->tolerance * lanes[l].old_speed};
     for (int iteration = 0, any = 1; any && iteration < NEWTON_ITERATIONS; iteration++) {
         floats *correction = krylov_correction(P, R, w, stokes, inverse, searches);
-        double_mask moves[PARTS];
-        FOR(l, LANES) LANE(moves, l) = -searches[l].trying;
+        float_mask moves;
+        FOR(l, LANES) moves[l] = -searches[l].trying;
         floats speed = subtract_step(P, w, lanes, moves, inverse, correction);
         any = 0;
         FOR(l, LANES) if (searches[l].trying) {

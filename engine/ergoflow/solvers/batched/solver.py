@@ -2,18 +2,20 @@
 
 A linear drift often has a shortcut: a direct solve that all samples share (shared.py, dense.py).
 Otherwise the C kernels iterate. A Newtonian fluid with convection first tries factors that all
-samples and steps share (krylov.h), and any other takes a factorisation of its own in each lane
-(iterate.h). A lane that fails takes the step again with the snes solver, which changes no bit of
-the others.
+samples and steps share (krylov.h), and so does a mildly thinning fluid in a split step (uniform.h).
+Any other takes a factorisation of its own in each lane (iterate.h). A lane that fails takes the
+step again with the snes solver, which changes no bit of the others.
 
-One preconditioner for all lanes would not serve a nonlinear stress: for p > 2 the viscosity has no
-bound, and the iteration diverges where the preconditioner's is too small.
+Shared factors would not serve every nonlinear stress: for p > 2 the viscosity has no bound, and the
+iteration is slow or diverges where the preconditioner's is too small.
 
 This solver needs a group of one rank. solvers/costs.py has its other limits.
 """
 
+import math
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from ctypes import c_double
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -25,12 +27,21 @@ from ergoflow.solvers.batched.library import Kernels, PrintedLaw, SharedKernels,
 from ergoflow.solvers.batched.recurrence import BatchedRecurrence
 from ergoflow.solvers.batched.shared import LinearStep, SharedFactors
 from ergoflow.solvers.batched.tables import build_problem
-from ergoflow.solvers.costs import FEW_LANES, LANES, SINGLE_TOLERANCE, lanes_that_fit, no_kernel
+from ergoflow.solvers.costs import (
+    FEW_LANES,
+    LANES,
+    SINGLE_TOLERANCE,
+    lanes_that_fit,
+    no_kernel,
+    suits_uniform_viscosity,
+)
 from ergoflow.solvers.interfaces import ImplicitStep, Midpoint, MidpointSolver, NoiseFlow, Outcome
 from ergoflow.solvers.series import NoiseSeries
 from ergoflow.solvers.system import Drift, System
 
 CAREFUL_ITERATIONS = 60  # fewer than snes allows, because the other lanes wait for them
+CONTRAST = 16  # uniform.h needs each cell's viscosity within this factor of the mean
+KEPT_FACTORS = 16  # sets of Stokes factors, each as large as one or two lanes' own
 LARGE_FACTORS = 300_000  # factors with more entries outgrow the processor's cache
 
 
@@ -115,7 +126,9 @@ class BatchedSolver:
         self._fallback = cache(fallback)
         self._shortcuts: dict[float, DenseStep | LinearStep | None] = {}
         self._rules: dict[float, object] = {}
-        self._stokes: dict[float, np.ndarray] = {}
+        continuous = self._system.pair.pressure.continuous
+        self._may_be_uniform = drift.fluid.mildly_thinning and not noisy and continuous
+        self._stokes = lru_cache(KEPT_FACTORS)(self._factorise_stokes)
 
     def rules(self, tau: float) -> object:
         """Return the `Rules` of structs.h for a step size, with the force at the present time."""
@@ -142,19 +155,40 @@ class BatchedSolver:
                 quick_iterations=iteration.quick_iterations(size),
                 careful_iterations=CAREFUL_ITERATIONS,
                 slowest_rate=iteration.slowest_krylov_rate(size),
+                uniform_iterations=iteration.uniform_iterations(size),
             )
         return self._rules[tau]
 
-    def _stokes_factors(self, tau: float) -> np.ndarray | None:
-        """Return the factors of stokes.h, if the lanes' Jacobians differ by convection alone."""
-        flow, kernels = self._system.flow, self.kernels
-        if not flow.convection or not self._drift.fluid.linear or self._noisy:
-            return None
-        if tau not in self._stokes:
-            self._stokes[tau] = np.empty(kernels.call("stokes_size", kernels.problem), np.float32)
-            no_noise, factors = np.zeros((flow.modes, self.lanes)), self._stokes[tau].ctypes
-            kernels.run("factorise_stokes", self.rules(tau), no_noise, factors)
-        return self._stokes[tau]
+    def _factorise_stokes(self, tau: float, viscosity: float) -> np.ndarray:
+        """Return the factors of stokes.h."""
+        kernels, no_noise = self.kernels, np.zeros((self._system.flow.modes, self.lanes))
+        factors = np.empty(kernels.call("stokes_size", kernels.problem), np.float32)
+        arguments = c_double(viscosity), no_noise, factors.ctypes
+        kernels.run("factorise_stokes", self.rules(tau), *arguments)
+        return factors
+
+    def _uniform_viscosities(
+        self, kernels: Kernels, tau: float, guess: np.ndarray, live: np.ndarray
+    ) -> np.ndarray:
+        """Return the viscosity of the Stokes factors that each lane tries first, or 0 for none."""
+        flow, fluid, width = self._system.flow, self._drift.fluid, len(live)
+        if flow.convection and fluid.linear and not self._noisy:
+            return np.full(width, fluid.typical_viscosity)
+        diffusion = tau * fluid.typical_viscosity
+        if not (self._may_be_uniform and suits_uniform_viscosity(flow, self._tolerance, diffusion)):
+            return np.zeros(width)
+        mean, least, greatest = survey = np.zeros((3, width))
+        kernels.run(
+            "viscosities_of",
+            self.rules(tau),
+            width,
+            np.ascontiguousarray(guess),
+            live.ctypes,
+            survey,
+        )
+        is_even = live & (mean < CONTRAST * least) & (greatest < CONTRAST * mean)
+        # Powers of two, so that a few factorisations serve all samples and steps.
+        return np.where(is_even, np.ldexp(1.0, np.frexp(mean / math.sqrt(2))[1]), 0)
 
     def _shortcut(self, tau: float) -> DenseStep | LinearStep | None:
         """Return a direct solve that all samples share, if this drift and noise have one."""
@@ -168,7 +202,7 @@ class BatchedSolver:
 
     def forget(self) -> None:
         self._shortcuts.clear()
-        self._stokes.clear()
+        self._stokes.cache_clear()
 
     def solve(self, step: ImplicitStep) -> Midpoint:
         tau, old, guess, dW, live, load, noise_on_old = step
@@ -192,12 +226,13 @@ class BatchedSolver:
             midpoint = np.zeros(old.shape)
             multiplier = np.zeros((self._system.pair.pressure.owned, width))
             outputs = midpoint, multiplier, dissipation, *counts
-            stokes = self._stokes_factors(tau)
-            flags = noise_on_old, load is not None, stokes is not None
-            optional = (() if array is None else array for array in (load, stokes))
-            packed = pack("ImplicitStep", width, *flags, old, guess, dW, *optional, live, *outputs)
-            in_use = len(np.trim_zeros(live, "b"))
-            self._kernels_for(in_use).run("step", rules, packed)
+            kernels = self._kernels_for(len(np.trim_zeros(live, "b")))
+            viscosities = self._uniform_viscosities(kernels, tau, guess, live).tolist()
+            factors = {each: self._stokes(tau, each) for each in set(viscosities) if each}
+            stokes = [factors[each].ctypes.data if each else 0 for each in viscosities]
+            inputs = old, guess, dW, () if load is None else load, stokes, live
+            packed = pack("ImplicitStep", width, noise_on_old, load is not None, *inputs, *outputs)
+            kernels.run("step", rules, packed)
 
         # The snes solver takes the step again for each lane that has failed.
         unsolved = live & ((outcome == Outcome.FAILED) | ~np.isfinite(dissipation))

@@ -1,4 +1,5 @@
-/* The Stokes factors: L D Lᵀ of a Newtonian fluid's step without its convection, for krylov.h.
+/* The Stokes factors: L D Lᵀ of a Newtonian fluid's step without its convection, for krylov.h and
+ * uniform.h.
  *
  * That matrix is the same in every lane and at every step. So an entry is one float and not a
  * vector, and a solve reads far less memory than one of substitution.h. The factors come from

@@ -106,6 +106,7 @@ typedef struct {
     int64_t quick_iterations;
     int64_t careful_iterations;
     double slowest_rate; /* of convergence, at which krylov.h still goes on */
+    int64_t uniform_iterations; /* the most that uniform.h may expect to take */
 } Rules;
 
 /* The arguments and results of `MidpointSolver.solve`. The results must start as zeros. */
@@ -113,12 +114,11 @@ typedef struct {
     int64_t width;
     int64_t noise_on_old;
     int64_t has_load;
-    int64_t has_stokes;
     const double *old;
     const double *guess;
     const double *dW;
     const double *load;
-    const float *stokes; /* the factors of stokes.h */
+    const int64_t *stokes; /* the address of each lane's factors of stokes.h, or zero */
     const uint8_t *live;
     double *midpoint;
     double *multiplier;
