@@ -81,6 +81,7 @@ def choices(dimension):
         "ensemble__seed": [None, 7],
         "ensemble__wiener_increments": [None, None, None, None, "increments.npy"],
         "ensemble__keep_states": [False, True],
+        "ensemble__control_variates": [None, False, True],
         "accuracy": [{}, {}, {}, {"tolerance": 0.3, "quantities": "dissipation", "budget": "20s"}],
         "plan": [None, None, {"where": {"a": 0.5}, "step": STEP / 2, "end": 2 * END, "samples": 3}],
         "observe__probes": [[middle]],

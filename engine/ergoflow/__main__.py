@@ -1,6 +1,5 @@
 """The entry point of the `ergoflow` command, which does what must precede the slow imports."""
 
-import gc
 import os
 import sys
 from contextlib import suppress
@@ -38,9 +37,7 @@ def main() -> None:
 
     from ergoflow.cli.app import command_line
 
-    status = command_line(arguments, stop)
-    gc.freeze()  # or Python would search all that it has imported for garbage as it ends
-    sys.exit(status)
+    sys.exit(command_line(arguments, stop))
 
 
 if __name__ == "__main__":

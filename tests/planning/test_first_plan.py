@@ -7,6 +7,7 @@ import pytest
 import accurate
 from accurate import WAVE
 from ergoflow.job.time_scales import TimeScales
+from ergoflow.planning.prices import Prices
 from support import load
 
 
@@ -95,3 +96,16 @@ def test_the_steps_end_where_the_data_jump():
 )
 def test_steps_are_solved_loosely_only_where_that_saves_work(changes, solver_tolerance):
     assert load(accurate.write(**changes)).settings.solver.tolerance == solver_tolerance
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("p", [1.5, 2, 3])
+@pytest.mark.parametrize("convection", [False, True])
+def test_a_mesh_has_nearly_the_same_price_before_it_is_built(p, degree, convection):
+    fluid = {"fluid__p": p, "fluid__convection": convection, "mesh__degree": degree}
+    job = load(accurate.write(mesh__cells=[5, 5], flow__noise=[[0, 1]], **fluid))
+    before, after = (
+        Prices(job.settings, job.settings.cases[0], {r: job.grid(r) for r in built})
+        for built in ([0], [0, 2])
+    )
+    assert before.step((2, 2**-10), 16) == pytest.approx(after.step((2, 2**-10), 16), rel=0.1)

@@ -159,7 +159,7 @@ def test_unfinished_results_do_not_look_finished():
     for path, partial in (("results.h5", False), ("partial.h5", True)):
         with xr.open_dataset(path) as plain:
             assert (plain.attrs["complete"], plain.attrs["partial_merge"]) == (False, partial)
-        with pytest.warns(UserWarning, match="unfinished"):
+        with pytest.warns(UserWarning, match="not a finished run"):
             ergoflow.open_results(path)
     ergoflow.run(load("job.toml"), "results.h5")
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -53,7 +53,7 @@ def test_a_block_continues_from_its_own_file_unless_that_is_damaged_or_missing(m
     with pytest.raises(RuntimeError, match=f"{name}: it is damaged.*remove it"):
         ergoflow.run(job, "job.h5")
     path.unlink()
-    with pytest.warns(UserWarning, match="1 saved block.*missing"):
+    with pytest.warns(UserWarning, match=r"saved blocks are missing \(1\)"):
         assert ergoflow.run(job, "job.h5").complete
     assert_same("job.h5", "results.h5")
 

@@ -181,7 +181,7 @@ class RunState:
 
     def _same_element(self, settings: Settings) -> bool:
         """Whether new settings keep our element. A round of [accuracy] may raise its degree."""
-        return settings.mesh.degree == self.settings.mesh.degree
+        return settings.mesh.degree in (None, self.settings.mesh.degree)
 
     def _successors(self, settings: Settings) -> dict[str, Case]:
         """Return, by the name of each of our cases that new settings have, the case there."""

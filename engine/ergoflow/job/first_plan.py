@@ -123,7 +123,9 @@ def pilot(scales: TimeScales, least_end: float = 0.0) -> Plan:
     late = scales.signal.settled if math.isfinite(scales.signal.settled) else 0.0
     # After this burn-in, what is left of the start takes about a tenth of the tolerance.
     # Without noise even a little of it shows, so that the mean would not be called stationary.
-    least = 5 if job.settings.flow.noisy else 7
+    # That is also so where control variates take out nearly all of an additive noise.
+    flow, is_controlled = job.settings.flow, job.settings.ensemble.control_variates
+    least = 5 if flow.transported or flow.amplified or (flow.noisy and not is_controlled) else 7
     burn_in = late + theta * max(least, math.log(4 / job.settings.accuracy.tolerance))
     burn_in = max(burn_in, least_end / 2) if given.burn_in is None else given.burn_in
     swings = SWINGS * scales.signal.step if math.isfinite(scales.signal.step) else 0.0

@@ -51,6 +51,7 @@ class Prices:
             source="",
             grid=self._grids[self._nearest(refinements)],
             unknowns=self.unknowns(refinements),
+            convection=self._settings.fluid.convection,
             modes=self._settings.flow.modes(self._dimension),
         )
         return SimpleNamespace(settings=self._settings, flow=lambda case: flow)

@@ -81,10 +81,10 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
     if (stepper or chosen_stepper(job, case)) == "snes":
         implicit = (1 if constant_matrix else 3.5) if linear else 13
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
-    nodes, tolerance = flow.grid.velocity_nodes, job.settings.solver.tolerance
-    # See batched/dense.py, whose bound leaves out the velocities on the walls.
-    dense = table.noise and stratonovich == 1 and dimension * len(nodes) < 2750
-    loose, is_cubic = tolerance >= SINGLE_TOLERANCE, nodes.degree > 2
+    tolerance = job.settings.solver.tolerance
+    loose, is_cubic = tolerance >= SINGLE_TOLERANCE, flow.grid.velocity_nodes.degree > 2
+    # See batched/dense.py, whose bound counts the free velocities alone.
+    dense = table.noise and stratonovich == 1 and flow.unknowns < (3400 if is_cubic else 3100)
     # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
     lanes = 8 if samples <= FEW_LANES[-1] and size > 3 else 16 * math.ceil(samples / 16)
     implicit = 0.08 * solve

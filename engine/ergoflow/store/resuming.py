@@ -117,7 +117,7 @@ def resume(job: Job, shard: Shard, path: Path) -> Resumed:
         if started > samples and not follows:
             cause = f"{samples} is fewer than {path} has reached in {case.name}, {started}"
             raise job.error("ensemble.samples", f"{cause}; ask for as many, or {WAY_OUT}")
-    before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.resolved, path))
+    before, warnings = copy.copy(run_state), tuple(restarts(run_state, job.settings, path))
     has_results = warnings or any(done.settled for done in run_state.by_case.values())
     has_results = has_results and not follows
     # The rounds may lengthen a run that was made by hand, or drop its steps that lost samples.
