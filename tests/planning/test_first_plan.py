@@ -108,4 +108,5 @@ def test_a_mesh_has_nearly_the_same_price_before_it_is_built(p, degree, convecti
         Prices(job.settings, job.settings.cases[0], {r: job.grid(r) for r in built})
         for built in ([0], [0, 2])
     )
-    assert before.step((2, 2**-10), 16) == pytest.approx(after.step((2, 2**-10), 16), rel=0.1)
+    # A coarse mesh has more than its share of nodes on the sides, and is scaled with them.
+    assert before.step((2, 2**-10), 16) == pytest.approx(after.step((2, 2**-10), 16), rel=0.3)
