@@ -29,7 +29,7 @@ def vortices(results, case):
     """The main vortex has ψ < 0. Those in the lower corners turn the other way."""
     fields = case["fields/stationary/velocity"]
     error = stream_function(on_grid(results, case, fields["standard_error"]))  # an upper bound
-    for name, label in (("deterministic", "twin"), ("mean", "mean")):
+    for name, label in (("deterministic", "noise-free"), ("mean", "mean")):
         psi = stream_function(on_grid(results, case, fields[name]))
         lower = slice(1, len(psi) // 2), slice(1, -1)
         beyond_doubt = psi[lower] > (2 * error[lower] if name == "mean" else 0)
@@ -83,7 +83,7 @@ def beside_the_limit(case, coarser):
     late = late.isel(time=slice(case.attrs["burn_in_step"], None))
     increments = [float(mean(c, "velocity_increment")) for c in (*coarser[-1:], case)]
     return {
-        "the twin's last energy": float(case["deterministic/kinetic_energy"][-1]),
+        "last energy without noise": float(case["deterministic/kinetic_energy"][-1]),
         "probe's mean v": float(mean(case, "probe_velocity")[0, 1]),
         "its deviation": float(late["variance"].mean() + late["mean"].var()) ** 0.5,
         "order of c(τ)": float(np.log2(increments[0] / increments[1])) if coarser else np.nan,

@@ -164,7 +164,10 @@ LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "
         (STEADY | {"flow__force": [f"(1 + t / 1000) * {WAVE}", 0]}, "never stop changing"),
         (STEADY | {"flow__force": [1, 0]}, "has not settled"),
         (STEADY | LID | {"boundary__top": ["exp(-t) * x * (1 - x)", 0]}, "comes to rest"),
-        ({"ensemble__samples": 8, "time__end": 20, **PLAIN_MEANS}, "fixes mesh.refinements, time.end"),
+        (
+            {"ensemble__samples": 8, "time__end": 20, **PLAIN_MEANS},
+            "fixes mesh.refinements, time.end",
+        ),
         ({"accuracy__tolerance": 2e-5, **PLAIN_MEANS}, "cannot be run: ensemble.samples"),
     ],
 )

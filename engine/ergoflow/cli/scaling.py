@@ -9,7 +9,7 @@ import typer
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import Status, print_table, say, warn
 from ergoflow.cluster.local import MAX_RANKS
-from ergoflow.errors import InputError, RunError, writing
+from ergoflow.errors import InputError, RunError, counted, writing
 from ergoflow.parallel.launcher import launched_tasks
 from ergoflow.requirements import require_stack
 
@@ -88,7 +88,9 @@ def scaling(
     layouts = _layouts(short, counts, sizes)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    caption = f"Strong scaling of {job.name} on {machine.name}, {cores} core(s). {_size(short)}"
+    caption = (
+        f"Strong scaling of {job.name} on {machine.name}, {counted(cores, 'core')}. {_size(short)}"
+    )
     print(caption)
     _introduce(short, layouts, chose_groups=not sizes)
 
@@ -152,7 +154,7 @@ def _size(short: "Job") -> str:
     unknowns = short.flow(max(cases, key=lambda case: case.refinements)).unknowns
     samples, steps = sum(case.samples for case in cases), max(case.length for case in cases)
     return (
-        f"Each run has {samples:,} sample(s) in {len(cases)} case(s), "
+        f"Each run has {counted(samples, 'sample')} in {counted(len(cases), 'case')}, "
         f"with up to {steps:,} time steps and {unknowns:,} unknowns."
     )
 
@@ -163,7 +165,7 @@ def _introduce(short: "Job", layouts: "list[Layout]", chose_groups: bool) -> Non
     from ergoflow.report.words import core_time
 
     cost = core_time(sum(Work.of(short, layout.group).total for layout in layouts))
-    say(f"the {len(layouts)} run(s) should take roughly {cost} together, start-up aside")
+    say(f"{counted(len(layouts), 'run')} should take roughly {cost} in all, start-up aside")
     if chose_groups and layouts[-1].ranks > 1 and all(layout.group == 1 for layout in layouts):
         say(f"groups of ranks are left out, as they would be slower; {GROUPS} asks for them")
     load = os.getloadavg()[0]
@@ -184,7 +186,7 @@ def _conclude(job: "Job", timings: "list[Timing]", cores: int) -> None:
     print_table(findings.rounded(timings))
     print(f"\n{findings.DEFINITION}")
     if any(timing.oversubscribed for timing in timings):
-        print(f"An oversubscribed run has more ranks than the {cores} core(s), so it cannot scale.")
+        print(f"An oversubscribed run has more ranks than cores ({cores}), so it cannot scale.")
     if job.settings.accuracy:
         print("With [accuracy], early rounds have less work than this, and keep fewer ranks busy.")
     if any(timing.lost_samples for timing in timings):
@@ -197,4 +199,4 @@ def _conclude(job: "Job", timings: "list[Timing]", cores: int) -> None:
         rule = f"the fastest with an efficiency of {findings.EFFICIENT:.0%} or more"
         print(f"Recommended: {_words(best.layout)} (-n {ranks} {GROUPS} {group}), {rule}.")
     else:
-        print(f"Nothing is recommended, as no run had {cores} rank(s) or fewer.")
+        print(f"Nothing is recommended, as each run had more ranks than cores ({cores}).")
