@@ -236,8 +236,8 @@ def _variances(averages: Mapping[Level, PerSample]) -> dict[Level, float]:
         line = sorted((level for level in averages if level[0] == refinements), reverse=True)
         costs = [1 / step for _, step in line]
         options = []
-        # The last two differences are needed in any case, for the order of convergence.
-        for first in range(max(len(line) - 2, 1)):
+        # The last difference is needed in any case, since it gives the extrapolation.
+        for first in range(max(len(line) - 1, 1)):
             used = averages.keys() - line[:first]
             own = [_difference(averages, mixed_difference(used, at)).var() for at in line[first:]]
             # The longer steps must have the same samples, and so they add to the cost.
