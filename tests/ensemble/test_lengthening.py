@@ -269,7 +269,7 @@ def test_the_room_for_states_goes_to_the_dearest_and_the_others_start_again(limi
     first = {"time__step": [2**-5, 2**-6], "ensemble__samples": 60, "observe__probes": None}
     first |= {"observe__keep_paths": 0}
     monkeypatch.setattr(size, limit, room := 700_000)
-    with pytest.warns(UserWarning, match=r"in 1 case\(s\).*last states"):
+    with pytest.warns(UserWarning, match="in 1 case, .*last states"):
         steps = lengthen(first, {"time__end": 0.375})
     content, sums = read("grown.h5.until-0.25"), "checkpoint/accumulators"
     coarse, fine = (content[f"{sums}/p2_n{n}/last_samples"].size // 2 for n in (8, 16))

@@ -53,10 +53,10 @@ def test_a_tolerance_alone_gives_the_answer_and_a_plan_that_repeats_it_by_hand()
 
 @pytest.mark.slow
 def test_a_tighter_tolerance_goes_on_and_pays_only_for_what_is_new():
-    accurate.run(**ONE_MESH)
+    accurate.run(**PLAIN_MEANS)
     (loose,) = plans()
     with counting_steps() as steps:
-        tight = answer(accurate.run(accuracy__tolerance=0.02, **ONE_MESH))
+        tight = answer(accurate.run(accuracy__tolerance=0.02, **PLAIN_MEANS))
     (plan,) = plans()
 
     def paths(plan):
@@ -69,7 +69,7 @@ def test_a_tighter_tolerance_goes_on_and_pays_only_for_what_is_new():
 
 @pytest.mark.slow
 def test_stops_and_shards_do_not_change_the_course():
-    assert len(accurate.run("whole.h5", **ONE_MESH).rounds) > 2
+    assert len(accurate.run("whole.h5", accuracy__tolerance=0.005, **ONE_MESH).rounds) > 2
     assert in_attempts(load("shear.toml"), "stopped.h5", 61) > 8
     assert course("stopped.h5") == course("whole.h5")
 
@@ -89,7 +89,7 @@ def test_each_point_of_a_sweep_gets_its_own_plan():
     """The second flow is the first one, 64 times as fast and without noise."""
     swept = {"parameters__k": [1, 64], "fluid__viscosity": "k / (2 * pi**2)"}
     swept |= {"flow__force": [f"k * {WAVE}", 0], "flow__additive_noise": [[f"{WAVE} / 2 / k", 0]]}
-    record = accurate.run(**swept, **ONE_MESH)
+    record = accurate.run(**swept, **PLAIN_MEANS)
     (slow, fast), truths = plans(), [ENERGY, 1 / 4]
     assert slow.end == 64 * fast.end
     assert max(slow.samples.values()) > max(fast.samples.values())

@@ -28,7 +28,7 @@ RunningBlock.advance = dying
 
 @pytest.mark.slow
 def test_a_kill_in_each_round_and_three_ranks_change_nothing():
-    rounds = len(accurate.run("whole.h5").rounds)
+    rounds = len(accurate.run("whole.h5", accuracy__tolerance=0.005).rounds)
     dying = [*with_patch(KILL), "run", "shear.toml", "--checkpoint-every", "0.02s"]
     for _ in range(rounds):
         shell("sh", "-c", '"$@"; [ $? = 137 ]', "sh", *dying)

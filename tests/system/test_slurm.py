@@ -361,6 +361,7 @@ def test_scaling_on_two_nodes(slurm):
 
 def test_rounds_are_arrays_whose_merges_queue_the_next_or_else_the_same_command_does(slurm):
     changes = {"mesh__cells": [2, 8], "mesh__refinements": 0, "accuracy__tolerance": 0.01}
+    changes |= {"ensemble__control_variates": False}  # so that some rounds are dear
     costs = [one.seconds for one in accurate.run("whole.h5", **changes).rounds]
     # The pilot is too small for an array, and the two dearest rounds are not.
     least_work = 0.999 * sorted(costs)[-2] / 2
