@@ -225,11 +225,11 @@ class PointPlanner:
         pilot = self.point.finest
         if reason == NoLimitReason.DRIFT and changes.count(Change.PILOT) < PATIENCE[Change.PILOT]:
             plan = with_longer_steps(self._scales, self.plan, pilot)
-            return plan and Proposal(plan, (Change.PILOT,), reason=reason)
+            return Proposal(plan, (Change.PILOT,), reason=reason) if plan else None
         if reason != NoLimitReason.DRIFT and len(changes) == 1:
             scalars = {ENERGY, *wanted_scalars(self.job, self.results)}
             plan = of_the_right_length(self._scales, self.plan, pilot, scalars)
-            return plan and Proposal(plan, (Change.PILOT,))
+            return Proposal(plan, (Change.PILOT,)) if plan else None
         return None
 
     def _against_a_tail(self) -> Proposal | Ending:
