@@ -305,7 +305,7 @@ def test_small_rounds_share_a_checkpoint(monkeypatch):
     def rounds_in_checkpoints(output, soon):
         monkeypatch.setattr(checkpoints, "SOON", soon)
         written.clear()
-        return len(accurate.run(output, **ONE_MESH).rounds), list(written)
+        return len(accurate.run(output, **PLAIN_MEANS).rounds), list(written)
 
     write, written = checkpoints.Checkpoints.write, []
 
