@@ -91,6 +91,9 @@ def test_the_steps_end_where_the_data_jump():
             {"fluid__p": 3, "observe__probes": [[0, 0]], "accuracy__quantities": "probe_velocity"},
             1e-8,
         ),
+        ({"fluid__p": 3, "observe__probes": [[0, 0]], "observe__probe_pressure": True}, 1e-8),
+        ({"fluid__p": 3, "observe__integrals": {"load": "pressure * y"}}, 1e-8),
+        ({"fluid__p": 3, "mesh__periodic": ["x"], "observe__forces": ["top"]}, 1e-8),
         ({}, 1e-8),
     ],
 )

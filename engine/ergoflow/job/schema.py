@@ -131,20 +131,24 @@ class Settings(JobTable):
         tables: dict[str, Any] = {}
         if "control_variates" not in self.ensemble.model_fields_set:
             tables["ensemble"] = self.ensemble.model_copy(update={"control_variates": True})
-        # A direct solve gains nothing, and distances between paths must be resolved when tiny.
-        iterates = self.scheme.splits or not all(map(self.is_linear, self.cases))
-        compares = self.observe.convergence or self.observe.exact or self.observe.second_start
-        # The solver's error is a share of a typical size, which other means may lie far below.
-        is_typical = set(self.accuracy.quantities) <= {"kinetic_energy", "dissipation"}
-        if (
-            iterates
-            and is_typical
-            and not compares
-            and "tolerance" not in self.solver.model_fields_set
-        ):
+        if self._may_solve_loosely and "tolerance" not in self.solver.model_fields_set:
             tolerance = max(self.solver.tolerance, self.accuracy.solver_tolerance)
             tables["solver"] = self.solver.model_copy(update={"tolerance": tolerance})
         return tables
+
+    @property
+    def _may_solve_loosely(self) -> bool:
+        """Whether a looser solver tolerance would save work, and harm nothing that is measured."""
+        observe, asked = self.observe, self.accuracy.quantities if self.accuracy else ()
+        # A direct solve gains nothing, and distances between paths must be resolved when tiny.
+        iterates = self.scheme.splits or not all(map(self.is_linear, self.cases))
+        compares = observe.convergence or observe.exact or observe.second_start
+        # The tolerance is a share of the whole velocity. The pressure can err by far more, as in a
+        # fast stream, and other means may lie far below the size of their kind.
+        in_integrals = "pressure" in variables_of(observe.integrals.values())
+        has_pressure = observe.probe_pressure or observe.loaded_sides or in_integrals
+        is_typical = set(asked) <= {"kinetic_energy", "dissipation"}
+        return iterates and is_typical and not (compares or has_pressure)
 
     def _time_with_defaults(self) -> TimeTable:
         time, defaults = self.time, dict[str, Any]()
