@@ -219,7 +219,7 @@ def test_a_fault_in_planning_loses_nothing_of_the_round_before(monkeypatch):
 def test_a_budget_serves_the_cheap_points_of_a_sweep_first():
     """Without the noise there is little to sample."""
     swept = {"parameters__k": [0.01, 2], "flow__additive_noise": [[f"k * {WAVE}", 0]]}
-    record = accurate.run(accuracy__tolerance=0.002, accuracy__budget="10s", **swept, **ONE_MESH)
+    record = accurate.run(accuracy__tolerance=0.002, accuracy__budget="10s", **swept, **PLAIN_MEANS)
     assert [one.ending for one in record.last_judged.standings] == [Ending.REACHED, None]
     assert record.ending == Ending.BUDGET
 
