@@ -1,9 +1,20 @@
-"""Read the report that a test has written into its folder."""
+"""Write a report into a test's folder, and read it."""
 
+import contextlib
 import csv
 import html
 import re
 from pathlib import Path
+
+from support import quick, solve
+
+
+def solved_and_reported(folder, changes, *only):
+    """Run a job in a folder, report these of its quantities there, and return the folder."""
+    with contextlib.chdir(folder):
+        solve(**changes)
+        quick("report", "results.h5", "--only", *only)
+    return folder
 
 
 def report_file(name):

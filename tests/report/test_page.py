@@ -1,6 +1,5 @@
 """What the page leads with: the problem, the answer, and the figure of each limit."""
 
-import contextlib
 import html
 import itertools
 import re
@@ -16,8 +15,8 @@ from ergoflow.report import equation, limits, problem, sections
 from ergoflow.report.sections import Selection
 from ergoflow.report.table import Bounded, Table, tabular
 from ergoflow.store.extracting import read_results
-from reports import report_file, table, visible_text
-from support import SWIRL, cases, load, needs, quick, shell, solve
+from reports import report_file, solved_and_reported, table, visible_text
+from support import SWIRL, cases, load, needs, shell, solve
 
 # The finest mesh lacks the smallest step, as it mostly does under a tolerance.
 LADDER = {
@@ -52,10 +51,7 @@ TERMS = {
 @pytest.fixture(scope="module")
 def reported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ladder")
-    with contextlib.chdir(folder):
-        solve(**LADDER)
-        quick("report", "results.h5", "--only", "kinetic_energy", "velocity")
-    return folder
+    return solved_and_reported(folder, LADDER, "kinetic_energy", "velocity")
 
 
 @pytest.fixture

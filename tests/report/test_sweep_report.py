@@ -12,8 +12,8 @@ import ergoflow
 from ergoflow.mesh.simplicial import Mesh, box_mesh
 from ergoflow.report.figures.maps import outline
 from ergoflow.report.table import Typeset, tabular
-from reports import report_file, table, visible_text
-from support import cases, needs, quick, shell, solve
+from reports import report_file, solved_and_reported, table, visible_text
+from support import cases, needs, quick, shell
 
 SWEEP = {
     "parameters__lid_speed": [10, 2, 0.5],
@@ -31,10 +31,7 @@ SWEEP = {
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
-    with contextlib.chdir(folder):
-        solve(**SWEEP)
-        quick("report", "results.h5", "--only", "my_flux", "velocity")
-    return folder
+    return solved_and_reported(folder, SWEEP, "my_flux", "velocity")
 
 
 def test_estimates_are_the_means_of_the_stored_time_averages(swept):

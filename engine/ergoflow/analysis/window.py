@@ -220,15 +220,14 @@ def relaxation_time(results: CaseResults, scalar: Scalar) -> float:
     """
     series, profile = results.series[scalar], Profile.of(results, scalar)
     theta, count = memory(profile), len(results.samples)
-    variance, shows_until = series.variance[series.stationary].mean(), 0.0
+    variance = series.variance[series.stationary].mean()
     for start in results.burn_in * 2.0 ** -np.arange(1, 24, 0.5):
         if not (rows := (start <= series.time) & (series.time < 2 * start)).any():
             return max(2 * theta, start)  # The kept times are too far apart to show any less.
         error = math.sqrt(variance / count * min(2 * theta / start, 1) + profile.mean.error**2)
         if not abs(series.mean[rows].mean() - profile.mean.value) <= 3.5 * error:
-            shows_until = 1.5 * start
-            break
-    return max(2 * theta, shows_until / 2)
+            return max(2 * theta, 1.5 * start / 2)  # It shows until the middle of these rows.
+    return 2 * theta
 
 
 def window_error(

@@ -185,7 +185,9 @@ class RunState:
 
     def _successors(self, settings: Settings) -> dict[str, Case]:
         """Return, by the name of each of our cases that new settings have, the case there."""
-        by_key = {case.key: case for case in settings.cases if self._same_element(settings)}
+        if not self._same_element(settings):
+            return {}
+        by_key = {case.key: case for case in settings.cases}
         ours = (old for old in self.settings.cases if old.name in self.by_case)  # none, if blank
         return {old.name: by_key[old.key] for old in ours if old.key in by_key}
 

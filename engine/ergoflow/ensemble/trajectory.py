@@ -14,7 +14,6 @@ of them gets the fields in what is returned.
 import time
 from collections import deque
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -63,9 +62,7 @@ class Trajectory:
         lanes = stepper.lanes(len(self.block.samples))
         self._used = np.arange(lanes) < len(self.block.samples)
         self._noise = BlockNoise(job, case, self.block, lanes, stepper.substeps)
-        self._control_means = partial(
-            control_means, job.settings, case, job.dimension, stretch_edges(case)
-        )
+        self._settings, self._dimension = job.settings, job.dimension
         self._step_seconds: deque[float] = deque(maxlen=256)
         self.series = SeriesRecorder(case, self._quantities, lanes)
 
@@ -177,6 +174,13 @@ class Trajectory:
                 array = np.array([*(at.get(n, to_come) for n in self.case.snapshots), *rest])
             self.state[name] = array.astype(self.state[name].dtype, order="C")
 
+    def _control_means(self) -> np.ndarray:
+        """Return the control variates' means. The noise-free run has no path to go through."""
+        if self.block.samples == (NOISE_FREE,):
+            return np.zeros((*self._quantities.outputs[CONTROLS].shape, len(self._used)))
+        edges = stretch_edges(self.case)
+        return control_means(self._settings, self.case, self._dimension, edges, self._noise.of_step)
+
     def finish(self, compared: np.ndarray) -> CaseStatistics:
         """Return what these samples add to the case's statistics, after their last step.
 
@@ -192,7 +196,7 @@ class Trajectory:
         stretches = self.series.stretches()
         results = {name: a for observer in self._observers for name, a in observer.finish().items()}
         if CONTROLS in declared:
-            results[CONTROLS] = self._control_means(self._noise.of_step)
+            results[CONTROLS] = self._control_means()
 
         outputs = {}
         for name, output in declared.items():

@@ -218,9 +218,14 @@ def _walls_with(boundary: BoundaryData, marked: np.ndarray) -> np.ndarray:
     return (marked[nodes.cells[cells]] & (nodes.multi_index.T[opposite] == 0)).any(axis=1)
 
 
+def _free_walls(boundary: BoundaryData) -> np.ndarray:
+    """Tell for each facet of the walls whether some component of u is not given on it."""
+    return _walls_with(boundary, ~boundary.fixed.all(axis=1))
+
+
 def crosses_a_free_side(boundary: BoundaryData, modes: Sequence[Sequence[Formula]]) -> bool:
     """Whether any mode passes through a side on which some component of u is not given."""
-    test = SkewTest(boundary.grid.mesh, _walls_with(boundary, ~boundary.fixed.all(axis=1)))
+    test = SkewTest(boundary.grid.mesh, _free_walls(boundary))
     return any(map(test.crosses, modes))
 
 
@@ -235,6 +240,6 @@ def skew_modes(
     mesh = boundary.grid.mesh
     unsteady = [side for side, field in boundary.sides.items() if depends_on_time(field)]
     moving = _walls_with(boundary, boundary.values.any(axis=1)) | mesh.covered(unsteady)[mesh.walls]
-    free = _walls_with(boundary, ~boundary.fixed.all(axis=1))
+    free = _free_walls(boundary)
     is_skew = SkewTest(mesh, free | (moving & mesh.covered(forces_on)[mesh.walls]))
     return [not boundary.open and is_skew(mode) for mode in modes]
