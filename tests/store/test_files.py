@@ -34,29 +34,36 @@ from support import (
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out")
 TOLERANCE = 1e-6  # the stored files come from other solvers, or another machine
 NOT_RECORDED = ("stretches/", "mesh_errors/")  # by the samples of formats 1 and 2
-
+with_shards = pytest.mark.parametrize("version", [1, 2], indirect=True)
 
 # The lines of CHANGELOG.md with which a new run of an old job gives the old numbers.
 OLD_DEFAULTS = {"flow__leaky_corners": True, "solver__stepper": "snes"}
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def version(request):
-    """Copy the job, the finished file, the shard and the checkpoint of a format."""
+    """Copy the job and the files of a format."""
     shutil.copytree(DATA / f"format-{request.param}", ".", dirs_exist_ok=True)
     assert read("checkpoint.h5")["@format_version"] == request.param
     return request.param
 
 
-@pytest.mark.usefixtures("version")
-@pytest.mark.filterwarnings("ignore:.*(unfinished|shard)")
-@pytest.mark.parametrize("file", ["finished.h5", "shard-0.h5", "checkpoint.h5"])
-def test_each_kind_of_file_in_each_format_opens_whole(file):
+@pytest.mark.filterwarnings("ignore:.*(not a finished run|shard)")
+@pytest.mark.parametrize(
+    ("version", "file"),
+    [(version, file) for version in (1, 2, 3) for file in ("finished.h5", "checkpoint.h5")]
+    + [(version, "shard-0.h5") for version in (1, 2)],
+    indirect=["version"],
+)
+def test_each_kind_of_file_in_each_format_opens_whole(version, file):
     tree, stored = ergoflow.open_results(file), cases(file)
     assert stored
     for name, arrays in stored.items():
         for path in (path for path in arrays if "@" not in path):
-            assert tree[f"cases/{name}/{path}"].values.tobytes() == arrays[path].tobytes()
+            opened = tree[f"cases/{name}/{path}"].values
+            if opened.dtype.kind == "U":  # the names of the control variates
+                opened = np.char.encode(opened)
+            assert opened.tobytes() == arrays[path].tobytes()
     assert tree.attrs["complete"] is (file != "checkpoint.h5")
 
 
@@ -65,7 +72,7 @@ def test_format_1_reports():
 
 
 @pytest.mark.parametrize(
-    "path", ["format-1/checkpoint.h5", "format-1/in-flight.h5", "format-2/checkpoint.h5"]
+    "path", ["format-1/in-flight.h5", *(f"format-{k}/checkpoint.h5" for k in (1, 2, 3))]
 )
 def test_a_checkpoint_of_each_format_continues_and_repeats_no_step(path):
     folder = (DATA / path).parent
@@ -79,6 +86,7 @@ def test_a_checkpoint_of_each_format_continues_and_repeats_no_step(path):
     assert_same("results.h5", folder / "finished.h5", TOLERANCE, ("mesh_errors/",))
 
 
+@with_shards
 def test_a_shard_of_each_format_merges_with_a_new_one(version):
     """The new shard has the unchanged job, and takes the old defaults from the shard beside it."""
     assert ergoflow.run(load("job.toml"), "shard-1.h5", shard=(1, 2)).complete
@@ -86,6 +94,7 @@ def test_a_shard_of_each_format_merges_with_a_new_one(version):
     assert_same("merged.h5", "finished.h5", TOLERANCE, ("mesh_errors/",))
 
 
+@with_shards
 def test_a_finished_file_and_shards_of_each_format_take_more_samples(version):
     more = {"ensemble__samples": {1: 5, 2: [[5, 5], [3, 0]]}[version]}
     scheme = {"time__scheme": {1: "crank-nicolson", 2: "split"}[version]}
@@ -128,7 +137,7 @@ def recount(file):
     [
         (scale("moments/kinetic_energy/mean"), "moments/kinetic_energy/mean"),
         (scale("fields/snapshots/velocity/variance"), "velocity/variance"),
-        (scale("deterministic/enstrophy"), "deterministic/enstrophy"),
+        (scale("deterministic/dissipation"), "deterministic/dissipation"),
         (reword, "attribute job"),
         (recount, "attribute samples"),
     ],
