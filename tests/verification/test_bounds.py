@@ -11,6 +11,7 @@ import bank
 import ergoflow
 from bank import problem
 from ergoflow.analysis.answers import answers
+from ergoflow.analysis.estimates import mean_of
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.job.jumps import Discontinuities
 from ergoflow.store.extracting import read_results
@@ -302,3 +303,14 @@ def test_one_problem_of_each_family_of_the_bank():
     bounded = [trial for some in trials.values() for trial in some if not trial.reason]
     assert np.mean([trial.missed for trial in bounded]) <= 0.05
     assert np.mean([not trial.reason for name in bank.SMOOTH for trial in trials[name]]) >= 0.85
+
+
+@pytest.mark.slow
+def test_a_force_that_moves_with_the_noise_has_order_one():
+    """The amplitude filters sin 2W, with the covariance ½ exp(−2|t|), to a mean square of 1/6."""
+    job = SHEAR | {"flow.force": ["sin(2*W[0]) * sin(2*pi*y)", 0], "flow.additive_noise": [[0, 0]]}
+    assert holds(limits(job | {"ensemble.samples": 512}).loc["kinetic_energy"], 1 / 24)
+    (results,) = read_results([Path("results.h5")])
+    changes = np.diff([mean_of(case, ENERGY).value for case in results.cases])
+    order = np.log2(changes[0] / changes[1])
+    assert order == pytest.approx(results.settings.weak_order, abs=0.3)

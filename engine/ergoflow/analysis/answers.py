@@ -265,9 +265,7 @@ class Judge:
     def _orders(self, scalar: Scalar) -> Orders:
         """Return the orders that the job's scheme, element, walls and data allow for a scalar."""
         settings, element = self._results.settings, self._point.finest.grid.element
-        in_step = (
-            math.nan if self._results.at_one_step else settings.scheme.weak_order(settings.flow)
-        )
+        in_step = math.nan if self._results.at_one_step else settings.weak_order
         if self._one_mesh:
             return Orders(in_step, math.nan)
         at_points = {"probe_velocity": element.velocity, "probe_pressure": element.pressure}

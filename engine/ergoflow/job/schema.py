@@ -286,6 +286,12 @@ class Settings(JobTable):
         return [key for key in keys if key.startswith("boundary.")]
 
     @property
+    def weak_order(self) -> float:
+        """The highest order in τ that a mean's error can have."""
+        data = (field for key, field in self.flow_formulas.items() if key != "observe.exact")
+        return self.scheme.weak_order(self.flow, bool(wiener_modes(itertools.chain(*data))))
+
+    @property
     def wanders(self) -> bool:
         """Whether the flow's data wander off with a W[k], so that it has no stationary state."""
         data = (field for key, field in self.flow_formulas.items() if key != "observe.exact")

@@ -24,12 +24,14 @@ class Scheme:
         """The number of equal parts into which a step divides the Brownian path."""
         return 2 if self.splits else 1
 
-    def weak_order(self, flow: FlowTable) -> float:
+    def weak_order(self, flow: FlowTable, data_use_wiener: bool) -> float:
         """Return the highest order in τ that a mean's error can have under this flow's noise."""
         noise_acts_on_velocity = flow.transported or flow.multiplicative_noise
         # Itô noise is frozen at the start of each step, which is exact only if it never changes.
         ito = [component for mode in flow.ito_noise for component in mode]
         if depends_on_time(ito) or not variables_of(ito).isdisjoint(VELOCITIES):
+            return 1
+        if data_use_wiener:  # A step sees W only at its ends, and misses a variance of order τ.
             return 1
         return 1 if self.always_damped or (noise_acts_on_velocity and not self.splits) else 2
 

@@ -107,7 +107,7 @@ def _allocation_cells(plan: Allocation | None) -> Row:
 
 def multilevel(shown: Selection, tolerance: float) -> Section:
     """Yield the telescoped means, and the samples that would bring them to `tolerance`."""
-    run, order = shown.run, shown.run.settings.scheme.weak_order(shown.run.settings.flow)
+    run, order = shown.run, shown.run.settings.weak_order
     ladders = [point.ladder for point in run.points if len(point.ladder) > 1]
     groups = (group for name, group in run.scalars.items() if shown.shows(name))
     scalars = [scalar for group in groups if len(group) <= MOST_ENTRIES for scalar in group]
