@@ -319,15 +319,18 @@ def test_the_doctor_tries_both_nodes(slurm):
 @needs("gmsh", "pdflatex")
 def test_the_tutorial_from_geometry_to_paper(slurm):
     page, said = (CHECKOUT / "docs" / "tutorial.md").read_text(), ""
+    ended = {}
     for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.S):
         Path(name).write_text(text)
     for commands in re.findall(r"```sh\n(.*?)```", page, re.S):
         said = slurm("bash", "-ec", commands)
-        assert set(slurm.drain().values()) <= {"COMPLETED"}
+        ended |= slurm.drain()
+    assert set(ended.values()) == {"COMPLETED"}
+    assert any("_" in job for job in ended)  # as SLURM names the tasks of an array
     assert "Output written on section.pdf" in said
     limits = ergoflow.limits("groove.h5").query("quantity == 'kinetic_energy'")
     assert limits.strength.tolist() == [1, 2, 3]
-    assert (limits.bound <= 0.02 * limits.limit).all()
+    assert (limits.bound <= 0.01 * limits.limit).all()
     first, *_, last = limits.itertuples()
     assert last.limit - first.limit > 2 * (last.bound + first.bound)
 
