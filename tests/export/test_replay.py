@@ -97,3 +97,23 @@ def test_a_sample_exports_as_a_time_series():
     last = list(ergoflow.replay("results.h5", "p3_n16", 0))[-1].pressure
     assert fd.assemble(last * fd.dx) == pytest.approx(0, abs=1e-12)
     assert last.dat.data_ro.max() == pytest.approx(mean.max())
+
+
+def test_two_replays_may_compile_the_same_kernels_at_once(tmp_path, monkeypatch):
+    """A replay takes its steps outside the private cache, in a folder that others use too."""
+    from ergoflow.solvers.batched import library
+
+    run_compiler = library._run_compiler
+
+    def compiled():
+        return library._compile({"MOST_LANES": 2}, "int lanes(void) { return LANES; }")
+
+    def overtaken(*arguments, source):
+        monkeypatch.setattr(library, "_run_compiler", run_compiler)
+        run_compiler(*arguments, source=source)
+        compiled()
+
+    library._compiler_macros()
+    monkeypatch.setattr(library, "private_folder", lambda: tmp_path)
+    monkeypatch.setattr(library, "_run_compiler", overtaken)
+    assert compiled().lanes() == 2

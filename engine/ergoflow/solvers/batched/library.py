@@ -10,6 +10,7 @@ import ctypes
 import hashlib
 import math
 import re
+import secrets
 import shlex
 import subprocess
 import weakref
@@ -149,8 +150,9 @@ def _compile(sizes: Mapping[str, int], text: str) -> ctypes.CDLL:
     digest = hashlib.sha256(inputs.encode()).hexdigest()
     library = private_folder() / "batched" / f"{digest[:32]}.so"
     if not library.exists():
-        library.parent.mkdir(exist_ok=True)
-        unfinished = library.with_suffix(".tmp")
+        library.parent.mkdir(parents=True, exist_ok=True)
+        # A replay steps outside the private cache, so another process may compile the same.
+        unfinished = library.with_suffix(f".{secrets.token_hex(8)}.tmp")
         _run_compiler("-shared", "-o", str(unfinished), "-lm", source=source)
         unfinished.replace(library)
     return ctypes.CDLL(str(library))
