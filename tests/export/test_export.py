@@ -73,3 +73,12 @@ def test_vtk_has_the_fields_at_full_order(element, nodes):
     nearest = np.linalg.norm(grid.points[:, :2] - probe, axis=1).argmin()
     velocity = grid.point_data["velocity_mean"][nearest, :2]
     np.testing.assert_allclose(velocity, case["moments/probe_velocity/mean"][-1, 0], rtol=1e-10)
+
+
+def test_flags_are_booleans_and_a_parameter_of_such_a_name_keeps_its_value():
+    solve(parameters__polygonal=3, fluid__p=2, time__step=2**-3, ensemble__samples=1)
+    results = ergoflow.open_results("results.h5")
+    case = results["cases/p2_n2"]
+    assert case.attrs["polygonal"] == 3
+    assert results.attrs["polygonal"] is False
+    assert case["histograms/integer/kinetic_energy"].attrs["logarithmic"] is True

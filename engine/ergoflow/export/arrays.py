@@ -17,13 +17,15 @@ from ergoflow.errors import InputError, writing
 from ergoflow.store.reading import open_file
 from ergoflow.store.tree import DIMENSION_SCALES
 
-FLAGS = ("complete", "partial_merge", "twin_failed", "logarithmic")  # stored as 0 or 1
+# These are stored as the integers 0 and 1. A parameter may be called "polygonal", but is a float.
+FLAGS = ("complete", "partial_merge", "polygonal", "twin_failed", "logarithmic")
 
 
 def _attributes(member: h5py.HLObject) -> dict[str, Any]:
     """Return the attributes of a group or dataset as Python's values, without HDF5's own."""
     values = {name: member.attrs[name] for name in member.attrs if name not in DIMENSION_SCALES}
-    values |= {name: bool(values[name]) for name in FLAGS if name in values}
+    flags = [name for name in FLAGS if isinstance(values.get(name), np.integer)]
+    values |= {name: bool(values[name]) for name in flags}
     return {name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()}
 
 
