@@ -26,6 +26,12 @@ LANES = (16, 8, 4, 2)  # the widths for which its kernels can be compiled
 FEW_LANES = (4, 8)
 # From this tolerance on, the noise's flow may use floats. The dense basis then errs by about 1e-6.
 SINGLE_TOLERANCE = 5e-6
+FLOAT_ERROR = 4e-8  # the usual error that each term adds in floats; series.py measures its own
+# The set-up of batched/dense.py costs the cube of the free velocities, and a step their square.
+# Beyond so many, the sparse factors are quicker.
+DENSE_VELOCITIES = 2500
+# The same bound in all unknowns of a square, which is what the prices below count.
+DENSE_UNKNOWNS, DENSE_CUBIC_UNKNOWNS = 3100, 3400
 # The keys of the model that the batched kernels implement. They decline any other.
 BATCHED_KEYS = {
     "fluid": {"p", "kappa", "viscosity", "law", "convection", "drag"},
@@ -83,8 +89,8 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
         return 1e-3 * samples * (1 + (implicit + 0.5 * terms) * solve)
     tolerance = job.settings.solver.tolerance
     loose, is_cubic = tolerance >= SINGLE_TOLERANCE, flow.grid.velocity_nodes.degree > 2
-    # See batched/dense.py, whose bound counts the free velocities alone.
-    dense = table.noise and stratonovich == 1 and flow.unknowns < (3400 if is_cubic else 3100)
+    is_small = flow.unknowns < (DENSE_CUBIC_UNKNOWNS if is_cubic else DENSE_UNKNOWNS)
+    dense = table.noise and stratonovich == 1 and is_small
     # A few samples pay for lanes that they do not use, though for fewer on a large mesh.
     lanes = 8 if samples <= FEW_LANES[-1] and size > 3 else 16 * math.ceil(samples / 16)
     implicit = 0.08 * solve
@@ -105,7 +111,7 @@ def step_seconds(job: Job, case: Case, samples: int, stepper: str | None = None)
         noise = (2.7 if loose else 4.5) * size**2 / width * (0.65 if is_cubic else 1)
     else:
         # A series that is too long for the tolerance is summed in doubles; see series.py.
-        single = loose and 4e-8 * terms < tolerance
+        single = loose and FLOAT_ERROR * terms < tolerance
         single &= not (table.multiplicative_noise or table.additive_noise)
         terms += 15 if terms else 0  # what the start and the end of the two sums cost
         noise = (0.005 if single else 0.01) * terms * solve * (16 / width) ** 0.4

@@ -60,7 +60,7 @@ def open_simulation(
 class JobSimulation:
     """The `Simulation` of interfaces.py. It keeps what it has built for the last case."""
 
-    def __init__(self, job: Job, comm: MPI.Comm, first: Case | None = None) -> None:
+    def __init__(self, job: Job, comm: MPI.Comm, first: Case | None) -> None:
         self._job, self._comm, self.versions = job, comm, _versions()
         self._flow: Flow | None = None
         self._law: tuple[ViscosityLaw, tuple[float, ...]] | None = None

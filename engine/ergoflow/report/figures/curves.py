@@ -104,19 +104,19 @@ def running_increments(points: Sequence[SweepPoint]) -> Chart:
 
 def _draw_ladder(axes: Axes, k: int, ladder: Sequence[CaseResults], sizes: Sizes) -> None:
     """Draw one ladder's sizes against the step, as curve k of its panel."""
-    marker, line = MARKERS[k % len(MARKERS)], line_style(k)
+    style = figures.marked_style(k)
     steps, estimates = [r.case.step for r in ladder], [sizes[r] for r in ladder]
     values = [abs(estimate.value) for estimate in estimates]
     label = values_text(ladder[0].place_without("step"))
-    axes.plot(steps, values, marker=marker, label=label, **line)
+    axes.plot(steps, values, label=label, **style)
     for step, value, estimate in zip(steps, values, estimates, strict=True):
         width = estimate.half_width()
         if width < value:
-            axes.errorbar(step, value, width, color=line["color"])
+            axes.errorbar(step, value, width, color=style["color"])
         elif not estimate.is_resolved and math.isfinite(width):
             # The interval reaches below zero, so only its upper half fits a logarithmic axis.
-            hollow = {"color": line["color"], "mfc": "white", "ms": 5}
-            axes.errorbar(step, value, np.array([[0], [width]]), marker=marker, **hollow)
+            hollow = {"color": style["color"], "marker": style["marker"], "mfc": "white", "ms": 5}
+            axes.errorbar(step, value, np.array([[0], [width]]), **hollow)
 
 
 def against_step(name: str, caption: str, labelled: Mapping[str, Sizes]) -> Chart:

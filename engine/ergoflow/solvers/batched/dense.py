@@ -14,12 +14,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ergoflow.solvers.batched.library import ROWS, SharedKernels, aligned, pack
+from ergoflow.solvers.costs import DENSE_VELOCITIES
 from ergoflow.solvers.interfaces import NoiseResult
 from ergoflow.solvers.system import Drift, System
 
-# The set-up costs the cube of the velocities, and a step their square. Beyond so many, the sparse
-# factors are quicker.
-MAX_VELOCITIES = 2500
 ROUNDING = 2.0**-53
 
 
@@ -27,7 +25,7 @@ def has_dense_basis(system: System) -> bool:
     """Return whether the shortcuts apply: one skew mode, steady walls all round, a small mesh."""
     flow = system.flow
     enclosed = not (flow.boundary.open or flow.grid.mesh.wraps or flow.boundary.unsteady)
-    small = system.unknowns.velocities <= MAX_VELOCITIES
+    small = system.unknowns.velocities <= DENSE_VELOCITIES
     one_mode = len(flow.noise) == flow.stratonovich_modes == 1
     return one_mode and flow.skew_modes[0] and enclosed and small
 
