@@ -6,6 +6,7 @@ from pathlib import Path
 import tomli_w
 
 import ergoflow
+from ergoflow.job.time_scales import TimeScales
 from ergoflow.store.reading import read_header
 from support import dotted, load
 
@@ -21,6 +22,7 @@ SHEAR = {
     "accuracy.tolerance": 0.05,
 }
 ENERGY = (1 + 1 / 8) / 4
+ONE_MESH = {"mesh__cells": [2, 8], "mesh__refinements": 0}  # whose own error is below 0.2%
 
 
 def write(path="shear.toml", **changes):
@@ -31,6 +33,12 @@ def write(path="shear.toml", **changes):
             tables.setdefault(key.split(".")[0], {})[key.split(".")[1]] = value
     Path(path).write_text(tomli_w.dumps(tables))
     return Path(path)
+
+
+def scales(**changes):
+    """The job's time scales. Without changes, its wave relaxes at the rate 1."""
+    job = load(write(**changes))
+    return TimeScales(job, job.settings.cases[0])
 
 
 def run(output="shear.h5", **changes):

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 
-def rule(dimension, points=6):
+def rule(dimension):
     """Gauss' rule on the cube, collapsed onto the simplex: barycentric points, weights of sum 1."""
-    x, w = np.polynomial.legendre.leggauss(points)
+    x, w = np.polynomial.legendre.leggauss(6)
     x = np.array(list(itertools.product((x + 1) / 2, repeat=dimension)))
     w = np.prod(list(itertools.product(w, repeat=dimension)), axis=1)
     rest = np.hstack([np.ones((len(x), 1)), np.cumprod(1 - x, axis=1)])

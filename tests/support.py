@@ -22,6 +22,7 @@ import tomli_w
 
 import ergoflow
 from ergoflow.ensemble.statistics import EFFORTS
+from ergoflow.store.extracting import read_results
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 DATA, JOBS = CHECKOUT / "tests" / "data", CHECKOUT / "jobs"
@@ -58,6 +59,11 @@ def reference(name):
 
 def dotted(changes):
     return {key.replace("__", "."): value for key, value in changes.items()}
+
+
+def law(formula):
+    """The changes that give the small job's fluid another law."""
+    return {"fluid__p": None, "fluid__law": formula}
 
 
 def write_job(path="job.toml", **changes):
@@ -102,6 +108,18 @@ def cases(path):
             case, _, rest = name.removeprefix("cases/").replace("@", "/@", 1).partition("/")
             split.setdefault(case, {})[rest.replace("/@", "@")] = value
     return split
+
+
+def results_of(path="results.h5"):
+    """The `Results` of one file."""
+    (results,) = read_results([Path(path)])
+    return results
+
+
+def energy_balance(case):
+    """Each path's energy after each step, plus all that it has dissipated until then."""
+    dissipated = case["@step"] * case["paths/dissipation"].cumsum(axis=1)
+    return case["paths/kinetic_energy"][:, 1:] + dissipated
 
 
 def solve(job=None, output="results.h5", **changes):

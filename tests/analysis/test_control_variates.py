@@ -1,7 +1,6 @@
 """Control variates have the mean 0, so taking them out narrows a bound and moves no mean."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +10,8 @@ import ergoflow
 from ergoflow.analysis.explained import unexplained_profiles
 from ergoflow.analysis.window import Profile
 from ergoflow.ensemble.controls import control_means
-from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY, Scalar
-from support import load
+from support import load, results_of
 
 BY_HAND = {
     "accuracy__tolerance": None,
@@ -29,7 +27,7 @@ SHIFTED = {"flow__additive_noise": None, "flow__noise": [[0, 1 / np.pi]], "mesh_
 
 def solved(**changes):
     ergoflow.run(load(accurate.write(**BY_HAND | changes)), "shear.h5", overwrite=True)
-    return read_results([Path("shear.h5")])[0]
+    return results_of("shear.h5")
 
 
 @pytest.mark.parametrize("substeps", [1, 2])

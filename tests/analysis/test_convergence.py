@@ -2,7 +2,6 @@
 
 import ast
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,13 +15,8 @@ from ergoflow.ensemble.brownian import wiener_increments
 from ergoflow.planning.multilevel import allocate_samples
 from ergoflow.report.convergence import multilevel
 from ergoflow.report.sections import Selection
-from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY
-from support import EXPERIMENTS, SWIRL, cases, load, reference, solve
-
-
-def read_run(path="results.h5"):
-    return read_results([Path(path)])[0]
+from support import EXPERIMENTS, SWIRL, cases, load, reference, results_of, solve
 
 
 def multilevel_energy(ladder):
@@ -79,14 +73,14 @@ def test_without_noise_the_fitted_order_is_two():
         solver__tolerance=1e-12,
         solver__stepper="batched",
     )
-    (ladder,) = read_run().ladders
+    (ladder,) = results_of().ladders
     for name in ("final_l2", "max_l2", "natural", "pressure_l2"):
         assert convergence.strong(ladder[:-1], name).order.value == pytest.approx(2, abs=0.1)
 
 
 def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
     solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[96, 64, 32])
-    (ladder,) = read_run().ladders
+    (ladder,) = results_of().ladders
     exact = [r["stationary_energy"] for r in reference("exact_p2.json") if r["experiment"] == 1]
     estimates = convergence.weak(by_step(ladder, ENERGY)).sizes
     estimates = [*estimates, multilevel_energy(ladder)]
@@ -94,10 +88,10 @@ def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
         assert abs(estimate.value - value) < 3 * estimate.error < 0.3 * value
 
 
-def made_up(means, own_noise, shared_noise=1.0, samples=200):
+def made_up(means, own_noise):
     """Return time averages at halving steps, which share some of their noise."""
-    chance, ladder = np.random.default_rng(1), {}
-    shared = shared_noise * chance.standard_normal(samples)
+    chance, ladder, samples = np.random.default_rng(1), {}, 200
+    shared = chance.standard_normal(samples)
     for k, mean in enumerate(means):
         values = mean + shared + own_noise * chance.standard_normal(samples)
         ladder[2.0**-k] = PerSample(np.arange(samples), values)
@@ -131,14 +125,14 @@ def test_multilevel_pays_only_where_the_levels_stay_close(own_noise, pays):
 def test_planned_counts_extend_the_run_to_their_tolerance():
     changes = {"fluid__p": 2, "time__step": [2**-5, 2**-6, 2**-7], "solver__stepper": "batched"}
     solve(**changes, ensemble__samples=32)
-    (ladder,) = read_run().ladders
+    (ladder,) = results_of().ladders
     before = multilevel_energy(ladder)
     tolerance = before.error / before.value / 3
-    row = next(multilevel(Selection(read_run()), tolerance)).rows[0]
+    row = next(multilevel(Selection(results_of()), tolerance)).rows[0]
     assert ergoflow.run(
         load(**changes, ensemble__samples=ast.literal_eval(row["samples"])), "results.h5"
     ).complete
-    after = multilevel_energy(read_run().ladders[0])
+    after = multilevel_energy(results_of().ladders[0])
     assert after.error / after.value == pytest.approx(tolerance, rel=0.35)
 
 

@@ -49,9 +49,10 @@ def rows(folder):
     return list(csv.DictReader(Path(folder, "scaling.csv").read_text().splitlines()))
 
 
-def timed(ranks, group, solving, cores=8):
+def timed(ranks, group, solving):
+    """A timing on a machine of eight cores."""
     phases = dict.fromkeys(PHASES, 0.0) | {"start-up": 50.0, "solving": solving, "writing": 1.0}
-    return Timing(Layout(ranks, group), 1, ranks > cores, phases)
+    return Timing(Layout(ranks, group), 1, ranks > 8, phases)
 
 
 @pytest.mark.parametrize("name", ["exp1-forced", "ito-convergence", "obstacle", "quickstart"])

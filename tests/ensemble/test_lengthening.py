@@ -19,6 +19,7 @@ from ergoflow.job.schema import Case
 from ergoflow.parallel.backlog import Backlog, Forecast
 from ergoflow.parallel.group import Position
 from ergoflow.store.reading import read_run_state
+from launching import slow
 from support import (
     DATA,
     SHEAR,
@@ -53,17 +54,13 @@ EVERY_OBSERVER = {
 LADDER = {"time__step": [2**-5, 2**-6], "observe__convergence": True}
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def lengthen(first, later, output="grown.h5"):
+def lengthen(first, later):
     """Run a job, and then with later changes. Compare with a run at once, and give the steps."""
-    assert ergoflow.run(load(**QUICK | first), output).complete
+    assert ergoflow.run(load(**QUICK | first), "grown.h5").complete
     job = load(**QUICK | first | later)
     with counting_steps() as steps:
-        assert ergoflow.run(job, output).complete
-    assert_as_at_once(job, output)
+        assert ergoflow.run(job, "grown.h5").complete
+    assert_as_at_once(job, "grown.h5")
     return sum(steps.values())
 
 

@@ -1,7 +1,6 @@
 """The stretches of the stationary window, and the later burn-in that they allow."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,18 +11,13 @@ import ergoflow
 from ergoflow.ensemble import quantities
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder, stretch_edges
 from ergoflow.job.schema import Case
-from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY
 from reports import visible_text
-from support import DATA, assert_same, cases, in_attempts, load, quick, solve, write_job
+from support import DATA, assert_same, cases, in_attempts, load, quick, results_of, solve, write_job
 
 # The coarse step has 11 values in the window, the fine one 45, and they start at different times.
 UNEVEN = {"time__step": [2**-4, 2**-6], "time__end": 1, "time__burn_in": 0.29}
 UNEVEN |= {"fluid__p": 2, "solver__stepper": "batched", "ensemble__samples": 3}
-
-
-def results_of(path):
-    return read_results([Path(path)])[0]
 
 
 @pytest.fixture(scope="module")
@@ -144,7 +138,7 @@ def test_stretches_keep_their_bits_through_stops_shards_and_a_coarser_step(monke
 def test_cases_share_their_stretches_where_a_burn_in_rounds_up_in_only_one():
     changes = {"time__end": 2, "time__burn_in": 0.75 + 5e-11, "ensemble__samples": 1}
     solve(**UNEVEN | changes)
-    coarse, fine = (r.series[ENERGY].stretches.edges for r in results_of("results.h5").cases)
+    coarse, fine = (r.series[ENERGY].stretches.edges for r in results_of().cases)
     assert (coarse[0], fine[0]) == (0.75, 0.75 + 2**-6)
     assert coarse[1:].tolist() == fine[1:].tolist() == [k / 16 for k in range(14, 33)]
 

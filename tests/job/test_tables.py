@@ -5,13 +5,9 @@ import pytest
 
 from ergoflow.job.reading import MAX_BYTES, parse_settings
 from geometries import SQUARE, job_on, meshed
-from support import load, quick, write_job
+from support import law, load, quick, write_job
 
 RAMP = {"tables__ramp": [[0, 1], ["1/8", 3], [0.25, 2]]}  # the job ends at 0.25
-
-
-def law(formula):
-    return {"fluid__p": None, "fluid__law": formula}
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,8 @@ import math
 
 import pytest
 
-import accurate
-from accurate import WAVE
-from ergoflow.job.time_scales import TimeScales
+from accurate import WAVE, scales
 from ergoflow.solvers.costs import step_seconds
-from support import load
-
-
-def scales(**changes):
-    """Without changes, the flow is a wave that relaxes at the rate 1."""
-    job = load(accurate.write(**changes))
-    return TimeScales(job, job.settings.cases[0])
 
 
 def test_drag_adds_to_the_rate_of_relaxation_and_alone_holds_a_mean_flow():

@@ -3,7 +3,6 @@
 import re
 import time
 from dataclasses import replace
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -12,9 +11,8 @@ from ergoflow.analysis.answers import answers
 from ergoflow.ensemble import brownian, size
 from ergoflow.planning.advice import Action, Advice, PlannedCase, core_seconds, next_advice
 from ergoflow.report.summary import limits_frame
-from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY
-from support import solve
+from support import results_of, solve
 
 SETTLED = {"time__step": 2**-6, "time__end": 1, "time__burn_in": 0.5}
 
@@ -23,7 +21,7 @@ def small_run(**changes):
     solve(
         **SETTLED, fluid__p=2, flow__noise=[["0.01 * sin(pi*y)", 0]], ensemble__samples=4, **changes
     )
-    return read_results([Path("results.h5")])[0]
+    return results_of()
 
 
 def having_taken(run, seconds):

@@ -5,15 +5,9 @@ import math
 import pytest
 
 import accurate
-from accurate import WAVE
-from ergoflow.job.time_scales import TimeScales
+from accurate import WAVE, scales
 from ergoflow.planning.prices import Prices
 from support import load
-
-
-def scales(**changes):
-    job = load(accurate.write(**changes))
-    return TimeScales(job, job.settings.cases[0])
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 
 import accurate
 import ergoflow
-from accurate import ENERGY, WAVE, course
+from accurate import ENERGY, ONE_MESH, WAVE, course
 from ergoflow.job.rounds import Change, Ending
 from ergoflow.parallel.options import Options
 from ergoflow.parallel.run import run_ensemble
@@ -21,7 +21,6 @@ from ergoflow.planning.rounds import Planner
 from ergoflow.store.reading import read_header, read_run_state
 from support import JOBS, assert_same, counting_steps, in_attempts, load, quick
 
-ONE_MESH = {"mesh__cells": [2, 8], "mesh__refinements": 0}  # whose own error is below 0.2%
 PLAIN_MEANS = ONE_MESH | {"ensemble__control_variates": False}  # which take more rounds
 STEADY = {"flow__additive_noise": None}
 

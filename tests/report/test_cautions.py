@@ -146,7 +146,7 @@ def test_a_mean_that_drifts_is_nowhere_called_stationary(burn_in):
 
 
 @pytest.mark.parametrize("function", ["open_results", "estimates", "limits"])
-def test_unfinished_results_do_not_look_finished(function):
+def test_each_function_warns_its_caller_of_an_unfinished_run(function):
     read = getattr(ergoflow, function)
     with pytest.warns(UserWarning, match=r"checkpoint.h5: This is not a finished run") as caught:
         read(DATA / "format-1" / "checkpoint.h5")

@@ -14,9 +14,8 @@ from ergoflow.analysis.estimates import UNKNOWN, Estimate
 from ergoflow.report import equation, limits, problem, sections
 from ergoflow.report.sections import Selection
 from ergoflow.report.table import Bounded, Table, tabular
-from ergoflow.store.extracting import read_results
 from reports import report_file, solved_and_reported, table, visible_text
-from support import SWIRL, cases, load, needs, shell, solve
+from support import SWIRL, cases, load, needs, results_of, shell, solve
 
 # The finest mesh lacks the smallest step, as it mostly does under a tolerance.
 LADDER = {
@@ -57,7 +56,7 @@ def reported(tmp_path_factory):
 @pytest.fixture
 def shown(reported, monkeypatch):
     monkeypatch.chdir(reported)
-    return Selection(read_results([Path("results.h5")])[0])
+    return Selection(results_of())
 
 
 @pytest.mark.parametrize("term", TERMS)
@@ -88,7 +87,7 @@ def test_the_data_number_the_modes_as_formulas_do():
     band = {"wavenumbers": [1, 1], "slope": 1, "diffusivity": 0.01}  # a cosine and a sine each way
     noise = {"flow__noise": [SWIRL], "flow__kraichnan": band, "flow__additive_noise": [["y", 0]]}
     solve(**noise, time__step=2**-3, boundary__right="outflow", solver__stepper="batched")
-    data, _ = problem.section(Selection(read_results([Path("results.h5")])[0]))
+    data, _ = problem.section(Selection(results_of()))
     given = {row["given"]: row["value"] for row in data.rows}
     assert "diffusivity 0.01" in given["transport noise σ₁ to σ₄"]
     assert given["additive noise g₅"] == "(y, 0)"

@@ -10,10 +10,9 @@ from scipy import stats
 
 import accurate
 import ergoflow
-from accurate import WAVE
+from accurate import ONE_MESH, WAVE
 from support import DATA, cases, quick
 
-ONE_MESH = {"mesh__cells": [2, 8], "mesh__refinements": 0}
 BY_HAND = {"accuracy__tolerance": None, "time__end": 32, "ensemble__samples": 8, **ONE_MESH}
 
 

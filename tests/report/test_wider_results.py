@@ -1,7 +1,5 @@
 """What follows a solve, for a flow with a law, periodic and open sides, and forces."""
 
-from pathlib import Path
-
 import meshio
 import numpy as np
 import pytest
@@ -9,9 +7,8 @@ import xarray as xr
 
 import ergoflow
 from ergoflow.report.figures import maps
-from ergoflow.store.extracting import read_results
 from reports import table
-from support import SWIRL, assert_same, load, quick, solve, stopping_after
+from support import SWIRL, assert_same, load, quick, results_of, solve, stopping_after
 
 CHANNEL = {
     "parameters.K": [1, 2],
@@ -63,7 +60,7 @@ def test_a_wider_flow_is_continued_merged_replayed_exported_and_reported():
     rows = {(row["quantity"], float(row["K"])): row for row in table("boundary_force-stationary")}
     assert float(rows["boundary force (side bottom, x)", 2]["mean"]) == pytest.approx(drag.mean())
 
-    (run,) = read_results([Path("merged.h5")])
+    run = results_of("merged.h5")
     chart = maps.streamlines(run.cases[:1], *maps.planes(run))
     walls = np.array(chart.figure.axes[0].collections[0].get_segments())
     assert len(walls) == 4

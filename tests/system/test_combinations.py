@@ -91,7 +91,7 @@ def test_a_job_runs_alike_on_a_group_on_both_solvers_and_in_attempts(seed):
             load(job, solver__stepper="batched")
         stepper = "auto"
     assert in_attempts(load(job, solver__stepper=stepper), "attempts.h5", 3) > 1
-    assert "finished" in quick("status", "attempts.h5").splitlines()[0]
+    assert "attempts.h5: finished" in quick("status", "attempts.h5")
 
     if drawn["accuracy"]:  # A plan depends on its solver's costs, so repeat the one that was found.
         with h5py.File("attempts.h5") as file:

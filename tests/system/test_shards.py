@@ -44,7 +44,7 @@ def test_a_merge_refuses_what_is_not_one_whole_run():
     Path("copy.h5").write_bytes(Path(second).read_bytes())
     for files, cause in [
         ([first], "missing"),
-        ([first, "unfinished.h5"], "finished"),
+        ([first, "unfinished.h5"], "1/2 is unfinished"),
         ([first, second, "copy.h5"], "copy.h5"),
         ([first, "other.h5"], "fluid.kappa"),
     ]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ergoflow
-from support import SWIRL, assert_same, cases, command, load, solve, write_job
+from support import SWIRL, assert_same, cases, command, energy_balance, load, solve, write_job
 
 SHORT = {"time__end": 0.0625, "time__burn_in": 0, "ensemble__samples": 2}
 
@@ -57,9 +57,8 @@ def test_noise_of_any_strength_keeps_the_energy_identity_or_loses_the_sample(sch
         with warnings.catch_warnings(action="ignore"):
             finished.append(not ergoflow.run(job, "results.h5", overwrite=True).lost_samples)
         (case,) = cases("results.h5").values()
-        energy, dissipation = case["paths/kinetic_energy"], case["paths/dissipation"]
-        balance = energy[:, 1:] + case["@step"] * dissipation.cumsum(axis=1)
-        assert not (np.abs(balance / energy[:, :1] - 1) > 1e-6).any(), strength
+        start = case["paths/kinetic_energy"][:, :1]
+        assert (np.abs(energy_balance(case) / start - 1) <= 1e-6).all(), strength
     assert finished[0]
 
 

@@ -1,7 +1,6 @@
 """Bounds hold the truth or are not given, on flows that once fooled them and on the bank."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,10 +13,9 @@ from ergoflow.analysis.answers import answers
 from ergoflow.analysis.estimates import mean_of
 from ergoflow.analysis.extrapolation import NoLimitReason
 from ergoflow.job.jumps import Discontinuities
-from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY
 from geometries import job_on, meshed
-from support import load, needs, quick
+from support import load, needs, quick, results_of
 
 TORUS = {"mesh.periodic": True, "fluid.p": 2, "ensemble.samples": 1}
 # The amplitude a of sin 2πy then follows da = (1 − a) dt, and the noise.
@@ -227,7 +225,7 @@ def test_under_convection_a_coarse_mesh_does_not_speak_for_a_fine_one():
     assert "too few steps in common" in limits(job | swinging).remark.iloc[0]
     assert holds(limits(job).iloc[0], 1 / 4)
 
-    (results,) = read_results([Path("results.h5")])
+    results = results_of()
     fine = max(results.cases, key=lambda case: case.case.refinements)
     means = fine.series[ENERGY].stretches.means
     means += np.linspace(0, 1e-4, means.shape[1])
@@ -310,7 +308,7 @@ def test_a_force_that_moves_with_the_noise_has_order_one():
     """The amplitude filters sin 2W, with the covariance ½ exp(−2|t|), to a mean square of 1/6."""
     job = SHEAR | {"flow.force": ["sin(2*W[0]) * sin(2*pi*y)", 0], "flow.additive_noise": [[0, 0]]}
     assert holds(limits(job | {"ensemble.samples": 512}).loc["kinetic_energy"], 1 / 24)
-    (results,) = read_results([Path("results.h5")])
+    results = results_of()
     changes = np.diff([mean_of(case, ENERGY).value for case in results.cases])
     order = np.log2(changes[0] / changes[1])
     assert order == pytest.approx(results.settings.weak_order, abs=0.3)

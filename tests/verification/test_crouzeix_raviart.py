@@ -9,7 +9,17 @@ import pytest
 
 import fields
 from ergoflow.mesh.elements import ELEMENTS
-from support import ERGOFLOW, SWIRL, assert_same, load, quick, shell, solve, write_job
+from support import (
+    ERGOFLOW,
+    SWIRL,
+    assert_same,
+    energy_balance,
+    load,
+    quick,
+    shell,
+    solve,
+    write_job,
+)
 
 ELEMENT = {"mesh__element": "crouzeix-raviart"}
 SHORT = {"time__end": 4 / 64, "time__burn_in": 0, "ensemble__samples": 2}
@@ -26,8 +36,7 @@ def test_the_energy_identity_counts_the_penalty(scheme):
     changes |= {"time__scheme": scheme, "fluid__convection": scheme == "split"}
     for case in solve(**changes, solver__tolerance=1e-11, mesh__periodic="x").values():
         energy = case["paths/kinetic_energy"]
-        balance = energy[:, 1:] + case["@step"] * case["paths/dissipation"].cumsum(axis=1)
-        np.testing.assert_allclose(balance, energy[0, 0], rtol=1e-9)
+        np.testing.assert_allclose(energy_balance(case), energy[0, 0], rtol=1e-9)
         assert np.ptp(energy[:, -1]) > 1e-4 * energy[0, -1]
         assert case["@retried_steps"] == 0
 

@@ -2,16 +2,14 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ergoflow
 from ergoflow.errors import InputError
-from ergoflow.store.extracting import read_results
 from geometries import between, job_on, meshed, solids
-from support import DATA, command, load, needs, quick, read, solve
+from support import DATA, command, load, needs, quick, read, results_of, solve
 
 pytestmark = needs("gmsh")
 # One long step of implicit Euler gives the steady flow.
@@ -27,10 +25,6 @@ def last_values(cases, quantity):
 def extrapolated(values):
     """The limit of values whose errors are of order 2."""
     return (4 * values[-1] - values[-2]) / 3
-
-
-def stored(path="results.h5"):
-    return read_results([Path(path)])[0]
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -54,8 +48,8 @@ def test_couette_flow_converges_to_the_exact_one(order):
     walls_velocity = probes[:, ::-1] * [-1, 1] * np.repeat([1, 0], 3)[:, None]
     errors = np.abs(last_values(cases, "probe_velocity") - walls_velocity).max(axis=(1, 2))
     assert errors[2] < min(0.003, errors[0] / 8)
-    assert not stored().polygonal
-    assert 0 < stored().wall_error < 1e-5
+    assert not results_of().polygonal
+    assert 0 < results_of().wall_error < 1e-5
 
 
 def test_a_probe_behind_the_wall_is_refused():
@@ -75,19 +69,19 @@ def test_a_run_says_that_it_keeps_the_polygon(options, changes):
     np.testing.assert_array_equal(
         read("results.h5")["mesh/points"], load(job).domain.refined().points
     )
-    assert stored().polygonal
-    assert stored().wall_error == 0
+    assert results_of().polygonal
+    assert results_of().wall_error == 0
 
 
 def test_a_run_of_format_2_keeps_its_polygon_and_says_so():
     for path in (DATA / "format-2").glob("disc.*"):
         shutil.copy(path, ".")
-    assert stored("disc.h5").polygonal
-    assert not stored(DATA / "format-2" / "channel.h5").polygonal
+    assert results_of("disc.h5").polygonal
+    assert not results_of(DATA / "format-2" / "channel.h5").polygonal
     assert ergoflow.run(load("disc.toml", mesh__refinements=[1, 2]), "disc.h5").complete
     polygon = load("disc.toml").domain.refined().refined()
     np.testing.assert_array_equal(read("disc.h5")["meshes/refinements2/points"], polygon.points)
-    assert stored("disc.h5").polygonal
+    assert results_of("disc.h5").polygonal
 
 
 @pytest.mark.slow
@@ -111,7 +105,7 @@ def test_the_walls_error_accounts_for_what_is_left_in_the_limit():
     force = [f"{-curl / 2} * y", f"{curl / 2} * x"]
     job = job_on(**STEADY, fluid__viscosity=2, flow__force=force, mesh__refinements=[2, 3])
     left = abs(extrapolated(last_values(solve(job), "kinetic_energy")) / energy - 1)
-    assert 1 / 8 < left / stored().wall_error < 8
+    assert 1 / 8 < left / results_of().wall_error < 8
 
 
 def test_a_run_does_not_go_on_along_another_wall():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fields import divergence, squared_norm
-from support import SHEAR, SWIRL, assert_same, cases, load, solve
+from support import SHEAR, SWIRL, assert_same, cases, energy_balance, load, solve
 
 UNFORCED = {"flow__force": None, "boundary__top": None, "solver__tolerance": 1e-11}
 SPACE = {
@@ -23,9 +23,8 @@ DISCRETISATIONS = {
 
 
 def assert_energy_identity(case):
-    energy, dissipation = case["paths/kinetic_energy"], case["paths/dissipation"]
-    balance = energy[:, 1:] + case["@step"] * dissipation.cumsum(axis=1)
-    np.testing.assert_allclose(balance, energy[0, 0], rtol=1e-8)
+    energy = case["paths/kinetic_energy"]
+    np.testing.assert_allclose(energy_balance(case), energy[0, 0], rtol=1e-8)
     assert (energy[:, -1] < 0.9 * energy[:, 0]).all()
     assert np.ptp(energy[:, -1]) > 1e-4 * energy[:, -1].mean(), "the noise did nothing"
 

@@ -12,8 +12,7 @@ import fields
 from ergoflow.analysis import convergence
 from ergoflow.job.rounds import Ending
 from ergoflow.mesh.locating import Locator
-from ergoflow.store.extracting import read_results
-from support import SHEAR, SWIRL, assert_same, cases, in_attempts, load, quick, solve
+from support import SHEAR, SWIRL, assert_same, cases, in_attempts, load, quick, results_of, solve
 
 BARE = {
     **dict.fromkeys(["flow__initial", "flow__force", "flow__noise", "boundary__top"]),
@@ -36,7 +35,7 @@ GEOMETRIC = BARE | {
 
 
 def curves(path="results.h5", name="final_l2"):
-    (run,) = read_results([Path(path)])
+    run = results_of(path)
     return convergence.curves(run, run.points[0], name)
 
 

@@ -1,15 +1,13 @@
 """The limits of real runs hold the exact ones, and are refused where there is none."""
 
 import math
-from pathlib import Path
 
 import pytest
 
 import ergoflow
 from ergoflow.report.words import plus_minus
-from ergoflow.store.extracting import read_results
 from reports import table, visible_text
-from support import EXPERIMENTS, quick, reference, solve
+from support import EXPERIMENTS, quick, reference, results_of, solve
 
 STEADY = {
     "fluid__p": 2,
@@ -77,5 +75,5 @@ def test_a_leak_is_known_from_the_boundary_data_however_small(lid, leaks):
     brief = {"time__step": 2**-3, "time__burn_in": 0.875, "ensemble__samples": 1}
     brief |= {"mesh__refinements": [0, 1], "flow__leaky_corners": True}
     solve(**STEADY | brief, boundary__top=[lid, "0"])
-    (run,) = read_results([Path("results.h5")])
+    run = results_of()
     assert bool(run.leaking) == leaks

@@ -1,6 +1,5 @@
 """Forgetting, increments in space and particles, against exact results."""
 
-from pathlib import Path
 from unittest import mock
 
 import firedrake as fd
@@ -15,7 +14,6 @@ from ergoflow.analysis.mixing import DISTANCE, forgetting, lyapunov_exponent
 from ergoflow.mesh.locating import Locator, Walker, pairs_apart
 from ergoflow.mesh.simplicial import box_mesh
 from ergoflow.report import cautions
-from ergoflow.store.extracting import read_results
 from ergoflow.store.results import ENERGY
 from reports import report_file, table, visible_text
 from support import (
@@ -24,6 +22,7 @@ from support import (
     assert_same,
     load,
     quick,
+    results_of,
     solve,
     stopping_after,
     write_job,
@@ -44,11 +43,11 @@ EVERYTHING = SHORT | {
 
 
 def first_case():
-    return read_results([Path("results.h5")])[0].cases[0]
+    return results_of().cases[0]
 
 
 def mixing_cautions():
-    (results,) = read_results([Path("results.h5")])
+    results = results_of()
     return " ".join([*cautions.of_the_particles(results), *cautions.of_forgetting(results)])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ergoflow.store.migrations.wrong_equations import _noise_was_wrong
-from support import JOBS, SHEAR, SWIRL, load, solve
+from support import JOBS, SHEAR, SWIRL, energy_balance, load, solve
 
 UNDRIVEN = {"flow__force": None, "boundary__top": None}
 TORUS = UNDRIVEN | {"mesh__periodic": True}
@@ -72,8 +72,7 @@ def test_a_velocity_that_jumps_has_skew_noise_in_space_too():
     changes |= {"flow__noise": [["y*z", "z", "sin(2*pi*x)"]], "fluid__p": 2}
     case = solve(**changes, time__end=3 / 64, time__burn_in=0, ensemble__samples=2)
     energy = case["paths/kinetic_energy"]
-    balance = energy[:, 1:] + case["@step"] * case["paths/dissipation"].cumsum(axis=1)
-    np.testing.assert_allclose(balance, energy[0, 0], rtol=1e-9)
+    np.testing.assert_allclose(energy_balance(case), energy[0, 0], rtol=1e-9)
     assert np.ptp(energy[:, -1]) > 1e-4 * energy[0, -1]
 
 

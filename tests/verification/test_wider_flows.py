@@ -6,15 +6,11 @@ import numpy as np
 import pytest
 
 from fields import squared_norm
-from support import CHECKOUT, SWIRL, assert_same, load, quick, solve, write_job
+from support import CHECKOUT, SWIRL, assert_same, energy_balance, law, load, quick, solve, write_job
 
 UNDRIVEN = {"flow__force": None, "boundary__top": None}
 CALM = UNDRIVEN | {"flow__noise": None, "flow__initial": None, "ensemble__samples": 1}
 BATCHED = {"solver__stepper": "batched"}
-
-
-def law(formula):
-    return {"fluid__p": None, "fluid__law": formula}
 
 
 def last(case):
@@ -28,8 +24,7 @@ def test_convection_does_no_work(scheme, stepper):
     changes |= {"time__scheme": scheme, "solver__stepper": stepper}
     stokes, case = solve(**changes), solve(**changes, fluid__convection=True)
     energy = case["paths/kinetic_energy"]
-    balance = energy[:, 1:] + case["@step"] * case["paths/dissipation"].cumsum(axis=1)
-    np.testing.assert_allclose(balance, energy[0, 0], rtol=1e-9)
+    np.testing.assert_allclose(energy_balance(case), energy[0, 0], rtol=1e-9)
     assert np.abs(last(case) - last(stokes)).max() > 0.1
     assert case["@retried_steps"] == 0
 
