@@ -41,7 +41,7 @@ def test_each_command_has_an_example_and_a_reference(name):
 
 
 def test_each_name_in_the_results_has_a_reference():
-    paths = (p for file in DATA.glob("format-[12]/finished.h5") for p in read(file))
+    paths = (p for file in DATA.glob("format-*/finished.h5") for p in read(file))
     paths = (re.sub(r"(?<=refinements)\d", "", p) for p in paths if not p.startswith("checkpoint"))
     names = {name for path in paths for name in re.split("[/@]", path)}
     names = {n for n in names if re.fullmatch("[a-z][a-z_0-9]*", n) and not re.match(r"p\d", n)}
