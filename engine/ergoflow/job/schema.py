@@ -16,10 +16,11 @@ import tomli_w
 from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
+from ergoflow.job.defaults import default_burn_in, may_solve_loosely, resolved_time, with_defaults
 from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of, with_numbers
 from ergoflow.job.instants import wanders, wiener_modes
 from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Level, Plan, PlanTable, samples_by_level
-from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme, chosen_scheme
+from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme
 from ergoflow.job.tables import (
     MAX_CASES,
     EnsembleTable,
@@ -120,49 +121,18 @@ class Settings(JobTable):
         if len(self.fluid.drag or ()) > 1 and "drag" not in self.fluid_numbers:
             cause = "only numbers can be swept, and not beside a parameter that is named drag"
             raise InputError("fluid.drag", f"{cause}; sweep a parameter in one formula")
-        settings = self.model_copy(update={"time": self._time_with_defaults()})
+        time = resolved_time(self.time, self.flow, self.ensemble)
+        settings = self.model_copy(update={"time": time})
         assert settings.cases  # making the cases checks the fluid's numbers in each
-        return settings.model_copy(update=settings._defaults_for_accuracy())
-
-    def _defaults_for_accuracy(self) -> dict[str, Any]:
-        """Return the tables in which [accuracy] changes a default, to make its answer cheaper."""
         if not (self.accuracy and self.flow.noisy):
-            return {}
-        tables: dict[str, Any] = {}
-        if "control_variates" not in self.ensemble.model_fields_set:
-            tables["ensemble"] = self.ensemble.model_copy(update={"control_variates": True})
-        if self._may_solve_loosely and "tolerance" not in self.solver.model_fields_set:
-            tolerance = max(self.solver.tolerance, self.accuracy.solver_tolerance)
-            tables["solver"] = self.solver.model_copy(update={"tolerance": tolerance})
-        return tables
-
-    @property
-    def _may_solve_loosely(self) -> bool:
-        """Whether a looser solver tolerance would save work, and harm nothing that is measured."""
-        observe, asked = self.observe, self.accuracy.quantities if self.accuracy else ()
-        # A direct solve gains nothing, and distances between paths must be resolved when tiny.
-        iterates = self.scheme.splits or not all(map(self.is_linear, self.cases))
-        compares = observe.convergence or observe.exact or observe.second_start
-        # The tolerance is a share of the whole velocity. The pressure can err by far more, as in a
-        # fast stream, and other means may lie far below the size of their kind.
-        in_integrals = "pressure" in variables_of(observe.integrals.values())
-        has_pressure = observe.probe_pressure or observe.loaded_sides or in_integrals
-        is_typical = set(asked) <= {"kinetic_energy", "dissipation"}
-        return iterates and is_typical and not (compares or has_pressure)
-
-    def _time_with_defaults(self) -> TimeTable:
-        time, defaults = self.time, dict[str, Any]()
-        if "burn_in" not in time.model_fields_set:
-            defaults["burn_in"] = self._halfway(time.end, time.step)
-        if "damped_start" not in time.model_fields_set:
-            defaults["damped_start"] = time.scheme == "auto"
-        given = bool(self.ensemble.wiener_increments)
-        defaults["scheme"] = chosen_scheme(time.scheme, self.flow, given).name
-        return time.model_copy(update=defaults)
-
-    def _halfway(self, end: float, steps: list[float]) -> float:
-        """Return the default burn-in."""
-        return min((self.flow.start + end) / 2, end - max(steps))
+            return settings
+        # [accuracy] changes two defaults, to make its answer cheaper.
+        ensemble, solver = with_defaults(self.ensemble, control_variates=True), self.solver
+        iterates = settings.scheme.splits or not all(map(settings.is_linear, settings.cases))
+        if iterates and may_solve_loosely(self.accuracy, self.observe):
+            tolerance = max(solver.tolerance, self.accuracy.solver_tolerance)
+            solver = with_defaults(solver, tolerance=tolerance)
+        return settings.model_copy(update={"ensemble": ensemble, "solver": solver})
 
     @property
     def scheme(self) -> Scheme:
@@ -192,9 +162,8 @@ class Settings(JobTable):
         """Return the job's own plan, with whatever a [[plan]] table gives in its place."""
         time, given = self.time, table.model_dump(exclude_none=True) if table else {}
         steps, end = given.get("step", time.step), given.get("end", time.end)
-        burn_in = given.get(
-            "burn_in", self._halfway(end, steps) if "end" in given else time.burn_in
-        )
+        usual = default_burn_in(self.flow.start, end, steps) if "end" in given else time.burn_in
+        burn_in = given.get("burn_in", usual)
         meshes = given.get("refinements", self.mesh.refinements)
         try:
             check_steps(steps, end, burn_in)

@@ -269,7 +269,7 @@ class TimeTable(JobTable):
 
     step: Steps
     end: Positive
-    # These three have defaults that depend on other tables, so `Settings` fills them in.
+    # These three have defaults that depend on other tables, so defaults.py fills them in.
     burn_in: Annotated[Number, Field(ge=0)] = 0.0
     scheme: Annotated[str, Lowered] = "auto"
     damped_start: bool = True
