@@ -291,7 +291,7 @@ def test_a_run_state_forgets_the_cases_that_a_job_drops_and_prices_only_the_new_
     solve(**QUICK, time__step=[2**-5, 2**-6], mesh__refinements=[0, 1])
     run_state, _ = read_run_state(Path("results.h5"))
     job = load(**QUICK, time__step=[2**-6, 2**-7], time__end=0.375)
-    assert run_state.outlook(job.settings) == {"p2_n24": (4, 4 * 16, 0, None)}
+    assert run_state.outlook(job.settings) == {"p2_n24": (4, 0, None)}
     run_state.take_on(job)
     assert (list(run_state.by_case), list(run_state.grids)) == (["p2_n24", "p2_n48"], [0])
 

@@ -8,6 +8,7 @@ Read it in this order:
 - quantities.py: the table in which their measurements are recorded;
 - statistics.py and histogram.py: what a finished block leaves, in a form that merges;
 - last_states.py: where each sample ended, so that the run can get longer;
+- growth.py: which of those states, and of the blocks in progress, suit a job that has changed;
 - run_state.py: all that a run has done, and what it has left;
 - size.py: the memory that this takes.
 

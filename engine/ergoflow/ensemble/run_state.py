@@ -3,7 +3,7 @@
 Only the root rank holds it. It merges finished blocks into it, and asks it for the work to hand
 out. A results file is this state written down (store/layout.py), so a run that is stopped, or that
 gains samples or cases, simply goes on from the state that is read back. So does one that gets
-longer, from the last states of its samples (last_states.py).
+longer, from the last states of its samples (last_states.py and growth.py).
 """
 
 from collections import defaultdict
@@ -11,21 +11,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ergoflow.ensemble.block import NOISE_FREE, Block, SavedBlock, Shard, Times
 from ergoflow.ensemble.brownian import time_unit
-from ergoflow.ensemble.last_states import (
-    Ending,
-    LastStates,
-    Obstacle,
-    block_from,
-    common_endings,
-    obstacle,
-    reached,
-)
+from ergoflow.ensemble.growth import Growth, Outlook
+from ergoflow.ensemble.last_states import Ending, LastStates, block_from, common_endings, reached
 from ergoflow.ensemble.quantities import Quantities
 from ergoflow.ensemble.size import quotas_of_states
 from ergoflow.ensemble.statistics import CaseStatistics, Rows
@@ -38,15 +31,6 @@ from ergoflow.job.schema import Case, Settings
 from ergoflow.mesh.grid import Grid
 from ergoflow.observers.moments import Moments
 from ergoflow.observers.observer import CaseTotals
-
-
-class Outlook(NamedTuple):
-    """An outlook says what new times do to a case's begun samples and its noise-free run."""
-
-    going_on: int  # how many go on from where they are
-    steps_kept: int  # the steps that those have taken, in all
-    again: int  # how many start again
-    obstacle: Obstacle | None  # why, if there are any
 
 
 @dataclass(eq=False)
@@ -101,30 +85,26 @@ class RunState:
     def grow(self, settings: Settings, grids: Mapping[int, Grid]) -> None:
         """Take on settings with more samples, with other cases, or with other times in some.
 
-        A case is known by its key, since its name shows what is swept, and its end. A case that the
-        settings lack is forgotten. One with new times begins its statistics anew, and `outlook`
-        says which of its samples go on.
+        A case that the settings lack is forgotten. One with new times begins its statistics anew,
+        and `outlook` says which of its samples go on.
         """
-        successors = self._successors(settings)
-        names = {old: new.name for old, new in successors.items()}
-        retimed = self._retimed(successors)
+        growth = Growth(self.settings, self.by_case, self.saved_blocks.values(), settings)
+        names = growth.names
         finest = [ladder[-1].name for ladder in self.settings.ladders]
         was_finest = {names[name] for name in finest if name in names}
-        states = {names[old]: self._states_that_go_on(old, new) for old, new in retimed.items()}
-        blocks = self._blocks_that_go_on(successors)
+        kept = {names[old]: self.by_case[old] for old in names.keys() - growth.retimed.keys()}
 
-        known = {**grids, **self.grids} if self._same_element(settings) else grids
+        known = {**grids, **self.grids} if growth.keeps_element else grids
         self.settings = settings
         self.grids = {case.refinements: known[case.refinements] for case in settings.cases}
         self.starts = {names[old]: starts for old, starts in self.starts.items() if old in names}
-        self.saved_blocks = {saved.block.key: saved for saved in blocks}
-        kept = {names[old]: self.by_case[old] for old in names.keys() - retimed.keys()}
+        self.saved_blocks = {saved.block.key: saved for saved in growth.blocks}
         self.by_case, quotas = {}, quotas_of_states(settings, self.grids)
         for ladder in settings.ladders:
             for case in ladder:
                 declared = self.declared(case)
                 blank = CaseStatistics.blank(case, declared, settings.flow.modes(self.dimension))
-                blank.last_states = states.get(case.name, {})
+                blank.last_states = growth.states.get(case.name, {})
                 statistics = self.by_case[case.name] = kept.get(case.name, blank)
                 # Errors against the finest step are void once another is the finest.
                 for name, output in declared.outputs.items():
@@ -143,94 +123,9 @@ class RunState:
 
         The cases go by their new names. No other case loses a sample.
         """
-        successors = self._successors(settings)
-        before = {new.name: old for old, new in self._retimed(successors).items()}
-        states = defaultdict[str, LastStates](dict)
-        for name, old in before.items():
-            states[name] = self._states_that_go_on(old, successors[old])
-        blocks, outlooks = self._blocks_that_go_on(successors), {}
-        for ladder in settings.ladders:
-            coupled = range(ladder[-1].samples if settings.observe.convergence else 0)
-            for case in (case for case in ladder if case.name in before):
-                places = {}  # the n from which each sample goes on
-                for sample in states[case.name]:
-                    cases = ladder if sample in coupled else (case,)
-                    if endings := common_endings(cases, states, sample):
-                        places[sample] = reached(case, endings[-1].step, cases[-1].step)
-                for saved in (saved for saved in blocks if case.name in saved.block.counted):
-                    n = reached(case, saved.step, settings.case(saved.block.cases[-1]).step)
-                    places |= dict.fromkeys(saved.block.samples, n)
-                earlier = self.settings.case(before[case.name])
-                outlooks[case.name] = self._outlook_of(earlier, case, places)
-        return outlooks
-
-    def _outlook_of(self, old: Case, new: Case, places: Mapping[int, int]) -> Outlook:
-        """Return a case's outlook, given the n from which each sample goes on if it does."""
-        statistics = self.by_case[old.name]
-        begun = np.union1d(self.started(old), list(statistics.last_states))
-        again = np.setdiff1d(begun[begun < new.samples], list(places))
-        if not len(again):
-            reason = None
-        elif statistics.stretches is None:
-            reason = Obstacle.OLD_FORMAT
-        elif not (reason := obstacle(Times.of(old), old.steps, new)):
-            has_state = np.isin(again, list(statistics.last_states)).any()
-            reason = Obstacle.OTHER_STEPS if has_state else Obstacle.NOT_KEPT
-        steps = sum(n - new.first for n in places.values())
-        return Outlook(len(places), steps, len(again), reason)
-
-    def _same_element(self, settings: Settings) -> bool:
-        """Whether new settings keep our element. A round of [accuracy] may raise its degree."""
-        return settings.mesh.degree in (None, self.settings.mesh.degree)
-
-    def _successors(self, settings: Settings) -> dict[str, Case]:
-        """Return, by the name of each of our cases that new settings have, the case there."""
-        if not self._same_element(settings):
-            return {}
-        by_key = {case.key: case for case in settings.cases}
-        ours = (old for old in self.settings.cases if old.name in self.by_case)  # none, if blank
-        return {old.name: by_key[old.key] for old in ours if old.key in by_key}
-
-    def _retimed(self, successors: Mapping[str, Case]) -> dict[str, Case]:
-        """Return those of the successors whose times are new."""
-        case = self.settings.case
-        return {old: new for old, new in successors.items() if Times.of(new) != Times.of(case(old))}
-
-    def _states_that_go_on(self, name: str, new: Case) -> LastStates:
-        """Return those of a case's last states from which its successor can go on."""
-        states = self.by_case[name].last_states
-        endings = {state.ending for state in states.values()}
-        fit = {e for e in endings if not obstacle(e.times, reached(new, e.step, e.finest), new)}
-        return {k: state for k, state in states.items() if k < new.samples and state.ending in fit}
-
-    def _blocks_that_go_on(self, successors: Mapping[str, Case]) -> list[SavedBlock]:
-        """Return the blocks in progress that the successors can go on with, under their names."""
-        names, retimed = (
-            {old: new.name for old, new in successors.items()},
-            self._retimed(successors),
-        )
-        blocks = []
-        for saved in self.saved_blocks.values():
-            cases = saved.block.cases
-            if not all(name in successors for name in cases):
-                continue
-            if not any(name in retimed for name in cases):
-                blocks.append(saved.renamed(names))
-                continue
-            earlier = saved.earlier or tuple(Times.of(self.settings.case(name)) for name in cases)
-            new = [successors[name] for name in cases]
-            if (
-                # The cases that do not count it would run it again, and have its errors twice.
-                saved.block.counted == cases
-                and max(saved.block.samples) < new[-1].samples
-                and all(self.by_case[name].stretches is not None for name in cases)
-                and not any(
-                    obstacle(times, reached(case, saved.step, new[-1].step), case)
-                    for times, case in zip(earlier, new, strict=True)
-                )
-            ):
-                blocks.append(replace(saved.renamed(names), earlier=earlier))
-        return blocks
+        growth = Growth(self.settings, self.by_case, self.saved_blocks.values(), settings)
+        earlier = map(self.settings.case, growth.retimed)
+        return {growth.names[old.name]: growth.outlook(old, self.started(old)) for old in earlier}
 
     def job(self, path: Path) -> Job:
         """Return the run's job. A file of which it has no copy is looked for beside `path`."""
