@@ -18,6 +18,7 @@ from ergoflow.job.reading import settings_from, with_overrides
 from ergoflow.job.schema import Settings
 from ergoflow.job.tables import MAX_STEPS
 from ergoflow.job.time_scales import TimeScales
+from ergoflow.job.values import as_list
 
 LEAST_SAMPLES = 16  # at any level, so that its variance is known; a batched step takes so many
 WINDOW = 10  # relaxation times, in which a path's memory can still be measured
@@ -152,13 +153,9 @@ def pilot(scales: TimeScales, least_end: float = 0.0) -> Plan:
 
 def _last_snapshot(job: Job) -> float:
     """Return the latest of the job's snapshots, which the stand-ins have hidden, or 0."""
-    times = job.stated.get("observe", {}).get("snapshots", [])
+    times = as_list(job.stated_value("observe.snapshots"))
     try:
-        ends = (
-            PlanKeys(end=time).end
-            for time in (times if isinstance(times, list) else [times])
-            if time
-        )
+        ends = (PlanKeys(end=time).end for time in times if time)
         return max(filter(None, ends), default=0.0)
     except ValueError:  # The check of the whole job will say what is wrong.
         return 0.0
@@ -177,7 +174,7 @@ def as_given(job: Job, plan: Plan) -> Plan:
     """
     given, least = job.given, least_samples(job)
     meshes, steps = sorted(given.refinements or plan.meshes), given.step or plan.steps()
-    if len(steps) < 2 and not given.step and job.stated.get("observe", {}).get("convergence"):
+    if len(steps) < 2 and not given.step and job.stated_value("observe.convergence"):
         steps = [*steps, steps[0] / 2]
     if given.samples:
         try:

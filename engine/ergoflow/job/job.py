@@ -19,7 +19,7 @@ from ergoflow.job.formula import COORDINATES, Formula, evaluate, variables_of
 from ergoflow.job.increments import Increments
 from ergoflow.job.mesh_checks import read_domain
 from ergoflow.job.plan import DEGREE, PLAN_KEYS, Plan, PlanKeys
-from ergoflow.job.reading import given_plan, settings_from, with_overrides
+from ergoflow.job.reading import plan_keys_from, settings_from, with_overrides
 from ergoflow.job.schema import Case, Point, Settings
 from ergoflow.job.tables import Kraichnan
 from ergoflow.job.transport_noise import kraichnan_modes, random_force_modes
@@ -57,6 +57,11 @@ class Job:
         table, name, *_ = key.split(".")
         return name in self.stated.get(table, ())
 
+    def stated_value(self, key: str) -> Any:
+        """Return a key's value as the job gives it, unchecked, or None if the job leaves it out."""
+        table, name = key.split(".")
+        return self.stated[table][name] if self.states(key) else None
+
     def with_values(self, values: Mapping[str, Any]) -> "Job":
         """Return the job as if it also stated these keys. Its files are not read again."""
         stated = with_overrides(self.stated, values, self.path)
@@ -67,8 +72,9 @@ class Job:
 
     @cached_property
     def given(self) -> PlanKeys:
-        """The parts of the plan that the job states, and which [accuracy] thus holds fixed."""
-        return given_plan(self.stated, self.path)
+        """The parts of the plan that the job states, and which [accuracy] thus cannot change."""
+        stated = {name: self.stated_value(key) for name, key in PLAN_KEYS.items()}
+        return plan_keys_from(stated, self.path)
 
     def with_plans(self, plans: Mapping[Point, Plan], degree: int | None = None) -> "Job":
         """Return the job with a plan for each point, and perhaps with another degree.

@@ -124,14 +124,10 @@ def settings_from(tables: Mapping[str, Any], source: Path) -> Settings:
         raise InputError(source, *_explain(first)) from None
 
 
-def given_plan(tables: Mapping[str, Any], source: Path) -> PlanKeys:
-    """Return the parts of a plan that a job's tables give, each checked by itself."""
-    keys = {name: key.partition(".")[0] for name, key in PLAN_KEYS.items()}
-    given = {
-        name: tables[table][name] for name, table in keys.items() if name in tables.get(table, ())
-    }
+def plan_keys_from(values: Mapping[str, Any], source: Path) -> PlanKeys:
+    """Return the parts of a plan, each checked by itself. `source` is only for messages."""
     try:
-        return PlanKeys.model_validate(given)
+        return PlanKeys.model_validate(values)
     except ValidationError as error:
         name, cause = _explain(error.errors()[0])
         raise InputError(source, PLAN_KEYS[name], cause) from None
