@@ -8,7 +8,7 @@ import typer
 
 from ergoflow.cli import arguments
 from ergoflow.cli.messages import Status, print_table, say, warn
-from ergoflow.cluster.local import MAX_RANKS
+from ergoflow.cluster.local import most_ranks
 from ergoflow.errors import InputError, RunError, counted, writing
 from ergoflow.parallel.launcher import launched_tasks
 from ergoflow.requirements import require_stack
@@ -129,7 +129,7 @@ def scaling(
 def _counts(option: str, text: str | None) -> list[int]:
     """Return the counts that an option lists, in ascending order."""
     parts = [] if text is None else [part.strip() for part in text.split(",")]
-    most = max(MAX_RANKS, int(os.environ.get("SLURM_NTASKS", 0)))
+    most = most_ranks()
     if not all(part.isdecimal() and 1 <= int(part) <= most for part in parts):
         raise InputError(option, f"{text!r:.60} is no list of counts from 1 to {most}, like 1,2,4")
     return sorted(set(map(int, parts)))
@@ -174,7 +174,7 @@ def _introduce(short: "Job", layouts: "list[Layout]", chose_groups: bool) -> Non
 
 
 def _words(layout: "Layout") -> str:
-    ranks = f"{layout.ranks} ranks" if layout.ranks > 1 else "1 rank"
+    ranks = counted(layout.ranks, "rank")
     return f"{ranks} in groups of {layout.group}" if layout.group > 1 else ranks
 
 

@@ -92,7 +92,7 @@ def solving() -> Finding:
     with tempfile.TemporaryDirectory(prefix="ergoflow-doctor-") as scratch:
         job = Path(scratch, "trial.toml")
         job.write_text(TRIAL)
-        run = [sys.executable, "-P", "-m", "ergoflow", "run", str(job), "-o", f"{job}.h5"]
+        run = [*local.ERGOFLOW, "run", str(job), "-o", f"{job}.h5"]
         cure = "Load the site's compiler, or use ./with-env, which brings its own"
         _run(run, os.environ | {"ERGOFLOW_RECOMPILE": "1"}, cure)
     return Finding("kernels compile and load, and a tiny job runs")

@@ -15,6 +15,7 @@ import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from ergoflow.errors import InputError, RunError
 from ergoflow.parallel.launcher import Stop, forget_step, launched_rank, launched_tasks
@@ -25,6 +26,7 @@ from ergoflow.requirements import programs_folder
 # paragraph of its own to any other status.
 LAUNCHED_BY_US = "ERGOFLOW_LAUNCHED"
 NEWS = "ergoflow tells its parent: "
+ERGOFLOW = (sys.executable, "-P", "-m", "ergoflow")  # the command, with this process's Python
 MAX_RANKS = 1024
 SIGNALS_TO_KILL = 3  # so many signals end the run without saving
 PR_SET_PDEATHSIG = 1
@@ -45,6 +47,11 @@ def usable_cores() -> int:
     return cores
 
 
+def most_ranks() -> int:
+    """The most ranks that an option may ask for."""
+    return max(MAX_RANKS, int(os.environ.get("SLURM_NTASKS", 0)))
+
+
 def rank_count(text: str, group: int) -> int:
     """How many ranks `-n` asks for."""
     allocated = int(os.environ.get("SLURM_NTASKS", 0))
@@ -52,7 +59,7 @@ def rank_count(text: str, group: int) -> int:
         # Under salloc on a login node, the ranks will not run here.
         elsewhere = allocated and "SLURMD_NODENAME" not in os.environ
         return max(1, (allocated if elsewhere else usable_cores()) // group) * group
-    most = max(MAX_RANKS, allocated)
+    most = most_ranks()
     if not text.isdecimal() or not 1 <= int(text) <= most:
         raise InputError("-n", f"{text!r} is neither auto nor a count from 1 to {most}")
     return int(text)
@@ -78,10 +85,29 @@ def _relay(lines: Iterable[bytes], news: list[str]) -> None:
                 os.write(sys.stdout.fileno(), line)
 
 
-def stop_with_parent() -> None:
+def _stop_with_parent() -> None:
     """Have this new process asked to stop when its parent ends, even by SIGKILL."""
     with suppress(AttributeError):  # Linux only
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGUSR1)
+
+
+def start_ranks(
+    launcher: list[str],
+    arguments: list[str],
+    variables: dict[str, str],
+    output: int | IO[bytes],
+    errors: IO[bytes] | None = None,
+) -> subprocess.Popen[bytes]:
+    """Start ergoflow with these arguments under a launcher, which stops if this process ends."""
+    return subprocess.Popen(
+        [*launcher, *ERGOFLOW, *arguments],
+        env=variables,
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        stderr=errors,
+        start_new_session=True,  # out of reach of the terminal's Ctrl-C
+        preexec_fn=_stop_with_parent,
+    )
 
 
 def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
@@ -118,15 +144,8 @@ def launch(ranks: int, arguments: list[str], stop: Stop) -> int:
         raise InputError("-n", "a launcher has started the ranks already; leave -n out")
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
         stop.listen([signal.SIGHUP])
-    start, variables = mpiexec(ranks)
-    process = subprocess.Popen(
-        [*start, sys.executable, "-P", "-m", "ergoflow", *arguments],
-        env=variables | {LAUNCHED_BY_US: "1"},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        start_new_session=True,  # out of reach of the terminal's Ctrl-C
-        preexec_fn=stop_with_parent,
-    )
+    launcher, variables = mpiexec(ranks)
+    process = start_ranks(launcher, arguments, variables | {LAUNCHED_BY_US: "1"}, subprocess.PIPE)
     return _supervise(process, stop)
 
 

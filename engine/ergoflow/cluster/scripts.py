@@ -10,11 +10,11 @@ import math
 import os
 import re
 import shlex
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ergoflow.cluster import local
 from ergoflow.ensemble.block import Shard
 from ergoflow.errors import InputError
 
@@ -106,7 +106,7 @@ def folder_of(output: Path) -> Path:
 def _ergoflow() -> list[str]:
     """The lines that find this very ergoflow, even under --export=NONE."""
     with_env = os.environ.get("ERGOFLOW_WITH_ENV")
-    command = [with_env, "ergoflow"] if with_env else [sys.executable, "-P", "-m", "ergoflow"]
+    command = [with_env, "ergoflow"] if with_env else list(local.ERGOFLOW)
     cache = os.environ.get("ERGOFLOW_CACHE")
     exports = [f"export ERGOFLOW_CACHE={shlex.quote(cache)}"] if cache else []
     return [*exports, f"ergoflow=({shlex.join(command)})"]

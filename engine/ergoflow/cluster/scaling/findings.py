@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from ergoflow.cluster.scaling.short_job import Layout
 from ergoflow.cluster.scaling.timing import Timing
-from ergoflow.errors import writing
+from ergoflow.errors import counted, writing
 from ergoflow.job.job import Job
 from ergoflow.parallel.options import PHASES
 from ergoflow.report import figures
@@ -112,7 +112,7 @@ def _draw_gains(gain: Axes, share: Axes, timings: Sequence[Timing]) -> None:
         axes.set(xlabel="ranks")
     gain.set_yscale("log", base=2)
     gain.yaxis.set_major_formatter("{x:g}")
-    gain.set(ylabel=f"speed-up over {counts[0]} rank{'s' if counts[0] > 1 else ''}")
+    gain.set(ylabel=f"speed-up over {counted(counts[0], 'rank')}")
     share.set(ylabel="efficiency, %", ylim=(0, 1.05 * share.get_ylim()[1]))
 
 

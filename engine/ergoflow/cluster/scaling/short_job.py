@@ -73,9 +73,7 @@ def short_job(job: Job, seconds: float, ranks: int, group: int = 1) -> Job:
     may_grow = bool(job.settings.accuracy and job.settings.flow.noisy and not job.given.samples)
 
     # Every case keeps the same share of its samples, in whole blocks.
-    widths = {
-        c: block_width(whole, c, chosen_stepper(whole, c, group)) for c in whole.settings.cases
-    }
+    widths = _block_widths(whole, group)
     most_blocks = max(case.samples / width for case, width in widths.items())
     share = ranks / 2 ** ranks.bit_length() / most_blocks  # doubled, it gives each rank as many
     while True:
@@ -91,11 +89,14 @@ def short_job(job: Job, seconds: float, ranks: int, group: int = 1) -> Job:
 
 def warm_up_job(short: Job, group: int) -> Job:
     """Return the least job that needs all kernels of a short one. They depend on block widths."""
-    samples = {}
-    for case in short.settings.cases:
-        width = block_width(short, case, chosen_stepper(short, case, group))
-        samples[case] = min(case.samples, width + case.samples % width)
+    widths = _block_widths(short, group)
+    samples = {c: min(c.samples, width + c.samples % width) for c, width in widths.items()}
     return _cut(short, samples, 0)
+
+
+def _block_widths(job: Job, group: int) -> dict[Case, int]:
+    """Return the most samples in a block of each case, on groups of this size."""
+    return {c: block_width(job, c, chosen_stepper(job, c, group)) for c in job.settings.cases}
 
 
 def _standing_alone(job: Job, most_points: int) -> Job:

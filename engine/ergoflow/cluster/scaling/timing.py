@@ -6,7 +6,6 @@ import os
 import socket
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -76,7 +75,7 @@ def timed_run(
     job: Job, layout: Layout, machine: Machine, folder: Path, stop: Stop
 ) -> Timing | None:
     """Run a job in a temporary folder within `folder`. Return None if a signal stopped it."""
-    start, variables = machine.launcher(layout.ranks)
+    launcher, variables = machine.launcher(layout.ranks)
     with writing(folder):  # which all nodes can see, unlike the system's temporary folder
         scratch = tempfile.TemporaryDirectory(
             prefix="running-", dir=folder.absolute(), ignore_cleanup_errors=True
@@ -84,11 +83,12 @@ def timed_run(
     with scratch as name:
         copy, timings, log = (Path(name, file) for file in ("job.toml", "timings.json", "log"))
         copy.write_text(job.settings.to_toml())
-        run = [sys.executable, "-P", "-m", "ergoflow", "run", str(copy), f"--output={name}/run.h5"]
+        run = ["run", str(copy), f"--output={name}/run.h5"]
         run += [f"--ranks-per-trajectory={layout.group}", f"--timings={timings}"]
         run += ["--checkpoint-every=1d"]  # or slow layouts alone would pay for checkpoints
         started = time.monotonic()
-        status = _wait_for([*start, *run], variables, log, stop)
+        with log.open("wb") as output:
+            status = _wait_for(local.start_ranks(launcher, run, variables, output, output), stop)
         wall = time.monotonic() - started
         if stop.signals:
             return None
@@ -102,18 +102,8 @@ def timed_run(
     return Timing(layout, nodes, oversubscribed, phases, status == LOST_SAMPLES)
 
 
-def _wait_for(command: list[str], variables: dict[str, str], log: Path, stop: Stop) -> int:
-    """Run a launcher to its end, or end it at a signal. Return its status."""
-    with log.open("wb") as output:
-        process = subprocess.Popen(
-            command,
-            env=variables,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,  # out of reach of the terminal's Ctrl-C
-            preexec_fn=local.stop_with_parent,
-        )
+def _wait_for(process: subprocess.Popen[bytes], stop: Stop) -> int:
+    """Wait for a launcher to end, or end it at a signal. Return its status."""
     while process.poll() is None and not stop.signals:
         with suppress(subprocess.TimeoutExpired):
             process.wait(0.1)
