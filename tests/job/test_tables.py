@@ -23,7 +23,7 @@ RAMP = {"tables__ramp": [[0, 1], ["1/8", 3], [0.25, 2]]}  # the job ends at 0.25
 )
 def test_any_formula_may_use_a_table(changes):
     said = quick("check", write_job(**RAMP, **changes))
-    assert "ramp, linear between 3 rows from 0 to 0.25" in said
+    assert "ramp: linear between 3 rows, from 0 to 0.25" in said
     assert "no formula uses it" not in said
 
 

@@ -171,8 +171,9 @@ def test_a_compiler_that_cannot_build_the_batched_kernels_leaves_snes():
 def test_check_and_a_run_say_what_is_solved():
     job = write_job(**DEFAULTS, time__end=2**-5, ensemble__samples=1)
     for said in (quick("check", job), command("run", job)):
-        for words in ("κ = 0.1", "viscosity = 1", "μ is half", "without convection", "seed 1"):
+        for words in ("κ = 0.1", "ν = 1;", "ν is fluid.viscosity", "μ is half", "seed 1"):
             assert words in said
+        assert "without convection" in said
         assert "the split scheme with a damped start" in said
         assert "means from t = 0.015625" in said
     newtonian = write_job(fluid__p=2, fluid__viscosity=0.02, fluid__convection=True)

@@ -56,7 +56,7 @@ def test_a_slanted_side_gets_the_whole_traction():
     )
     changes = {"flow__force": [0, -3], "boundary__ends": {"pressure": "7 - 3*y"}}
     job = job_on(**changes, observe__probes=[[0.2, 0.6]], observe__probe_pressure=True)
-    assert "ends has the pressure 7 - 3*y and no tangential traction" in quick("check", job)
+    assert "side ends: the pressure 7 - 3*y, and no tangential traction" in quick("check", job)
     case = solve(job)
     assert case["paths/kinetic_energy"].max() < 1e-20
     assert case["paths/probe_pressure"][0, 0, 0] == pytest.approx(7 - 3 * 0.6, abs=1e-9)

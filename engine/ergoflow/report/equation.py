@@ -1,7 +1,7 @@
 """The equations that a job solves, with only the terms that it has: as text, HTML and LaTeX.
 
-The text is the source of the other two forms. In it, `_k` is a subscript and `^{…}` an exponent.
-None of it comes from the user: a job's formulas are in the table of problem.py.
+All three forms have one source, in which `_k` is a subscript and `^{…}` an exponent.
+None of it comes from the user: a job's formulas are in data.py.
 """
 
 import re
@@ -72,6 +72,11 @@ def symbols(settings: Settings) -> str:
         "The integral of h is Itô's.": "h_k" in noise,
     }
     return " ".join(sentence for sentence, is_needed in sentences.items() if is_needed)
+
+
+def as_text(equation: str) -> str:
+    """Write an equation for the terminal."""
+    return re.sub(r"\^\{(.*?)\}", r"^(\1)", equation.replace("_k", "").replace("^{2}", "²"))
 
 
 def as_html(equation: str) -> str:
