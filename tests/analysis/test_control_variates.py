@@ -1,5 +1,7 @@
 """Control variates have the mean 0, so taking them out narrows a bound and moves no mean."""
 
+import itertools
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +11,10 @@ import accurate
 import ergoflow
 from ergoflow.analysis.explained import unexplained_profiles
 from ergoflow.analysis.window import Profile
-from ergoflow.ensemble.controls import control_means
+from ergoflow.ensemble import controls
+from ergoflow.ensemble.controls import ControlMeans
 from ergoflow.store.results import ENERGY, Scalar
-from support import load, results_of
+from support import assert_same, load, results_of
 
 BY_HAND = {
     "accuracy__tolerance": None,
@@ -39,10 +42,30 @@ def test_each_control_variate_has_the_mean_zero_from_the_first_step_on(substeps)
     def increments(n):
         return chance.normal(0, np.sqrt(1 / 4 / substeps), (substeps, 2, lanes))
 
-    means = control_means(settings, settings.cases[0], 2, [1, 2, 4, 16], increments)
+    means = ControlMeans(settings, settings.cases[0], 2, [1, 2, 4, 16], increments).finish()
     assert means.shape == (2 + 12 + 18, 3, lanes)
     errors = means.std(axis=2) / np.sqrt(lanes)
     assert (np.abs(means.mean(axis=2)) <= 4 * errors + 1e-14).all()
+
+
+@pytest.mark.parametrize("convergence", [False, True])
+def test_a_run_stops_amid_its_control_variates_and_goes_on_with_its_bits(convergence, monkeypatch):
+    few = {"ensemble__samples": 3, "observe__convergence": convergence}
+    job = load(accurate.write(**BY_HAND | few))
+    ergoflow.run(job, "at-once.h5")
+    advance, calls = ControlMeans.advance, itertools.count(1)
+
+    def signalling(self):
+        if next(calls) == 2:
+            signal.raise_signal(signal.SIGUSR1)
+        advance(self)
+
+    monkeypatch.setattr(controls, "STEPS_AT_ONCE", 10)
+    monkeypatch.setattr(ControlMeans, "advance", signalling)
+    assert not ergoflow.run(job, "stopped.h5").complete
+    assert next(calls) == 3  # none has followed the one with the signal
+    assert ergoflow.run(job, "stopped.h5").complete
+    assert_same("stopped.h5", "at-once.h5")
 
 
 @pytest.mark.parametrize(

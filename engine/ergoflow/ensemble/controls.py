@@ -13,6 +13,7 @@ Each takes the case's own steps, so it also shares much of the luck in a differe
 """
 
 import itertools
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -25,6 +26,7 @@ RATES = np.array([8, 32, 128])  # λ times the window's length, which is ten or 
 TURNS = 2 ** (np.arange(1, 7) / 2)  # ω/√λ
 MOST_MODES = 16  # with more, each mode explains too little to be worth its place in the file
 MOST_CONTROLS = 50
+STEPS_AT_ONCE = 2048  # these take well under a second, after which a run can save or stop
 
 
 class _Increments:
@@ -123,25 +125,44 @@ def declared_controls(
         )
 
 
-def control_means(
-    settings: Settings,
-    case: Case,
-    dimension: int,
-    edges: Sequence[int],
-    increments: Callable[[int], np.ndarray],
-) -> np.ndarray:
-    """Return each control variate's mean over each stretch, as [control, stretch, lane].
+class ControlMeans:
+    """This finds each control variate's mean over each stretch, by going through a block's paths.
 
-    `increments` gives those of the step from uⁿ, as [substep, mode, lane].
+    The models' rates depend on the window, which moves when a run gets longer. So they start from
+    the case's first step once the flow has ended, and a checkpoint keeps nothing of them.
     """
-    window = (edges[-1] - edges[0]) * case.step
-    models = [one(modes, case.step, window) for one, modes in _models(settings, dimension).items()]
 
-    def values(n: int) -> np.ndarray:
-        dW = increments(n)
-        return np.concatenate([model.step(dW).reshape(-1, dW.shape[-1]) for model in models])
+    def __init__(
+        self,
+        settings: Settings,
+        case: Case,
+        dimension: int,
+        edges: Sequence[int],
+        increments: Callable[[int], np.ndarray],
+    ) -> None:
+        """`increments` gives those of the step from uⁿ, as [substep, mode, lane]."""
+        window, models = (edges[-1] - edges[0]) * case.step, _models(settings, dimension)
+        self._models = [model(modes, case.step, window) for model, modes in models.items()]
+        self._edges, self._increments = edges, increments
+        self._steps = range(case.first, edges[-1])  # those that are left
+        self._sums = [np.zeros(())] * (len(edges) - 1)
 
-    for n in range(case.first, edges[0]):
-        values(n)
-    stretches = itertools.starmap(range, itertools.pairwise(edges))
-    return np.stack([sum(map(values, steps)) / np.array(len(steps)) for steps in stretches], axis=1)
+    @property
+    def is_behind(self) -> bool:
+        """Whether more steps are left than one `advance` takes."""
+        return len(self._steps) > STEPS_AT_ONCE
+
+    def advance(self) -> None:
+        """Take some of the steps that are left."""
+        for n in self._steps[:STEPS_AT_ONCE]:
+            dW = self._increments(n)
+            values = [model.step(dW).reshape(-1, dW.shape[-1]) for model in self._models]
+            if (stretch := bisect_right(self._edges, n) - 1) >= 0:
+                self._sums[stretch] = self._sums[stretch] + np.concatenate(values)
+        self._steps = self._steps[STEPS_AT_ONCE:]
+
+    def finish(self) -> np.ndarray:
+        """Take all steps that are left, and return the means as [control, stretch, lane]."""
+        while self._steps:
+            self.advance()
+        return np.stack(self._sums, axis=1) / np.diff(self._edges)[:, None]

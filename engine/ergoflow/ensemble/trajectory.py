@@ -19,7 +19,7 @@ import numpy as np
 
 from ergoflow.ensemble.block import NOISE_FREE, SavedBlock, Times
 from ergoflow.ensemble.brownian import BlockNoise
-from ergoflow.ensemble.controls import CONTROLS, control_means
+from ergoflow.ensemble.controls import CONTROLS, ControlMeans
 from ergoflow.ensemble.last_states import last_states, noise_free_state, reached
 from ergoflow.ensemble.quantities import Quantities, SeriesRecorder, stretch_edges
 from ergoflow.ensemble.size import state_quotas
@@ -62,7 +62,10 @@ class Trajectory:
         lanes = stepper.lanes(len(self.block.samples))
         self._used = np.arange(lanes) < len(self.block.samples)
         self._noise = BlockNoise(job, case, self.block, lanes, stepper.substeps)
-        self._settings, self._dimension = job.settings, job.dimension
+        self.controls: ControlMeans | None = None  # the noise-free run has no path to go through
+        if CONTROLS in self._quantities.outputs and self.block.samples != (NOISE_FREE,):
+            edges, increments = stretch_edges(case), self._noise.of_step
+            self.controls = ControlMeans(job.settings, case, job.dimension, edges, increments)
         self._step_seconds: deque[float] = deque(maxlen=256)
         self.series = SeriesRecorder(case, self._quantities, lanes)
 
@@ -174,13 +177,6 @@ class Trajectory:
                 array = np.array([*(at.get(n, to_come) for n in self.case.snapshots), *rest])
             self.state[name] = array.astype(self.state[name].dtype, order="C")
 
-    def _control_means(self) -> np.ndarray:
-        """Return the control variates' means. The noise-free run has no path to go through."""
-        if self.block.samples == (NOISE_FREE,):
-            return np.zeros((*self._quantities.outputs[CONTROLS].shape, len(self._used)))
-        edges = stretch_edges(self.case)
-        return control_means(self._settings, self.case, self._dimension, edges, self._noise.of_step)
-
     def finish(self, compared: np.ndarray) -> CaseStatistics:
         """Return what these samples add to the case's statistics, after their last step.
 
@@ -195,8 +191,10 @@ class Trajectory:
         series, averages, histograms = self.series.finish(good)
         stretches = self.series.stretches()
         results = {name: a for observer in self._observers for name, a in observer.finish().items()}
-        if CONTROLS in declared:
-            results[CONTROLS] = self._control_means()
+        if self.controls:
+            results[CONTROLS] = self.controls.finish()
+        elif CONTROLS in declared:
+            results[CONTROLS] = np.zeros((*declared[CONTROLS].shape, len(self._used)))
 
         outputs = {}
         for name, output in declared.items():
@@ -253,13 +251,28 @@ class RunningBlock:
         return self.finest.n - self.finest.case.first
 
     @property
-    def finished(self) -> bool:
+    def _has_ended(self) -> bool:
         """Whether the block has reached the end, or has lost all of its samples."""
         at_end = self.finest.n == self.finest.case.steps
         return at_end or not any(level.live.any() for level in self._levels)
 
+    @property
+    def _controls_behind(self) -> list[ControlMeans]:
+        return [one.controls for one in self._levels if one.controls and one.controls.is_behind]
+
+    @property
+    def finished(self) -> bool:
+        """Whether so little is left that `finish` can do it without delaying a stop."""
+        return self._has_ended and not self._controls_behind
+
     def advance(self) -> None:
-        """Take one of the finest steps, and then each coarser step that ends with it."""
+        """Take one of the finest steps, and then each coarser step that ends with it.
+
+        After the last one, take some steps of the control variates instead.
+        """
+        if self._has_ended:
+            self._controls_behind[0].advance()
+            return
         self.finest.advance()
         for level in self._coarse:
             if self.step % (self.finest.case.steps // level.case.steps) == 0:
