@@ -9,7 +9,7 @@ import pytest
 
 import accurate
 import ergoflow
-from ergoflow.analysis.explained import unexplained_profiles
+from ergoflow.analysis.explained import PathRegression
 from ergoflow.analysis.window import Profile
 from ergoflow.ensemble import controls
 from ergoflow.ensemble.controls import ControlMeans
@@ -75,7 +75,10 @@ def test_a_run_stops_amid_its_control_variates_and_goes_on_with_its_bits(converg
 )
 def test_the_energy_gets_a_far_smaller_error_that_still_covers_the_truth(changes, energy):
     cases = solved(**{"mesh__cells": [2, 8], "time__step": [1 / 8, 1 / 16]} | changes).cases
-    raw, left = Profile.of(cases[-1], ENERGY).mean, unexplained_profiles(cases, ENERGY)[cases[-1]]
+    raw, left = (
+        Profile.of(cases[-1], ENERGY).mean,
+        PathRegression(cases).unexplained(ENERGY)[cases[-1]],
+    )
     assert left.mean.error < raw.error / 4
     # The mesh and the step leave about half a percent.
     assert abs(left.mean.value - energy) < left.mean.half_width(0.999) + 0.01 * energy
@@ -85,18 +88,18 @@ def test_the_force_on_a_wall_is_nearly_all_explained():
     channel = {"mesh__periodic": ["x"], "flow__force": [1, 0], "observe__forces": ["top"]}
     cases = solved(**channel, flow__additive_noise=[[1, 0]], fluid__viscosity=1).cases
     force = Scalar("boundary_force", (0, 0))
-    left = unexplained_profiles(cases, force)[cases[-1]].mean
+    left = PathRegression(cases).unexplained(force)[cases[-1]].mean
     assert left.error < Profile.of(cases[-1], force).mean.error / 20
     assert abs(left.value - 1 / 2) < left.half_width(0.999)  # each wall takes half of the force
 
 
 def test_what_is_taken_from_a_sample_does_not_depend_on_that_sample():
     cases, change = solved().cases, np.random.default_rng(0).normal(size=20)
-    before = unexplained_profiles(cases, ENERGY)
+    before = PathRegression(cases).unexplained(ENERGY)
     for case in cases:
         means = case.series[ENERGY].stretches.means
         means[3] += change[: means.shape[1]]
-    for case, after in unexplained_profiles(cases, ENERGY).items():
+    for case, after in PathRegression(cases).unexplained(ENERGY).items():
         moved = after.means - before[case].means
         np.testing.assert_allclose(moved[3], change[: len(after)], atol=1e-12)
         assert np.abs(moved[4]).max() > 1e-6  # though it has moved the others' fit
@@ -108,11 +111,11 @@ def test_controls_that_explain_nothing_add_little_noise():
         size=(len(case.samples), 50, len(case.controls.edges) - 1)
     )
     case = replace(case, controls=replace(case.controls, means=junk))
-    left = unexplained_profiles([case], ENERGY)[case]
+    left = PathRegression([case]).unexplained(ENERGY)[case]
     assert left.mean.error == pytest.approx(Profile.of(case, ENERGY).mean.error, rel=0.05)
 
 
 def test_a_later_burn_in_keeps_the_controls_in_step_with_the_means():
     cases = solved().after(11).cases
-    left = unexplained_profiles(cases, ENERGY)[cases[-1]]
+    left = PathRegression(cases).unexplained(ENERGY)[cases[-1]]
     assert left.mean.error < Profile.of(cases[-1], ENERGY).mean.error / 4

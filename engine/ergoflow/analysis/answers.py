@@ -9,14 +9,14 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
 
 from ergoflow.analysis import measure
 from ergoflow.analysis.estimates import Estimate, PerSample
-from ergoflow.analysis.explained import unexplained_profiles
+from ergoflow.analysis.explained import PathRegression
 from ergoflow.analysis.extrapolation import SMALL, NoLimitReason
 from ergoflow.analysis.limits import ErrorPart, Limit, Orders, limit
 from ergoflow.analysis.scales import Scale, Scales
@@ -79,7 +79,7 @@ class Judge:
         self._one_mesh = len({results.case.refinements for results in point.cases}) == 1
         self._windows: dict[Scalar, WindowError] = {}
         # A scalar's profile in each case, from which its limit is found.
-        self._profiles = cache(partial(unexplained_profiles, point.cases))
+        self._profiles = cache(PathRegression(point.cases).unexplained)
 
     def answer(self, scalar: Scalar, statistic: Statistic) -> Answer:
         found = self._fault(scalar) or self._limit(scalar, statistic)
