@@ -1,5 +1,7 @@
 """The entry point of the `ergoflow` command, which does what must precede the slow imports."""
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -22,6 +24,10 @@ def main() -> None:
     runs_locally = arguments[:1] == ["run"] and is_alone() and "SLURM_JOB_ID" not in os.environ
     if runs_locally or arguments[:1] in (["status"], ["check"], ["report"], ["export"]):
         os.environ.setdefault("UCX_MEM_EVENTS", "no")
+    if arguments[:1] in (["status"], ["check"]) and "--estimate" not in arguments:
+        # These would spend a tenth of their time on searching the imported modules for garbage.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(threads, "1")
     with suppress(ImportError):
