@@ -53,7 +53,7 @@ def load_job(
     """Read and check a job file, or a dict of its tables.
 
     `overrides` is like {"ensemble.samples": 100}. Bad input raises a ValueError that names the
-    file, the key and the cause. If `output` holds a run, the keys that the job leaves out take that
+    file, the key and the cause. If `output` has a run, the keys that the job leaves out take that
     run's values before the job is checked.
     """
     stored = Options(Path(output)).stored_settings() if output else None

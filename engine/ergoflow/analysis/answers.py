@@ -2,7 +2,7 @@
 
 A bound is only given if nothing forbids it: no sample is lost, the flow has settled, the scheme
 does not ring, and the tails are light. The time averages then go to analysis/limits.py.
-docs/bounds.md explains the rules, and benchmarks/bounds.py measures how often they hold.
+docs/bounds.md explains the rules, and benchmarks/bounds.py measures how often they are right.
 """
 
 import itertools
@@ -104,7 +104,7 @@ class Judge:
         return self._window(scalar).transient
 
     def has_settled_without_noise(self, case: CaseResults, scalar: Scalar) -> bool:
-        """Whether the same holds for a case's noise-free run, or that run has not finished."""
+        """Whether the same is true of a case's noise-free run, or that run has not finished."""
         profile = Profile.without_noise(case, scalar)
         if not (profile and self._results.quantities[scalar.quantity].has_limit):
             return True

@@ -52,7 +52,7 @@ class Verdict(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Decay:
-    """A decay holds an error at each step, from coarse to fine, and the order of its fall."""
+    """A decay has an error at each step, from coarse to fine, and the order of its fall."""
 
     sizes: Sequence[Estimate]
     verdict: Verdict

@@ -1,6 +1,6 @@
 """Find quantiles, densities and distances of the stationary distributions.
 
-The values come from the histograms, which hold every stationary step of every sample. Their errors
+The values come from the histograms, which count every stationary step of every sample. Their errors
 come from a bootstrap: the kept paths are resampled whole, since the steps of one path are not
 independent, and the spread is scaled from their number to that of all samples.
 """
@@ -32,7 +32,7 @@ class Distribution:
         assert bins, "the quantity has no histogram"
         (edges,), counts = bins.edges, bins.counts
         if bins.logarithmic and len(counts) > 1:
-            # The bin for zero reaches up to the next one, but holds zeros alone.
+            # The bin for zero reaches up to the next one, but counts zeros alone.
             edges, counts = np.insert(edges, 1, 0.0), np.insert(counts, 1, 0)
         filled = np.flatnonzero(counts)
         if not len(filled):

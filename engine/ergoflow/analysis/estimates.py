@@ -104,7 +104,7 @@ UNKNOWN = Estimate.exact(math.nan)  # stands for whatever could not be estimated
 
 @dataclass(frozen=True, eq=False)
 class PerSample:
-    """This holds one number for each of some samples. A difference is over those that both have."""
+    """This has one number for each of some samples. A difference is over those that both have."""
 
     samples: np.ndarray
     values: np.ndarray

@@ -39,7 +39,7 @@ class NoLimitReason(Enum):
     JUMP_IN_TIME = auto()  # the data jump within a step, which several steps may misplace alike
     HEAVY_TAIL = auto()  # rare, large values carry it, so the samples' spread says nothing
     FEW_PATHS = auto()  # too few of the kept paths reach beyond a quantile
-    THINNED_PATHS = auto()  # they may hold only a few phases of an oscillation
+    THINNED_PATHS = auto()  # they may contain only a few phases of an oscillation
     NO_SQUARES = auto()  # a run from an older release has not kept what a variance needs
     LEAK = auto()  # a leak past the corners of a lid may be hidden by other errors
     JUMP_IN_FACET = auto()  # of the boundary's velocity, which several meshes may misplace alike

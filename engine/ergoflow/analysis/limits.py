@@ -36,7 +36,7 @@ from ergoflow.analysis.extrapolation import (
 from ergoflow.job.plan import Level
 
 Levels = Mapping[Level, PerSample]
-# The bound as a whole must hold 95% of the time, and its other parts may fail too.
+# The bound as a whole must be true 95% of the time, and its other parts may fail too.
 SAMPLING_CONFIDENCE = 0.98
 LEAK_ORDER = 1  # of a leak's error in h
 MASKED_LEAK_ORDER = 1.5  # if the measured order is this high, other errors hide the leak's

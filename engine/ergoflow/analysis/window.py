@@ -1,8 +1,8 @@
 """Judge whether a mean has settled within the stationary window, and bound what the window leaves.
 
-The window is cut into *stretches* of time, and a `Profile` holds each sample's mean over each.
+The window is cut into *stretches* of time, and a `Profile` has each sample's mean over each.
 Three things can put the window's mean off: a transient that shows in the profile, an oscillation
-of which the window holds no whole number of periods, and a transient that hides in the sampling
+of which the window contains no whole number of periods, and a transient that hides in the sampling
 noise. docs/bounds.md explains the rules.
 """
 
@@ -27,7 +27,7 @@ SAFETY = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A profile holds each sample's mean of some quantity over each stretch of a window."""
+    """A profile has each sample's mean of some quantity over each stretch of a window."""
 
     samples: np.ndarray  # their numbers
     edges: np.ndarray  # the times between the stretches, from the burn-in to the end
@@ -276,7 +276,7 @@ def _creeps(noise_free: Profile) -> bool:
 def under_fast_oscillation(results: CaseResults, scalar: Scalar, scale: Scale) -> WindowError:
     """Judge a noise-free flow again, if it oscillates within each stretch.
 
-    A stretch may hold nearly a whole number of periods. What is left over then changes slowly from
+    A stretch may span nearly a whole number of periods. What is left over then changes slowly from
     one stretch to the next, like a drift. Means with a smooth taper have little of that beat.
     """
     series, profile = results.series[scalar], Profile.of(results, scalar)

@@ -1,4 +1,4 @@
-# What a batch script needs to run ergoflow. The array `ergoflow` must hold its command, and the
+# What a batch script needs to run ergoflow. The array `ergoflow` must have its command, and the
 # script must ask for a warning of its time limit with --signal=B:USR1@SECONDS.
 
 export SLURM_EXPORT_ENV=ALL  # or srun would inherit --export=NONE, and drop the site's modules

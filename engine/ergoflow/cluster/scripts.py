@@ -66,7 +66,7 @@ class Request:
         )
 
     def options_for(self, tasks: int) -> list[str]:
-        """sbatch's options for so many tasks. The user's own layout holds for the full number."""
+        """sbatch's options for so many tasks. The user's own layout is for the full number."""
         others = (option for option in self.sbatch if not re.match(ARRAY_ONLY, option))
         return [f"--ntasks={tasks}", *(self.sbatch if tasks == self.tasks else others)]
 
@@ -194,7 +194,7 @@ def _array_script(request: Request, indices: Sequence[int], tasks: int) -> Scrip
 {FUNCTIONS.read_text()}
 {_attempt(request, output, f'--shard "$SLURM_ARRAY_TASK_ID/{request.shards}"')}
 
-# Lost samples must not hold up the merge, which reports them again.
+# Lost samples must not block the merge, which reports them again.
 [ $status = 3 ] && exit 0
 {_requeue(request, element)}
 """

@@ -65,7 +65,7 @@ class SavedBlock:
     block: Block
     step: int
     state: dict[str, np.ndarray]  # by "K/name", where K is the case's position in the block
-    file: str = ""  # the side file that holds the state, if the results file does not
+    file: str = ""  # the side file that contains the state, if the results file does not
     columns: tuple[str, ...] = ()  # the quantities in the tables of the state, in their order
     earlier: tuple[Times, ...] = ()  # of each case when it was saved, if the run is longer now
 

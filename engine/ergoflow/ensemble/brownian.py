@@ -22,7 +22,7 @@ from ergoflow.job.job import Job
 from ergoflow.job.schema import Case
 from ergoflow.solvers.interfaces import Interval
 
-AT_ONCE = 2**20  # the most normal numbers to hold in memory while they are summed
+AT_ONCE = 2**20  # the most normal numbers to keep in memory while they are summed
 
 Modes = int | Sequence[int]  # several modes give an array a further first axis
 
@@ -63,7 +63,7 @@ def wiener_increments(
         if steps << -halvings <= AT_ONCE:
             parts = math.sqrt(length) * draw(0, range(first << -halvings, end << -halvings))
             return parts.reshape(steps, -1).sum(axis=1)
-        # There are too many parts to hold, so take half of the steps, or of a step, at a time.
+        # There are too many parts to keep, so take half of the steps, or of a step, at a time.
         path, half = functools.partial(wiener_increments, seed, sample, mode), steps // 2
         if half:
             return np.append(path(step, half, first), path(step, steps - half, first + half))
@@ -101,10 +101,11 @@ def steps_per_draw(case: Case, modes: int) -> int:
 class BlockNoise:
     """The increments ΔW of a block in one case, from the seed or from the user's own file.
 
-    They are zero in the noise-free run, and in any lane that holds no sample.
+    They are zero in the noise-free run, and in any lane that has no sample.
 
     A W[k] that formulas use is the sum of its increments from time 0, one after the other. So it
-    needs no place in a checkpoint, and has the same bits after a restart and in a later leg.
+    needs no place in a checkpoint, and has the same bits after a restart, and in a run that starts
+    from another run.
     """
 
     def __init__(self, job: Job, case: Case, block: Block, lanes: int, substeps: int) -> None:

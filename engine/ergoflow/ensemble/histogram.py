@@ -5,7 +5,7 @@ the allowed number of bins. So e depends only on the extremes of all data, and a
 a bin: it only adds up neighbouring ones.
 
 A logarithmic axis applies the same rule to a number's bit pattern, which grows as a piecewise
-linear log₂. Its edges are then exact too. One more bin in front of them holds the zeros.
+linear log₂. Its edges are then exact too. One more bin in front of them counts the zeros.
 """
 
 import math

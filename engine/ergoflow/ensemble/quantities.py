@@ -45,7 +45,7 @@ def windows(case: Case) -> dict[str, slice]:
 
 
 def _grain(case: Case) -> int:
-    """Return the power of two of which the window holds GRAINS to twice as many, or else 1."""
+    """Return the power of two of which the window has GRAINS to twice as many, or else 1."""
     return 1 << max(((case.steps - case.burn_in) // GRAINS).bit_length() - 1, 0)
 
 

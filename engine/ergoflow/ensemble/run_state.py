@@ -1,6 +1,6 @@
 """A run's whole state: which samples are done, which are in progress, and so which are left.
 
-Only the root rank holds it. It merges finished blocks into it, and asks it for the work to hand
+Only the root rank has it. It merges finished blocks into it, and asks it for the work to hand
 out. A results file is this state written down (store/layout.py), so a run that is stopped, or that
 gains samples or cases, simply goes on from the state that is read back. So does one that gets
 longer, from the last states of its samples (last_states.py and growth.py).
@@ -48,7 +48,7 @@ class RunState:
     time_unit: float = 1.0  # of the noise, which a run keeps as it grows
     by_case: dict[str, CaseStatistics] = field(default_factory=dict)  # of the finished blocks
     saved_blocks: dict[str, SavedBlock] = field(default_factory=dict)  # those in progress, by key
-    # A later leg goes on from an earlier run's end. For each case, this has the velocity and the
+    # A run may start from an earlier run's end. For each case, this has the velocity and the
     # midpoint with which each sample ended there, as [sample, 2, unknown].
     starts: dict[str, Rows] = field(default_factory=dict)
     # Each time that the run was started or continued: its shard, and the software's versions.
@@ -176,7 +176,8 @@ class RunState:
     def start(self, block: Block) -> SavedBlock:
         """Return a block as it stands before its first step.
 
-        Its state is empty, except in a later leg. A sample that the earlier leg lost stays lost.
+        Its state is empty, unless the run starts from another. A sample that was lost there
+        stays lost.
         """
         state = {}
         for k, name in enumerate(block.cases):

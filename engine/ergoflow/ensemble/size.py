@@ -2,7 +2,7 @@
 
 The estimates refuse a job that could not fit before it starts, and limit the samples in a block
 and those that keep their last states. They count the arrays of this package, at 8 bytes a number,
-and not what a solver holds.
+and not what a solver needs.
 """
 
 import math
@@ -34,9 +34,9 @@ QUICK_STEPS, QUICK_STATES_BYTES = 256, 16 * 10**6
 
 
 def check_size(job: Job) -> None:
-    """Refuse a job if the root could not hold its results together with one block in progress."""
+    """Refuse a job if the root lacks room for its results and one block in progress."""
     settings, numbers = job.settings, _numbers_by_key(job.settings, job.grids)
-    # With `observe.convergence`, a block holds all step sizes at once.
+    # With `observe.convergence`, a block has all step sizes at once.
     together = sum if settings.observe.convergence else max
     # One ladder of steps on each mesh is enough, since the other lists do not change the size.
     ladders = {ladder[0].refinements: ladder for ladder in settings.ladders}.values()
@@ -167,6 +167,6 @@ def _numbers_by_key(settings: Settings, grids: Mapping[int, Grid]) -> Counter[st
                 "moments": ("observe.snapshots", 6),
             }[output.kept]
             numbers[key] += copies * math.prod(output.shape)
-        if settings.flow.earlier:  # a later leg keeps the two fields that each sample starts from
+        if settings.flow.earlier:  # such a run keeps the two fields that each sample starts from
             numbers["ensemble.samples"] += 2 * grid.velocity_nodes.points.size * case.samples
     return numbers

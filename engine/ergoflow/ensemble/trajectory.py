@@ -85,7 +85,7 @@ class Trajectory:
                 shape += (len(numbering.index),)
             self.state[declared.name] = np.zeros((*shape, lanes))
 
-        # Observers set their arrays up from the first velocity, which may be an earlier leg's last.
+        # Observers set their arrays up from the first velocity, which may be an earlier run's last.
         # A block that is under way then replaces those arrays by its saved ones.
         saved = self._our_arrays(start)
         if not start.step:
@@ -111,7 +111,7 @@ class Trajectory:
 
     @property
     def live(self) -> np.ndarray:
-        """The mask of the lanes that hold a sample which is not lost."""
+        """The mask of the lanes with a sample that is not lost."""
         return self._used & (self.state["failed_at"] < 0)
 
     def _observe_state(self) -> None:
@@ -128,7 +128,7 @@ class Trajectory:
         state["effort"] += [step.outcome == Outcome.RETRIED, step.iterations, step.factorisations]
         if not solved.all():
             state["failed_at"][live & ~solved] = n
-            # The other lanes hold junk, and observers need finite numbers there.
+            # The other lanes contain junk, and observers need finite numbers there.
             step = replace(
                 step,
                 velocity=np.where(solved, step.velocity, old),
@@ -146,7 +146,7 @@ class Trajectory:
         return step
 
     def save(self) -> Arrays:
-        """Return copies of all that a restart needs, for the lanes that hold samples."""
+        """Return copies of all that a restart needs, for the lanes that have samples."""
         saved = {}
         for name, array in (self.state | self.series.filled()).items():
             used, numbering = array[..., : len(self.block.samples)], self._numberings.get(name)

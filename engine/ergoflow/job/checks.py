@@ -44,7 +44,7 @@ LEAST_NODES_IN_WAVE, ENOUGH_NODES_IN_WAVE = 3, 4
 
 
 def check_meshes(job: Job) -> None:
-    """Check what must hold before a flow can be built: the dimension, the sides and each grid."""
+    """Check what must be true before a flow can be built: the dimension, the sides and each grid."""
     settings = job.settings
     for key, field in settings.vector_fields.items():
         _check_length(job, key, field)
@@ -361,7 +361,7 @@ def _net(flow: Flow, field: Field) -> np.ndarray:
 
 
 def _unresisted_drives(flow: Flow) -> Iterator[str]:
-    """Yield a warning for each force or noise that pushes along an axis that no wall holds."""
+    """Yield a warning for each force or noise that pushes along an axis that no wall resists."""
     loose = ~flow.boundary.fixed.any(axis=0) & (flow.drag == ZERO)
     listed = (mode for mode in flow.additive_noise if not isinstance(mode, Wave))
     drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(listed)}

@@ -23,7 +23,7 @@ Field = Sequence[Formula]  # a formula in x, y and z for each component; none me
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """A flow holds a job's formulas, with the numbers of one case put in for its parameters.
+    """A flow has a job's formulas, with the numbers of one case put in for its parameters.
 
     Cases that differ only in their fluid or their step share one object, and so its matrices.
     """

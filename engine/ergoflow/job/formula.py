@@ -187,7 +187,7 @@ class Formula:
         return self if self.variables.isdisjoint(numbers) else Formula(put(self.tree), self.text)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Return the values at points whose last axis holds the coordinates."""
+        """Return the values at points whose last axis has the coordinates."""
         coordinates = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
         return np.broadcast_to(self(coordinates), points.shape[:-1])
 

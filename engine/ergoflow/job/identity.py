@@ -13,7 +13,7 @@ from ergoflow.job.schema import Settings
 from ergoflow.job.values import as_typed
 
 # More samples extend a run, and PETSc's options change how a step is solved, not its solution.
-# Files count by what they hold, and not by their names.
+# Files count by what they contain, and not by their names.
 # A stricter [accuracy] extends it too, and [[plan]] tables are compared through their cases.
 IGNORED = ("ensemble.samples", "solver.petsc", "accuracy", "plan")
 FILE_NAMES = ("mesh.file", "ensemble.wiener_increments", "flow.initial.results")

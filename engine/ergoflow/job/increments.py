@@ -14,7 +14,7 @@ MOST_HELD = 4_000_000  # a file with more numbers than this stays on the disk
 
 
 class Increments:
-    """The increments [sample, step, mode] that a file held when the job was loaded.
+    """The increments [sample, step, mode] that a file contained when the job was loaded.
 
     A small file is `held` in memory and in the results. A large one stays on the disk, and each
     sample is checked as it is read.

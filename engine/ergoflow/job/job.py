@@ -296,7 +296,7 @@ class Job:
 
     @cached_property
     def file_digests(self) -> Mapping[str, str]:
-        """The SHA-256 of what the named files hold, whatever their names and encodings."""
+        """The SHA-256 of what the named files contain, whatever their names and encodings."""
         observed = self.settings.observe.loaded_sides
         digests = {
             "mesh.file": self.settings.mesh.file and self.mesh_digest(observed),

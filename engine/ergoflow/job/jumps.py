@@ -1,4 +1,4 @@
-"""Find where a job's data jump, since no order of convergence holds across a jump.
+"""Find where a job's data jump, since no order of convergence is kept across a jump.
 
 Three steps or meshes that all misplace a jump alike agree with each other, and are all wrong. So
 the rules of the bound ask the formulas themselves, by trying them along short *lines*: the edges
@@ -38,7 +38,7 @@ def _is_suspect(formula: Formula) -> bool:
 def _values(formula: Formula, events: np.ndarray) -> np.ndarray:
     """Return a formula's values at events [..., variable], with NaN where it is not finite.
 
-    The velocity and the Wiener processes are held at values that are no round numbers.
+    The velocity and the Wiener processes are fixed at values that are no round numbers.
     """
     held = {name: np.sqrt(0.1 * k + 0.03) for k, name in enumerate(sorted(formula.variables))}
     at = dict(zip(("t", *COORDINATES), np.moveaxis(events, -1, 0), strict=False))
@@ -108,7 +108,7 @@ class Discontinuities:
 
     @cached_property
     def _keeps_momentum(self) -> bool:
-        """Whether no wall holds the flow along some axis, so that it never forgets a push."""
+        """Whether no wall resists the flow along some axis, so that it never forgets a push."""
         free_sides = (
             [side for side, field in self._velocities.items() if field[axis] == FREE]
             for axis in range(self.mesh.dimension)

@@ -118,7 +118,7 @@ class PlanTable(PlanKeys):
 
     where: Annotated[dict[str, Number], Field(min_length=1)]
 
-    def holds_at(self, point: Mapping[str, float]) -> bool:
+    def applies_at(self, point: Mapping[str, float]) -> bool:
         pairs = ((point.get(name, math.nan), value) for name, value in self.where.items())
         return all(math.isclose(ours, theirs, rel_tol=1e-13) for ours, theirs in pairs)
 

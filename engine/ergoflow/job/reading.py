@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 from ergoflow.errors import InputError, suggestion
 from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, PlanKeys, PlanTable
 from ergoflow.job.schema import Settings
-from ergoflow.job.tables import EarlierLeg, Kraichnan, ParticlesTable, RandomForce
+from ergoflow.job.tables import EarlierRun, Kraichnan, ParticlesTable, RandomForce
 
 MAX_BYTES = 10_000_000
 NOT_UTF_8, SAVE_AS_UTF_8 = "\ufffd", "the text is not UTF-8; save the file as UTF-8"
@@ -33,10 +33,10 @@ HABITS = [
     (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
     (r"=[^\"']*([*/^]|[a-df-zA-DF-Z])", 'put formulas and names in quotes, as in "2**-8"'),
 ]
-TAGS = ("<field>", "<leg>", "[key]")  # pydantic puts these into the path of a key
+TAGS = ("<field>", "<run>", "[key]")  # pydantic puts these into the path of a key
 # The model of each table, by its key.
 TABLES: dict[str, Any] = {name: field.annotation for name, field in Settings.model_fields.items()}
-TABLES |= {"": Settings, "flow.initial": EarlierLeg, "flow.kraichnan": Kraichnan}
+TABLES |= {"": Settings, "flow.initial": EarlierRun, "flow.kraichnan": Kraichnan}
 TABLES |= {"observe.particles": ParticlesTable, "plan": PlanTable, "accuracy": AccuracyTable}
 TABLES |= {"flow.random_force": RandomForce}
 # A table and the keys of which it needs one, with what to ask for if it has none of them.

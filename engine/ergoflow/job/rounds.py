@@ -83,7 +83,7 @@ class Rounds(Record):
     """These are a run's rounds so far, with the accuracy that its job last asked for."""
 
     accuracy: AccuracyTable
-    given: PlanKeys  # the parts of the plan that the job holds fixed
+    given: PlanKeys  # the parts of the plan that the job fixes
     degree_is_free: bool = False  # whether the job leaves the element's degree to the rounds
     rounds: list[Round] = []
     ending: Ending | None = None  # once no further round will be run for this accuracy

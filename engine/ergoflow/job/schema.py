@@ -44,7 +44,8 @@ Point = tuple[tuple[str, float], ...]
 class Case:
     """A case is one point of the job's sweep, with one step size.
 
-    A time is given as the number n of its step, t = nτ. It counts from time 0, in a later leg too.
+    A time is given as the number n of its step, t = nτ. It counts from time 0, even in a run that
+    starts from another run.
     """
 
     name: str
@@ -55,7 +56,7 @@ class Case:
     # The first n with nτ ≥ time.burn_in. A case stays the same if its analysis takes a later one.
     burn_in: int = field(compare=False)
     snapshots: tuple[int, ...]  # the n at which fields are kept
-    first: int = 0  # the n at which the run starts, which is above 0 in a later leg
+    first: int = 0  # the n at which the run starts, which is above 0 if it starts from another
     every: int = 1  # the series keep one step in so many
 
     @property
@@ -147,10 +148,12 @@ class Settings(JobTable):
 
     @cached_property
     def plans(self) -> dict[Point, Plan]:
-        """Each point's plan, which is the first [[plan]] that holds there, or else the job's."""
+        """Each point's plan, which is the first [[plan]] that applies there, or else the job's."""
         common, plans, unused = self._checked_plan(None), {}, set(range(len(self.plan)))
         for point in _points(self):
-            k = next((k for k, table in enumerate(self.plan) if table.holds_at(dict(point))), None)
+            k = next(
+                (k for k, table in enumerate(self.plan) if table.applies_at(dict(point))), None
+            )
             plans[point] = common if k is None else self._checked_plan(self.plan[k])
             unused.discard(k)
         for k in unused:

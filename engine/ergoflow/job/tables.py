@@ -75,7 +75,7 @@ class MeshTable(JobTable):
     degree: Annotated[Whole, Field(ge=1, le=8)] | None = None
     refinements: Refinements = [0]
     periodic: list[str] | bool | None = None
-    # The groups of a Gmsh file's cells that hold fluid, or true for all of them.
+    # The groups of a Gmsh file's cells that contain fluid, or true for all of them.
     regions: list[str] | bool | None = None
     curved: bool = True  # whether refinement follows a file's curved wall, and not its polygon
 
@@ -158,7 +158,7 @@ class FluidTable(JobTable):
         return self
 
 
-class EarlierLeg(JobTable):
+class EarlierRun(JobTable):
     """`flow.initial` may name a finished run, from whose end each sample goes on."""
 
     results: str
@@ -197,8 +197,8 @@ class FlowTable(JobTable):
     """[flow] gives the initial field, the force and the noise."""
 
     initial: Annotated[
-        Annotated[list[Component], Tag("<field>")] | Annotated[EarlierLeg, Tag("<leg>")],
-        Discriminator(lambda value: "<leg>" if isinstance(value, dict | EarlierLeg) else "<field>"),
+        Annotated[list[Component], Tag("<field>")] | Annotated[EarlierRun, Tag("<run>")],
+        Discriminator(lambda value: "<run>" if isinstance(value, dict | EarlierRun) else "<field>"),
     ] = []
     force: list[InTime] = []
     noise: Modes = []
@@ -246,7 +246,7 @@ class FlowTable(JobTable):
 
     @property
     def start(self) -> float:
-        """The time at which the run starts: 0, or where the earlier leg ended."""
+        """The time at which the run starts: 0, or where the earlier run ended."""
         return (self.earlier and self.earlier.time) or 0.0
 
     def modes(self, dimension: int) -> int:
@@ -255,9 +255,9 @@ class FlowTable(JobTable):
         return len(listed) + sum(band.modes(dimension) for band in self.bands.values())
 
     @property
-    def earlier(self) -> EarlierLeg | None:
+    def earlier(self) -> EarlierRun | None:
         """The run that this one goes on from, if there is one."""
-        return self.initial if isinstance(self.initial, EarlierLeg) else None
+        return self.initial if isinstance(self.initial, EarlierRun) else None
 
     @property
     def initial_field(self) -> list[Formula]:

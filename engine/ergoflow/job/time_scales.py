@@ -79,8 +79,8 @@ class TimeScales:
         Between walls, its square is close to 3 (area / volume)² for a channel, a disc and a square.
         """
         mesh = self.job.domain
-        holds = ~mesh.covered(self.job.settings.free_sides)[mesh.walls]
-        area = np.linalg.norm(outward_normals(mesh, *mesh.walls), axis=1)[holds].sum()
+        resists = ~mesh.covered(self.job.settings.free_sides)[mesh.walls]
+        area = np.linalg.norm(outward_normals(mesh, *mesh.walls), axis=1)[resists].sum()
         return float(math.sqrt(3) * area / self.volume or 2 * math.pi / self._extent.max())
 
     @cached_property
@@ -132,7 +132,7 @@ class TimeScales:
             taken = (self.viscosity(SHEARS) + self._drag / k**2) * SHEARS**2
         enough = taken >= force * SHEARS / k + power
         speed = (SHEARS[enough.argmax()] if enough.any() else SHEARS[-1]) / k
-        if flow.convection:  # Then inertia may be what holds the flow back.
+        if flow.convection:  # Then inertia may be what slows the flow.
             speed = min(speed, 3 * max(math.sqrt(force / k), (power / k) ** (1 / 3)))
         speed = max(speed, self._speed_of_sides / 3, self._size(flow.initial) / 3)
         return Motion(speed, max(speed * k, SHEARS[0]))
@@ -169,7 +169,7 @@ class TimeScales:
         drives = filter(None, [flow.initial, flow.force, *flow.additive_noise, *flow.ito_noise])
         along = (_values(f[i], self._inside, TRIAL_TIMES) for f in drives for i in loose)
         if self._drag and any((abs(v.mean(axis=1)) > v.std(axis=1) / 4).any() for v in along):
-            return 1 / self._drag  # No wall holds the mean flow, so the drag alone does.
+            return 1 / self._drag  # No wall resists the mean flow, so the drag alone does.
         # Eddies take some dozens of turns to settle, and a flow through the domain one passage.
         passages = 1 / (self.wavenumber * self._extent.max())
         share = 0.02 + (passages if flow.boundary.open else 0)
