@@ -44,7 +44,7 @@ LEAST_NODES_IN_WAVE, ENOUGH_NODES_IN_WAVE = 3, 4
 
 
 def check_meshes(job: Job) -> None:
-    """Check what must be true before a flow can be built: the dimension, the sides and each grid."""
+    """Check what a flow needs before it can be built: the dimension, the sides and each grid."""
     settings = job.settings
     for key, field in settings.vector_fields.items():
         _check_length(job, key, field)

@@ -98,3 +98,8 @@ class Rounds(Record):
     def last_judged(self) -> Round | None:
         """The last round that has standings."""
         return next((one for one in reversed(self.rounds) if one.standings), None)
+
+    @property
+    def scalar_names(self) -> set[str]:
+        """The names of the scalars that the tolerance is for, once a round has been judged."""
+        return {one.quantity for one in self.last_judged.standings} if self.last_judged else set()

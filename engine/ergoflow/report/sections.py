@@ -65,8 +65,7 @@ class Selection:
     @cached_property
     def asked(self) -> list[Scalar]:
         """Return the scalars that lead the page: the tolerance's, or the first quantity's."""
-        judged = self.run.rounds.last_judged if self.run.rounds else None
-        names = {standing.quantity for standing in judged.standings} if judged else set()
+        names = self.run.rounds.scalar_names if self.run.rounds else set()
         wanted = [scalar for scalar in self.scalars() if scalar.name in names]
         few = self.scalars(MOST_ENTRIES)
         return wanted[:MOST_ENTRIES] or [s for s in few if s.quantity == few[0].quantity]

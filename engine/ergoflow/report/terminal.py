@@ -42,8 +42,7 @@ def short_summary(results: Results) -> Summary:
     """Give only the answers that [accuracy] asks for. Any other run gets its full summary."""
     if not (results.rounds and results.rounds.rounds):
         return full_summary(results)
-    judged = results.rounds.last_judged
-    names = {standing.quantity for standing in judged.standings} if judged else set()
+    names = results.rounds.scalar_names
     asked = [scalar for scalar in results.scalars_with_limits() if scalar.name in names]
     # The account itself says why an answer has no limit.
     found = [answer for answer in answers(results, asked) if not answer.limit.reason]
