@@ -17,7 +17,7 @@ from pydantic import Field, model_validator
 
 from ergoflow.errors import InputError
 from ergoflow.job.defaults import default_burn_in, may_solve_loosely, resolved_time, with_defaults
-from ergoflow.job.formula import COORDINATES, FREE, Formula, evaluate, variables_of, with_numbers
+from ergoflow.job.formula import COORDINATES, FREE, Formula, variables_of, with_numbers
 from ergoflow.job.instants import wanders, wiener_modes
 from ergoflow.job.plan import PLAN_KEYS, AccuracyTable, Level, Plan, PlanTable, samples_by_level
 from ergoflow.job.schemes import DAMPED_STEPS, SCHEMES, Scheme
@@ -34,7 +34,16 @@ from ergoflow.job.tables import (
     TimeTable,
     check_steps,
 )
-from ergoflow.job.values import FLUID, ByName, Number, OwnNames, ParameterName, Side, Tables
+from ergoflow.job.values import (
+    FLUID,
+    ByName,
+    Number,
+    OwnNames,
+    ParameterName,
+    Side,
+    Tables,
+    fluid_values,
+)
 
 # The values of the fluid and of each parameter, in the order of the job, at one point of its sweep.
 Point = tuple[tuple[str, float], ...]
@@ -361,30 +370,6 @@ def toml_text(tables: Mapping[str, Any]) -> str:
     return others + ("".join(["\n[tables]\n", *lines]) if lines else "")
 
 
-def _fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]) -> list[float]:
-    """Evaluate and check the entries of one of the fluid's numbers, which may be formulas."""
-    numbers = [evaluate(entry, parameters) for entry in entries]
-    if len(set(numbers)) < len(numbers):
-        raise InputError(f"fluid.{name}", "a value is listed twice")
-    for entry, number in zip(entries, numbers, strict=True):
-        if isinstance(entry, Formula) and (cause := entry.fault_of_lookups(parameters)):
-            raise InputError(f"fluid.{name}", cause)
-        allowed, wanted = {
-            "p": (number > 1, "greater than 1"),
-            "kappa": (number >= 0, "greater than or equal to 0"),
-            "viscosity": (number > 0, "greater than 0"),
-            "drag": (number >= 0, "greater than or equal to 0"),
-        }[name]
-        if not (allowed and math.isfinite(number)):
-            origin = ""
-            if isinstance(entry, Formula):
-                given = with_numbers(entry.variables, parameters)
-                origin = f", which is {entry.text!r:.60}{given},"
-            cause = f"{number:g}{origin} is not {wanted if math.isfinite(number) else 'finite'}"
-            raise InputError(f"fluid.{name}", cause)
-    return numbers
-
-
 def _points(settings: Settings) -> Iterator[Point]:
     """Yield each combination of the parameters and the fluid's numbers."""
     fluid, lengths = settings.fluid, {key: len(entries) for key, entries in settings.lists.items()}
@@ -393,7 +378,7 @@ def _points(settings: Settings) -> Iterator[Point]:
     for numbers in itertools.product(*settings.parameters.values()):
         parameters = dict(zip(settings.parameters, numbers, strict=True))
         names = settings.fluid_numbers
-        lists = [_fluid_values(name, getattr(fluid, name), parameters) for name in names]
+        lists = [fluid_values(name, getattr(fluid, name), parameters) for name in names]
         for values in itertools.product(*lists):
             yield *zip(names, values, strict=True), *parameters.items()
 

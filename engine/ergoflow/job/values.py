@@ -7,7 +7,7 @@ job's parameters and tables, which pydantic passes on as the context of the vali
 import keyword
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any
@@ -32,6 +32,8 @@ from ergoflow.job.formula import (
     WIENER,
     Formula,
     Tabulated,
+    evaluate,
+    with_numbers,
 )
 
 FLUID = ("p", "kappa", "viscosity")  # the numbers of the power law
@@ -128,6 +130,30 @@ def _tabulated(tables: dict[str, np.ndarray], info: ValidationInfo) -> dict[str,
             raise InputError(name, "this name has a meaning in formulas; choose another")
         info.context.tables.append(Tabulated.of(name, tables[name]))
     return {table.name: table for table in info.context.tables}
+
+
+def fluid_values(name: str, entries: list[Any], parameters: Mapping[str, float]) -> list[float]:
+    """Evaluate and check the entries of one of the fluid's numbers, which may be formulas."""
+    numbers = [evaluate(entry, parameters) for entry in entries]
+    if len(set(numbers)) < len(numbers):
+        raise InputError(f"fluid.{name}", "a value is listed twice")
+    for entry, number in zip(entries, numbers, strict=True):
+        if isinstance(entry, Formula) and (cause := entry.fault_of_lookups(parameters)):
+            raise InputError(f"fluid.{name}", cause)
+        allowed, wanted = {
+            "p": (number > 1, "greater than 1"),
+            "kappa": (number >= 0, "greater than or equal to 0"),
+            "viscosity": (number > 0, "greater than 0"),
+            "drag": (number >= 0, "greater than or equal to 0"),
+        }[name]
+        if not (allowed and math.isfinite(number)):
+            origin = ""
+            if isinstance(entry, Formula):
+                given = with_numbers(entry.variables, parameters)
+                origin = f", which is {entry.text!r:.60}{given},"
+            cause = f"{number:g}{origin} is not {wanted if math.isfinite(number) else 'finite'}"
+            raise InputError(f"fluid.{name}", cause)
+    return numbers
 
 
 def _distinct(entries: list[Any]) -> list[Any]:
