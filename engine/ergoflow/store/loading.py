@@ -67,7 +67,7 @@ def _with_a_stable_scheme(job: Job) -> Job:
     flows = (job.flow(case) for case in settings.cases if case.refinements == min(settings.meshes))
     if not any(crosses_a_free_side(flow.boundary, flow.noise) for flow in flows):
         return job
-    if "split" not in str(job.stated.get("time", {}).get("scheme")).lower():
+    if "split" not in str(job.stated_value("time.scheme")).lower():
         damped = settings.time.damped_start
         return job.with_values({"time.scheme": CRANK_NICOLSON.name, "time.damped_start": damped})
     job.warnings.append(
