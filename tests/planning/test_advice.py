@@ -11,6 +11,7 @@ from ergoflow.analysis.answers import answers
 from ergoflow.ensemble import brownian, size
 from ergoflow.planning.advice import Action, Advice, PlannedCase, core_seconds, next_advice
 from ergoflow.report.summary import limits_frame
+from ergoflow.solvers.schemes import ImplicitStepper
 from ergoflow.store.results import ENERGY
 from support import results_of, solve
 
@@ -57,16 +58,27 @@ def test_advice_gives_its_cases_and_the_cost_of_their_steps():
     assert core_seconds(auto, more) == pytest.approx(12 * 10)
 
 
-def test_a_slow_first_step_does_not_inflate_the_advised_cost(monkeypatch):
-    """The first step seems to take ten minutes, as it may when it compiles its kernels."""
-    process_time, normals, delay = time.process_time, brownian.normals, {}
+def with_a_delay(monkeypatch, owner, name):
+    """Return a small run, in which the first call of a function seems to take ten minutes."""
+    process_time, function, delay = time.process_time, getattr(owner, name), {}
 
-    def slow_at_first(*address):
+    def slow_at_first(*arguments):
         delay["seconds"] = 600
-        return normals(*address)
+        return function(*arguments)
 
-    monkeypatch.setattr(brownian, "normals", slow_at_first)
+    monkeypatch.setattr(owner, name, slow_at_first)
     monkeypatch.setattr(time, "process_time", lambda: process_time() + delay.get("seconds", 0))
     run = replace(small_run(), core_seconds=600)
-    assert delay and 0 < run.cases[0].work.seconds < 10  # They take about one second.
+    assert delay
+    return run
+
+
+def test_the_time_to_draw_the_noise_counts_though_few_steps_spend_it(monkeypatch):
+    assert with_a_delay(monkeypatch, brownian, "normals").cases[0].work.seconds > 599
+
+
+def test_a_slow_first_step_does_not_inflate_the_advised_cost(monkeypatch):
+    """It may compile its kernels."""
+    run = with_a_delay(monkeypatch, ImplicitStepper, "step")
+    assert 0 < run.cases[0].work.seconds < 300
     assert re.search(r"about \d+ core-seconds", limits_frame(run).remark[0])

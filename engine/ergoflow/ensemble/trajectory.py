@@ -67,6 +67,7 @@ class Trajectory:
             edges, increments = stretch_edges(case), self._noise.of_step
             self.controls = ControlMeans(job.settings, case, job.dimension, edges, increments)
         self._step_seconds: deque[float] = deque(maxlen=256)
+        self._noise_seconds, self._timed_steps = 0.0, 0  # noise is drawn for many steps at once
         self.series = SeriesRecorder(case, self._quantities, lanes)
 
         u, space = np.repeat(stepper.initial[:, None], lanes, axis=1), stepper.space
@@ -123,6 +124,7 @@ class Trajectory:
         """Take one time step in every live lane, record it, and return it."""
         state, n, live, started = self.state, self.n, self.live, time.process_time()
         old, interval = state["velocity"], self._noise.interval(n)
+        drawn = time.process_time()
         step = self.stepper.step(interval, old, state["velocity_guess"], live)
         solved = live & (step.outcome != Outcome.FAILED)
         state["effort"] += [step.outcome == Outcome.RETRIED, step.iterations, step.factorisations]
@@ -142,7 +144,9 @@ class Trajectory:
         state["velocity"], state["velocity_guess"] = step.velocity, step.midpoint
         self.series.advance()
         self._observe_state()
-        self._step_seconds.append(time.process_time() - started)
+        self._step_seconds.append(time.process_time() - drawn)
+        self._noise_seconds += drawn - started
+        self._timed_steps += 1
         return step
 
     def save(self) -> Arrays:
@@ -210,7 +214,9 @@ class Trajectory:
                 series[0] * factor, averages[0] * factor, stretches[0] * factor, own
             )
         # The median leaves out the first steps, which also compile and factorise.
-        step_seconds = self.stepper.space.total(np.array([np.median(self._step_seconds or [0.0])]))
+        seconds = np.median(self._step_seconds or [0.0])
+        seconds += self._noise_seconds / max(self._timed_steps, 1)
+        step_seconds = self.stepper.space.total(np.array([seconds]))
         return CaseStatistics(
             series=Moments.of(series[good]),
             histograms=histograms,
