@@ -94,8 +94,8 @@ def _side(value: Any, info: ValidationInfo) -> SideData:
         return {"pressure": parse(value["pressure"])}
     if not isinstance(value, list):
         raise ValueError(
-            f'expected a list of formulas, as in ["1", "free"], or "{OUTFLOW}", or a pressure '
-            "alone, as in {pressure = 2}"
+            'expected a list of formulas, as in [0, 0] for a wall or ["free", 0] for slip along x, '
+            f'or "{OUTFLOW}", or a pressure alone, as in {{pressure = 2}}'
         )
     return [FREE if str(c).strip().lower() == FREE.text else parse(c) for c in value]
 

@@ -132,7 +132,8 @@ def _parse(content: bytes) -> MeshFile:
     if "MeshFormat" not in bodies:
         raise MeshError(
             "this is no Gmsh mesh of format 4.1 or 2.2: it has no $MeshFormat; "
-            "make one with gmsh -format msh41, or if an editor saved it as UTF-16, save it as UTF-8"
+            "mesh a .geo file first, as with gmsh -2 -order 2 -format msh41, or if an editor "
+            "saved a mesh as UTF-16, save it as UTF-8"
         )
     version, types = _format(bodies["MeshFormat"][0])
     for needed in ("ParametricNodes" if "ParametricNodes" in bodies else "Nodes", "Elements"):

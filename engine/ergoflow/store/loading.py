@@ -122,4 +122,5 @@ def _check_names(job: Job) -> None:
     if unknown := [name for name in accuracy.quantities if name not in known]:
         hint = suggestion(unknown[0], names[:50])
         cause = f"the job measures no stationary mean {unknown[0]!r:.70}; {hint}"
+        cause += ". For a force, a probe or an integral, first name it under [observe]"
         raise job.error("accuracy.quantities", cause)
