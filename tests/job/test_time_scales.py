@@ -14,11 +14,41 @@ def test_drag_adds_to_the_rate_of_relaxation_and_alone_holds_a_mean_flow():
     assert pushed.relaxation_time == pytest.approx(100)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"flow__force": [f"1e-4 + {WAVE}", 0]},
+        {"flow__force": [f"1e-2 * sin(t) + {WAVE}", 0]},
+        {"flow__initial": [0, f"1e-2 + {WAVE.replace('y', 'x')}"]},
+        {"flow__multiplicative_noise": [f"0.1 * {WAVE}"]},
+        {"flow__ito_noise": [["u**2", 0]]},
+        {"fluid__drag": f"0.01 + 0.001 * {WAVE}"},
+    ],
+)
+def test_whatever_may_move_the_mean_flow_makes_the_run_wait_for_the_drag(changes):
+    assert scales(fluid__drag=0.01).relaxation_time < 1
+    assert scales(**{"fluid__drag": 0.01} | changes).relaxation_time == pytest.approx(100, rel=0.05)
+
+
+def test_a_drag_in_one_region_does_not_damp_the_rest():
+    assert scales(fluid__drag="where(x > 0.5, 1000, 0)").relaxation_time == pytest.approx(1)
+
+
+def test_half_a_wave_fits_between_slip_walls():
+    slip = {"mesh__periodic": ["x"], "boundary__top": ["free", 0], "boundary__bottom": ["free", 0]}
+    assert scales(**slip).relaxation_time == pytest.approx(4)
+
+
+def test_slow_data_do_not_stretch_the_steps_until_the_noise_rings():
+    slow = {"flow__force": [f"sin(t / 1000) * {WAVE}", 0]}
+    assert scales(**slow).longest_step < 10 < scales(**slow, flow__additive_noise=None).longest_step
+
+
 def test_ito_noise_counts_as_the_additive_or_multiplicative_noise_that_it_resembles():
     bare, mode = {"flow__additive_noise": None}, [[f"30 * {WAVE}", 0]]
     stirred = scales(**bare, flow__ito_noise=mode)
     assert stirred.estimated == scales(flow__additive_noise=mode).estimated != scales().estimated
-    assert stirred.longest_step == math.inf
+    assert stirred.longest_step == scales(flow__additive_noise=mode).longest_step
     step = scales(**bare, flow__multiplicative_noise=3).longest_step
     assert scales(**bare, flow__ito_noise=[["3*u", "3*v"]]).longest_step == pytest.approx(step)
 
@@ -32,7 +62,7 @@ def test_a_random_phase_has_the_time_in_which_it_spreads(rate):
 
 def test_only_an_integral_that_is_asked_for_shortens_the_steps():
     integrals = {"observe__integrals": {"locked": f"sin(200*t) * u * {WAVE}"}}
-    assert scales(**integrals).longest_step == math.inf
+    assert scales(**integrals).longest_step == scales().longest_step
     assert scales(**integrals, accuracy__quantities="locked").longest_step < 2 * math.pi / 200 / 6
 
 

@@ -15,6 +15,7 @@ from ergoflow.job.rounds import Change, Ending
 from ergoflow.parallel.options import Options
 from ergoflow.parallel.run import run_ensemble
 from ergoflow.parallel.world import world
+from ergoflow.planning import next_plan
 from ergoflow.planning.next_plan import PointPlanner
 from ergoflow.planning.prices import Prices
 from ergoflow.planning.rounds import Planner
@@ -153,6 +154,7 @@ def test_a_mesh_beyond_the_memory_ends_the_run_until_there_is_more(monkeypatch):
 
 
 LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "flow__force": None}
+GRADIENT = {"boundary__top": None, "flow__additive_noise": [[1, 0]]}
 
 
 @pytest.mark.parametrize(
@@ -161,7 +163,9 @@ LID = {"mesh__periodic": None, "mesh__cells": [3, 3], "boundary__top": [1, 0], "
         (STEADY | LID | {"accuracy__quantities": "dissipation"}, "the stress is infinite"),
         (STEADY | {"flow__multiplicative_noise": 0.95}, "its tail is heavy"),
         (STEADY | {"flow__force": [f"(1 + t / 1000) * {WAVE}", 0]}, "never stop changing"),
-        (STEADY | {"flow__force": [1, 0]}, "has not settled"),
+        (STEADY | {"flow__force": ["1 - exp(-t)", 0]}, "has not settled"),
+        ({"flow__additive_noise": [[f"{WAVE} + 1e-3", 0]]}, "no wall or drag resists"),
+        (LID | GRADIENT | {"solver__tolerance": 1e-5}, "the pressure balances"),
         (STEADY | LID | {"boundary__top": ["exp(-t) * x * (1 - x)", 0]}, "comes to rest"),
         (
             {"ensemble__samples": 8, "time__end": 20, **PLAIN_MEANS},
@@ -175,6 +179,15 @@ def test_what_cannot_be_reached_ends_with_its_cause(changes, cause):
     assert cause in said.split("\n\n")[-2]
     assert "is NOT reached" in quick("status", "shear.h5")
     assert ergoflow.run(load("shear.toml"), "shear.h5").accurate is False
+
+
+def test_a_faint_mean_flow_between_slip_walls_is_waited_for():
+    """Each mode has the variance g²/2λ, and the mean flow's λ is the drag."""
+    slip = {"mesh__periodic": ["x"], "boundary__top": ["free", 0], "boundary__bottom": ["free", 0]}
+    fluid = {"fluid__viscosity": 2, "fluid__drag": 0.5, "flow__force": None}
+    noise = {"flow__additive_noise": [["0.3 + 3 * cos(pi*y)", 0]], "mesh__refinements": 0}
+    (answer,) = accurate.run(**slip, **fluid, **noise).last_judged.standings
+    assert abs(answer.value - 0.09 / 2 - 9 / 8 / (math.pi**2 + 0.5)) <= answer.bound
 
 
 def test_a_step_that_loses_samples_is_dropped(monkeypatch):
@@ -243,9 +256,11 @@ def test_a_run_that_was_made_by_hand_is_built_on_and_kept():
     assert plans()[0].end == 256 and plans()[0].samples[0, 0.5] >= 32
 
 
-def test_a_flow_that_never_settles_gets_no_step_whose_noise_is_slow_to_draw():
-    slow = {"fluid__viscosity": "2**-10 / (2 * pi**2)", "flow__force": [f"({WAVE} + 1) / 2**10", 0]}
-    slow |= {"flow__additive_noise": [[f"{WAVE} / 2**6", 0]], "accuracy__budget": "3s"}
+def test_a_flow_that_never_settles_gets_no_step_whose_noise_is_slow_to_draw(monkeypatch):
+    force = [f"({WAVE} + 1 - exp(-t)) / 2**10", 0]
+    slow = {"fluid__viscosity": "2**-10 / (2 * pi**2)", "flow__force": force}
+    slow |= {"flow__additive_noise": [[f"{WAVE} / 2**6", 0]]}
+    monkeypatch.setitem(next_plan.PATIENCE, Change.LONGER, 2)
     record = accurate.run(**slow, **ONE_MESH)
     assert Change.LONGER in record.rounds[1].additions[0].changes
     assert plans()[0].steps() == [512]

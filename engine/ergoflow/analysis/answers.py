@@ -24,6 +24,7 @@ from ergoflow.analysis.window import Profile, WindowError, under_fast_oscillatio
 from ergoflow.job.formula import ZERO
 from ergoflow.job.instants import depends_on_time
 from ergoflow.job.jumps import Discontinuities, may_jump
+from ergoflow.job.mean_flow import MeanFlow
 from ergoflow.mesh.simplicial import is_convex
 from ergoflow.store.results import ENERGY, INCREMENT, CaseResults, Results, Scalar, SweepPoint
 
@@ -96,7 +97,7 @@ class Judge:
             scalar = ENERGY  # Such as a particle's distance, which grows for ever.
         own, negligible = self._window(scalar), NEGLIGIBLE_TRANSIENT * self._scales.of(scalar).size
         bounded = own.is_bounded and self._window(ENERGY).is_bounded
-        bounded = bounded and not self._results.settings.wanders
+        bounded = bounded and not self._never_settles
         return bounded and not (own.transient and own.error > negligible)
 
     def has_transient(self, scalar: Scalar) -> bool:
@@ -144,14 +145,22 @@ class Judge:
         """Return what forbids a limit for every statistic of a scalar, if anything does."""
         if any(case.lost for case in self._point.cases):
             return NoLimitReason.LOST
-        if self._results.settings.wanders:
-            return NoLimitReason.WANDERING
+        if self._never_settles:
+            return self._never_settles
         if self._rings:
             return NoLimitReason.RINGING
         if self._jumps_within_steps and not self._results.at_one_step:
             return NoLimitReason.JUMP_IN_TIME
         bounded = self._window(ENERGY).is_bounded and self._window(scalar).is_bounded
         return None if bounded else NoLimitReason.DRIFT
+
+    @cached_property
+    def _never_settles(self) -> NoLimitReason | None:
+        """Why the job's data rule out a stationary state, if they do."""
+        if self._results.settings.wanders:
+            return NoLimitReason.WANDERING
+        mean_flow = MeanFlow(self._results.settings, self._coarsest.case, self._results.first_mesh)
+        return NoLimitReason.UNRESISTED if mean_flow.unresisted else None
 
     @cached_property
     def _rings(self) -> bool:

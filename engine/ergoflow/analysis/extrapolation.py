@@ -34,6 +34,7 @@ class NoLimitReason(Enum):
 
     LOST = auto()  # samples were lost to failed solves, and the others are no fair choice
     WANDERING = auto()  # the data move with a Wiener process, so there is no stationary state
+    UNRESISTED = auto()  # nor is there one if a net force or noise meets no wall and no drag
     DRIFT = auto()  # it has not settled within the window
     RINGING = auto()  # the flow flips from step to step, however short the step
     JUMP_IN_TIME = auto()  # the data jump within a step, which several steps may misplace alike

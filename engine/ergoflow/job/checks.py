@@ -16,7 +16,6 @@ from ergoflow.job.flow import Field, Flow
 from ergoflow.job.formula import (
     COORDINATES,
     VELOCITIES,
-    ZERO,
     Formula,
     field_at,
     operations_of,
@@ -25,12 +24,12 @@ from ergoflow.job.formula import (
 )
 from ergoflow.job.instants import at_time, depends_on_time, wiener_modes
 from ergoflow.job.job import Job
+from ergoflow.job.mean_flow import MeanFlow
 from ergoflow.job.schema import Case
 from ergoflow.job.tables import MAX_MODES
-from ergoflow.job.transport_noise import Wave, wave_vectors
+from ergoflow.job.transport_noise import wave_vectors
 from ergoflow.job.values import FLUID
 from ergoflow.mesh.locating import Locator, evenly_spread, pairs_apart
-from ergoflow.mesh.simplicial import gauss_rule, volumes
 from ergoflow.mesh.soundness import show_point
 
 MAX_ROWS_IN_LAW = 100  # a law is compiled, with a branch for each row
@@ -205,7 +204,7 @@ def _flows(job: Job) -> None:
             *place, cause = error.args
             swept = set(job.settings.swept).difference(FLUID)
             raise InputError(*place, cause + with_numbers(swept, case.values)) from None
-        job.warnings += _unresisted_drives(flow)
+        job.warnings += _unresisted_drives(job, case)
 
 
 def _check_finite(job: Job, case: Case, times: Sequence[float]) -> None:
@@ -353,33 +352,10 @@ def _fault_of_law(law: Formula) -> str | None:
     return None
 
 
-def _net(flow: Flow, field: Field) -> np.ndarray:
-    """Return the integral of each component, as a share of the integral of the field's size."""
-    corners, (rule, weights) = flow.grid.mesh.corners, gauss_rule(flow.grid.dimension, 4)
-    values = field_at(field, rule @ corners) * np.outer(volumes(corners), weights)[..., None]
-    return values.sum(axis=(0, 1)) / (np.linalg.norm(values, axis=2).sum() or 1)
-
-
-def _unresisted_drives(flow: Flow) -> Iterator[str]:
+def _unresisted_drives(job: Job, case: Case) -> Iterator[str]:
     """Yield a warning for each force or noise that pushes along an axis that no wall resists."""
-    loose = ~flow.boundary.fixed.any(axis=0) & (flow.drag == ZERO)
-    listed = (mode for mode in flow.additive_noise if not isinstance(mode, Wave))
-    drives = {f"flow.additive_noise[{k}]": mode for k, mode in enumerate(listed)}
-    for k, mode in enumerate(flow.ito_noise):
-        if variables_of(mode).issubset(COORDINATES):
-            drives[f"flow.ito_noise[{k}]"] = mode
-    if not depends_on_time(flow.force):
-        drives["flow.force"] = flow.force
-    nets = {key: _net(flow, field) for key, field in drives.items() if loose.any()}
-    # A force may balance the sides' pressures, as gravity does, so then neither is judged.
-    if flow.pressures and flow.force:
-        nets.pop("flow.force", None)
-    elif flow.pressures and not flow.unsteady:
-        pushes = flow.pressure_term(0.0)
-        nets["boundary"] = pushes.sum(axis=0) / (np.abs(pushes).sum() or 1)
-    for key, net in nets.items():
-        for axis in np.flatnonzero(loose & (np.abs(net) > 2e-3)):
-            yield (
-                f"{key}: it has a net part along {COORDINATES[axis]}, which no wall resists; the "
-                "mean flow grows without bound, so there is no stationary state"
-            )
+    for key, axis in MeanFlow(job.settings, case, job.domain).unresisted:
+        yield (
+            f"{key}: it has a net part along {axis}, which no wall resists; the mean flow grows "
+            "without bound, so there is no stationary state"
+        )

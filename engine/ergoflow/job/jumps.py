@@ -30,7 +30,7 @@ def may_jump(formula: Formula, jumping: tuple[str, ...] = JUMPING) -> bool:
     return any(isinstance(one, Tabulated) or one in jumping for one in operations)
 
 
-def _is_suspect(formula: Formula) -> bool:
+def is_suspect(formula: Formula) -> bool:
     """Whether a formula is worth trying. A jump may be written as abs(s)/s or as a steep tanh."""
     return may_jump(formula, (*JUMPING, "abs", "tanh"))
 
@@ -151,18 +151,18 @@ class Discontinuities:
         """Whether any data jump in time within a step."""
         data = itertools.chain(self._data(), self._given_components())
         return any(
-            "t" in f.variables and _is_suspect(f) and self._jumps_in_time(f, on) for f, on in data
+            "t" in f.variables and is_suspect(f) and self._jumps_in_time(f, on) for f, on in data
         )
 
     @cached_property
     def within_cells(self) -> bool:
         """Whether the force, the noise, a side's pressure or the start jumps within a cell."""
-        return any(_is_suspect(f) and self._breaks_on(f, on) for f, on in self._data())
+        return any(is_suspect(f) and self._breaks_on(f, on) for f, on in self._data())
 
     @cached_property
     def within_facets(self) -> bool:
         """Whether the boundary's velocity jumps between two vertices."""
-        return any(_is_suspect(c) and self._breaks_on(c, on) for c, on in self._given_components())
+        return any(is_suspect(c) and self._breaks_on(c, on) for c, on in self._given_components())
 
     @cached_property
     def kink_within_facets(self) -> bool:

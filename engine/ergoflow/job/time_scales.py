@@ -17,6 +17,7 @@ from ergoflow.job.flow import Field
 from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
 from ergoflow.job.instants import depends_on_time, wiener_modes
 from ergoflow.job.job import Job
+from ergoflow.job.mean_flow import MeanFlow
 from ergoflow.job.schema import Case
 from ergoflow.job.transport_noise import Wave
 from ergoflow.mesh.simplicial import outward_normals, volumes
@@ -30,6 +31,7 @@ FAINT = 1e-3  # the steps need not follow an oscillation below this share
 # Transport noise can make a flow forget far sooner than viscosity does. But it may leave a mode
 # unmixed, and a run must still last two of that mode's relaxation times to show it.
 MOST_SHORTENING = 7.5
+RINGING = 4  # with longer steps than so many damping times, a flow rings under a random force
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ class TimeScales:
         mesh = self.job.domain
         resists = ~mesh.covered(self.job.settings.free_sides)[mesh.walls]
         area = np.linalg.norm(outward_normals(mesh, *mesh.walls), axis=1)[resists].sum()
-        return float(math.sqrt(3) * area / self.volume or 2 * math.pi / self._extent.max())
+        waves = 1 / 2 if len(mesh.walls[0]) else 1  # so many fit between free sides, or in a torus
+        return float(math.sqrt(3) * area / self.volume or 2 * math.pi * waves / self._extent.max())
 
     @cached_property
     def _inside(self) -> np.ndarray:
@@ -113,8 +116,8 @@ class TimeScales:
         return sum(m.amplitude**2 / 2 if isinstance(m, Wave) else self._size(m) ** 2 for m in modes)
 
     @cached_property
-    def _drag(self) -> float:
-        return float(self.job.flow(self.case).drag.at(self._inside).mean())
+    def _drag(self) -> np.ndarray:
+        return self.job.flow(self.case).drag.at(self._inside)
 
     @cached_property
     def _speed_of_sides(self) -> float:
@@ -129,7 +132,7 @@ class TimeScales:
         force = self._size(flow.force) + drop / self._extent.max()
         power = self._power([*flow.additive_noise, *flow.ito_noise]) / 2
         with np.errstate(all="ignore"):
-            taken = (self.viscosity(SHEARS) + self._drag / k**2) * SHEARS**2
+            taken = (self.viscosity(SHEARS) + self._drag.mean() / k**2) * SHEARS**2
         enough = taken >= force * SHEARS / k + power
         speed = (SHEARS[enough.argmax()] if enough.any() else SHEARS[-1]) / k
         if flow.convection:  # Then inertia may be what slows the flow.
@@ -161,20 +164,27 @@ class TimeScales:
         return 1 / (math.sqrt(secant * min(secant, slope)) * self.wavenumber**2)
 
     @cached_property
+    def _damping_time(self) -> float:
+        """The relaxation time of all but the mean flow, unless noise shortens it."""
+        # Eddies take some dozens of turns to settle, and a flow through the domain one passage.
+        passages = 1 / (self.wavenumber * self._extent.max())
+        share = 0.02 + (passages if self.job.flow(self.case).boundary.open else 0)
+        # The slowest eddy keeps to where the drag is least.
+        return 1 / (1 / self.viscous_time + self._drag.min() + share * self._turnover_rate)
+
+    @cached_property
+    def _time_of_the_mean_flow(self) -> float:
+        """The time in which the drag damps a mean flow that no wall resists, or 0 without one."""
+        mean_flow = MeanFlow(self.job.settings, self.case, self.job.domain)
+        return 1 / self._drag.mean() if self._drag.any() and mean_flow.may_move else 0.0
+
+    @cached_property
     @np.errstate(all="ignore")
     def relaxation_time(self) -> float:
         """The time in which the flow forgets its start, by the factor e."""
-        flow = self.job.flow(self.case)
-        loose = np.flatnonzero(~flow.boundary.fixed.any(axis=0)).tolist()
-        drives = filter(None, [flow.initial, flow.force, *flow.additive_noise, *flow.ito_noise])
-        along = (_values(f[i], self._inside, TRIAL_TIMES) for f in drives for i in loose)
-        if self._drag and any((abs(v.mean(axis=1)) > v.std(axis=1) / 4).any() for v in along):
-            return 1 / self._drag  # No wall resists the mean flow, so the drag alone does.
-        # Eddies take some dozens of turns to settle, and a flow through the domain one passage.
-        passages = 1 / (self.wavenumber * self._extent.max())
-        share = 0.02 + (passages if flow.boundary.open else 0)
-        estimate = 1 / (1 / self.viscous_time + self._drag + share * self._turnover_rate)
-        return min(max(self.forgetting, estimate / MOST_SHORTENING), estimate)
+        estimate = self._damping_time
+        shortened = min(max(self.forgetting, estimate / MOST_SHORTENING), estimate)
+        return float(max(shortened, self._time_of_the_mean_flow))
 
     @property
     def may_be_mixed(self) -> bool:
@@ -197,6 +207,7 @@ class TimeScales:
             4 * self._power([[factor] for factor in flow.multiplicative_noise]),
             4 * abs(gained) / speed**2 / self.job.dimension,
             1 / self.signal.step,
+            1 / (RINGING * self._damping_time) if self.job.settings.flow.stirred else 0.0,
         ]
         return 1 / max(rates) if max(rates) else math.inf
 

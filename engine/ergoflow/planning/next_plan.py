@@ -44,6 +44,7 @@ FADING, AT_REST = 1e-7, 1e-14  # shares of the highest energy that a flow has ha
 # No further cases or samples cure these.
 BEYOND_COMPUTING = (
     NoLimitReason.WANDERING,
+    NoLimitReason.UNRESISTED,
     NoLimitReason.JUMP_IN_TIME,
     NoLimitReason.JUMP_IN_FACET,
     NoLimitReason.SINGULAR,
@@ -184,6 +185,8 @@ class PointPlanner:
 
     def _for(self, answer: Answer, standing: Standing) -> Proposal | Ending:
         limit, reason = answer.limit, answer.limit.reason
+        if reason == NoLimitReason.UNRESISTED:
+            return Ending.NO_LIMIT
         if math.isinf(self._scales.signal.settled):
             return Ending.NO_LIMIT if reason == NoLimitReason.WANDERING else Ending.UNSTEADY_DATA
         if reason and self._share_of_the_peak < AT_REST:
@@ -343,7 +346,10 @@ class PointPlanner:
             goal = now.with_samples(now.systematic + CONFIRMED * now.noise, self.prices)
             return Proposal(goal.plan, (Change.MORE_SAMPLES,), goal.plan)
         if now.floor > target * 0.9:
-            return Ending.FLOOR
+            # The energy's scale has a floor, for a fluid that moves by the pressure's rounding.
+            energy = self._judge.answer(ENERGY, "mean")
+            is_still = mean_of(self.point.finest, ENERGY).value < energy.scale / 100
+            return Ending.AT_REST if is_still else Ending.FLOOR
         if not (found := cheapest(now, target, self._moves, self.prices)):
             return Ending.FIXED
         if max(found.plan.samples.values()) > 10 * MAX_SAMPLES:

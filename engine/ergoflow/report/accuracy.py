@@ -47,6 +47,8 @@ def _answer(standing: Standing, record: Rounds) -> str:
         return f"{lack} At zero time step it is {words.on_one_mesh(*standing.on_one_mesh)}."
     of_the_mean = standing.bound <= 1.001 * standing.share * abs(standing.value)
     share = percent(standing.share) + ("" if of_the_mean else " of its spread or typical size")
+    if not of_the_mean and standing.bound < abs(standing.value):
+        share = f"{percent(standing.bound / abs(standing.value))} of the mean, and {share}"
     number = f"{words.plus_minus(standing.value, standing.bound)} ({share})"
     if standing.ending == Ending.REACHED:
         return f"The stationary mean of the {subject} is {number}."
@@ -84,8 +86,9 @@ def _why_not(ending: Ending | None, record: Rounds) -> str:
     return {
         Ending.UNSTEADY_DATA: "The flow's data never stop changing, so it has no stationary mean.",
         Ending.AT_REST: (
-            "The flow comes to rest, since nothing drives it. To follow its decay, give time.step, "
-            "time.end and ensemble.samples in place of [accuracy]."
+            "The flow comes to rest, since nothing drives it, or the pressure balances what does. "
+            "To follow a decay, give time.step, time.end and ensemble.samples in place of "
+            "[accuracy]."
         ),
         Ending.FIXED: f"No plan reaches the tolerance while the job fixes {fixed}.",
         Ending.FLOOR: (
