@@ -15,7 +15,7 @@ from exact_means import EXACT, gaps
 
 
 def on_grid(results, case, field):
-    """The paper's nodes form a lattice: [y, x, component]."""
+    """Return a quadratic field on the square's lattice of nodes, as [y, x, component]."""
     x, y = results[f"{case.attrs['mesh']}/velocity/points"].values.round(9).T
     side = round(len(x) ** 0.5)
     return field.values[np.lexsort((x, y))].reshape(side, side, -1)
@@ -44,11 +44,12 @@ def vortices(results, case):
         }
 
 
-def spread(results, case):
+def spread(case):
+    """Return root mean squares over the nodes, of the velocity's deviation and of its mean."""
     fields = case["fields/stationary/velocity"]
-    mean, variance = (on_grid(results, case, fields[name]) for name in ("mean", "variance"))
-    deviation = variance.sum(axis=2).mean() ** 0.5
-    speed = (mean**2).sum(axis=2).mean() ** 0.5
+    mean, variance = (fields[name].values for name in ("mean", "variance"))
+    deviation = variance.sum(axis=1).mean() ** 0.5
+    speed = (mean**2).sum(axis=1).mean() ** 0.5
     return {
         "p": case.attrs["p"],
         "rms deviation": deviation,
@@ -64,7 +65,7 @@ def of_the_paper(options):
 
     rows = [row for case in finest[1] for row in vortices(runs[1], case)]
     reporting.write(options.folder, "study-vortices", rows)
-    rows = [{"job": names[k]} | spread(runs[k], case) for k in (0, 1) for case in finest[k]]
+    rows = [{"job": names[k]} | spread(case) for k in (0, 1) for case in finest[k]]
     reporting.write(options.folder, "study-spread", rows)
     rows = []
     for exact in EXACT:
@@ -101,7 +102,7 @@ def of_the_limit(options):
             *coarser, case = ours
             level = {"cells": 6 * 2**refinements, "τ": f"2^{np.log2(case.attrs['step']):.0f}"}
             more = beside_the_limit(case, coarser)
-            spreads.append({"job": name} | level | spread(run, case) | more)
+            spreads.append({"job": name} | level | spread(case) | more)
             if name == "exp2-limit":
                 eddies += [level | row for row in vortices(run, case)]
     reporting.write(options.folder, "limit-spread", spreads)
