@@ -328,6 +328,9 @@ def test_a_jet_from_a_flat_wall_keeps_its_flux(kink):
 
 BENT = SQUARE + 'Physical Surface(1) = {1}; Physical Curve("walls") = {2, 3};'
 TUBE = PIPE + 'Physical Surface("walls") = {1};'
+DIVIDED = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.MeshSizeMin = 0.5;
+Rectangle(2) = {0, 1, 0, 1, 1}; Coherence; Physical Surface("fluid") = {1, 2};
+Physical Curve("plate") = Curve In BoundingBox{-1, 0.9, -1, 2, 1.1, 1};"""
 
 
 @pytest.mark.parametrize(
@@ -343,6 +346,8 @@ TUBE = PIPE + 'Physical Surface("walls") = {1};'
         (TUBE, "walls", ["free", 0, 0], 2),
         (PLATE[2], "plate", "outflow", 2),
         (PLATE[2], "plate", [0, "free"], 0),
+        (DIVIDED, "plate", ["free", 0], 2),
+        (DIVIDED, "plate", [1, 0], 0),
     ],
     ids=lambda value: "" if "=" in str(value) else str(value),
 )

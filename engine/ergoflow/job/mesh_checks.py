@@ -21,7 +21,7 @@ from ergoflow.job.values import SideData
 from ergoflow.mesh import periodic
 from ergoflow.mesh.gmsh import read_gmsh
 from ergoflow.mesh.grid import Grid, slit
-from ergoflow.mesh.simplicial import Mesh, outward_normals, unit_normals
+from ergoflow.mesh.simplicial import Mesh, components, outward_normals, unit_normals
 from ergoflow.mesh.soundness import MeshError, RegionError, seams, show_facet
 
 Listed = Mapping[str, SideData]  # a job's [boundary]
@@ -140,6 +140,13 @@ def check_sides(source: Path, domain: Mesh, listed: Listed) -> list[str]:
     for side, field in listed.items():
         if cause := _fault_of_side(domain, side) or _fault_of_free(domain, side, field):
             raise InputError(source, f"boundary.{side}", cause)
+    for side, field in listed.items():
+        if _free_axes(domain, field).any() and _cuts_apart(domain, side, listed):
+            cause = (
+                "this side cuts the fluid into parts, and the fluid cannot slip along such a side; "
+                "mesh each part by itself, or give the whole velocity"
+            )
+            raise InputError(source, f"boundary.{side}", cause)
     for side, other in itertools.permutations(listed, 2):
         if (
             isinstance(listed[side], dict)
@@ -182,6 +189,16 @@ def _fault_of_free(domain: Mesh, side: str, field: SideData) -> str | None:
         f"would cross it at {_where(domain, passes)}; a slip wall or a straight outlet must be "
         'parallel to the axes and have a group of its own, while "outflow" suits any outlet'
     )
+
+
+def _cuts_apart(domain: Mesh, side: str, listed: Listed) -> bool:
+    """Whether a side lies between two parts. `slit` ties those at a vertex, which cannot slip."""
+    if not _inside(domain, [side]).any():
+        return False
+    (one, other), corners = domain.neighbours, domain.dimension + 1
+    is_open, is_own = ~domain.covered(listed).ravel()[one], domain.covered([side]).ravel()[one]
+    parts = components(len(domain.cells), one[is_open] // corners, other[is_open] // corners)
+    return bool((parts[one[is_own] // corners] != parts[other[is_own] // corners]).any())
 
 
 def _how_to_list(mesh: Mesh, facets: np.ndarray, listed: Listed) -> str:
