@@ -152,7 +152,7 @@ def test_the_page_loads_without_errors_or_requests_and_text_stays_text(tmp_path)
 
 def test_quantiles_distances_and_spread_against_the_kept_paths():
     case = solve(**FAST, time__end=1, time__burn_in=0.5, ensemble__samples=64)
-    results = results_of()[0].cases
+    (results,) = results_of().cases
     integer, midpoint = (
         case[f"paths/{name}"][:, 32:64] for name in ("kinetic_energy", "midpoint_energy")
     )
@@ -167,7 +167,7 @@ def test_quantiles_distances_and_spread_against_the_kept_paths():
 
 def test_the_autocorrelation_time_of_weak_noise_follows_the_paths():
     case = solve(**FAST, fluid__p=2, time__end=8, time__burn_in=0.5, ensemble__samples=64)
-    results = results_of()[0].cases
+    (results,) = results_of().cases
     energy = case["paths/kinetic_energy"][:, 32:]
     energy = energy - energy.mean()
     rho = [(energy[:, lag:] * energy[:, :-lag]).mean() / energy.var() for lag in range(1, 16)]
