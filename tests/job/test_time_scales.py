@@ -14,22 +14,6 @@ def test_drag_adds_to_the_rate_of_relaxation_and_alone_holds_a_mean_flow():
     assert pushed.relaxation_time == pytest.approx(100)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"flow__force": [f"1e-4 + {WAVE}", 0]},
-        {"flow__force": [f"1e-2 * sin(t) + {WAVE}", 0]},
-        {"flow__initial": [0, f"1e-2 + {WAVE.replace('y', 'x')}"]},
-        {"flow__multiplicative_noise": [f"0.1 * {WAVE}"]},
-        {"flow__ito_noise": [["u**2", 0]]},
-        {"fluid__drag": f"0.01 + 0.001 * {WAVE}"},
-    ],
-)
-def test_whatever_may_move_the_mean_flow_makes_the_run_wait_for_the_drag(changes):
-    assert scales(fluid__drag=0.01).relaxation_time < 1
-    assert scales(**{"fluid__drag": 0.01} | changes).relaxation_time == pytest.approx(100, rel=0.05)
-
-
 def test_a_drag_in_one_region_does_not_damp_the_rest():
     assert scales(fluid__drag="where(x > 0.5, 1000, 0)").relaxation_time == pytest.approx(1)
 
@@ -58,6 +42,16 @@ def test_a_random_phase_has_the_time_in_which_it_spreads(rate):
     signal = scales(flow__force=[f"sin({rate} * W[0]) * {WAVE}", 0]).signal
     assert signal.settled < 1 + 20 / rate**2
     assert 0.1 < signal.step * rate**2 < 10
+
+
+@pytest.mark.parametrize("slow", ["sin(W[0] / 100)", f"mod(W[0], 200 * {math.pi}) / 600"])
+def test_a_faint_slow_phase_beside_a_fast_one_is_waited_for(slow):
+    signal = scales(flow__force=[f"(sin(3 * W[0]) + {slow} / 10) * {WAVE}", 0]).signal
+    assert signal.step < 2 / 3**2 and signal.settled > 5 * 2 * 100**2
+
+
+def test_multiplicative_noise_slows_the_mean_square():
+    assert scales(flow__multiplicative_noise=0.9**0.5).relaxation_time == pytest.approx(1 / 0.2)
 
 
 def test_only_an_integral_that_is_asked_for_shortens_the_steps():

@@ -163,7 +163,7 @@ GRADIENT = {"boundary__top": None, "flow__additive_noise": [[1, 0]]}
         (STEADY | LID | {"accuracy__quantities": "dissipation"}, "the stress is infinite"),
         (STEADY | {"flow__multiplicative_noise": 0.95}, "its tail is heavy"),
         (STEADY | {"flow__force": [f"(1 + t / 1000) * {WAVE}", 0]}, "never stop changing"),
-        (STEADY | {"flow__force": ["1 - exp(-t)", 0]}, "has not settled"),
+        (STEADY | {"flow__force": ["where(t < 1e12, 1, 0)", 0]}, "has not settled"),
         ({"flow__additive_noise": [[f"{WAVE} + 1e-3", 0]]}, "no wall or drag resists"),
         (LID | GRADIENT | {"solver__tolerance": 1e-5}, "the pressure balances"),
         (STEADY | LID | {"boundary__top": ["exp(-t) * x * (1 - x)", 0]}, "comes to rest"),
@@ -257,7 +257,7 @@ def test_a_run_that_was_made_by_hand_is_built_on_and_kept():
 
 
 def test_a_flow_that_never_settles_gets_no_step_whose_noise_is_slow_to_draw(monkeypatch):
-    force = [f"({WAVE} + 1 - exp(-t)) / 2**10", 0]
+    force = [f"({WAVE} + where(t < 1e12, 1, 0)) / 2**10", 0]
     slow = {"fluid__viscosity": "2**-10 / (2 * pi**2)", "flow__force": force}
     slow |= {"flow__additive_noise": [[f"{WAVE} / 2**6", 0]]}
     monkeypatch.setitem(next_plan.PATIENCE, Change.LONGER, 2)
@@ -427,6 +427,7 @@ def test_a_loose_solver_tolerance_hides_no_slow_drift():
     porous = "10 * (sin(2*pi*x) + abs(sin(2*pi*x)))"
     flow = {"fluid__viscosity": 1e-5, "fluid__drag": porous, "flow__force": [0, porous]}
     flow |= {"mesh__cells": [4, 3], "mesh__refinements": 0, "flow__noise": [[1e-7, 0]]}
+    flow |= {"time__step": 1 / 16, "time__burn_in": 13 / 16, "time__end": 38 / 16}
     record = accurate.run(**flow | STEADY, accuracy__budget="2s")
     assert read_header(Path("shear.h5")).settings.solver.tolerance == 1e-5
     assert record.rounds[0].standings[0].reason == "DRIFT"

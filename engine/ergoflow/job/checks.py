@@ -204,7 +204,8 @@ def _flows(job: Job) -> None:
             *place, cause = error.args
             swept = set(job.settings.swept).difference(FLUID)
             raise InputError(*place, cause + with_numbers(swept, case.values)) from None
-        job.warnings += _unresisted_drives(job, case)
+        if case.refinements == min(job.settings.meshes):
+            job.warnings += _unresisted_drives(job, case)
 
 
 def _check_finite(job: Job, case: Case, times: Sequence[float]) -> None:
@@ -354,8 +355,8 @@ def _fault_of_law(law: Formula) -> str | None:
 
 def _unresisted_drives(job: Job, case: Case) -> Iterator[str]:
     """Yield a warning for each force or noise that pushes along an axis that no wall resists."""
-    for key, axis in MeanFlow(job.settings, case, job.domain).unresisted:
+    for key, axis in MeanFlow(job.settings, case, job.flow(case).grid.mesh).unresisted:
         yield (
-            f"{key}: it has a net part along {axis}, which no wall resists; the mean flow grows "
-            "without bound, so there is no stationary state"
+            f"{key}: it drives a mean flow along {axis}, which no wall resists, so there is no "
+            "stationary state"
         )

@@ -6,6 +6,8 @@ from typing import Any
 
 from ergoflow.job.formula import Formula, Tree, variables_of
 
+PERIODIC = ("sin", "cos", "mod")
+
 
 def wiener_modes(entries: Iterable[object]) -> dict[str, int]:
     """Return each variable W[k] that the formulas among some entries use, with its k."""
@@ -21,7 +23,7 @@ def depends_on_time(components: Sequence[Formula]) -> bool:
 def wanders(tree: Tree) -> bool:
     """Whether a tree uses a W[k], whose spread grows for ever, outside a periodic function."""
     if isinstance(tree, tuple):
-        return tree[0] not in ("sin", "cos", "mod") and any(map(wanders, tree[1:]))
+        return tree[0] not in PERIODIC and any(map(wanders, tree[1:]))
     return isinstance(tree, str) and tree.startswith("W[")
 
 

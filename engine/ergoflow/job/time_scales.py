@@ -14,8 +14,8 @@ import numpy as np
 
 from ergoflow.job.boundary import TRIAL_TIMES, given_part
 from ergoflow.job.flow import Field
-from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula
-from ergoflow.job.instants import depends_on_time, wiener_modes
+from ergoflow.job.formula import COORDINATES, DERIVATIVES, VELOCITIES, Formula, nodes_of
+from ergoflow.job.instants import PERIODIC, depends_on_time, wanders, wiener_modes
 from ergoflow.job.job import Job
 from ergoflow.job.mean_flow import MeanFlow
 from ergoflow.job.schema import Case
@@ -27,10 +27,12 @@ OCTAVES = 2.0 ** np.arange(-1, 24)  # of the relaxation time, over which data in
 MOST_POINTS = 512  # at which data are tried in space
 GRIDS, TIMES = 7, 1024  # and in time: each octave has so many grids, of so many times
 SETTLED = 1e-4  # data have settled once their mean changes by less than this share of their size
+NUDGE = 0.01  # of W, to find how fast a phase changes with it
 FAINT = 1e-3  # the steps need not follow an oscillation below this share
 # Transport noise can make a flow forget far sooner than viscosity does. But it may leave a mode
 # unmixed, and a run must still last two of that mode's relaxation times to show it.
 MOST_SHORTENING = 7.5
+MOST_SLOWING = 10  # by multiplicative noise, beyond which the tails are far too heavy anyway
 RINGING = 4  # with longer steps than so many damping times, a flow rings under a random force
 
 
@@ -173,18 +175,17 @@ class TimeScales:
         return 1 / (1 / self.viscous_time + self._drag.min() + share * self._turnover_rate)
 
     @cached_property
-    def _time_of_the_mean_flow(self) -> float:
-        """The time in which the drag damps a mean flow that no wall resists, or 0 without one."""
-        mean_flow = MeanFlow(self.job.settings, self.case, self.job.domain)
-        return 1 / self._drag.mean() if self._drag.any() and mean_flow.may_move else 0.0
-
-    @cached_property
     @np.errstate(all="ignore")
     def relaxation_time(self) -> float:
         """The time in which the flow forgets its start, by the factor e."""
         estimate = self._damping_time
         shortened = min(max(self.forgetting, estimate / MOST_SHORTENING), estimate)
-        return float(max(shortened, self._time_of_the_mean_flow))
+        flow = self.job.flow(self.case)
+        mean_flow = MeanFlow(self.job.settings, self.case, flow.grid.mesh)
+        rate = 1 / max(shortened, mean_flow.relaxation_time)
+        # Multiplicative noise slows the decay of a mode's mean, and of its mean square.
+        gain = self._power([[factor] for factor in flow.multiplicative_noise])
+        return float(1 / max(min(rate - gain / 2, 2 * (rate - gain)), rate / MOST_SLOWING))
 
     @property
     def may_be_mixed(self) -> bool:
@@ -223,12 +224,14 @@ class TimeScales:
         in_flow = dict.fromkeys([*VELOCITIES, *DERIVATIVES, "pressure"], 1.0)
         for field in (*flow.ito_noise, *integrands):
             data.append(([formula.bound(in_flow) for formula in field], self._inside))
-        signals = [
-            _signal(formula, points, self.relaxation_time, self._size(field, points))
-            for field, points in data
-            for formula in field
-            if depends_on_time([formula])
-        ]
+        signals: list[Signal] = []
+        for field, points in data:
+            for formula in field:
+                signals += _random_phases(formula, points)
+                if "t" in formula.variables:
+                    steady = formula.bound(dict.fromkeys(wiener_modes([formula]), 0.7))
+                    size = self._size(field, points)
+                    signals.append(_signal(steady, points, self.relaxation_time, size))
         settled = max((signal.settled for signal in signals), default=0.0)
         return Signal(settled, min((signal.step for signal in signals), default=math.inf))
 
@@ -241,6 +244,23 @@ def _values(formula: Formula, points: np.ndarray, times: np.ndarray) -> np.ndarr
         known[name] = np.random.default_rng(k + 1).normal(0, np.sqrt(known["t"]))
     values = formula(dict.fromkeys(formula.variables, np.zeros(1)) | known)
     return np.broadcast_to(values, (len(times), len(points)))
+
+
+def _random_phases(formula: Formula, points: np.ndarray) -> Iterator[Signal]:
+    """Yield the time scales of each periodic function of W in a formula, however faint it is.
+
+    The covariance of sin(bW) falls by the factor e in the time 2/b².
+    """
+    times, names = np.ones(64), wiener_modes([formula])
+    for node in nodes_of(formula.tree):
+        if isinstance(node, tuple) and node[0] in PERIODIC and wanders(node[1]):
+            phase = ("*", 2 * math.pi, ("/", *node[1:])) if node[0] == "mod" else node[1]
+            here = Formula(phase, formula.text)
+            moved = (here.bound({W: ("+", W, NUDGE)}) for W in names)
+            slopes = (_values(m, points, times) - _values(here, points, times) for m in moved)
+            square = sum(np.nan_to_num(slope / NUDGE, posinf=0, neginf=0) ** 2 for slope in slopes)
+            if rate := float(np.mean(square)) / 2:
+                yield Signal(8 / rate, 1 / rate / 2)
 
 
 def _signal(formula: Formula, points: np.ndarray, relaxation_time: float, size: float) -> Signal:

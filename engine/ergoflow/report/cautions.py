@@ -23,7 +23,7 @@ CAUSES = {
     NoLimitReason.LOST: "samples were lost to failed solves, so every mean may be biased",
     NoLimitReason.WANDERING: "the data wander off with W, so the flow has no stationary state",
     NoLimitReason.UNRESISTED: (
-        "no wall or drag resists the net force or noise, so the flow has no stationary state"
+        "no wall or drag resists the mean flow that is driven, so there is no stationary state"
     ),
     NoLimitReason.DRIFT: "the mean has not settled yet, or the run is too short to show it",
     NoLimitReason.RINGING: "the flow rings from step to step, since all steps are too long for it",
