@@ -70,6 +70,7 @@ def test_the_whole_job_that_opens_a_page_is_valid(page):
     assert load("job.toml").settings.accuracy
 
 
+@pytest.mark.slow
 def test_the_python_example(capsys):
     shutil.copytree(JOBS, "jobs")
     (example,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.S)
@@ -80,6 +81,7 @@ def test_the_python_example(capsys):
 
 
 @pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_first_steps_of_each_example(job):
     settings = load(job).settings
     if settings.accuracy:  # Its first plan then stands in for the tolerance.

@@ -49,6 +49,7 @@ def test_each_control_variate_has_the_mean_zero_from_the_first_step_on(substeps)
 
 
 @pytest.mark.parametrize("convergence", [False, True])
+@pytest.mark.slow
 def test_a_run_stops_amid_its_control_variates_and_goes_on_with_its_bits(convergence, monkeypatch):
     few = {"ensemble__samples": 3, "observe__convergence": convergence}
     job = load(accurate.write(**BY_HAND | few))

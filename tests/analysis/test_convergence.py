@@ -78,6 +78,7 @@ def test_without_noise_the_fitted_order_is_two():
         assert convergence.strong(ladder[:-1], name).order.value == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_weak_differences_and_the_multilevel_estimate_are_the_exact_ones():
     solve(EXPERIMENTS[1], fluid__p=2, ensemble__samples=[96, 64, 32])
     (ladder,) = results_of().ladders
@@ -136,6 +137,7 @@ def test_planned_counts_extend_the_run_to_their_tolerance():
     assert after.error / after.value == pytest.approx(tolerance, rel=0.35)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_value_as_often_as_they_claim(tmp_path):
     seeds, samples, steps = 200, 12, 16
     # One run, through which each seed's own paths pass.

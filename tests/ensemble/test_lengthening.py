@@ -157,6 +157,7 @@ def test_errors_against_another_step_are_computed_again(step):
         lengthen(LADDER, {"time__end": 0.375, "time__step": [2**-5, 2**-6, step]})
 
 
+@pytest.mark.slow
 def test_a_run_gets_longer_from_its_checkpoints_and_through_stops(monkeypatch):
     monkeypatch.setattr(quantities, "CHUNK", 5)
     changes = QUICK | LADDER | {"observe__every": 2, "observe__separations": [0.25]}

@@ -105,6 +105,7 @@ def test_a_second_leg_equals_the_second_half_of_a_long_run(stepper, scheme):
         np.testing.assert_array_equal(second[name], long[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_legs_follow_each_other_gain_cases_and_run_in_shards():
     changes = {"solver__stepper": "batched", "ensemble__samples": 3, "ensemble__keep_states": True}
     for p in (3, [2, 3]):

@@ -123,6 +123,7 @@ def test_a_burn_in_that_the_file_cannot_give_is_refused(uneven, burn_in, cause):
         ergoflow.limits(uneven, burn_in=float(burn_in))
 
 
+@pytest.mark.slow
 def test_stretches_keep_their_bits_through_stops_shards_and_a_coarser_step(monkeypatch):
     monkeypatch.setattr(quantities, "CHUNK", 7)
     solve(**UNEVEN)

@@ -33,6 +33,7 @@ def test_a_replay_gives_the_bits_of_the_run(stepper, scheme):
     assert [pressure is None for _, _, pressure in frames] == [True] + [False] * 16
 
 
+@pytest.mark.slow
 def test_a_replay_needs_neither_the_mesh_file_nor_the_increments():
     Path("inputs").mkdir()
     for name in ("obstacle.toml", "obstacle.msh"):

@@ -35,6 +35,7 @@ def assert_same_bits(case, other):
         np.testing.assert_array_equal(case[name], other[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_swept_case_equals_a_job_of_its_own(stepper):
     lists = {"parameters__a": [2, 0.5], "fluid__kappa": [0.1, 1], "mesh__refinements": [0, 1]}
     common = SHORT | {"solver__stepper": stepper, "mesh__cells": [2, 2]}
@@ -57,6 +58,7 @@ def test_a_swept_case_equals_a_job_of_its_own(stepper):
     assert values == {"a": 2, "b": 3, "kappa": 1, "viscosity": 0.5, "refinements": 1}
 
 
+@pytest.mark.slow
 def test_one_refinement_of_12_cells_gives_the_paths_of_24():
     common = SHORT | {"solver__stepper": "batched", "fluid__p": 2}
     refined = solve(**common, mesh__cells=[12, 12], mesh__refinements=1)
@@ -82,6 +84,7 @@ def test_a_parameter_may_not_be_named_like_a_variable_an_attribute_or_a_column()
 
 
 @pytest.mark.parametrize(("stepper", "convergence"), [("snes", False), ("batched", True)])
+@pytest.mark.slow
 def test_a_grown_run_equals_one_made_at_once(stepper, convergence):
     changes = SHORT | USES | {"solver__stepper": stepper, "observe__convergence": convergence}
     changes |= {"parameters__a": 1, "time__step": [2**-5, 2**-6], "mesh__cells": [2, 2]}
@@ -119,6 +122,7 @@ def test_a_table_of_samples_skips_cases_and_can_grow():
     }  # with the new noise-free run
 
 
+@pytest.mark.slow
 def test_shards_grow_and_merge_again():
     changes, shards = SHORT | {"solver__stepper": "batched"}, []
     for p in (3, [2, 3]):

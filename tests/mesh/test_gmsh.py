@@ -42,6 +42,7 @@ def on_file(name, **changes):
 
 
 @needs("gmsh")
+@pytest.mark.slow
 def test_the_papers_mesh_in_every_format_gives_the_built_in_paths():
     expected = solve(EXPERIMENTS[2], **SHORT)
     Path("source.msh").write_bytes(square().replace("\n", "\r\n").encode())

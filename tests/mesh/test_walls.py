@@ -130,6 +130,7 @@ CHANNELS = {
 
 
 @DIMENSIONS
+@pytest.mark.slow
 def test_the_pressure_may_jump_across_a_wall(dimension, stepper):
     meshed(CHANNELS[dimension])
     # Opposite Poiseuille flows. The element holds both, and their pressures if those may differ.

@@ -84,6 +84,7 @@ def test_an_unmeasured_mesh_error_is_named_wherever_the_limit_is():
 
 
 @needs("gmsh")
+@pytest.mark.slow
 def test_the_limit_of_a_polygon_is_called_so_wherever_it_is():
     meshed(between(2, 0.4), "-format", "msh22")
     steady = {"time__scheme": "implicit-euler", "time__step": [64, 32, 16], "time__end": 1024}

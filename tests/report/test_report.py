@@ -62,6 +62,7 @@ class Extremes(Observer):
         return {"nodal_extreme": np.array([velocity.min(axis=0), velocity.max(axis=0)])}
 
 
+@pytest.mark.slow
 def test_tables_figures_and_exports_follow_from_a_declaration(monkeypatch):
     monkeypatch.setattr("ergoflow.ensemble.quantities.OBSERVERS", [*OBSERVERS, Extremes])
     fluid = {"fluid__p": None, "fluid__law": "1 + 1 / (1 + shear)"}  # so nothing names the case
@@ -83,9 +84,10 @@ def test_tables_figures_and_exports_follow_from_a_declaration(monkeypatch):
     "changes",
     [
         *(pytest.param(changes, id=name) for name, changes in CORNER_CASES.items()),
-        pytest.param(SPACE, id="three dimensions", marks=pytest.mark.slow),
+        pytest.param(SPACE, id="three dimensions"),
     ],
 )
+@pytest.mark.slow
 def test_reports_of_corner_cases(changes):
     results = solve(**FAST, **changes)
     quick("report", "results.h5")
@@ -199,6 +201,7 @@ def test_no_stationary_statistic_takes_a_time_before_the_burn_in():
         ("value", "dissipation", "weak-errors-points"),
     ],
 )
+@pytest.mark.slow
 def test_a_parameter_named_like_a_column_keeps_its_values(name, quantity, stem):
     changes = {"observe__second_start": ["y", 0], "observe__separations": 0.25}
     changes |= {f"parameters__{name}": [7, 8], "fluid__p": 2}

@@ -31,6 +31,7 @@ CHANNEL = {
 }
 
 
+@pytest.mark.slow
 def test_a_wider_flow_is_continued_merged_replayed_exported_and_reported():
     case, job = solve(**CHANNEL)["K2_n8"], load(**CHANNEL)
     with stopping_after(11):

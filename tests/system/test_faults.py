@@ -107,6 +107,7 @@ def test_lost_samples_give_status_3():
     assert "lost" in quick("status", "job.h5").lower()
 
 
+@pytest.mark.slow
 def test_lost_samples_are_told_with_a_time_and_a_cure_that_works_but_not_one_by_one():
     fast = {"fluid__p": 2, "fluid__convection": True, "fluid__viscosity": 1e-3}
     fast |= {"flow__force": ["100*sin(2*pi*y)", "50*x"], "solver__stepper": "batched"}

@@ -16,6 +16,7 @@ def run_shards(count, **changes):
 
 
 @pytest.mark.parametrize("convergence", [False, True])
+@pytest.mark.slow
 def test_merged_shards_equal_one_run_and_can_be_extended(stepper, convergence):
     changes = {"time__step": [2**-5, 2**-6], "observe__convergence": convergence}
     changes |= {"solver__stepper": stepper, "observe__keep_paths": 4}

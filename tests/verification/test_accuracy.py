@@ -108,6 +108,7 @@ def test_a_small_matrix_needs_no_pivoting_on_a_domain_of_nanometres(p, monkeypat
     np.testing.assert_allclose(energy, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_compiler_that_reorders_arithmetic_is_overruled_or_refused():
     def compiler(name, line):
         Path(name).write_text(f"#!/bin/sh\nexec {shutil.which('gcc')} {line}\n")

@@ -30,6 +30,7 @@ BOX |= {"flow__noise": [[*SHEAR, "0"]], "boundary__top": "outflow", "observe__pr
     ("right", "speed", "pressure"),
     [("outflow", -3, -4.5), (["free", "free"], -3, -4.5), ("outflow", 3, 0), (["free", 0], -3, 0)],
 )
+@pytest.mark.slow
 def test_a_uniform_flow_enters_at_minus_its_dynamic_pressure(
     right, speed, pressure, element, stepper
 ):
@@ -49,6 +50,7 @@ def assert_follows_the_form(job, case):
 
 
 @pytest.mark.parametrize("changes", [EDDY, EDDY | BOX], ids=["plane", "space"])
+@pytest.mark.slow
 def test_both_steppers_follow_the_form(changes, stepper):
     case = solve(**changes, solver__stepper=stepper)
     assert _had_backflow(load(**changes), read_run_state(Path("results.h5"))[0])

@@ -39,6 +39,7 @@ def holds(row, truth):
     return abs(row.limit - truth) <= row.bound
 
 
+@pytest.mark.slow
 def test_probes_at_random_points_of_a_smooth_flow():
     """The velocity is the curl of sin²πx sin²πy / π."""
     x, y = points = np.random.default_rng(0).uniform(0.05, 0.95, (2, 35))
@@ -90,6 +91,7 @@ def test_steps_that_are_all_far_too_long_get_no_limit(scheme):
     assert found.limit.isna().all() and found.remark.str.contains("rings").all()
 
 
+@pytest.mark.slow
 def test_heavy_tails_get_no_limit_of_their_mean_but_one_of_their_median():
     """The amplitude has the inverse gamma law, and the energy a mean of 0.381, 2.21 and ∞."""
     job = SHEAR | {"parameters.c": [0.5, 0.9, 1.1], "flow.multiplicative_noise": ["c"]}
@@ -170,6 +172,7 @@ def test_a_jump_that_is_written_as_a_table_or_an_angle():
     assert holds(found.loc["angle"], np.arctan2((np.arange(10_000) + 0.5) / 10_000 - a, -1).mean())
 
 
+@pytest.mark.slow
 def test_a_force_that_jumps_within_the_cells():
     """A unit force below the height a drives the flow rate a²/4 − a³/6."""
     a = np.array([0.24, 0.42, 0.5, 0.51, 0.57])
@@ -196,6 +199,7 @@ def test_a_small_actuator_that_switches_within_a_step_gets_no_limit(switch):
     assert found.remark.str.contains("jump within a step").all()
 
 
+@pytest.mark.slow
 def test_a_torus_never_forgets_a_jump_in_its_start_or_in_an_early_push():
     """Its momentum stays the width of a jet of speed 1, or the length of a unit push."""
     job = TORUS | STEADY | {"mesh.cells": [4, 4], "observe.integrals": {"momentum": "u"}}
@@ -205,6 +209,7 @@ def test_a_torus_never_forgets_a_jump_in_its_start_or_in_an_early_push():
     assert "jump within a step" in pushed.remark["momentum"]
 
 
+@pytest.mark.slow
 def test_an_inflow_that_jumps_or_has_a_kink_between_two_vertices():
     """The integral of u is the flux through the slot 0 < y < a."""
     a = np.array([0.27, 0.5, 0.52, 0.77])
@@ -217,6 +222,7 @@ def test_an_inflow_that_jumps_or_has_a_kink_between_two_vertices():
     assert holds(plug.iloc[1], 0.5)
 
 
+@pytest.mark.slow
 def test_under_convection_a_coarse_mesh_does_not_speak_for_a_fine_one():
     """It may be steady where the fine one sheds vortices, or is still on its way to doing so."""
     job = SHEAR | {"mesh.cells": [2, 4], "mesh.refinements": [0, 1, 2], "fluid.convection": True}

@@ -73,6 +73,7 @@ def test_the_walls_of_a_channel_take_its_force_and_one_that_slips_takes_none():
     assert case["paths/midpoint_energy"].item() == pytest.approx(2.4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_same_with_every_observer():
     changes = ELEMENT | SHORT | {"mesh__periodic": "x", "observe__second_start": SWIRL[::-1]}
     changes |= {"observe__separations": 0.2, "observe__forces": "top", "ensemble__samples": 1}
@@ -82,6 +83,7 @@ def test_two_ranks_give_the_same_with_every_observer():
     quick("export", "job.h5", "--vtk", "fields")
 
 
+@pytest.mark.slow
 def test_the_penalty_keeps_korns_constant_bounded():
     def korn(cells):
         job = write_job(**ELEMENT, mesh__cells=[cells, cells])
@@ -99,6 +101,7 @@ def test_the_batched_stepper_declines_it():
     assert '"snes"' in said
 
 
+@pytest.mark.slow
 def test_in_three_dimensions_it_has_order_two():
     flow = ["sin(y + z)", "cos(x - z)", "x*y*y"]
     # For μ = ½, without pressure.

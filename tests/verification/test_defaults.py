@@ -78,6 +78,7 @@ def test_implicit_euler_keeps_the_noise_in_stratonovich_form(stepper):
     np.testing.assert_allclose(case["paths/kinetic_energy"][:, -1], exact, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_under_transport_noise_the_default_is_near_the_limit():
     """At this step, Crank–Nicolson's energy is about twice the limit in τ."""
     tables = tomllib.loads(EXPERIMENTS[1].read_text())
@@ -140,6 +141,7 @@ def test_the_stepper_is_chosen_for_each_mesh():
     assert [chosen_stepper(job, case) for case in job.settings.cases] == ["batched", "snes"]
 
 
+@pytest.mark.slow
 def test_a_group_of_ranks_takes_on_a_block_that_the_batched_stepper_began():
     solve(**DEFAULTS, ensemble__samples=3, time__end=2**-3)
     with stopping_after(8 + 3):
@@ -149,6 +151,7 @@ def test_a_group_of_ranks_takes_on_a_block_that_the_batched_stepper_began():
     assert_same("job.h5", "results.h5", 1e-6)
 
 
+@pytest.mark.slow
 def test_a_compiler_that_cannot_build_the_batched_kernels_leaves_snes():
     compiler = Path("old-gcc")
     compiler.write_text(

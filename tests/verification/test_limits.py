@@ -57,6 +57,7 @@ def test_a_manufactured_flow_gets_its_exact_means_from_three_meshes():
     )
 
 
+@pytest.mark.slow
 def test_the_cavity_has_no_limit_of_its_dissipation_and_a_leaking_one_none_at_all():
     cavity = STEADY | {"flow__force": None, "flow__initial": None}
     solve(**cavity, flow__leaky_corners=True)

@@ -253,6 +253,7 @@ def test_particles_that_cannot_be_followed_lose_their_sample():
         assert ergoflow.run(load(**changes), "results.h5").lost_samples
 
 
+@pytest.mark.slow
 def test_restarts_shards_and_other_blocks_change_nothing():
     """test_crouzeix_raviart.py runs the same observers on a group of ranks."""
     changes = EVERYTHING | BATCHED | {"ensemble__samples": 2}

@@ -104,9 +104,8 @@ def test_the_shortcuts_follow_the_form(scheme, p, modes):
     assert_both_follow_the_form(scheme, modes, **PLANE, **changes)
 
 
-@pytest.mark.parametrize(
-    "flow", [CHANNEL, pytest.param(BOX, marks=pytest.mark.slow)], ids=["channel", "box"]
-)
+@pytest.mark.parametrize("flow", [CHANNEL, BOX], ids=["channel", "box"])
+@pytest.mark.slow
 def test_open_flows_with_every_term_follow_the_form(flow):
     for scheme in ("crank-nicolson", "split"):
         assert_both_follow_the_form(scheme, 3, **flow)
@@ -120,6 +119,7 @@ def test_a_linear_open_flow_follows_the_form(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
+@pytest.mark.slow
 def test_damped_steps_follow_the_form(scheme):
     assert_both_follow_the_form(scheme, 3, **CHANNEL, time__damped_start=True)
     one_mode = {"fluid__p": 2, "flow__noise": [SWIRL], "observe__forces": "left"}
@@ -139,6 +139,7 @@ BAND = {"flow__random_force": {"wavenumbers": [1, 1], "power": 1}}
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split", "implicit-euler"])
+@pytest.mark.slow
 def test_ito_noise_drag_and_forces_of_each_sample_follow_the_form(scheme):
     assert_both_follow_the_form(scheme, 9, **CHANNEL | SAMPLE_LOADS | BAND)
 
@@ -171,6 +172,7 @@ def test_a_group_follows_the_form(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "split"])
+@pytest.mark.slow
 def test_a_group_follows_the_form_of_an_open_flow(scheme):
     dW = increments(scheme, 3)
     job = write_job(**SHORT | CHANNEL, time__scheme=scheme, time__damped_start=True)
@@ -178,6 +180,7 @@ def test_a_group_follows_the_form_of_an_open_flow(scheme):
     judge(load(job)).assert_follows(cases("job.h5")["n3"], dW, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_new_fluid_and_a_new_term_need_no_change_in_the_solver(monkeypatch):
     import trial_model
     from ergoflow.model import equations

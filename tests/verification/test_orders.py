@@ -37,6 +37,7 @@ def manufactured(dimension, p):
         (3, "taylor-hood", 2, 3, 3, (2, 3, 4)),
     ],
 )
+@pytest.mark.slow
 def test_order_in_the_mesh_size(dimension, element, degree, p, order, sizes):
     flow, force, exact = manufactured(dimension, p)
     sides = ["left", "right", "bottom", "top", "front", "back"][: 2 * dimension]

@@ -49,6 +49,7 @@ def stirred(shift, dimension):
     ("dimension", "element", "scheme"),
     [(2, "taylor-hood", "split"), (2, "scott-vogelius", "split"), (3, "mini", "crank-nicolson")],
 )
+@pytest.mark.slow
 def test_a_torus_has_no_seam(dimension, element, scheme):
     same = {"mesh__element": element, "time__scheme": scheme}
     here = last(solve(**stirred(0, dimension), **same))
@@ -59,6 +60,7 @@ def test_a_torus_has_no_seam(dimension, element, scheme):
     np.testing.assert_allclose(last(there), rolled(load(**moved), here, 0.5), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_group_shares_a_torus():
     job = write_job(**stirred(0, 2), time__scheme="split")
     command("run", job, "-n", 2, "--ranks-per-trajectory", 2)

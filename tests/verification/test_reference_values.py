@@ -34,6 +34,7 @@ def test_paths_under_given_increments(path, stepper, tmp_path):
 @pytest.mark.parametrize(
     ("p", "energy"), [(1.5, 9.2212513268), (2, 0.16757358999), (3, 0.022790453043)]
 )
+@pytest.mark.slow
 def test_the_noise_free_run_has_the_authors_final_energy(p, energy):
     case = solve(
         EXPERIMENTS[1],
@@ -48,6 +49,7 @@ def test_the_noise_free_run_has_the_authors_final_energy(p, energy):
 
 
 @pytest.mark.parametrize("experiment", [1, 2])
+@pytest.mark.slow
 def test_newtonian_means_are_the_exact_ones(experiment):
     samples, step = 160, 2**-7
     case = solve(EXPERIMENTS[experiment], fluid__p=2, time__step=step, ensemble__samples=samples)

@@ -71,6 +71,7 @@ def test_the_error_of_a_step_is_within_the_tolerance_and_a_loose_one_saves_work(
     assert not any(case["@factorisations"] for case in runs.values())
 
 
+@pytest.mark.slow
 def test_the_bits_survive_restarts_other_blocks_and_lengthening():
     whole = solve(**MIXED | {"ensemble__samples": 7})
     assert 0 < whole["@factorisations"] < whole["paths/dissipation"].size / 2
@@ -103,6 +104,7 @@ THINNING |= {"solver__stepper": "batched", "solver__tolerance": 1e-5, "ensemble_
     [({}, False), ({"fluid__kappa": 0, "flow__initial": None}, True)],
     ids=["even", "uneven"],
 )
+@pytest.mark.slow
 def test_a_thinning_fluids_split_step_is_within_the_tolerance(changes, is_factorised):
     case = solve(**THINNING | changes)
     exact = solve(**THINNING | changes | {"solver__stepper": "snes", "solver__tolerance": 1e-11})
@@ -117,6 +119,7 @@ def test_a_thinning_fluid_at_rest_stays_at_rest():
     assert not case["paths/kinetic_energy"].any()
 
 
+@pytest.mark.slow
 def test_a_thinning_fluids_bits_survive_restarts_and_other_blocks():
     longer = THINNING | {"time__end": 2**-5, "ensemble__samples": 7}
     solve(**longer)

@@ -21,6 +21,7 @@ def final_probes(scheme, levels):
     return [results[f"p3_n{2**k // 8}"]["paths/probe_velocity"][:, -1] for k in levels]
 
 
+@pytest.mark.slow
 def test_both_schemes_tend_to_the_same_paths_and_the_split_one_with_order_one():
     def gap(paths, others):
         return np.sqrt(np.mean((paths - others) ** 2))
@@ -36,6 +37,7 @@ def test_both_schemes_tend_to_the_same_paths_and_the_split_one_with_order_one():
 
 
 @pytest.mark.parametrize("experiment", [1, 2])
+@pytest.mark.slow
 def test_newtonian_means_are_the_exact_ones(experiment):
     exact = {
         row["log2_step"]: row["kinetic_energy"]

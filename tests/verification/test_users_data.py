@@ -116,6 +116,7 @@ def test_powell_and_eyrings_blood_has_the_speed_of_the_stress_balance(stepper):
     assert case["@retried_steps"] == 0
 
 
+@pytest.mark.slow
 def test_a_law_with_every_kind_of_operation_gives_its_stress_on_both_steppers(stepper):
     """In plane Couette flow the shear is the lid's speed, and the dissipation is μ · shear²."""
     terms = (

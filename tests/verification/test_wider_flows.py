@@ -115,6 +115,7 @@ def test_a_power_law_fills_half_a_channel_with_its_profile(n):
     )
 
 
+@pytest.mark.slow
 def test_the_power_law_as_a_law_gives_the_same_paths(stepper):
     power = solve(fluid__p=1.7, fluid__viscosity=0.6, solver__stepper=stepper)
     written = solve(**law("0.3 * (0.1 + shear**2/2)**-0.15"), solver__stepper=stepper)
@@ -122,6 +123,7 @@ def test_the_power_law_as_a_law_gives_the_same_paths(stepper):
         np.testing.assert_allclose(written[f"paths/{name}"], power[f"paths/{name}"], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_yield_stress_holds_the_fluid_from_rest():
     # Papanastasiou's law is 0/0 at rest. Below the yield stress, it creeps with μ = 0.1 + 2·200.
     changes = CALM | law("0.1 + 2 * (1 - exp(-200*shear)) / shear") | {"flow__force": ["G*y", 0]}
