@@ -75,7 +75,7 @@ def of_the_paper(options):
 
 
 def beside_the_limit(case, coarser):
-    """What a case says of the noise-free run and the probe, and with a coarser one of c(τ)."""
+    """What a case says of the probe, and with a coarser one of c(τ)."""
 
     def mean(case, name):
         return case[f"time_averages/stationary/{name}"].values.mean(axis=0)
@@ -84,7 +84,6 @@ def beside_the_limit(case, coarser):
     late = late.isel(time=slice(case.attrs["burn_in_step"], None))
     increments = [float(mean(c, "velocity_increment")) for c in (*coarser[-1:], case)]
     return {
-        "last energy without noise": float(case["deterministic/kinetic_energy"][-1]),
         "probe's mean v": float(mean(case, "probe_velocity")[0, 1]),
         "its deviation": float(late["variance"].mean() + late["mean"].var()) ** 0.5,
         "order of c(τ)": float(np.log2(increments[0] / increments[1])) if coarser else np.nan,
