@@ -211,4 +211,4 @@ def test_a_net_force_on_a_torus_gets_a_warning():
         "boundary__top": ["free", 0],
         "boundary__bottom": ["free", 0],
     }
-    assert "net part along x" in quick("check", write_job(**pushed | slipping))
+    assert "mean flow along x" in quick("check", write_job(**pushed | slipping))
