@@ -142,7 +142,7 @@ def trial(comm, job, recordings, output, seconds):
     options = Options(output, checkpoint_every=INTERVAL, overwrite=True, on_progress=stop_when_due)
     with (
         mock.patch("ergoflow.parallel.group.RunningBlock", SleepingBlock),
-        mock.patch("ergoflow.parallel.run._open", lambda *_: contextlib.nullcontext(simulation)),
+        mock.patch("ergoflow.parallel.run._open", lambda *_: simulation),
         mock.patch("ergoflow.parallel.leaders.MANY_GROUPS", 0),
         watching(Root, "deliver", results),
         watching(Root, "_ask", asks),
