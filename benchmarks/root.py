@@ -132,6 +132,7 @@ def trial(comm, job, recordings, output, seconds):
 
     simulation = SimpleNamespace(versions={}, warnings=[], recordings=recordings, seconds=seconds)
     simulation.width, simulation.cost = lambda case: WIDTH, lambda case, samples: 0.001
+    simulation.take_on = lambda job: None
     results, asks, writes, serves, letters = [], [], [], [], []
 
     def stop_when_due(_):
